@@ -1,0 +1,125 @@
+"""The optimal law and its cost, for any period and delay. Nothing here is solved per agent."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from h2coord.theory.assumptions import check_continuous, check_sampled
+from h2coord.theory.plant import AssumptionError, Matrix, Plant
+from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop, sampled_regulator
+from h2coord.theory.sampling import sample
+
+
+@dataclass(frozen=True)
+class AgentCosts:
+    """Corollary 3.4 and the two readings of it, with one entry for each agent."""
+
+    cost: Matrix
+    benefit_of_cooperation: Matrix
+    cost_of_coordination: Matrix | None
+
+
+@dataclass(frozen=True)
+class Design:
+    """Costs are squared H² norms. `F_alpha` and `gamma_opt_sq` are None where [12] has no solution."""
+
+    gamma0_sq: float
+    gamma_opt_sq: float | None
+    gamma_alpha_sq: float
+    gamma_alpha_sq_at_tick: float
+    F_alpha: Matrix | None
+    gain: Matrix
+    weights: Matrix
+
+    @property
+    def total_cost(self) -> float:
+        """Theorem 3.1, [9]."""
+        return (len(self.weights) - 1) * self.gamma_alpha_sq + self.gamma0_sq
+
+    @property
+    def agents(self) -> AgentCosts:
+        share = self.weights**2
+        cost = share * self.gamma0_sq + (1 - share) * self.gamma_alpha_sq
+        return AgentCosts(
+            cost=cost,
+            benefit_of_cooperation=(1 - share) * (self.gamma0_sq - self.gamma_alpha_sq),
+            cost_of_coordination=None if self.gamma_opt_sq is None else cost - self.gamma_opt_sq,
+        )
+
+    def pair_cost(self, agent: int, disturbance: int) -> float:
+        """Proposition 3.3: what the disturbance on one agent costs another, or itself."""
+        i, j = self.weights[agent], self.weights[disturbance]
+        own = self.gamma_alpha_sq if agent % len(self.weights) == disturbance % len(self.weights) else 0.0
+        return float(own + (i * j) ** 2 * (self.gamma0_sq - self.gamma_alpha_sq))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `h2coord design --json` prints, with arrays for lists."""
+        return {
+            "gamma0_sq": self.gamma0_sq,
+            "gamma_opt_sq": self.gamma_opt_sq,
+            "gamma_alpha_sq": self.gamma_alpha_sq,
+            "gamma_alpha_sq_at_tick": self.gamma_alpha_sq_at_tick,
+            "F_alpha": self.F_alpha,
+            "gain": self.gain,
+            "total_cost": self.total_cost,
+            "agents": vars(self.agents),
+        }
+
+
+def norm_sq(plant: Plant, X: Matrix) -> float:
+    """tr(Bw' X Bw): the squared H² norm of a loop whose cost to go is X."""
+    return float(np.trace(plant.Bw.T @ X @ plant.Bw))
+
+
+def local_cost(plant: Plant, X: Matrix, delay: float, period: float | None) -> float:
+    """γα² = γ₀² − tr((X̄ − X) W(τ, τ + T)) / T, or its limit as T → 0 where the period is None.
+
+    It is computed as the cost of the noise that is not yet known, plus the cost to go once it is.
+    Both terms are positive, so a huge γ₀² cancels no digits.
+    """
+    n = plant.n
+    late = sample(plant, delay)
+    if period is None:
+        return float(np.sum(plant.weight[:n, :n] * late.W)) + norm_sq(plant, late.A.T @ X @ late.A)
+    step = sample(plant, period)
+    unknown = step.noise_cost + np.sum(step.weight[:n, :n] * late.W)
+    return float(unknown + np.sum(X * (late.A @ step.W @ late.A.T))) / period
+
+
+def unconstrained_regulator(plant: Plant, *, required: bool) -> Regulator | None:
+    """The solution of [12]. A zero-order hold over a period can do without it, given A7."""
+    try:
+        check_continuous(plant)
+        return continuous_regulator(plant)
+    except AssumptionError:
+        if required:
+            raise
+    check_sampled(plant)
+    return None
+
+
+def design(plant: Plant, mu: Matrix, *, tick: float, period: float | None, delay: float, zoh: bool) -> Design:
+    """Design for a Hurwitz plant and normalised weights. With no period, a report is sent each tick."""
+    held_for = period if zoh else None
+    free = unconstrained_regulator(plant, required=held_for is None)
+    applied = sampled_regulator(plant, held_for or tick)
+    in_paper = free if free and held_for is None else applied
+    return Design(
+        gamma0_sq=norm_sq(plant, open_loop(plant)),
+        gamma_opt_sq=norm_sq(plant, free.X) if free else None,
+        gamma_alpha_sq=local_cost(plant, in_paper.X, delay, period),
+        gamma_alpha_sq_at_tick=local_cost(plant, applied.X, delay, period or tick),
+        F_alpha=free.F.copy() if free else None,
+        gain=applied.F.copy(),
+        weights=mu,
+    )
+
+
+def fine_tick(plant: Plant, free: Regulator) -> float:
+    """The longest tick that costs about 1.5% more than continuous control. Stepping is exact at any tick."""
+    optimal = norm_sq(plant, free.X)
+    stake = min(optimal, norm_sq(plant, open_loop(plant)) - optimal)
+    # A tick acts as half a tick of delay, and this is the slope of γα² in the delay at zero.
+    slope = float(np.sum((plant.Dzu @ free.F @ plant.Bw) ** 2))
+    return 0.03 * stake / slope if slope > 0 and stake > 0 else float("inf")
