@@ -1,0 +1,13 @@
+"""Bounds far above real use. Each is checked before the memory or the time is spent."""
+
+AGENTS = 10**7
+STATES = 1000  # also inputs and disturbances
+OUTPUTS = 4000
+AGENT_STATES = 5 * 10**7  # agents × (states + inputs)
+TICKS = 10**9
+BUFFERED_ROUNDS = 10**6  # rounds inside the delay or the deadline
+BUFFERED_VALUES = 5 * 10**8  # those rounds × agents × states
+TRACE_VALUES = 10**8
+WORKERS = 2000
+FILE_BYTES = 64 * 2**20
+SWEEP_RUNS = 10**5

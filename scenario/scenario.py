@@ -1,0 +1,118 @@
+"""A checked scenario: everything that a design or a run needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from h2coord.scenario import values
+from h2coord.scenario.agents import Agents, Part, read_agents, read_law
+from h2coord.scenario.network import LinkReader, Rule
+from h2coord.scenario.options import RunOptions, read_options
+from h2coord.scenario.plants import PlantSection, read_plant
+from h2coord.scenario.source import Source
+from h2coord.scenario.table import SECTIONS, ScenarioError, Table
+from h2coord.scenario.timing import Timing, check_buffers, read_timing
+from h2coord.theory.design import Design, design, fine_tick, unconstrained_regulator
+from h2coord.theory.plant import AssumptionError, Plant
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scenario:
+    source: Source
+    plant: Plant
+    """With any F_bar folded in."""
+    plant_section: PlantSection
+    agents: Agents
+    law: str | Part
+    hold: str
+    timing: Timing
+    links: LinkReader
+    network: dict[str, list[Rule]]
+    options: RunOptions
+    resolved: dict[str, Any]
+    """Every value as it was understood, with defaults filled in and files read in."""
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def notes(self) -> list[str]:
+        """What was taken for what."""
+        return self.plant_section.notes
+
+    @property
+    def parts(self) -> list[Part]:
+        return [part for part in (self.law, *(true.plant for true in self.agents.plants)) if isinstance(part, Part)]
+
+    @cached_property
+    def design(self) -> Design:
+        timing = self.timing
+        try:
+            return design(
+                self.plant,
+                self.agents.weights,
+                tick=timing.tick_s,
+                period=timing.period_s,
+                delay=timing.delay_s,
+                zoh=self.hold == "zoh",
+            )
+        except AssumptionError as error:
+            raise ScenarioError(f"plant: {error}") from error
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> "Scenario":
+        """A copy with dotted keys changed, as in {"exchange.delay": 0.5}. None removes a key."""
+        return check(self.source.overridden(overrides)) if overrides else self
+
+    def to_toml(self) -> str:
+        """A scenario that needs no other file and gives the same run."""
+        return tomli_w.dumps(_plain(self.resolved))
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {self.agents.count} agents of {self.plant.n} states>"
+
+
+def check(source: Source) -> Scenario:
+    document = dict(source.document)
+    if "plant" in document and hasattr(document["plant"], "dt"):
+        document["plant"] = {"system": document["plant"]}
+    root = Table("", document, " ".join(SECTIONS))
+    tables = {name: root.table(name, keys) for name, keys in SECTIONS.items()}
+    exchange, run = tables["exchange"], tables["run"]
+    hold = exchange.get("hold", values.choice("optimal", "zoh", zeroorder="zoh", zeroorderhold="zoh"), "optimal")
+    blamed = "plant"
+    try:
+        section = read_plant(tables["plant"], source.folder)
+        blamed = "agents.weights"
+        agents = read_agents(tables["agents"], section.physical)
+        blamed = "plant"
+        plant = section.physical if section.F_bar is None else section.physical.shifted(section.F_bar)
+        free = unconstrained_regulator(plant, required=hold != "zoh" or "period" not in exchange)
+    except AssumptionError as error:
+        raise ScenarioError(f"{blamed}: {error}") from error
+    timing = read_timing(
+        exchange,
+        run,
+        fine_tick_s=fine_tick(plant, free) if free else float("inf"),
+        time_constant_s=max(plant.time_constant, plant.shifted(free.F).time_constant if free else 0),
+        noisy=agents.noise > 0,
+    )
+    check_buffers(timing, agents.count, plant.n)
+    links = LinkReader(agents.count, plant.n, timing.tick_s, source.folder)
+    options = read_options(run, agents.count, 2 * plant.n + plant.m + 1, source.folder)
+    if agents.external and options.transport == "inprocess":
+        raise run.error("transport", 'another program cannot join in one process. Use "zmq" or "mqtt".')
+    law, network = read_law(exchange), links.read_network(tables["network"])
+    return Scenario(source, plant, section, agents, law, hold, timing, links, network, options, root.resolved)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: plain for key, inner in value.items() if (plain := _plain(inner)) != {}}
+    if isinstance(value, list):
+        return [_plain(inner) for inner in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
