@@ -1,0 +1,1 @@
+"""Plant stepping, noise, the laws and the worker. Workers import this, so it never imports SciPy."""

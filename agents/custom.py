@@ -1,0 +1,146 @@
+"""The user's own law and true plants, run inside a group's tick.
+
+Each agent has its own copy of a user's object, so none can learn of another except through the shim.
+"""
+
+import copy
+import importlib
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from h2coord.agents.laws import LAWS, Rows
+from h2coord.agents.meter import own_agents
+from h2coord.agents.news import News
+from h2coord.wire.codec import Floats, unpack
+from h2coord.wire.messages import Setup
+
+# What this worker's user allowed, by the name that the hub uses. None stands for "import that name".
+Parts = Mapping[str, object]
+
+
+class PartError(Exception):
+    """A user's law or plant could not be used, or raised. The message has the agent and the traceback."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All that one agent knows at a control instant."""
+
+    agent: int
+    time: float
+    weight: float
+    x: Floats
+    average: Floats | None
+    """The newest weighted sum of states that has arrived, or None before the first."""
+    age: float | None
+    """How old that sum is, in seconds."""
+    gain: Floats
+    optimal: Floats
+    """The input that the optimal law would apply now."""
+
+
+def import_part(name: str) -> object:
+    module, _, attribute = name.partition(":")
+    found: object = importlib.import_module(module)
+    for step in attribute.split("."):
+        found = getattr(found, step)
+    return found
+
+
+class CustomParts:
+    def __init__(self, setup: Setup, rows: Rows, parts: Parts) -> None:
+        self._setup, self._rows, self._parts = setup, rows, parts
+        self._gain = np.array(setup.gain)
+        self._gain.flags.writeable = False
+        self._noise = np.array(setup.dynamics.noise)
+        self._weights = unpack(setup.weights, setup.size)
+        self._laws = [] if setup.law in LAWS else [self._make(setup.law, i) for i in range(setup.size)]
+        self._linear = []
+        self._models: dict[int, tuple[Any, Floats]] = {}
+        for variant in setup.variants:
+            agents = own_agents(setup, variant.agents)
+            if variant.dynamics:
+                true = variant.dynamics
+                self._linear.append((agents, np.hstack([true.A, true.Bu, true.noise]), np.array(true.cost)))
+            elif variant.model:
+                F_bar = np.array(variant.F_bar or np.zeros_like(self._gain))
+                self._models |= {i: (self._make(variant.model, i), F_bar) for i in agents.tolist()}
+
+    def _make(self, name: str, agent: int) -> Any:
+        if name not in self._parts:
+            raise PartError(
+                f"The hub asks this worker to import {name}. If you trust it, start the worker with --allow {name}"
+            )
+        with self._blamed(name, agent):
+            part = self._parts[name]
+            part = import_part(name) if part is None else part
+            return part() if isinstance(part, type) else copy.deepcopy(part)
+
+    @contextmanager
+    def _blamed(self, part: str, agent: int, tick: int | None = None) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit):
+            when = "at start-up" if tick is None else f"at t = {tick * self._setup.schedule.tick_s:g} s"
+            raise PartError(
+                f"{part} of agent {self._setup.first + agent} failed {when}:\n{traceback.format_exc()}".rstrip()
+            ) from None
+
+    def control(self, tick: int, now: Floats, news: News) -> bool:
+        """Write each agent's input into this tick's array. False if the law is a built-in one."""
+        rows, tick_s = self._rows, self._setup.schedule.tick_s
+        for i, law in enumerate(self._laws):
+            stamp, average = (news.stamp, news.average) if news.uniform else (news.stamp[i], news.average[i])
+            seen = Observation(
+                agent=self._setup.first + i,
+                time=tick * tick_s,
+                weight=float(self._weights[i]),
+                x=now[rows.x, i].copy(),
+                average=average.copy() if stamp >= 0 else None,
+                age=float((tick - stamp) * tick_s) if stamp >= 0 else None,
+                gain=self._gain,
+                optimal=self._gain @ (now[rows.f, i] + now[rows.g, i]),
+            )
+            with self._blamed("The law", i, tick):
+                now[rows.u, i] = _vector("control", law.control(seen), rows.m)
+        return bool(self._laws)
+
+    def move(self, tick: int, now: Floats, following: Floats) -> None:
+        """Replace the design's step with the true plant's, for the agents that have one."""
+        rows, tick_s = self._rows, self._setup.schedule.tick_s
+        x, u, w = now[rows.x], following[rows.u], now[rows.w]
+        for agents, step, cost in self._linear:
+            inputs = np.vstack([x[:, agents], u[:, agents], w[:, agents]])
+            following[rows.x, agents] = step @ inputs
+            following[rows.z, agents] = cost @ inputs[: rows.n + rows.m]
+        for i, (model, F_bar) in self._models.items():
+            with self._blamed("The plant", i, tick):
+                moved = _step_model(model, F_bar, tick * tick_s, x[:, i].copy(), u[:, i].copy(), tick_s)
+            if moved is not None:
+                following[rows.x, i] = moved + self._noise @ w[:, i]
+
+
+def _step_model(model: Any, F_bar: Floats, t: float, x: Floats, u: Floats, h: float) -> Floats | None:
+    if hasattr(model, "step"):
+        moved = model.step(t, x, u + F_bar @ x, h)
+        return None if moved is NotImplemented else _vector("step", moved, len(x))
+    return _runge_kutta(lambda t, x: _vector("derivative", model.derivative(t, x, u + F_bar @ x), len(x)), t, x, h)
+
+
+def _runge_kutta(slope: Callable[[float, Floats], Floats], t: float, x: Floats, h: float) -> Floats:
+    k1 = slope(t, x)
+    k2 = slope(t + h / 2, x + h / 2 * k1)
+    k3 = slope(t + h / 2, x + h / 2 * k2)
+    k4 = slope(t + h, x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def _vector(method: str, value: Any, size: int) -> Floats:
+    if value is None or np.size(value) != size:
+        raise ValueError(f"{method}() must return {size} number(s), but it returned {value!r}")
+    return np.array(value, float).reshape(size)

@@ -1,0 +1,77 @@
+"""A worker's life: join the hub, follow its clock, and say goodbye."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from h2coord.agents.connection import Connection, HubLostError
+from h2coord.agents.custom import Parts
+from h2coord.agents.paced import PacedWorker
+from h2coord.agents.worker import Worker
+from h2coord.wire.codec import decode_to_worker, encode
+from h2coord.wire.inprocess import InProcessHub
+from h2coord.wire.messages import Bye, Hello, Ready, Setup, Stop
+from h2coord.wire.transport import WorkerEnd
+
+FIRST_RETRY_S = 0.01
+LAST_RETRY_S = 0.25
+
+
+def serve(end: WorkerEnd, hello: Hello, parts: Parts, patience_s: float, abandoned: Callable[[], bool]) -> None:
+    """Run to the end. Raises HubLostError unless the hub ends the run in good order."""
+    worker = Worker(parts)
+    connection = Connection(end, patience_s, abandoned)
+    try:
+        # A diverging loop overflows, and that is a result.
+        with np.errstate(over="ignore", invalid="ignore"):
+            answer = _join(connection, worker, hello)
+            if isinstance(answer, Ready) and worker.setup.schedule.clock == "real":
+                answer = PacedWorker(connection, worker).run()
+            if answer:
+                _follow(connection, worker, answer)
+    finally:
+        end.close()
+    if worker.stop and worker.stop.reason in ("failed", "refused"):
+        raise HubLostError(worker.stop.detail)
+
+
+def _join(connection: Connection, worker: Worker, hello: Hello) -> Ready | Bye | None:
+    retry_s = FIRST_RETRY_S
+    while True:
+        connection.send(hello)
+        message = connection.receive(retry_s)
+        retry_s = min(2 * retry_s, LAST_RETRY_S)
+        if isinstance(message, Setup | Stop):
+            answer = worker.handle(message)
+            if isinstance(message, Setup):
+                connection.joined(message.schedule.timeout_s)
+            return answer if isinstance(answer, Ready | Bye) else None
+
+
+def _follow(connection: Connection, worker: Worker, first: Ready | Bye) -> None:
+    """Answer the hub until it says stop. `first` is repeated until the hub shows that it has it."""
+    connection.send(first)
+    repeat_at: float | None = time.monotonic() + 1
+    while not worker.stop:
+        message = connection.receive()
+        answer = worker.handle(message) if message else None
+        if answer:
+            connection.send(answer)
+            repeat_at = repeat_at if answer is first else None
+        elif repeat_at and time.monotonic() > repeat_at:
+            connection.send(first)
+            repeat_at = time.monotonic() + 1
+
+
+def serve_inline(hub: InProcessHub, hello: Hello, parts: Parts) -> None:
+    """Run a worker on the virtual clock inside the hub's own calls, which saves two thread switches a round."""
+    worker = Worker(parts)
+
+    def listen(frame: bytes) -> None:
+        answer = worker.handle(decode_to_worker(frame))
+        if answer:
+            send(encode(answer))
+
+    send = hub.attach(listen)
+    send(encode(hello))

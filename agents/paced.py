@@ -1,0 +1,119 @@
+"""A worker on the real clock. It reports on the tick and steps half a tick later, whatever has arrived.
+
+The half tick lets a broadcast that the shim releases on the tick reach the worker in time to be used.
+"""
+
+import time
+
+from msgspec.structs import replace
+
+from h2coord.agents.connection import POLL_S, Connection
+from h2coord.agents.worker import Worker
+from h2coord.wire.codec import pack
+from h2coord.wire.lateness import Lateness
+from h2coord.wire.messages import Bye, Grant, Measurement, Ready, Reports, Start, Stop, Wait
+
+FIRST_ECHOES = 8
+PING_EVERY_S = 1.0
+RESEND_AFTER_S = 1.0
+# Waiting on the socket is precise to a millisecond or two, and sleeping is precise.
+SLEEP_LAST_S = 0.002
+
+
+class PacedWorker:
+    def __init__(self, connection: Connection, worker: Worker) -> None:
+        self._connection, self._worker = connection, worker
+        self._setup = worker.setup
+        self._tick_s = self._setup.schedule.tick_s / self._setup.schedule.speed
+        self._lateness = Lateness()
+        self._overruns = 0
+        self._unconfirmed: list[tuple[float, Measurement]] = []
+        self._pinged_s = 0.0
+        self._floor = 0
+
+    def run(self) -> Bye | None:
+        """Returns a goodbye that the hub has yet to answer, if the worker ends before the run does."""
+        start = self._await_start()
+        if start is None:
+            return None
+        if start.tick:
+            self._worker.begin_at(start.tick)
+        ticks = self._setup.schedule.ticks
+        for tick in range(start.tick, ticks + 1):
+            answer = self._worker.step(tick)
+            if isinstance(answer, Bye):
+                return self._with_timing(answer)
+            self._worker.group.forget(self._floor)
+            on_the_tick = start.origin_s + tick * self._tick_s
+            if answer.values or answer.measurements or tick == ticks:
+                self._wait_until(on_the_tick)
+                self._send(answer)
+            late_s = self._wait_until(on_the_tick + self._tick_s / 2)
+            if self._worker.stop:
+                break
+            self._lateness.add(late_s)
+            self._overruns += late_s > self._tick_s / 2
+        while not self._worker.stop:
+            self._wait_until(self._connection.hub_time() + POLL_S)
+            self._send(Reports(self._setup.run, self._setup.first, ticks, ticks, b""))
+        self._connection.send(self._with_timing(self._worker.bye()))
+        return None
+
+    def _await_start(self) -> Start | None:
+        connection = self._connection
+        repeat_at = 0.0
+        while True:
+            if connection.echoes < FIRST_ECHOES:
+                connection.ping(self._setup.run)
+            elif time.monotonic() > repeat_at:
+                connection.send(Ready(self._setup.run))
+                repeat_at = time.monotonic() + POLL_S
+            message = connection.receive()
+            if isinstance(message, Start):
+                return message
+            if isinstance(message, Stop):
+                connection.send(self._worker.handle(message) or self._worker.bye())
+                return None
+
+    def _send(self, reports: Reports) -> None:
+        """Measurements are not part of the experiment, so any that the transport lost are sent again."""
+        now_s = time.monotonic()
+        self._unconfirmed += [(now_s, measurement) for measurement in reports.measurements]
+        if self._unconfirmed and now_s - self._unconfirmed[0][0] > RESEND_AFTER_S:
+            self._unconfirmed = [(now_s, measurement) for _, measurement in self._unconfirmed]
+            for _, measurement in self._unconfirmed:
+                self._connection.send(replace(reports, values=b"", measurements=(measurement,)))
+        self._connection.send(reports)
+
+    def _wait_until(self, deadline_s: float) -> float:
+        """Take in what arrives until the deadline or a stop. Returns how late the worker woke."""
+        connection = self._connection
+        while not self._worker.stop:
+            left_s = deadline_s - connection.hub_time()
+            if left_s > SLEEP_LAST_S:
+                self._listen(min(left_s - SLEEP_LAST_S / 2, POLL_S))
+            elif left_s > 0:
+                time.sleep(left_s)
+            else:
+                while self._listen(0):
+                    pass
+                return -left_s
+        return 0.0
+
+    def _listen(self, timeout_s: float) -> bool:
+        if time.monotonic() - self._pinged_s > PING_EVERY_S:
+            self._pinged_s = time.monotonic()
+            self._connection.ping(self._setup.run)
+        message = self._connection.receive(timeout_s)
+        if isinstance(message, Grant):
+            self._worker.group.receive(message)
+            self._floor = message.floor
+        elif isinstance(message, Wait):
+            self._unconfirmed = [sent for sent in self._unconfirmed if sent[1].stop > message.recorded]
+            self._floor = message.floor
+        elif isinstance(message, Stop):
+            self._worker.stop = message
+        return message is not None
+
+    def _with_timing(self, bye: Bye) -> Bye:
+        return replace(bye, overruns=self._overruns, lateness=pack(self._lateness.counts))

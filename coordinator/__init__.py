@@ -1,0 +1,1 @@
+"""The aggregator, membership, the clocks and the hub."""

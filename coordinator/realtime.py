@@ -1,0 +1,97 @@
+"""The real clock. Every deadline is reckoned from one origin, so lateness never adds up to drift."""
+
+import math
+import time
+
+import numpy as np
+
+from h2coord.coordinator.grants import grant_frames
+from h2coord.coordinator.hub import POLL_S, Hub
+from h2coord.coordinator.membership import Place
+from h2coord.wire.codec import Floats, encode
+from h2coord.wire.messages import Ready, Reports, Start
+
+# Time for the start message to reach a worker before its first tick.
+NOTICE_S = 0.2
+
+
+class RealClock:
+    def __init__(self, hub: Hub) -> None:
+        self._hub, self._exchange = hub, hub.exchange
+        self._ticks = hub.schedule.ticks
+        self._tick_s = hub.schedule.tick_s / hub.schedule.speed
+        self._origin_s = time.monotonic() + NOTICE_S
+        self._first_tick = dict.fromkeys(hub.places, 0)
+
+    def run(self) -> None:
+        hub = self._hub
+        for place in hub.places:
+            self._start(place)
+        while any(hub.overseer.recorded(place) < self._ticks for place in hub.active):
+            following = self._exchange.tick + 1
+            wait_s = self._time_of(following) - time.monotonic() if following < self._ticks else POLL_S
+            self._listen(min(wait_s, POLL_S))
+            tick = min(math.floor(self._now()), self._ticks - 1)
+            if tick > self._exchange.tick:
+                # Reports that were waiting while the hub slept are on time.
+                for _ in range(4 * len(hub.places)):
+                    if not self._listen(0):
+                        break
+                self._exchange.shim.no_reports_before(min(place.next_stamp for place in hub.active))
+            if tick >= 0:
+                hub.tick = tick
+                self._exchange.advance(tick)
+                self._release(tick)
+            if tick >= following or following == self._ticks:
+                for place in hub.active:
+                    hub.lose_if_silent(place)
+        hub.tick = self._ticks
+        self._exchange.advance(self._ticks - 1)
+
+    def _now(self) -> float:
+        return (time.monotonic() - self._origin_s) / self._tick_s
+
+    def _time_of(self, tick: int) -> float:
+        return self._origin_s + tick * self._tick_s
+
+    def _start(self, place: Place) -> None:
+        self._hub.send(place, encode(Start(self._origin_s, self._first_tick[place])))
+
+    def _listen(self, timeout_s: float) -> bool:
+        taken = self._hub.listen(timeout_s)
+        if taken is None:
+            return False
+        place, message, values = taken
+        if isinstance(message, Ready):
+            if place.lost:
+                tick = min(math.ceil(self._now() + NOTICE_S / self._tick_s), self._ticks)
+                self._first_tick[place] = tick
+                self._hub.take_back(place, tick)
+            self._start(place)
+        elif values is not None and not place.lost:
+            self._submit(place, message, values)
+        return True
+
+    def _submit(self, place: Place, reports: Reports, values: Floats) -> None:
+        if reports.tick > self._now() + 1 + NOTICE_S / self._tick_s:
+            self._hub.rejected["malformed"] += 1
+            return
+        period = self._hub.schedule.period
+        agents = np.arange(place.agents.start, place.agents.stop)
+        for index, columns in enumerate(values):
+            stamp = reports.stamp + index * period
+            if stamp >= place.next_stamp:
+                self._exchange.submit(stamp, agents, columns)
+                place.next_stamp = stamp + period
+
+    def _release(self, tick: int) -> None:
+        parcels = self._exchange.shim.release(tick)
+        if not parcels:
+            return
+        hub = self._hub
+        frames = grant_frames(parcels, hub.active, tick + 1, self._exchange.floor(), flush=False)
+        now_s = time.monotonic()
+        for place, frame in zip(hub.active, frames, strict=True):
+            hub.send(place, frame)
+        for parcel in parcels:
+            hub.release_lateness.add(now_s - self._time_of(parcel.due))

@@ -1,0 +1,102 @@
+"""The virtual clock: as fast as the workers go, and the same on every run.
+
+Workers are granted every tick whose broadcasts are already certain, so a delay of d ticks lets them
+run d ticks on one message.
+"""
+
+import time
+
+import numpy as np
+
+from h2coord.coordinator.grants import grant_frames
+from h2coord.coordinator.hub import POLL_S, Hub
+from h2coord.coordinator.membership import Place
+from h2coord.wire.codec import Floats
+from h2coord.wire.messages import Reports
+
+# A grant is kept short enough that its answer comes well within the timeout, and a stop is prompt.
+MOST_TICKS = 1024
+MOST_VALUES = 2**23
+FIRST_RESEND_S = 0.25
+
+
+def longest_grant(count: int, states: int) -> int:
+    return max(1, min(MOST_TICKS, MOST_VALUES // (count * states)))
+
+
+def run_virtual(hub: Hub) -> None:
+    exchange, ticks, period = hub.exchange, hub.schedule.ticks, hub.schedule.period
+    longest = longest_grant(hub.setup.count, len(hub.setup.dynamics.A))
+    until = stamp = 0
+    while True:
+        places = hub.active
+        parcels = exchange.shim.release(until - 1)
+        frames = grant_frames(parcels, places, until, exchange.floor(), flush=until == hub.pause_at)
+        rounds = (min(until, ticks - 1) - stamp) // period + 1
+        answers = _gather(hub, dict(zip(places, frames, strict=True)), until, stamp, rounds)
+        _submit(hub, answers, stamp, rounds)
+        stamp += rounds * period
+        hub.tick = until
+        if until == ticks:
+            exchange.advance(ticks - 1)
+            return
+        while hub.pause_at <= until:
+            hub.paused = True
+            hub.listen(POLL_S / 5)
+        hub.paused = False
+        exchange.advance(max(min(stamp, hub.pause_at) - 1, exchange.tick))
+        until = min(exchange.horizon(), until + longest, hub.pause_at)
+
+
+def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds: int) -> dict[Place, Floats | None]:
+    """Send each worker its grant, and wait for its answer."""
+    for place, frame in frames.items():
+        hub.send(place, frame)
+    sent_s = time.monotonic()
+    check_s, resend_after_s = sent_s + POLL_S, FIRST_RESEND_S
+    active = hub.active
+    answers: dict[Place, Floats | None] = {}
+    while frames:
+        taken = hub.listen(POLL_S)
+        if taken and isinstance(taken[1], Reports):
+            place, reports, values = taken
+            assert isinstance(reports, Reports)
+            fits = reports.stamp == stamp if values is not None else rounds == 0
+            if reports.tick == until and fits:
+                if frames.pop(place, None):
+                    answers[place] = values
+                    place.next_stamp = stamp + rounds * hub.schedule.period
+            elif reports.tick >= until:
+                hub.rejected["malformed"] += 1
+        if active is not hub.active or (frames and time.monotonic() > check_s):
+            check_s = time.monotonic() + POLL_S
+            for place in frames:
+                hub.lose_if_silent(place, sent_s)
+            active = hub.active
+            frames = {place: frame for place, frame in frames.items() if not place.lost}
+            if hub.end.may_lose_frames and check_s - sent_s > resend_after_s:
+                resend_after_s += min(resend_after_s, 1.0)
+                for place, frame in frames.items():
+                    hub.send(place, frame)
+    return answers
+
+
+def _submit(hub: Hub, answers: dict[Place, Floats | None], stamp: int, rounds: int) -> None:
+    # In the agents' order, not the order of arrival, so that a rerun rounds in the same way.
+    places = sorted(answers, key=lambda place: place.agents.start)
+    blocks = [values for place in places if (values := answers[place]) is not None]
+    if not blocks:
+        return
+    exchange, period = hub.exchange, hub.schedule.period
+    values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
+    if hub.setup.summed:
+        exchange.submit_sums(stamp, values.sum(axis=2))
+        return
+    if values.shape[2] == hub.setup.count:
+        agents = np.arange(hub.setup.count)
+    else:
+        agents = np.concatenate([np.arange(place.agents.start, place.agents.stop) for place in places])
+    for index in range(rounds):
+        exchange.submit(stamp + index * period, agents, values[index])
+        exchange.advance(stamp + index * period)
+    exchange.shim.no_reports_before(stamp + rounds * period)

@@ -1,0 +1,67 @@
+"""The transport inside one process: the same frames, with no socket."""
+
+import queue
+from collections.abc import Callable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def take(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | None:
+    try:
+        return source.get(timeout=max(timeout_s, 0))
+    except queue.Empty:
+        return None
+
+
+class InProcessHub:
+    address = "inprocess"
+    may_lose_frames = False
+
+    def __init__(self) -> None:
+        self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()
+        self._listeners: list[Callable[[bytes], None]] = []
+        self.closed = False
+
+    def attach(self, listener: Callable[[bytes], None]) -> Callable[[bytes], None]:
+        """Have `listener` called with each frame for a new peer. Returns that peer's way to send."""
+        peer = b"%d" % len(self._listeners)
+        self._listeners.append(listener)
+        return lambda frame: self._inbox.put((peer, frame))
+
+    def send(self, peer: bytes, frame: bytes) -> bool:
+        self._listeners[int(peer)](frame)
+        return True
+
+    def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
+        return take(self._inbox, timeout_s)
+
+    def trouble(self) -> str:
+        return ""
+
+    def close(self) -> None:
+        self.closed = True
+        self._listeners.clear()
+
+
+class InProcessWorker:
+    """The end for a worker that runs in its own thread."""
+
+    address = "inprocess"
+
+    def __init__(self, hub: InProcessHub) -> None:
+        self._hub = hub
+        self._inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._post = hub.attach(self._inbox.put)
+
+    def send(self, frame: bytes) -> None:
+        self._post(frame)
+
+    def receive(self, timeout_s: float) -> bytes | None:
+        return take(self._inbox, timeout_s)
+
+    def hub_is_gone(self) -> bool:
+        return self._hub.closed
+
+    def close(self) -> None:
+        pass

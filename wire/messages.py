@@ -1,0 +1,193 @@
+"""What workers and the hub say to each other. docs/protocol.md describes it for other languages.
+
+Times are ticks unless a name says otherwise. A `bytes` field is an array of little-endian doubles.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+VERSION = 1
+
+Whole = Annotated[int, Meta(ge=0, le=2**53)]
+Rows = list[list[float]]
+
+
+class Message(Struct, tag_field="type", tag=str.lower, omit_defaults=True):
+    pass
+
+
+class Dynamics(Struct):
+    """One tick, exactly: x ← A x + Bu u + noise w, at the cost |cost [x; u]|² + noise_cost."""
+
+    A: Rows
+    Bu: Rows
+    noise: Rows
+    cost: Rows
+    noise_cost: float
+
+
+class Schedule(Struct):
+    tick_s: float
+    ticks: int
+    period: int
+    delay: int
+    control_step: int
+    clock: Literal["virtual", "real"]
+    speed: float
+    timeout_s: float
+
+
+class Metering(Struct):
+    """What to measure. Every measurement ends at or before the next of `edges`."""
+
+    edges: list[int]
+    longest: int
+    trace_stride: int
+    traced: list[int]
+    saving: Rows
+    covariance: Rows
+    cost_limit: float
+
+
+class Variant(Struct):
+    """Agents whose true plant is not the design's: other matrices, or a `module:Class`."""
+
+    agents: list[int]
+    dynamics: Dynamics | None = None
+    model: str | None = None
+    F_bar: Rows | None = None  # Local feedback to add to a model's input. Matrices have it built in.
+
+
+class Absence(Struct):
+    agents: list[int]
+    start: int
+    stop: int
+
+
+class Setup(Message, omit_defaults=False):
+    """All that a worker needs to run the agents `first` to `first + size - 1`."""
+
+    version: int
+    run: str
+    first: int
+    size: int
+    count: int
+    weights: bytes
+    x0: bytes
+    seed: int
+    law: str
+    gain: Rows
+    dynamics: Dynamics
+    schedule: Schedule
+    metering: Metering
+    summed: bool
+    variants: list[Variant]
+    absences: list[Absence]
+
+
+class Pong(Message):
+    sent_s: float
+    hub_s: float
+
+
+class Start(Message):
+    """Real clock: tick 0 is at `origin_s` on the hub's clock, and this worker begins at `tick`."""
+
+    origin_s: float
+    tick: int
+
+
+class Grant(Message):
+    """Broadcasts, in the order in which they fall due. On the virtual clock, also leave to step to `until`."""
+
+    until: int
+    floor: int
+    stamps: list[int]
+    due: list[int]
+    averages: bytes
+    to: list[bytes | None] | None = None
+    flush: bool = False
+
+
+class Wait(Message):
+    """The hub is alive, holds this worker's measurements up to `recorded`, and has no stamp below `floor`."""
+
+    recorded: int
+    floor: int
+
+
+class Stop(Message):
+    reason: Literal["done", "stopped", "failed", "refused"]
+    detail: str = ""
+
+
+class Hello(Message):
+    """A request for a worker's place or an external agent's slot. With neither, any free place will do."""
+
+    version: int
+    run: str = ""
+    worker: Whole | None = None
+    agent: Whole | None = None
+    rejoin: bool = False
+
+
+class Ping(Message):
+    run: str
+    sent_s: float
+
+
+class Ready(Message):
+    run: str
+
+
+class Measurement(Struct):
+    """What a worker's agents did in the ticks from `start` up to `stop`."""
+
+    start: Whole
+    stop: Whole
+    present: bytes  # 1 or 0 for each agent; empty if all are present
+    cost: bytes  # each agent's total
+    saved: bytes  # what news saved each agent; one number if it is the same for all
+    series: bytes  # for each tick: the total cost, then the weighted sum of inputs
+    trace: bytes  # for each traced tick and agent: x, u, the received average, the age
+    average: bytes  # for each traced tick: the weighted sum of states
+    latest: bytes  # as one tick of `trace`, at `stop`
+    age_sum: float
+    age_max: Whole
+    uses: Whole  # how often an agent took up a broadcast, and the ages at which it did
+    use_age_sum: Whole
+    use_age_min: Whole
+    use_age_max: Whole
+
+
+class Samples(Struct):
+    """Raw x, u and held stamp for each tick from `start`, for the hub to measure on an agent's behalf."""
+
+    start: Whole
+    values: bytes
+
+
+class Reports(Message):
+    """The worker has reached `tick`. `values` holds x and f for each round from `stamp` on."""
+
+    run: str
+    agent: Whole
+    tick: Whole
+    stamp: Whole
+    values: bytes
+    measurements: tuple[Measurement, ...] = ()
+    samples: tuple[Samples, ...] = ()
+
+
+class Bye(Message):
+    run: str
+    reason: Literal["done", "diverged", "error", "left"]
+    detail: str = ""
+    measurements: tuple[Measurement, ...] = ()
+    overruns: Whole = 0
+    lateness: bytes = b""
+
+
+ToHub = Hello | Ping | Ready | Reports | Bye
+ToWorker = Setup | Pong | Start | Grant | Wait | Stop
