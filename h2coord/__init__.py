@@ -1,0 +1,52 @@
+"""Design the H²-optimal coordination law, and run it over a real network."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from h2coord.api import design, load, load_result, run, run_async, start
+    from h2coord.handle import Run, RunFailedError
+    from h2coord.launch.record import State
+    from h2coord.scenario.scenario import Scenario
+    from h2coord.scenario.table import ScenarioError
+    from h2coord.study.result import Result
+    from h2coord.theory.design import Design
+
+__all__ = [
+    "Design",
+    "Result",
+    "Run",
+    "RunFailedError",
+    "Scenario",
+    "ScenarioError",
+    "State",
+    "design",
+    "load",
+    "load_result",
+    "run",
+    "run_async",
+    "start",
+]
+
+# Names load on first use, so that `--help` is instant and a worker never imports SciPy.
+_HOMES = {
+    "Design": "theory.design",
+    "Result": "study.result",
+    "Run": "handle",
+    "RunFailedError": "handle",
+    "Scenario": "scenario.scenario",
+    "ScenarioError": "scenario.table",
+    "State": "launch.record",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("h2coord")
+    if name not in __all__:
+        raise AttributeError(f"module 'h2coord' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"h2coord.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,86 @@
+"""Designs and results as one screen of text, however many agents there are."""
+
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+
+from h2coord.scenario.scenario import Scenario
+from h2coord.study.result import Result
+from h2coord.study.wording import describe, facts, figure, headline
+
+MOST_AGENT_ROWS = 4
+MOST_GAIN_ENTRIES = 24
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Names come from the user, so nothing that is printed is read as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def _grid(rows: list[tuple[str, ...]]) -> Table:
+    grid = Table.grid(padding=(0, 2))
+    for _ in rows[0]:
+        grid.add_column(overflow="fold")
+    for label, *cells in rows:
+        grid.add_row(f"  {label}", *cells)
+    return grid
+
+
+def _gain(matrix: Any) -> str:
+    if matrix is None:
+        return "none: the continuous problem is singular"
+    if matrix.size > MOST_GAIN_ENTRIES:
+        return f"{matrix.shape[0]} × {matrix.shape[1]}; see --json"
+    return "[" + "; ".join(" ".join(f"{value:.5g}" for value in row) for row in matrix) + "]"
+
+
+def show_design(scenario: Scenario, console: Console) -> None:
+    design = scenario.design
+    console.print(f"{scenario.name}: {describe(scenario.resolved)}", style="bold")
+    for note in scenario.notes:
+        console.print(note)
+    console.print("\nCost of the local problem (squared H² norm)")
+    rows: list[tuple[str, ...]] = [
+        ("no exchange", "γ₀²", figure(design.gamma0_sq, 6)),
+        (
+            f"this exchange, at a tick of {scenario.timing.tick_s:g} s",
+            "",
+            figure(design.gamma_alpha_sq_at_tick, 6),
+        ),
+        ("this exchange, in the paper", "γα²", figure(design.gamma_alpha_sq, 6)),
+        ("no constraint", "γopt²", figure(design.gamma_opt_sq, 6)),
+    ]
+    console.print(_grid(rows))
+    console.print(f"\nTotal cost, in the paper: {figure(design.total_cost, 6)}")
+    costs = design.agents
+    order = np.argsort(costs.cost, kind="stable")
+    if np.ptp(costs.cost) == 0:
+        chosen = [("each", 0)]
+    elif len(order) <= MOST_AGENT_ROWS:
+        chosen = [(str(agent), agent) for agent in range(len(order))]
+    else:
+        chosen = [(f"{order[0]} (cheapest)", order[0]), (f"{order[-1]} (dearest)", order[-1])]
+    rows = [("agent", "cost", "benefit of cooperation", "cost of coordination")]
+    rows += [
+        (label, *(figure(None if column is None else column[agent], 6) for column in vars(costs).values()))
+        for label, agent in chosen
+    ]
+    console.print(_grid(rows))
+    console.print("\nGains")
+    console.print(_grid([("applied", _gain(design.gain)), ("continuous", _gain(design.F_alpha))]))
+    if any(scenario.network.values()):
+        console.print("\nThese figures are for a perfect network. `h2coord run` predicts the impaired cost.")
+
+
+def show_result(result: Result, console: Console) -> None:
+    console.print(f"{result.name}: {describe(result.scenario)}", style="bold")
+    for note in result.notes:
+        console.print(note)
+    console.print(f"{headline(result)}\n")
+    console.print(_grid(list(facts(result))))
+    for warning in result.warnings:
+        console.print(f"Warning: {warning}", style="yellow")
+    if result.path:
+        console.print(f"\nSaved in {result.path}", soft_wrap=True)

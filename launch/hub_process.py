@@ -1,0 +1,68 @@
+"""The hub's own process. The launcher starts it, sends it a job, and hears from it over a pipe."""
+
+import pickle
+import queue
+import threading
+
+from h2coord.launch.crew import Crew, raise_open_file_limit
+from h2coord.launch.job import Job
+from h2coord.launch.pipes import Pipes, parent_pipes
+from h2coord.launch.record import Command, Record, Reply, State
+from h2coord.launch.session import conduct
+
+LAUNCHER_DIED = "The launcher died, so the hub stopped the run."
+
+
+class PipedLauncher:
+    """Threads do the reading and writing, so a launcher that is suspended cannot hold up the run."""
+
+    def __init__(self, pipes: Pipes) -> None:
+        self._pipes = pipes
+        self.commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
+        self._news: queue.Queue[State | Record | Reply] = queue.Queue()
+        self.gone = threading.Event()
+        for task in (self._read, self._write):
+            threading.Thread(target=task, daemon=True).start()
+
+    def _read(self) -> None:
+        while command := self._pipes.receive():
+            self.commands.put(command)
+        self.commands.put(Command("stop", ("failed", LAUNCHER_DIED)))
+        self.gone.set()
+
+    def _write(self) -> None:
+        while True:
+            self._pipes.send(self._news.get())
+            self._news.task_done()
+
+    def tell(self, news: State | Record | Reply) -> None:
+        self._news.put(news)
+
+    def is_busy(self) -> bool:
+        return self._news.unfinished_tasks > 0
+
+
+def main() -> None:
+    pipes = parent_pipes()
+    job: Job | None = pipes.receive()
+    if job is None:
+        return
+    raise_open_file_limit()
+    crew = Crew(quiet=True)
+    record = None
+    try:
+        crew.start({} if job.on_cluster else dict(enumerate(job.workers)), job.start_method)
+    except OSError as error:
+        crew.dismiss(0)
+        record = Record("failed", f"Cannot start {len(job.workers)} workers: {error.strerror}. Lower run.workers.")
+    launcher = PipedLauncher(pipes)
+    record = record or conduct(job, launcher, crew)
+    launcher.tell(record)
+    # A launcher that has the record kills this process. So one that closes the pipe instead has died.
+    launcher.gone.wait()
+    if job.rescue:
+        pickle.loads(job.rescue)(record)
+
+
+if __name__ == "__main__":
+    main()

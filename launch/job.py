@@ -1,0 +1,63 @@
+"""All that the hub's process needs for a run, as plain data."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import cloudpickle
+
+from h2coord.coordinator.exchange import Network
+from h2coord.coordinator.hub import Policy
+from h2coord.coordinator.membership import Place
+from h2coord.wire.keys import ClientKeys, HubKeys
+from h2coord.wire.messages import Hello, Setup
+
+
+class PickledParts(Mapping[str, object]):
+    """The user's laws and plants. Each is unpickled only in the worker that asks for it."""
+
+    def __init__(self, pickles: dict[str, bytes]) -> None:
+        self._pickles = pickles
+
+    def __getitem__(self, name: str) -> object:
+        return cloudpickle.loads(self._pickles[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._pickles
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._pickles)
+
+    def __len__(self) -> int:
+        return len(self._pickles)
+
+
+@dataclass(frozen=True)
+class WorkerJob:
+    hello: Hello
+    parts: Mapping[str, object]
+    patience_s: float
+    keys: ClientKeys | None = None
+
+
+@dataclass
+class Job:
+    setup: Setup
+    network: Network
+    places: list[Place]
+    policy: Policy
+    batch_edges: list[int]
+    """The measured window, cut into batches for the standard error. The first edge ends the warm-up."""
+    transport: str
+    address: str | None
+    """Where ZeroMQ listens, or the user's broker. None asks for an embedded broker."""
+    start_method: str
+    workers: list[WorkerJob] = field(default_factory=list)
+    """For the places that are not external, in order. Empty if the user starts the workers."""
+    on_cluster: bool = False
+    keys: HubKeys | None = None
+    socket_folder: Path | None = None
+    import_path: list[str] = field(default_factory=list)
+    start_paused: bool = False
+    rescue: bytes | None = None
+    """A pickled function that saves a record, for the hub to call if the launcher dies."""

@@ -1,0 +1,95 @@
+"""A Python child process and its parent, joined by private pipes.
+
+Either side sees the other's death as the end of the pipe. Unlike `multiprocessing`, this does not run
+the user's main script again, works inside a Dask worker, and leaves no helper process behind.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import IO, Any
+
+ONE_BLAS_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class Pipes:
+    def __init__(self, reader: IO[bytes], writer: IO[bytes]) -> None:
+        self._reader, self._writer = reader, writer
+        self._writing = threading.Lock()
+
+    def send(self, message: object) -> None:
+        """Dropped if the other side is gone, which `receive` then shows."""
+        data = pickle.dumps(message, protocol=5)
+        with self._writing, suppress(OSError, ValueError):
+            self._writer.write(data)
+            self._writer.flush()
+
+    def receive(self) -> Any:
+        """None once the other side is gone."""
+        try:
+            return pickle.load(self._reader)
+        except (EOFError, pickle.UnpicklingError, OSError, ValueError):
+            return None
+
+    def close(self) -> None:
+        for pipe in (self._writer, self._reader):
+            with suppress(OSError):
+                pipe.close()
+
+
+class Child(Pipes):
+    """The parent's end. With `own_group`, Ctrl-C does not reach the child, and `kill` takes its children too."""
+
+    def __init__(self, module: str, import_path: list[str] | None = None, *, own_group: bool = True) -> None:
+        path = [entry or str(os.getcwd()) for entry in sys.path] + (import_path or [])  # noqa: PTH109
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, **ONE_BLAS_THREAD, "PYTHONPATH": os.pathsep.join(path)},
+            start_new_session=own_group,
+        )
+        assert self._process.stdin and self._process.stdout
+        super().__init__(self._process.stdout, self._process.stdin)
+        self.pid = self._process.pid
+        self._own_group = own_group and hasattr(os, "killpg")
+        self._ending = threading.Lock()
+
+    def kill(self) -> int:
+        """End the child, wait for it, and return its exit code."""
+        with self._ending:
+            # Until the child has been waited for, its number cannot pass to another process.
+            if self._process.returncode is None and self._own_group:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(self.pid, signal.SIGKILL)
+            self._process.kill()
+            return self._process.wait()
+
+
+def parent_pipes() -> Pipes:
+    """The child's end. Whatever the child prints goes to standard error from here on."""
+    reader, writer = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with open(os.devnull, "rb") as nothing:  # noqa: PTH123
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)
+    pipes = Pipes(reader, writer)
+    if hasattr(os, "register_at_fork"):
+        # A forked worker that kept the pipes open would hide this process's death.
+        os.register_at_fork(after_in_child=lambda: [os.dup2(0, pipe.fileno()) for pipe in (reader, writer)])
+    return pipes
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exited with status {code}"
+    return (
+        f"was killed by {signal.Signals(-code).name}"
+        if -code in set(signal.Signals)
+        else f"was killed by signal {-code}"
+    )

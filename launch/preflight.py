@@ -1,0 +1,152 @@
+"""What can be checked about this machine and the user's code before any process starts."""
+
+import importlib.util
+import os
+import secrets
+import socket
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Mapping
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+import cloudpickle
+
+from h2coord.agents.custom import import_part
+from h2coord.launch.job import PickledParts
+from h2coord.scenario.agents import Part
+from h2coord.scenario.options import RunOptions
+from h2coord.scenario.scenario import Scenario
+from h2coord.scenario.table import ScenarioError
+from h2coord.wire.keys import ClientKeys, HubKeys, is_local, read_client_keys, read_hub_keys
+from h2coord.wire.transport import TransportError
+
+LONGEST_IPC_PATH = 100  # The system's limit is 107 bytes on Linux and 103 on macOS.
+FILES_A_WORKER = 5
+SPARE_FILES = 48
+LOOPBACK = "tcp://127.0.0.1:*"
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise ScenarioError(
+            f'{purpose} needs the `{extra}` extra. In a clone of h2coord, run: pip install ".[{extra}]"'
+        )
+
+
+def choose_address(options: RunOptions, *, elsewhere: bool) -> tuple[str | None, Path | None]:
+    """The address to use, and the private folder that the hub must make for it, if any."""
+    if options.transport == "mqtt":
+        if options.broker is None:
+            require_extra("amqtt", "broker", "MQTT with no run.broker")
+        return options.broker, None
+    if options.transport == "inprocess":
+        return None, None
+    if options.listen == "ipc" and not elsewhere and os.name == "posix":
+        for parent in (tempfile.gettempdir(), "/tmp"):
+            folder = Path(parent, f"h2coord-{secrets.token_hex(6)}")
+            if len(os.fsencode(folder / "hub")) <= LONGEST_IPC_PATH and os.access(parent, os.W_OK):
+                return f"ipc://{folder}/hub", folder
+    if options.listen in ("ipc", "tcp"):
+        return LOOPBACK, None
+    if not is_local(options.listen) and options.keys is None:
+        raise ScenarioError(
+            f'run.listen = "{options.listen}": other machines can reach this address, so it needs keys. '
+            "Make them with `h2coord keys DIR`, and give --keys DIR or run.keys."
+        )
+    _check_port(options.listen)
+    return options.listen, None
+
+
+def _check_port(address: str) -> None:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    try:
+        host = "0.0.0.0" if host == "*" else socket.inet_ntoa(socket.inet_aton(host))
+        socket.create_server((host, 0 if port == "*" else int(port))).close()
+    except OSError as error:
+        raise ScenarioError(
+            f'run.listen = "{address}": cannot listen there ({os.strerror(error.errno) if error.errno else error}). '
+            "Give one of this machine's IPv4 addresses and a free port; the port * picks one."
+        ) from None
+
+
+def read_keys(
+    options: RunOptions, address: str | None, *, for_workers: bool
+) -> tuple[HubKeys | None, ClientKeys | None]:
+    if options.keys is None or address is None or options.transport != "zmq":
+        return None, None
+    try:
+        return read_hub_keys(options.keys), read_client_keys(options.keys) if for_workers else None
+    except TransportError as error:
+        raise ScenarioError(f"run.keys: {error}") from None
+
+
+def check_open_files(workers: int, transport: str) -> None:
+    """The hub raises its own soft limit, so only the hard one matters."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed = FILES_A_WORKER * workers + SPARE_FILES
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise ScenarioError(
+            f"run.workers = {workers}: over {transport} that needs {needed} open files, and the limit is {hard}. "
+            "Raise it with `ulimit -n`, or use fewer workers."
+        )
+
+
+def gather_parts(scenario: Scenario, *, by_value: bool) -> tuple[Mapping[str, object], list[str]]:
+    """The user's laws and plants, ready for the workers, and the folders where their modules may be."""
+    if not scenario.parts:
+        return {}, []
+    folders = [str(scenario.source.folder), str(Path.cwd())]
+    found = {part.name: _resolve(part, folders) for part in scenario.parts}
+    if scenario.options.transport == "inprocess":
+        return found, folders
+    return PickledParts({name: _pickled(name, part, folders, by_value) for name, part in found.items()}), folders
+
+
+def _resolve(part: Part, folders: list[str]) -> object:
+    if part.source is not None:
+        return part.source
+    added = [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    sys.path += added
+    try:
+        importlib.invalidate_caches()
+        found = import_part(part.name)
+    except Exception as error:  # Importing runs the user's code.
+        raise ScenarioError(
+            f'{part.key} = "{part.name}": cannot import it ({type(error).__name__}: {error}). '
+            "The module must be beside the scenario, in this folder, or installed."
+        ) from error
+    finally:
+        sys.path[:] = [folder for folder in sys.path if folder not in added]
+    if not any(hasattr(found, method) for method in part.methods):
+        raise ScenarioError(f'{part.key} = "{part.name}": it needs a {"() or ".join(part.methods)}() method.')
+    return found
+
+
+def _pickled(name: str, part: object, folders: list[str], by_value: bool) -> bytes:
+    """A module that the workers could not import, such as a test file or one on another machine, goes along."""
+    module = sys.modules.get((part if isinstance(part, type) else type(part)).__module__)
+    file = getattr(module, "__file__", None) or ""
+    installed = file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
+    send_along = (
+        module is not None
+        and not installed
+        and (by_value or PathFinder.find_spec(module.__name__.partition(".")[0], [*sys.path, *folders]) is None)
+    )
+    if send_along:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(part))
+    except Exception as error:  # Pickling runs the user's code.
+        raise ScenarioError(
+            f"{name} cannot be sent to a worker process ({error}). Pass its class, which each agent "
+            "then constructs for itself."
+        ) from error
+    finally:
+        if send_along:
+            cloudpickle.unregister_pickle_by_value(module)

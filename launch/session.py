@@ -1,0 +1,112 @@
+"""One run, from the hub's side: start the workers, open the transport, run the clock, clean up."""
+
+import shutil
+import threading
+import time
+import traceback
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from h2coord.agents.connection import HubLostError
+from h2coord.agents.loop import serve, serve_inline
+from h2coord.coordinator.hub import GOODBYE_S, Ending
+from h2coord.coordinator.realtime import RealClock
+from h2coord.coordinator.virtual import run_virtual
+from h2coord.launch.crew import Crew
+from h2coord.launch.job import Job, WorkerJob
+from h2coord.launch.pipes import Child
+from h2coord.launch.record import Record
+from h2coord.launch.supervisor import Launcher, Supervisor
+from h2coord.wire.inprocess import InProcessHub, InProcessWorker
+from h2coord.wire.messages import Stop
+from h2coord.wire.transport import HubEnd, TransportError
+from h2coord.wire.zeromq import ZmqHub
+
+_STOP_FOR = {"completed": Stop("done"), "diverged": Stop("stopped"), "interrupted": Stop("stopped")}
+
+
+def conduct(job: Job, launcher: Launcher, crew: Crew) -> Record:
+    """Returns the final record, with every trace point. The crew has been started, and is dismissed here."""
+    # Workers in this process overflow when their loop diverges, and that is a result.
+    with ExitStack() as cleanup, np.errstate(over="ignore", invalid="ignore"):
+        cleanup.callback(crew.dismiss, 0)
+        try:
+            end = _open(job, cleanup)
+        except (TransportError, OSError) as error:
+            return Record("failed", str(error))
+        supervisor = Supervisor(job, end, crew, launcher)
+        crew.connect(_seen_from_here(end.address))
+        status, reason = _run(supervisor)
+        run_s = time.monotonic() - supervisor.started_at if supervisor.started_at else 0.0
+        supervisor.hub.finish(_STOP_FOR.get(status, Stop("failed", f"The run failed: {reason}")))
+        record = replace(supervisor.take_record(status, reason, 0), run_s=run_s)
+        crew.dismiss(GOODBYE_S if status == "completed" else 0.2)
+        return record
+
+
+def _run(supervisor: Supervisor) -> tuple[str, str]:
+    hub = supervisor.hub
+    try:
+        hub.assemble()
+        supervisor.started_at = time.monotonic()
+        if hub.schedule.clock == "real":
+            RealClock(hub).run()
+        else:
+            run_virtual(hub)
+    except Ending as ending:
+        return ending.status, ending.reason
+    except Exception:  # Our own mistake must not cost the user what was measured.
+        return "failed", f"The hub failed:\n{traceback.format_exc()}"
+    return "completed", ""
+
+
+def _open(job: Job, cleanup: ExitStack) -> HubEnd:
+    end: HubEnd
+    if job.transport == "inprocess":
+        return _open_in_process(job, cleanup)
+    if job.transport == "mqtt":
+        from h2coord.wire.mqtt import MqttHub
+
+        end = MqttHub(job.address or _start_broker(cleanup), job.setup.run)
+    else:
+        assert job.address
+        if job.socket_folder:
+            job.socket_folder.mkdir(mode=0o700)
+            cleanup.callback(shutil.rmtree, job.socket_folder, ignore_errors=True)
+        end = ZmqHub(job.address, job.policy.max_frame, job.keys)
+    cleanup.callback(end.close)
+    return end
+
+
+def _open_in_process(job: Job, cleanup: ExitStack) -> InProcessHub:
+    end = InProcessHub()
+    for worker in job.workers:
+        if job.setup.schedule.clock == "virtual":
+            serve_inline(end, worker.hello, worker.parts)
+        else:
+            thread = threading.Thread(target=_serve_in_thread, args=(InProcessWorker(end), worker), daemon=True)
+            thread.start()
+            cleanup.callback(thread.join, GOODBYE_S)
+    cleanup.callback(end.close)
+    return end
+
+
+def _serve_in_thread(end: InProcessWorker, worker: WorkerJob) -> None:
+    with suppress(HubLostError):  # The hub reports it.
+        serve(end, worker.hello, worker.parts, worker.patience_s, lambda: False)
+
+
+def _start_broker(cleanup: ExitStack) -> str:
+    broker = Child("h2coord.launch.broker", own_group=False)
+    cleanup.callback(broker.close)
+    cleanup.callback(broker.kill)
+    port = broker.receive()
+    if port is None:
+        raise TransportError("The embedded MQTT broker did not start. Its message is above. Or give run.broker.")
+    return f"mqtt://127.0.0.1:{port}"
+
+
+def _seen_from_here(address: str) -> str:
+    return address.replace("tcp://0.0.0.0:", "tcp://127.0.0.1:")

@@ -1,0 +1,164 @@
+"""The hub's overseer: it keeps the measurements, watches the workers, and keeps the launcher informed."""
+
+import math
+import queue
+import time
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from h2coord.coordinator.hub import Ending, Hub, share_of
+from h2coord.coordinator.membership import Place
+from h2coord.launch.crew import Crew, deaths
+from h2coord.launch.job import Job
+from h2coord.launch.record import Command, Record, Reply, State
+from h2coord.launch.recorder import Recorder
+from h2coord.launch.samples import SampleMeter
+from h2coord.launch.steering import CommandError, Steering
+from h2coord.wire.codec import ProtocolError
+from h2coord.wire.messages import Measurement, Samples
+from h2coord.wire.transport import HubEnd
+
+STATE_EVERY_S = 0.1
+RECORD_EVERY_S = 0.5
+# A record of a million agents is slow to make, so records may take only this share of the time.
+RECORD_SHARE = 0.02
+
+
+class Launcher(Protocol):
+    commands: "queue.SimpleQueue[Command]"
+
+    def tell(self, news: State | Record | Reply) -> None: ...
+
+    def is_busy(self) -> bool:
+        """Whether earlier news is still on its way."""
+
+
+class Supervisor:
+    def __init__(self, job: Job, end: HubEnd, crew: Crew, launcher: Launcher) -> None:
+        self._job, self._crew, self._launcher = job, crew, launcher
+        self._recorder = Recorder(job.setup, job.places, job.batch_edges)
+        self._sample_meters: dict[Place, SampleMeter] = {}
+        self.hub = Hub(end, job.setup, job.network, job.places, job.policy, self)
+        if job.start_paused:
+            self.hub.pause_at = 0
+        self._steering = Steering(job, self.hub, crew)
+        self._next_state_s = self._next_record_s = 0.0
+        self._told_paused = False
+        self.points_told = 0
+        self.started_at: float | None = None
+
+    def record(self, place: Place, measured: Measurement | Samples) -> None:
+        if isinstance(measured, Measurement):
+            self._recorder.add(place, measured)
+            return
+        if len(place.agents) != 1:
+            raise ProtocolError("malformed", "only a single agent may send samples")
+        if place not in self._sample_meters:
+            self._sample_meters[place] = SampleMeter(share_of(self._job.setup, place.agents), self.recorded(place))
+        for measurement in self._sample_meters[place].measure(measured):
+            self._recorder.add(place, measurement)
+
+    def recorded(self, place: Place) -> int:
+        return self._recorder.recorded[place]
+
+    def membership_changed(self, place: Place) -> None:
+        self._sample_meters.pop(place, None)
+        if not place.lost:
+            self._recorder.resume(place, place.tick)
+        elif place.number in self._crew.pids:
+            self._crew.kill(place.number)
+
+    def oversee(self, hub: Hub) -> None:
+        self._recorder.combine(to_the_tick=hub.paused)
+        for number, what_happened in deaths(self._crew).items():
+            hub.lose(hub.places[number], what_happened)
+        if any(meter.diverged for meter in self._sample_meters.values()):
+            raise Ending("diverged", "The loop diverged.")
+        while not self._launcher.commands.empty():
+            self._obey(self._launcher.commands.get())
+        now_s = time.monotonic()
+        if self._launcher.is_busy():
+            return
+        if now_s >= self._next_state_s or hub.paused != self._told_paused:
+            self._launcher.tell(self._state())
+            self._next_state_s, self._told_paused = now_s + STATE_EVERY_S, hub.paused
+        if now_s >= self._next_record_s and hub.started:
+            record = self.take_record("running", "", self.points_told)
+            self.points_told += len(record.traces["t"])
+            self._launcher.tell(record)
+            self._next_record_s = now_s + max(RECORD_EVERY_S, (time.monotonic() - now_s) / RECORD_SHARE)
+
+    def _obey(self, command: Command) -> None:
+        error = ""
+        try:
+            getattr(self._steering, command.name)(*command.arguments)
+        except CommandError as refusal:
+            error = str(refusal)
+        if command.wants_reply:
+            self._launcher.tell(Reply(self._state(), error))
+
+    def _messages(self) -> dict[str, object]:
+        hub = self.hub
+        return {**hub.exchange.counts(), "rejected": dict(hub.rejected), "wire": dict(hub.traffic)}
+
+    def _state(self) -> State:
+        hub, recorder, setup = self.hub, self._recorder, self._job.setup
+        (n, m), tick_s = np.shape(setup.dynamics.Bu), setup.schedule.tick_s
+        cost = float(recorder.total.mean()[0]) / tick_s
+        lost = {agent for place in hub.places if place.lost for agent in place.agents}
+        away = {agent for gone in setup.absences if gone.start <= hub.tick < gone.stop for agent in gone.agents}
+        return State(
+            address=hub.end.address,
+            started=hub.started,
+            paused=hub.paused,
+            time=hub.tick * tick_s,
+            measured_time=recorder.tick * tick_s,
+            cost=None if math.isnan(cost) else cost,
+            u_bar=recorder.u_bar_latest,
+            u_bar_max=recorder.u_bar_max,
+            traced=setup.metering.traced,
+            x=recorder.latest[:, :n].copy(),
+            u=recorder.latest[:, n : n + m].copy(),
+            age=recorder.latest[:, -1] * tick_s,
+            absent=sorted(lost | away),
+            messages=self._messages(),
+            pids=self._crew.pids,
+        )
+
+    def take_record(self, status: str, reason: str, first_point: int) -> Record:
+        hub, recorder, final = self.hub, self._recorder, status != "running"
+        recorder.combine(to_the_tick=final)
+        log, schedule = hub.exchange.shim.drop_log, hub.schedule
+        lateness = {
+            "overruns": hub.overruns,
+            "step_lateness": hub.step_lateness.summary(),
+            "release_lateness": hub.release_lateness.summary(),
+        }
+        return Record(
+            status=status,
+            reason=reason,
+            ticks=recorder.tick,
+            cost=float(recorder.total.mean()[0]),
+            stderr=float(recorder.total.stderr()[0]),
+            batches=int(recorder.total.batches[0]),
+            agent_cost=recorder.agents.mean(),
+            agent_stderr=recorder.agents.stderr(),
+            agent_saved=recorder.saved.copy(),
+            agent_ticks=recorder.agents.length.copy(),
+            u_bar_max=recorder.u_bar_max if recorder.tick else math.nan,
+            u_bar_rms=math.sqrt(recorder.u_bar_squares / recorder.tick) if recorder.tick else math.nan,
+            ages=replace(recorder.ages),
+            messages=self._messages(),
+            events=list(hub.events),
+            quantized=self._steering.quantized,
+            started_at=self.started_at,
+            run_s=time.monotonic() - self.started_at if self.started_at else 0.0,
+            lateness=lateness if schedule.clock == "real" else {},
+            traces=recorder.traces(first_point, final=final),
+            drops={
+                "drops_t": np.arange(len(log.counts)) * log.width * schedule.tick_s,
+                "drops": log.counts.copy(),
+            },
+        )

@@ -1,0 +1,1 @@
+"""Stored results, sweeps, plots and the report."""

@@ -1,0 +1,67 @@
+"""A scenario started, and its record turned into a result."""
+
+import pickle
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from h2coord.launch.launcher import Launch
+from h2coord.launch.plan import Staging, plan
+from h2coord.launch.record import Record
+from h2coord.launch.summary import Expectation, summarise
+from h2coord.scenario.scenario import Scenario
+from h2coord.study.folders import check_destination
+from h2coord.study.formats import make_header
+from h2coord.study.result import Result, Section
+
+
+@dataclass(frozen=True)
+class Keeper:
+    """Makes and saves the result. The hub holds a copy, to do so if the launcher dies."""
+
+    expected: Expectation
+    header: dict[str, Any]
+    scenario_toml: str
+    traced: list[int]
+    out: Path | None
+    overwrite: bool
+    began_at: float
+
+    def result(self, record: Record) -> Result:
+        traces = {**record.traces, **record.drops, "agents": np.array(self.traced, int)}
+        summary = summarise(self.expected, record, self.began_at)
+        return Result(self.header, Section(summary), Section(traces), self.scenario_toml)
+
+    def save(self, result: Result) -> None:
+        # A run that never started has nothing worth a folder, or worth replacing an earlier result with.
+        if self.out and result.timing.startup_s is not None:
+            result.store(self.out, overwrite=self.overwrite)
+
+    def rescue(self, record: Record) -> None:
+        result = self.result(record)
+        self.save(result)
+        saved = f" What was measured is in {result.path}." if result.path else ""
+        print(f"h2coord: {record.reason or 'The launcher died.'}{saved}", file=sys.stderr)
+
+
+def launch(scenario: Scenario, staging: Staging, out: Path | None, *, overwrite: bool) -> tuple[Launch, Keeper]:
+    """All bad input is refused before the first process starts."""
+    job = plan(scenario, staging)
+    if out:
+        check_destination(out, overwrite=overwrite)
+    keeper = Keeper(
+        Expectation.of(scenario),
+        make_header("run", scenario.name),
+        scenario.to_toml(),
+        scenario.options.trace_agents,
+        out and out.absolute(),
+        overwrite,
+        time.monotonic(),
+    )
+    if job.transport != "inprocess":
+        job.rescue = pickle.dumps(keeper.rescue)
+    return Launch(job), keeper

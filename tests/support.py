@@ -1,0 +1,88 @@
+"""Scenarios and helpers that several test files use."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import h2coord
+from h2coord.theory.plant import Plant
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = Path(__file__).with_name("reference")
+EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
+H2COORD = [sys.executable, "-P", "-m", "h2coord"]
+
+VEHICLE = {
+    "A": [[0, 1], [-1, -1]],
+    "Bw": [[0], [1]],
+    "Bu": [[0], [1]],
+    "Cz": [[3, 0], [0, 1], [-1, -1]],
+    "Dzu": [[0], [0], [1]],
+}
+BASE = {
+    "plant": VEHICLE,
+    "agents": {"count": 4},
+    "exchange": {"period": 0.2, "delay": 0.3},
+    "run": {"duration": 40, "warmup": 10, "tick": 0.1, "seed": 1, "transport": "inprocess"},
+}
+ENDLESS = {"run.duration": 10**6, "run.transport": "zmq"}
+
+
+def scenario(*overrides):
+    """Four vehicles in one process, with these overrides laid over in turn."""
+    return h2coord.load(BASE, {key: value for some in overrides for key, value in some.items()})
+
+
+def run(*overrides):
+    return h2coord.run(scenario(*overrides))
+
+
+def random_plant(seed, n=3, m=2):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(n, n))
+    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(n)
+    shapes = [(n, rng.integers(1, n + 2)), (n, m), (n + m, n), (n + m, m)]
+    return Plant(A, *(rng.normal(size=shape) for shape in shapes))
+
+
+def matrices(plant):
+    return {name: getattr(plant, name) for name in ("A", "Bw", "Bu", "Cz", "Dzu")}
+
+
+def assert_within_four_errors(result, total=None, agents=None):
+    total = result.cost.predicted if total is None else total
+    agents = result.agents.predicted if agents is None else agents
+    assert abs(result.cost.measured - total) < 4 * result.cost.stderr
+    np.testing.assert_array_less(np.abs(result.agents.measured - agents), 4 * result.agents.stderr)
+
+
+def cli(*arguments, **options):
+    return subprocess.run([*H2COORD, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+
+
+def until(condition, timeout=30):
+    """For things that raise no event of their own, such as another program's process or file."""
+    deadline = time.monotonic() + timeout
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"still not so after {timeout} s"
+        time.sleep(0.01)
+    return found
+
+
+def alive(processes):
+    def running(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [process for process in processes if running(process)]
+
+
+def descendants():
+    return psutil.Process().children(recursive=True)
