@@ -9,6 +9,8 @@ from h2coord.wire.messages import Message, Ping, Pong, ToWorker
 from h2coord.wire.transport import WorkerEnd
 
 POLL_S = 0.25
+# The hub knows better what went wrong, so a worker outwaits it.
+GRACE_S = 1.0
 
 
 class HubLostError(Exception):
@@ -54,7 +56,7 @@ class Connection:
             raise HubLostError("The process that started this worker has ended.")
         if self._joined and silent_s > POLL_S / 2 and self._end.hub_is_gone():
             raise HubLostError(f"The hub at {address} is gone.")
-        if silent_s > self._patience_s:
+        if silent_s > self._patience_s + GRACE_S * self._joined:
             raise HubLostError(
                 f"The hub at {address} has been silent for {self._patience_s:g} s (run.timeout)."
                 if self._joined

@@ -11,13 +11,15 @@ from h2coord.agents.connection import POLL_S, Connection
 from h2coord.agents.worker import Worker
 from h2coord.wire.codec import pack
 from h2coord.wire.lateness import Lateness
-from h2coord.wire.messages import Bye, Grant, Measurement, Ready, Reports, Start, Stop, Wait
+from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, Reports, Start, Stop, Wait
 
 FIRST_ECHOES = 8
 PING_EVERY_S = 1.0
 RESEND_AFTER_S = 1.0
 # Waiting on the socket is precise to a millisecond or two, and sleeping is precise.
 SLEEP_LAST_S = 0.002
+# What arrives in a short wait is needed only at its end, so sleeping through it saves two wake-ups.
+SLEEP_THROUGH_S = 0.02
 
 
 class PacedWorker:
@@ -29,6 +31,7 @@ class PacedWorker:
         self._overruns = 0
         self._unconfirmed: list[tuple[float, Measurement]] = []
         self._pinged_s = 0.0
+        self._awaits_echo = False
         self._floor = 0
 
     def run(self) -> Bye | None:
@@ -90,7 +93,10 @@ class PacedWorker:
         connection = self._connection
         while not self._worker.stop:
             left_s = deadline_s - connection.hub_time()
-            if left_s > SLEEP_LAST_S:
+            if time.monotonic() - self._pinged_s > PING_EVERY_S:
+                self._pinged_s, self._awaits_echo = time.monotonic(), True
+                connection.ping(self._setup.run)
+            elif left_s > (SLEEP_LAST_S if self._awaits_echo else SLEEP_THROUGH_S):
                 self._listen(min(left_s - SLEEP_LAST_S / 2, POLL_S))
             elif left_s > 0:
                 time.sleep(left_s)
@@ -101,9 +107,6 @@ class PacedWorker:
         return 0.0
 
     def _listen(self, timeout_s: float) -> bool:
-        if time.monotonic() - self._pinged_s > PING_EVERY_S:
-            self._pinged_s = time.monotonic()
-            self._connection.ping(self._setup.run)
         message = self._connection.receive(timeout_s)
         if isinstance(message, Grant):
             self._worker.group.receive(message)
@@ -111,6 +114,8 @@ class PacedWorker:
         elif isinstance(message, Wait):
             self._unconfirmed = [sent for sent in self._unconfirmed if sent[1].stop > message.recorded]
             self._floor = message.floor
+        elif isinstance(message, Pong):
+            self._awaits_echo = False
         elif isinstance(message, Stop):
             self._worker.stop = message
         return message is not None

@@ -20,7 +20,7 @@ class RealClock:
         self._hub, self._exchange = hub, hub.exchange
         self._ticks = hub.schedule.ticks
         self._tick_s = hub.schedule.tick_s / hub.schedule.speed
-        self._origin_s = time.monotonic() + NOTICE_S
+        self.origin_s = time.monotonic() + NOTICE_S
         self._first_tick = dict.fromkeys(hub.places, 0)
 
     def run(self) -> None:
@@ -33,6 +33,7 @@ class RealClock:
             self._listen(min(wait_s, POLL_S))
             tick = min(math.floor(self._now()), self._ticks - 1)
             if tick > self._exchange.tick:
+                self._release(tick)
                 # Reports that were waiting while the hub slept are on time.
                 for _ in range(4 * len(hub.places)):
                     if not self._listen(0):
@@ -49,13 +50,13 @@ class RealClock:
         self._exchange.advance(self._ticks - 1)
 
     def _now(self) -> float:
-        return (time.monotonic() - self._origin_s) / self._tick_s
+        return (time.monotonic() - self.origin_s) / self._tick_s
 
     def _time_of(self, tick: int) -> float:
-        return self._origin_s + tick * self._tick_s
+        return self.origin_s + tick * self._tick_s
 
     def _start(self, place: Place) -> None:
-        self._hub.send(place, encode(Start(self._origin_s, self._first_tick[place])))
+        self._hub.send(place, encode(Start(self.origin_s, self._first_tick[place])))
 
     def _listen(self, timeout_s: float) -> bool:
         taken = self._hub.listen(timeout_s)

@@ -18,7 +18,8 @@ from h2coord.launch.session import conduct
 from h2coord.wire.codec import Floats
 
 POLL_S = 0.1
-STOP_PATIENCE_S = 6.0
+# The hub says nothing while it ends a run, which takes at most this long.
+ENDING_S = 6.0
 
 
 class Launch:
@@ -93,7 +94,7 @@ class Launch:
 
     def send(self, command: Command) -> None:
         if self._hub:
-            self._job_sent.wait(STOP_PATIENCE_S)
+            self._job_sent.wait(ENDING_S)
             self._hub.send(command)
         else:
             self.commands.put(command)
@@ -125,8 +126,8 @@ class Launch:
         limit_s, key = self._job.setup.schedule.timeout_s, "run.timeout"
         if self.state is None:
             limit_s, key = self._job.policy.start_timeout_s, "run.start_timeout"
-        if self._hub and self._silent_s > limit_s:
-            self._abandon("failed", f"The hub has been silent for {limit_s:g} s. If it is only slow, raise {key}.")
+        if self._hub and self._silent_s > limit_s + ENDING_S:
+            self._abandon("failed", f"The hub has been silent for over {limit_s:g} s. If it is only slow, raise {key}.")
 
     def _abandon(self, status: str, reason: str) -> None:
         self._verdict = status, reason
@@ -141,7 +142,7 @@ class Launch:
         try:
             if self.record is None:
                 self.send(Command("stop", (status, reason)))
-                self.wait_until(lambda: False, STOP_PATIENCE_S)
+                self.wait_until(lambda: False, ENDING_S)
         finally:
             if self.record is None:
                 self._abandon(status, reason)

@@ -39,7 +39,7 @@ def conduct(job: Job, launcher: Launcher, crew: Crew) -> Record:
         supervisor = Supervisor(job, end, crew, launcher)
         crew.connect(_seen_from_here(end.address))
         status, reason = _run(supervisor)
-        run_s = time.monotonic() - supervisor.started_at if supervisor.started_at else 0.0
+        run_s = supervisor.elapsed_s
         supervisor.hub.finish(_STOP_FOR.get(status, Stop("failed", f"The run failed: {reason}")))
         record = replace(supervisor.take_record(status, reason, 0), run_s=run_s)
         crew.dismiss(GOODBYE_S if status == "completed" else 0.2)
@@ -50,10 +50,12 @@ def _run(supervisor: Supervisor) -> tuple[str, str]:
     hub = supervisor.hub
     try:
         hub.assemble()
-        supervisor.started_at = time.monotonic()
         if hub.schedule.clock == "real":
-            RealClock(hub).run()
+            clock = RealClock(hub)
+            supervisor.started_at = clock.origin_s
+            clock.run()
         else:
+            supervisor.started_at = time.monotonic()
             run_virtual(hub)
     except Ending as ending:
         return ending.status, ending.reason

@@ -46,8 +46,12 @@ class Supervisor:
         self._steering = Steering(job, self.hub, crew)
         self._next_state_s = self._next_record_s = 0.0
         self._told_paused = False
-        self.points_told = 0
+        self._points_told = 0
         self.started_at: float | None = None
+
+    @property
+    def elapsed_s(self) -> float:
+        return max(time.monotonic() - self.started_at, 0) if self.started_at else 0.0
 
     def record(self, place: Place, measured: Measurement | Samples) -> None:
         if isinstance(measured, Measurement):
@@ -85,8 +89,8 @@ class Supervisor:
             self._launcher.tell(self._state())
             self._next_state_s, self._told_paused = now_s + STATE_EVERY_S, hub.paused
         if now_s >= self._next_record_s and hub.started:
-            record = self.take_record("running", "", self.points_told)
-            self.points_told += len(record.traces["t"])
+            record = self.take_record("running", "", self._points_told)
+            self._points_told += len(record.traces["t"])
             self._launcher.tell(record)
             self._next_record_s = now_s + max(RECORD_EVERY_S, (time.monotonic() - now_s) / RECORD_SHARE)
 
@@ -154,7 +158,7 @@ class Supervisor:
             events=list(hub.events),
             quantized=self._steering.quantized,
             started_at=self.started_at,
-            run_s=time.monotonic() - self.started_at if self.started_at else 0.0,
+            run_s=self.elapsed_s,
             lateness=lateness if schedule.clock == "real" else {},
             traces=recorder.traces(first_point, final=final),
             drops={

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,14 +48,14 @@ class LinkReader:
         # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
         harmless = ("shared", "queue", "reorder_delay")
         impaired = any(np.any(value) for key, value in everyone.items() if key not in harmless)
-        rules = [
+        rules: list[Rule] = [
             {
                 "agents": table.require("agents", values.agent_numbers(self.count)),
                 "settings": self.settings(table),
             }
             for table in link.tables("overrides", f"agents {LINK_KEYS}")
         ]
-        changes = [
+        changes: list[Rule] = [
             {
                 "start": table.require("at", values.seconds) / self.tick_s,
                 "agents": table.get("agents", values.agent_numbers(self.count)),
@@ -81,7 +82,7 @@ class LinkReader:
         """The settings that this table gives. `false` switches off a setting that has no natural zero."""
         switched_off = [key for key in ("latency", "burst", "rate", "quantize") if table.raw(key) is False]
         table.resolved |= dict.fromkeys(switched_off, False)
-        readers = {
+        readers: dict[str, Callable[[], Any]] = {
             "latency": lambda: read_latency(table, self.tick_s, self.folder),
             "burst": lambda: _read_burst(table.table("burst", "enter leave loss_bad loss_good")),
             "rate": lambda: table.require("rate", self._rate) * self.tick_s,

@@ -1,6 +1,10 @@
 """Scenarios and helpers that several test files use."""
 
+import getpass
 import json
+import os
+import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -8,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 import h2coord
 from h2coord.theory.plant import Plant
@@ -86,3 +91,50 @@ def alive(processes):
 
 def descendants():
     return psutil.Process().children(recursive=True)
+
+
+def missing(what):
+    """CI installs everything, so there a test may not skip."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def program(name):
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin") or missing(name)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def assert_accounted_for(messages):
+    for counts in (messages["uplink"], messages["downlink"]):
+        fates = counts["delivered"] + sum(counts["dropped"].values()) + counts["in_flight"]
+        assert counts["sent"] + counts["duplicated"] == fates
+
+
+class Mosquitto:
+    """A broker of the test's own, on loopback."""
+
+    def __init__(self, folder, settings="allow_anonymous true"):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._config = folder / f"mosquitto-{self.port}.conf"
+        lines = [f"listener {self.port} 127.0.0.1", "set_tcp_nodelay true", f"user {getpass.getuser()}", settings]
+        self._config.write_text("\n".join(lines) + "\n")
+
+    def start(self):
+        command = [program("mosquitto"), "-c", self._config]
+        self._process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        until(lambda: any(link.status == "LISTEN" for link in psutil.Process(self._process.pid).net_connections()))
+
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()

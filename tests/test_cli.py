@@ -79,7 +79,7 @@ def test_an_example_can_be_copied_and_used():
 @pytest.mark.parametrize("name", shipped_examples())
 def test_every_example_runs_without_a_warning(name):
     result = h2coord.run(name, {"run.transport": "inprocess"})
-    assert (result.status, result.warnings) == ("completed", [])
+    assert (result.status, result.warnings) == ("diverged" if name == "naive" else "completed", [])
 
 
 def test_help_imports_nothing_slow():

@@ -18,12 +18,16 @@ def test_design(name):
         np.testing.assert_allclose(found[key], value, rtol=1e-8, err_msg=key)
 
 
-@pytest.mark.parametrize("name", [name for name in EXPECTED if name != "lossy"])
+@pytest.mark.parametrize("name", EXPECTED)
 def test_a_process_for_each_agent_meets_the_theory(name):
     scenario = h2coord.load(REFERENCE / f"{name}.toml")
     assert (scenario.options.transport, scenario.options.workers) == ("zmq", scenario.agents.count)
     result = h2coord.run(scenario)
     expected, share = EXPECTED[name], scenario.agents.weights**2
+    if name == "lossy":
+        assert abs(result.cost.measured - expected["long_run_total_cost"]) < 4 * result.cost.stderr
+        assert_within_four_errors(result)
+        return
     agents = share * expected["design"]["gamma0_sq"] + (1 - share) * expected["design"]["gamma_alpha_sq_at_tick"]
     assert_within_four_errors(result, expected["long_run_total_cost"], agents)
     assert result.cost.predicted == pytest.approx(expected["long_run_total_cost"], rel=1e-8)

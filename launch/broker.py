@@ -1,0 +1,32 @@
+"""The embedded MQTT broker's process. It listens on loopback only, and ends when its parent does."""
+
+import asyncio
+import logging
+import os
+from functools import partial
+
+from amqtt.broker import Broker
+
+from h2coord.launch.pipes import Pipes, parent_pipes
+
+# amqtt would bind every interface. An "external" listener binds nothing, and is handed our connections.
+CONFIG = {
+    "listeners": {"default": {"type": "external", "bind": "127.0.0.1:0"}},
+    "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+}
+
+
+async def serve(parent: Pipes) -> None:
+    broker = Broker(CONFIG)
+    await broker.start()
+    accept = partial(broker.stream_connected, listener_name="default")
+    server = await asyncio.start_server(accept, "127.0.0.1", 0, backlog=4096)
+    parent.send(server.sockets[0].getsockname()[1])
+    await asyncio.to_thread(parent.receive)
+    # It keeps nothing worth an orderly shutdown, which would wait for its clients.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.ERROR)
+    asyncio.run(serve(parent_pipes()))
