@@ -13,6 +13,7 @@ from h2coord.wire.codec import pack
 from h2coord.wire.lateness import Lateness
 from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, Reports, Start, Stop, Wait
 
+STAGGER = 0.2
 FIRST_ECHOES = 8
 PING_EVERY_S = 1.0
 RESEND_AFTER_S = 1.0
@@ -42,6 +43,8 @@ class PacedWorker:
         if start.tick:
             self._worker.begin_at(start.tick)
         ticks = self._setup.schedule.ticks
+        # Staggered a little, so that workers that share a core do not all wake at once.
+        pause_s = self._tick_s * (0.5 + STAGGER * self._setup.first / self._setup.count)
         for tick in range(start.tick, ticks + 1):
             answer = self._worker.step(tick)
             if isinstance(answer, Bye):
@@ -51,11 +54,11 @@ class PacedWorker:
             if answer.values or answer.measurements or tick == ticks:
                 self._wait_until(on_the_tick)
                 self._send(answer)
-            late_s = self._wait_until(on_the_tick + self._tick_s / 2)
+            late_s = self._wait_until(on_the_tick + pause_s)
             if self._worker.stop:
                 break
             self._lateness.add(late_s)
-            self._overruns += late_s > self._tick_s / 2
+            self._overruns += pause_s + late_s > self._tick_s
         while not self._worker.stop:
             self._wait_until(self._connection.hub_time() + POLL_S)
             self._send(Reports(self._setup.run, self._setup.first, ticks, ticks, b""))
