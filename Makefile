@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/h2coord run demo
@@ -14,6 +14,15 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python .ci/check_package.py
+
+# The peers get an environment of their own. `make bench ONLY=lock_step` runs one benchmark.
+bench: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/run.py $(ONLY)
+
+.venv-bench/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable . psutil 'helics>=3.6,<4' 'mosaik>=3.6,<4'
+	@touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "h2coord needs Python 3.11 or later. Try: make PYTHON=python3.11")'

@@ -95,13 +95,13 @@ class CustomParts:
         """Write each agent's input into this tick's array. False if the law is a built-in one."""
         rows, tick_s = self._rows, self._setup.schedule.tick_s
         for i, law in enumerate(self._laws):
-            stamp, average = (news.stamp, news.average) if news.uniform else (news.stamp[i], news.average[i])
+            stamp, average = (news.stamp, news.average[:, 0]) if news.uniform else (news.stamp[i], news.average[:, i])
             seen = Observation(
                 agent=self._setup.first + i,
                 time=tick * tick_s,
                 weight=float(self._weights[i]),
                 x=now[rows.x, i].copy(),
-                average=average.copy() if stamp >= 0 else None,
+                average=average[: rows.n].copy() if stamp >= 0 else None,
                 age=float((tick - stamp) * tick_s) if stamp >= 0 else None,
                 gain=self._gain,
                 optimal=self._gain @ (now[rows.f, i] + now[rows.g, i]),

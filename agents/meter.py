@@ -48,6 +48,13 @@ class Meter:
         self._noted.append(self.news.of(self._traced))
         self.next_trace += self._stride
 
+    def note_stream(self, tick: int, age: int, averages: Floats) -> None:
+        """From this tick on, every agent takes up one of these broadcasts on each tick."""
+        self.news.give_each_tick(tick, age, averages)
+        traced = range(self.next_trace, tick + len(averages), self._stride)
+        self._noted += [(now - age, averages[now - tick]) for now in traced]
+        self.next_trace += len(traced) * self._stride
+
     def add(self, x: Floats, u: Floats, z: Floats) -> None:
         """Take the next ticks. Each array is indexed by tick, row and agent, and z'z is the cost."""
         cost = np.einsum("tra,tra->ta", z, z)
@@ -77,10 +84,11 @@ class Meter:
         rows[..., n : n + m] = u[:, :, self._traced].transpose(0, 2, 1)
         if self.news.uniform:
             stamps, averages = zip(*held, strict=True)
-            rows[..., -1], rows[..., n + m : -1] = np.array(stamps)[:, None], np.array(averages)[:, None]
+            rows[..., -1] = np.array(stamps)[:, None]
+            rows[..., n + m : -1] = np.array(averages)[:, None, :n, 0]
         else:
             for row, (stamp, average) in zip(rows, held, strict=True):
-                row[:, -1], row[:, n + m : -1] = stamp, average
+                row[:, -1], row[:, n + m : -1] = stamp, average[:n].T
         rows[..., -1] = np.where(rows[..., -1] < 0, np.nan, np.array(ticks)[:, None] - rows[..., -1])
         rows[:, self._present[self._traced] == 0] = np.nan
         return rows

@@ -49,7 +49,7 @@ class PacedWorker:
             answer = self._worker.step(tick)
             if isinstance(answer, Bye):
                 return self._with_timing(answer)
-            self._worker.group.forget(self._floor)
+            self._worker.group.predictor.forget(self._floor)
             on_the_tick = start.origin_s + tick * self._tick_s
             if answer.values or answer.measurements or tick == ticks:
                 self._wait_until(on_the_tick)

@@ -2,7 +2,7 @@
 
 from h2coord.agents.custom import PartError, Parts
 from h2coord.agents.group import AgentGroup
-from h2coord.wire.codec import is_finite, pack
+from h2coord.wire.codec import is_finite
 from h2coord.wire.messages import Bye, Grant, Ready, Reports, Setup, Stop, ToWorker
 
 
@@ -16,49 +16,48 @@ class Worker:
 
     def handle(self, message: ToWorker) -> Ready | Reports | Bye | None:
         """A repeated message gets the same answer again, so a transport may lose frames."""
+        answer = self._answer
+        if isinstance(message, Grant):
+            if isinstance(answer, Ready) or (isinstance(answer, Reports) and message.until > answer.tick):
+                self.group.receive(message)
+                answer = self.step(message.until, message.flush)
+                self.group.predictor.forget(message.floor)
+            return answer
+        if isinstance(message, Setup):
+            return answer or self._prepare(message)
         if isinstance(message, Stop):
             self.stop = message
-            return self.bye() if self._answer else None
-        try:
-            if isinstance(message, Grant) and self._answer:
-                self._obey(message)
-            elif isinstance(message, Setup) and not self._answer:
-                self.setup = message
-                self.group = AgentGroup(message, self._parts)
-                self._answer = Ready(message.run)
-            elif not isinstance(message, Setup):
-                return None
-        except PartError as error:
-            self._answer = Bye(self.setup.run, "error", str(error))
-        return self._answer
+            return self.bye() if answer else None
+        return None
 
-    def _obey(self, grant: Grant) -> None:
-        answer = self._answer
-        if isinstance(answer, Bye) or (isinstance(answer, Reports) and grant.until <= answer.tick):
-            return
-        self.group.receive(grant)
-        self.step(grant.until, flush=grant.flush)
-        self.group.forget(grant.floor)
+    def _prepare(self, setup: Setup) -> Ready | Bye:
+        self.setup = setup
+        try:
+            self.group = AgentGroup(setup, self._parts)
+            self._answer = Ready(setup.run)
+        except PartError as error:
+            self._answer = Bye(setup.run, "error", str(error))
+        return self._answer
 
     def begin_at(self, tick: int) -> None:
         """Start afresh in a run that is already under way."""
         self.group = AgentGroup(self.setup, self._parts, tick)
 
-    def step(self, until: int, *, flush: bool = False) -> Reports | Bye:
+    def step(self, until: int, flush: bool = False) -> Reports | Bye:
         group, setup = self.group, self.setup
         try:
             group.advance(until)
         except PartError as error:
-            self._answer = Bye(setup.run, "error", str(error), group.take_measurements())
+            self._answer = Bye(setup.run, "error", str(error), group.take()[2])
             return self._answer
         if flush:
             group.flush()
-        stamp, values = group.take_reports()
-        if group.diverged or not is_finite(values):
+        stamp, values, measurements = group.take()
+        if group.meter.diverged or not is_finite(values):
             group.flush()
-            self._answer = Bye(setup.run, "diverged", "", group.take_measurements())
+            self._answer = Bye(setup.run, "diverged", "", measurements + group.take()[2])
         else:
-            self._answer = Reports(setup.run, setup.first, until, stamp, pack(values), group.take_measurements())
+            self._answer = Reports(setup.run, setup.first, until, stamp, values, measurements)
         return self._answer
 
     def bye(self) -> Bye:
@@ -66,4 +65,4 @@ class Worker:
         if isinstance(self._answer, Bye):
             return self._answer
         self.group.flush()
-        return Bye(self.setup.run, "done", "", self.group.take_measurements())
+        return Bye(self.setup.run, "done", "", self.group.take()[2])

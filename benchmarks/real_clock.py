@@ -20,7 +20,7 @@ def sleep_loop():
     return late
 
 
-def main():
+def real_clock():
     settings = {
         "agents.count": 16,
         "exchange": {"delay": 0.05},
@@ -31,6 +31,7 @@ def main():
         result = h2coord.run("demo", settings)
         bare_ms = np.percentile(bare.result(), [50, 99]) * 1e3
     timing, delay = result.timing, result.delay
+    print("\nThe real clock, 16 agent processes at 100 Hz")
     print(f"bare sleep loop: median {bare_ms[0]:.2f} ms late, 99th percentile {bare_ms[1]:.2f} ms")
     for name, late in (("shim's releases", timing.release_lateness), ("agents' steps", timing.step_lateness)):
         print(
@@ -42,7 +43,3 @@ def main():
         f"delay: asked {delay.requested} s, achieved {delay.achieved_min:g} to {delay.achieved_max:g} s, mean {delay.achieved_mean:.5f} s"
     )
     print(f"drift: the run ended {(timing.run_s - DURATION_S) * 1e3:.1f} ms after its {DURATION_S} s")
-
-
-if __name__ == "__main__":
-    main()

@@ -4,7 +4,6 @@ The clocks in `virtual` and `realtime` decide when it listens and what it sends.
 """
 
 import time
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -90,8 +89,8 @@ class Hub:
         self.pause_at = setup.schedule.ticks
         self.paused = False
         self.events: list[dict[str, Any]] = []
-        self.rejected = Counter(dict.fromkeys(REJECTIONS, 0))
-        self.traffic = Counter(frames_in=0, bytes_in=0, frames_out=0, bytes_out=0)
+        self.rejected = dict.fromkeys(REJECTIONS, 0)
+        self.traffic = {"frames_in": 0, "bytes_in": 0, "frames_out": 0, "bytes_out": 0}
         self.step_lateness, self.release_lateness = Lateness(), Lateness()
         self.overruns = 0
 

@@ -1,6 +1,8 @@
 """Messages to MessagePack frames and back."""
 
 import math
+import struct
+from collections.abc import Callable
 
 import msgspec
 import numpy as np
@@ -18,7 +20,8 @@ INDEX = np.dtype("<u4")
 # The hub caps a frame by what its run needs. A worker must take its set-up before it knows the run.
 MAX_FRAME = 2**30
 
-_encoder = msgspec.msgpack.Encoder()
+_FEW_DOUBLES = {8 * count: struct.Struct(f"<{count}d").unpack for count in range(17)}
+encode: Callable[[Message], bytes] = msgspec.msgpack.Encoder().encode
 _to_hub: msgspec.msgpack.Decoder[ToHub] = msgspec.msgpack.Decoder(ToHub)
 _to_worker: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OverflowError)
@@ -30,10 +33,6 @@ class ProtocolError(Exception):
     def __init__(self, kind: str, detail: str) -> None:
         super().__init__(detail)
         self.kind = kind
-
-
-def encode(message: Message) -> bytes:
-    return _encoder.encode(message)
 
 
 def decode_to_hub(frame: bytes) -> ToHub:
@@ -61,13 +60,17 @@ def unpack(data: bytes, *shape: int) -> Floats:
     return np.ndarray(shape, DOUBLE, data)
 
 
-def is_finite(values: Floats) -> bool:
-    """False for NaN and infinity, and for numbers so large that their squares overflow."""
+def is_finite(data: bytes) -> bool:
+    """False for NaN and infinity, and for numbers so large that their squares would overflow."""
+    # For a single agent's report, Python is quicker than a call into NumPy.
+    if few := _FEW_DOUBLES.get(len(data)):
+        return math.hypot(*few(data)) < 1e154
+    values = np.frombuffer(data, DOUBLE)
     return math.isfinite(np.vdot(values, values))
 
 
 def unpack_finite(data: bytes, *shape: int) -> Floats:
     values = unpack(data, *shape)
-    if not is_finite(values):
+    if not is_finite(data):
         raise ProtocolError("non_finite", "a value is NaN, infinite or too large")
     return values

@@ -2,7 +2,6 @@
 
 import os
 import time
-from contextlib import suppress
 
 import zmq
 
@@ -23,18 +22,17 @@ class _Socket:
         self.socket.hwm = 0
         self.socket.linger = LINGER_MS
         self.socket.maxmsgsize = max_frame
-        self._timeout_ms = -1
+        self._timeout_s: float | None = None
 
-    def _first_part(self, timeout_s: float) -> bytes | None:
-        timeout_ms = max(int(timeout_s * 1000), 0)
-        if timeout_ms != self._timeout_ms:
-            self.socket.setsockopt(zmq.RCVTIMEO, timeout_ms)
-            self._timeout_ms = timeout_ms
+    def first_part(self, timeout_s: float) -> bytes | None:
+        if timeout_s != self._timeout_s:
+            self.socket.setsockopt(zmq.RCVTIMEO, max(int(timeout_s * 1000), 0))
+            self._timeout_s = timeout_s
         try:
             return self.socket.recv()
         except zmq.Again:
             # ZeroMQ counts whole milliseconds, and the real clock needs the rest.
-            if timeout_ms == 0 and timeout_s > 0:
+            if 0 < timeout_s < 0.001:
                 time.sleep(timeout_s)
             return None
 
@@ -86,7 +84,7 @@ class ZmqHub(_Socket):
         return True
 
     def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
-        peer = self._first_part(timeout_s)
+        peer = self.first_part(timeout_s)
         if peer is None:
             return None
         part = self.socket.recv(copy=False)
@@ -126,11 +124,12 @@ class ZmqWorker(_Socket):
             ) from None
 
     def send(self, frame: bytes) -> None:
-        with suppress(zmq.Again):
+        try:  # noqa: SIM105  A context manager is slow here.
             self.socket.send(frame, _NOW)
+        except zmq.Again:
+            pass
 
-    def receive(self, timeout_s: float) -> bytes | None:
-        return self._first_part(timeout_s)
+    receive = _Socket.first_part
 
     def hub_is_gone(self) -> bool:
         return not self.socket.poll(0, zmq.POLLOUT | zmq.POLLIN)
