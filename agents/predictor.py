@@ -11,7 +11,7 @@ import numpy as np
 
 from h2coord.agents.laws import LinearLaw
 from h2coord.agents.news import News
-from h2coord.wire.codec import INDEX, Floats, unpack
+from h2coord.wire.codec import DOUBLE, INDEX, Floats, unpack
 from h2coord.wire.messages import Grant, Setup
 
 # For a group this small, the number of calls matters and the number of values does not.
@@ -35,7 +35,7 @@ class Predictor:
     def __init__(self, setup: Setup, law: LinearLaw, news: News) -> None:
         A = np.array(setup.dynamics.A)
         self._n, self._period, self._news = len(A), setup.schedule.period, news
-        self._predicts = law.predicts
+        self._predicts, self._column = law.predicts, (2 * len(A), 1)
         self._flow = lru_cache(maxsize=64)(partial(np.linalg.matrix_power, A if law.predicts else np.eye(len(A))))
         self._to_basis = np.kron([[1, -1 if law.predicts else 0]], np.eye(len(A)))
         self._weights = unpack(setup.weights, 1, setup.size)
@@ -56,7 +56,7 @@ class Predictor:
     def receive(self, grant: Grant) -> None:
         """Queue broadcasts. None is used before its due tick."""
         if len(grant.stamps) == 1 and grant.to is None:
-            self.inbox.append((grant.due[0], grant.stamps[0], unpack(grant.averages, 2 * self._n, 1), None))
+            self.inbox.append((grant.due[0], grant.stamps[0], np.ndarray(self._column, DOUBLE, grant.averages), None))
         elif grant.stamps:
             averages = unpack(grant.averages, len(grant.stamps), 2 * self._n, 1)
             self.inbox.extend(zip(grant.due, grant.stamps, averages, grant.to or repeat(None), strict=False))

@@ -14,13 +14,13 @@ import h2coord
 
 
 def lock_step():
-    for count, rounds, repeats in ((4, 4000, 3), (16, 2000, 5), (64, 400, 3)):
+    for count, rounds, repeats in ((4, 8000, 3), (16, 6000, 5), (64, 1000, 3)):
         contenders = {
             "h2coord": partial(ticks_a_second, vehicles(count, rounds)),
             "bare pyzmq and NumPy": peer("zmq", count, rounds),
-            "HELICS, ipc core": peer("helics", count, rounds // 10, core="ipc"),
-            "HELICS, zmq core": peer("helics", count, rounds // 10, core="zmq"),
-            "mosaik": peer("mosaik", count, rounds // 10),
+            "HELICS, ipc core": peer("helics", count, rounds // 20, core="ipc"),
+            "HELICS, zmq core": peer("helics", count, rounds // 20, core="zmq"),
+            "mosaik": peer("mosaik", count, rounds // 20),
         }
         compare(f"Lock-step, {count} agent processes", "rounds/s", contenders, repeats)
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from h2coord.coordinator.exchange import Exchange, Network
 from h2coord.coordinator.membership import Place, RefusedError, choose_place
-from h2coord.wire.codec import Floats, ProtocolError, decode_to_hub, encode, unpack_finite
+from h2coord.wire.codec import Floats, ProtocolError, decode_to_hub, encode, is_finite, unpack_finite
 from h2coord.wire.lateness import BINS, Lateness
 from h2coord.wire.messages import (
     Bye,
@@ -79,7 +79,7 @@ class Hub:
         self._policy = policy
         self.schedule = setup.schedule
         self.exchange = Exchange(setup, network)
-        self._report_size = 2 * len(setup.dynamics.A)
+        self._report_bytes = 16 * len(setup.dynamics.A)
         self._by_peer: dict[bytes, Place] = {}
         self._next_check_s = self._next_heartbeat_s = self._checked_s = time.monotonic()
         self._ending = False
@@ -119,8 +119,8 @@ class Hub:
         if not self.end.send(place.peer, frame):
             place.heard_s = -1.0
 
-    def listen(self, timeout_s: float) -> tuple[Place, Reports | Ready, Floats | None] | None:
-        """Handle one frame. Returns it if the clock has to act on it, with its new reports."""
+    def listen(self, timeout_s: float) -> tuple[Place, Reports | Ready] | None:
+        """Handle one frame. Returns it if it is sound and the clock has to act on it."""
         received = self.end.receive(timeout_s)
         now_s = time.monotonic()
         taken = None
@@ -136,7 +136,7 @@ class Hub:
             self._check(now_s)
         return taken
 
-    def _screen(self, peer: bytes, frame: bytes, now_s: float) -> tuple[Place, Reports | Ready, Floats | None] | None:
+    def _screen(self, peer: bytes, frame: bytes, now_s: float) -> tuple[Place, Reports | Ready] | None:
         if len(frame) > self._policy.max_frame:
             raise ProtocolError("oversized", f"{len(frame)} bytes")
         message = decode_to_hub(frame)
@@ -149,13 +149,13 @@ class Hub:
         if place is None:
             raise ProtocolError("wrong_agent", "the sender holds no place")
         if isinstance(message, Reports):
-            values = self._take_reports(place, message)
+            self._take_reports(place, message)
             place.heard_s = now_s
-            return place, message, values
+            return place, message
         place.heard_s = now_s
         if isinstance(message, Ready):
             place.ready = True
-            return place, message, None
+            return place, message
         if isinstance(message, Ping):
             self.send(place, encode(Pong(message.sent_s, time.monotonic())))
         else:
@@ -180,20 +180,22 @@ class Hub:
     def _tell(self, peer: bytes, message: Message) -> None:
         self.end.send(peer, encode(message))
 
-    def _take_reports(self, place: Place, reports: Reports) -> Floats | None:
+    def _take_reports(self, place: Place, reports: Reports) -> None:
         if reports.agent != place.agents.start:
             raise ProtocolError("wrong_agent", f"{place} reported for agent {reports.agent}")
-        period, values = self.schedule.period, None
-        if reports.values:
+        if values := reports.values:
             # Every round from the stamp up to the tick reached, and none on or after the last tick.
-            rounds = (min(reports.tick, self.schedule.ticks - 1) - reports.stamp) // period + 1
-            if reports.stamp % period:
-                raise ProtocolError("malformed", "the stamp is no multiple of the period")
-            columns = 1 if self.setup.summed else len(place.agents)
-            values = unpack_finite(reports.values, rounds, self._report_size, columns)
-        for measured in reports.measurements + reports.samples:
-            self.overseer.record(place, measured)
-        return values
+            period, last = self.schedule.period, reports.tick - (reports.tick == self.schedule.ticks)
+            size = ((last - reports.stamp) // period + 1) * self._report_bytes
+            if len(values) != (size if self.setup.summed else size * len(place.agents)):
+                raise ProtocolError("malformed", "the values do not fit the rounds")
+            if reports.stamp % period or last >= self.schedule.ticks:
+                raise ProtocolError("malformed", "there is no such round")
+            if not is_finite(values):
+                raise ProtocolError("non_finite", "a report")
+        if reports.measurements or reports.samples:
+            for measured in reports.measurements + reports.samples:
+                self.overseer.record(place, measured)
 
     def _take_goodbye(self, place: Place, bye: Bye) -> None:
         if place.finished:

@@ -8,7 +8,7 @@ import numpy as np
 from h2coord.coordinator.grants import grant_frames
 from h2coord.coordinator.hub import POLL_S, Hub
 from h2coord.coordinator.membership import Place
-from h2coord.wire.codec import Floats, encode
+from h2coord.wire.codec import DOUBLE, encode
 from h2coord.wire.messages import Ready, Reports, Start
 
 # Time for the start message to reach a worker before its first tick.
@@ -62,23 +62,24 @@ class RealClock:
         taken = self._hub.listen(timeout_s)
         if taken is None:
             return False
-        place, message, values = taken
+        place, message = taken
         if isinstance(message, Ready):
             if place.lost:
                 tick = min(math.ceil(self._now() + NOTICE_S / self._tick_s), self._ticks)
                 self._first_tick[place] = tick
                 self._hub.take_back(place, tick)
             self._start(place)
-        elif values is not None and not place.lost:
-            self._submit(place, message, values)
+        elif message.values and not place.lost:
+            self._submit(place, message)
         return True
 
-    def _submit(self, place: Place, reports: Reports, values: Floats) -> None:
+    def _submit(self, place: Place, reports: Reports) -> None:
         if reports.tick > self._now() + 1 + NOTICE_S / self._tick_s:
             self._hub.rejected["malformed"] += 1
             return
         period = self._hub.schedule.period
         agents = np.arange(place.agents.start, place.agents.stop)
+        values = np.frombuffer(reports.values, DOUBLE).reshape(-1, 2 * len(self._hub.setup.dynamics.A), len(agents))
         for index, columns in enumerate(values):
             stamp = reports.stamp + index * period
             if stamp >= place.next_stamp:

@@ -11,7 +11,7 @@ import numpy as np
 from h2coord.coordinator.grants import grant_frames
 from h2coord.coordinator.hub import POLL_S, Hub
 from h2coord.coordinator.membership import Place
-from h2coord.wire.codec import Floats
+from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Reports
 
 # A grant is kept short enough that its answer comes well within the timeout, and a stop is prompt.
@@ -48,24 +48,23 @@ def run_virtual(hub: Hub) -> None:
         until = min(exchange.horizon(), until + longest, hub.pause_at)
 
 
-def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds: int) -> dict[Place, Floats | None]:
+def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds: int) -> dict[Place, bytes]:
     """Send each worker its grant, and wait for its answer."""
     for place, frame in frames.items():
         hub.send(place, frame)
     sent_s = time.monotonic()
     check_s, resend_after_s = sent_s + POLL_S, FIRST_RESEND_S
-    active = hub.active
-    answers: dict[Place, Floats | None] = {}
+    active, next_stamp = hub.active, stamp + rounds * hub.schedule.period
+    answers: dict[Place, bytes] = {}
     while frames:
         taken = hub.listen(POLL_S)
-        if taken and isinstance(taken[1], Reports):
-            place, reports, values = taken
-            assert isinstance(reports, Reports)
-            fits = reports.stamp == stamp if values is not None else rounds == 0
+        if taken and isinstance(reports := taken[1], Reports):
+            place = taken[0]
+            fits = reports.stamp == stamp if reports.values else rounds == 0
             if reports.tick == until and fits:
                 if frames.pop(place, None):
-                    answers[place] = values
-                    place.next_stamp = stamp + rounds * hub.schedule.period
+                    answers[place] = reports.values
+                    place.next_stamp = next_stamp
             elif reports.tick >= until:
                 hub.rejected["malformed"] += 1
         if active is not hub.active or (frames and time.monotonic() > check_s):
@@ -81,17 +80,17 @@ def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds
     return answers
 
 
-def _submit(hub: Hub, answers: dict[Place, Floats | None], stamp: int, rounds: int) -> None:
+def _submit(hub: Hub, answers: dict[Place, bytes], stamp: int, rounds: int) -> None:
+    if not (rounds and answers):
+        return
+    exchange, period, width = hub.exchange, hub.schedule.period, 2 * len(hub.setup.dynamics.A)
     # In the agents' order, not the order of arrival, so that a rerun rounds in the same way.
-    places = sorted(answers, key=lambda place: place.agents.start)
-    blocks = [values for place in places if (values := answers[place]) is not None]
-    if not blocks:
-        return
-    exchange, period = hub.exchange, hub.schedule.period
-    values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
     if hub.setup.summed:
-        exchange.submit_sums(stamp, values.sum(axis=2))
+        sums = unpack(b"".join([answers[place] for place in hub.places]), len(answers), rounds, width)
+        exchange.submit_sums(stamp, np.add.reduce(sums))
         return
+    places = sorted(answers, key=lambda place: place.agents.start)
+    values = np.concatenate([unpack(answers[place], rounds, width, len(place.agents)) for place in places], axis=2)
     if values.shape[2] == hub.setup.count:
         agents = np.arange(hub.setup.count)
     else:

@@ -23,6 +23,8 @@ class _Socket:
         self.socket.linger = LINGER_MS
         self.socket.maxmsgsize = max_frame
         self._timeout_s: float | None = None
+        # Straight to the compiled method: pyzmq's wrapper only adds options that are not used here.
+        self._send = super(zmq.Socket, self.socket).send
 
     def first_part(self, timeout_s: float) -> bytes | None:
         if timeout_s != self._timeout_s:
@@ -75,8 +77,8 @@ class ZmqHub(_Socket):
 
     def send(self, peer: bytes, frame: bytes) -> bool:
         try:
-            self.socket.send(peer, _MORE)
-            self.socket.send(frame)
+            self._send(peer, _MORE)
+            self._send(frame)
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:
                 raise
@@ -125,7 +127,7 @@ class ZmqWorker(_Socket):
 
     def send(self, frame: bytes) -> None:
         try:  # noqa: SIM105  A context manager is slow here.
-            self.socket.send(frame, _NOW)
+            self._send(frame, _NOW)
         except zmq.Again:
             pass
 
