@@ -59,7 +59,8 @@ class CustomParts:
         self._gain.flags.writeable = False
         self._noise = np.array(setup.dynamics.noise)
         self._weights = unpack(setup.weights, setup.size)
-        self._laws = [] if setup.law in LAWS else [self._make(setup.law, i) for i in range(setup.size)]
+        self.laws = [] if setup.law in LAWS else [self._make(setup.law, i) for i in range(setup.size)]
+        self._last_inputs = np.zeros((rows.m, setup.size))
         self._linear = []
         self._models: dict[int, tuple[Any, Floats]] = {}
         for variant in setup.variants:
@@ -91,10 +92,13 @@ class CustomParts:
                 f"{part} of agent {self._setup.first + agent} failed {when}:\n{traceback.format_exc()}".rstrip()
             ) from None
 
-    def control(self, tick: int, now: Floats, news: News) -> bool:
-        """Write each agent's input into this tick's array. False if the law is a built-in one."""
+    def control(self, tick: int, now: Floats, news: News, controls: bool) -> None:
+        """Write each agent's input into this tick's array. Between control instants it is held."""
         rows, tick_s = self._rows, self._setup.schedule.tick_s
-        for i, law in enumerate(self._laws):
+        self._last_inputs[:] = now[rows.u]
+        for i, law in enumerate(self.laws):
+            if not (controls or getattr(law, "every_tick", False)):
+                continue
             stamp, average = (news.stamp, news.average[:, 0]) if news.uniform else (news.stamp[i], news.average[:, i])
             seen = Observation(
                 agent=self._setup.first + i,
@@ -104,15 +108,17 @@ class CustomParts:
                 average=average[: rows.n].copy() if stamp >= 0 else None,
                 age=float((tick - stamp) * tick_s) if stamp >= 0 else None,
                 gain=self._gain,
-                optimal=self._gain @ (now[rows.f, i] + now[rows.g, i]),
+                optimal=self._gain @ (now[rows.f, i] + now[rows.g, i]) if controls else now[rows.u, i].copy(),
             )
             with self._blamed("The law", i, tick):
                 now[rows.u, i] = _vector("control", law.control(seen), rows.m)
-        return bool(self._laws)
 
     def move(self, tick: int, now: Floats, following: Floats) -> None:
         """Replace the design's step with the true plant's, for the agents that have one."""
         rows, tick_s = self._rows, self._setup.schedule.tick_s
+        if self.laws:
+            # `control` borrowed these rows, and the meter has yet to read the last tick's input from them.
+            now[rows.u] = self._last_inputs
         x, u, w = now[rows.x], following[rows.u], now[rows.w]
         for agents, step, cost in self._linear:
             inputs = np.vstack([x[:, agents], u[:, agents], w[:, agents]])
@@ -122,7 +128,7 @@ class CustomParts:
             with self._blamed("The plant", i, tick):
                 moved = _step_model(model, F_bar, tick * tick_s, x[:, i].copy(), u[:, i].copy(), tick_s)
             if moved is not None:
-                following[rows.x, i] = moved + self._noise @ w[:, i]
+                following[rows.x, i] = moved + self._noise @ w[:, i] * getattr(model, "disturbed", True)
 
 
 def _step_model(model: Any, F_bar: Floats, t: float, x: Floats, u: Floats, h: float) -> Floats | None:

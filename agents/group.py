@@ -79,7 +79,8 @@ class AgentGroup:
                 take_up(tick, now.g)
             if tick == meter.next_trace:
                 meter.note_news()
-            if custom and controls and custom.control(tick, now.whole, meter.news):
+            if custom and custom.laws:
+                custom.control(tick, now.whole, meter.news, controls)
                 controls = False
             multiply(self._controlling if controls else self._holding, now.inputs, following.outputs)
             if custom:

@@ -18,9 +18,8 @@ FIRST_RETRY_S = 0.01
 LAST_RETRY_S = 0.25
 
 
-def serve(end: WorkerEnd, hello: Hello, parts: Parts, patience_s: float, abandoned: Callable[[], bool]) -> None:
+def serve(end: WorkerEnd, hello: Hello, worker: Worker, patience_s: float, abandoned: Callable[[], bool]) -> None:
     """Run to the end. Raises HubLostError unless the hub ends the run in good order."""
-    worker = Worker(parts)
     connection = Connection(end, patience_s, abandoned)
     try:
         # A diverging loop overflows, and that is a result.
@@ -30,6 +29,11 @@ def serve(end: WorkerEnd, hello: Hello, parts: Parts, patience_s: float, abandon
                 answer = PacedWorker(connection, worker).run()
             if answer:
                 _follow(connection, worker, answer)
+    except BaseException:
+        # A broker would not tell the hub that this worker has gone.
+        if hasattr(worker, "setup"):
+            connection.send(Bye(worker.setup.run, "left"))
+        raise
     finally:
         end.close()
     if worker.stop and worker.stop.reason in ("failed", "refused"):

@@ -24,13 +24,13 @@ class Worker:
                 self.group.predictor.forget(message.floor)
             return answer
         if isinstance(message, Setup):
-            return answer or self._prepare(message)
+            return answer or self.prepare(message)
         if isinstance(message, Stop):
             self.stop = message
             return self.bye() if answer else None
         return None
 
-    def _prepare(self, setup: Setup) -> Ready | Bye:
+    def prepare(self, setup: Setup) -> Ready | Bye:
         self.setup = setup
         try:
             self.group = AgentGroup(setup, self._parts)

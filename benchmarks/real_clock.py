@@ -40,6 +40,7 @@ def real_clock():
         )
     print(f"overruns: {timing.overruns}; incomplete rounds: {result.messages.rounds.incomplete}")
     print(
-        f"delay: asked {delay.requested} s, achieved {delay.achieved_min:g} to {delay.achieved_max:g} s, mean {delay.achieved_mean:.5f} s"
+        f"delay: asked {delay.requested} s, achieved {delay.achieved_min:g} to {delay.achieved_max:g} s, "
+        f"mean {delay.achieved_mean:.5f} s"
     )
     print(f"drift: the run ended {(timing.run_s - DURATION_S) * 1e3:.1f} ms after its {DURATION_S} s")

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from h2coord.coordinator.exchange import Exchange, Network
 from h2coord.coordinator.membership import Place, RefusedError, choose_place
-from h2coord.wire.codec import Floats, ProtocolError, decode_to_hub, encode, is_finite, unpack_finite
+from h2coord.wire.codec import ProtocolError, decode_to_hub, encode, is_finite, unpack_finite
 from h2coord.wire.lateness import BINS, Lateness
 from h2coord.wire.messages import (
     Bye,
@@ -117,7 +117,7 @@ class Hub:
         self.traffic["frames_out"] += 1
         self.traffic["bytes_out"] += len(frame)
         if not self.end.send(place.peer, frame):
-            place.heard_s = -1.0
+            place.gone = True
 
     def listen(self, timeout_s: float) -> tuple[Place, Reports | Ready] | None:
         """Handle one frame. Returns it if it is sound and the clock has to act on it."""
@@ -141,7 +141,7 @@ class Hub:
             raise ProtocolError("oversized", f"{len(frame)} bytes")
         message = decode_to_hub(frame)
         if isinstance(message, Hello):
-            self._admit(peer, message, now_s)
+            self._admit(peer, message)
             return None
         if message.run != self.setup.run:
             raise ProtocolError("wrong_run", message.run)
@@ -149,10 +149,8 @@ class Hub:
         if place is None:
             raise ProtocolError("wrong_agent", "the sender holds no place")
         if isinstance(message, Reports):
-            self._take_reports(place, message)
-            place.heard_s = now_s
+            self._take_reports(place, message, now_s)
             return place, message
-        place.heard_s = now_s
         if isinstance(message, Ready):
             place.ready = True
             return place, message
@@ -162,7 +160,7 @@ class Hub:
             self._take_goodbye(place, message)
         return None
 
-    def _admit(self, peer: bytes, hello: Hello, now_s: float) -> None:
+    def _admit(self, peer: bytes, hello: Hello) -> None:
         place = self._by_peer.get(peer)
         if place is None:
             try:
@@ -174,13 +172,12 @@ class Hub:
             self._by_peer[peer] = place
         elif not self.end.may_lose_frames or place.ready:
             return
-        place.heard_s = now_s
         self.send(place, encode(share_of(self.setup, place.agents)))
 
     def _tell(self, peer: bytes, message: Message) -> None:
         self.end.send(peer, encode(message))
 
-    def _take_reports(self, place: Place, reports: Reports) -> None:
+    def _take_reports(self, place: Place, reports: Reports, now_s: float) -> None:
         if reports.agent != place.agents.start:
             raise ProtocolError("wrong_agent", f"{place} reported for agent {reports.agent}")
         if values := reports.values:
@@ -194,8 +191,11 @@ class Hub:
             if not is_finite(values):
                 raise ProtocolError("non_finite", "a report")
         if reports.measurements or reports.samples:
+            recorded = self.overseer.recorded(place)
             for measured in reports.measurements + reports.samples:
                 self.overseer.record(place, measured)
+            if self.overseer.recorded(place) > recorded:
+                place.progress_s = now_s
 
     def _take_goodbye(self, place: Place, bye: Bye) -> None:
         if place.finished:
@@ -220,23 +220,23 @@ class Hub:
         held_up_s, self._checked_s = now_s - self._checked_s, now_s
         if held_up_s > 2 * HEARTBEAT_S:
             for place in self.active:
-                place.heard_s += held_up_s * (place.heard_s > 0)
+                place.progress_s += held_up_s
         self.overseer.oversee(self)
         if now_s < self._next_heartbeat_s:
             return
         self._next_heartbeat_s = now_s + HEARTBEAT_S
         floor = self.exchange.floor()
         for place in self.places:
-            if place.peer is not None and place.heard_s < 0:
+            if place.gone:
                 self.lose(place, "closed its connection")
             self.send(place, encode(Wait(self.overseer.recorded(place), floor)))
 
-    def lose_if_silent(self, place: Place, since_s: float = 0.0) -> None:
+    def lose_if_stalled(self, place: Place, allowance_s: float = 0.0) -> None:
         timeout_s = self.schedule.timeout_s
-        if place.heard_s > 0 and self._checked_s - max(place.heard_s, since_s) > timeout_s:
+        if self._checked_s - place.progress_s > timeout_s + allowance_s:
             if trouble := self.end.trouble():
                 raise Ending("failed", f"{trouble} It did not return within {timeout_s:g} s (run.timeout).")
-            self.lose(place, f"has been silent for {timeout_s:g} s. If it is only slow, raise run.timeout")
+            self.lose(place, f"has made no progress for {timeout_s:g} s. If it is only slow, raise run.timeout")
 
     def lose(self, place: Place, what_happened: str) -> None:
         """Carry on without a worker if the policy allows, and otherwise end the run."""
@@ -249,7 +249,8 @@ class Hub:
         if place.peer is not None:
             self._tell(place.peer, Stop("failed", f"The hub has dropped this worker: {reason}"))
             del self._by_peer[place.peer]
-        place.peer, place.ready, place.finished = None, False, False
+        place.peer = None
+        place.ready = place.finished = place.gone = False
         if not place.lost:
             place.lost = True
             self.active = [other for other in self.active if other is not place]
@@ -260,7 +261,8 @@ class Hub:
     def take_back(self, place: Place, tick: int) -> None:
         """Let a lost place's new holder start at this tick."""
         assert place.absence is not None
-        place.lost, place.tick, place.next_stamp = False, tick, tick + -tick % self.schedule.period
+        place.lost, place.first_tick, place.progress_s = False, tick, time.monotonic()
+        place.next_stamp = tick + -tick % self.schedule.period
         self.active = [other for other in self.places if not other.lost]
         self.exchange.readmit(place.absence, tick)
         self.note("returned", place.agents, f"{place} came back.")
@@ -282,7 +284,7 @@ class Hub:
                 resend_s = now_s + HEARTBEAT_S
                 for place in listeners:
                     self.send(place, frame)
-            listeners = [place for place in listeners if not place.finished and place.heard_s > 0]
+            listeners = [place for place in listeners if not (place.finished or place.gone)]
             if listeners:
                 self.listen(POLL_S)
 

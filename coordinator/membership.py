@@ -17,8 +17,11 @@ class Place:
     finished: bool = False
     lost: bool = False
     absence: Absence | None = None
-    heard_s: float = 0.0
-    tick: int = -1
+    gone: bool = False
+    """Its connection has closed."""
+    progress_s: float = 0.0
+    """When it last moved on. Mere chatter does not count, or it could hold a run up for ever."""
+    first_tick: int = 0
     next_stamp: int = 0
 
     def __str__(self) -> str:

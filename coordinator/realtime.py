@@ -21,11 +21,11 @@ class RealClock:
         self._ticks = hub.schedule.ticks
         self._tick_s = hub.schedule.tick_s / hub.schedule.speed
         self.origin_s = time.monotonic() + NOTICE_S
-        self._first_tick = dict.fromkeys(hub.places, 0)
 
     def run(self) -> None:
         hub = self._hub
         for place in hub.places:
+            place.progress_s = self.origin_s
             self._start(place)
         while any(hub.overseer.recorded(place) < self._ticks for place in hub.active):
             following = self._exchange.tick + 1
@@ -43,9 +43,10 @@ class RealClock:
                 hub.tick = tick
                 self._exchange.advance(tick)
                 self._release(tick)
-            if tick >= following or following == self._ticks:
+            if tick >= following or wait_s >= POLL_S:
                 for place in hub.active:
-                    hub.lose_if_silent(place)
+                    if hub.overseer.recorded(place) < self._ticks:
+                        hub.lose_if_stalled(place, self._tick_s + NOTICE_S)
         hub.tick = self._ticks
         self._exchange.advance(self._ticks - 1)
 
@@ -56,7 +57,7 @@ class RealClock:
         return self.origin_s + tick * self._tick_s
 
     def _start(self, place: Place) -> None:
-        self._hub.send(place, encode(Start(self.origin_s, self._first_tick[place])))
+        self._hub.send(place, encode(Start(self.origin_s, place.first_tick)))
 
     def _listen(self, timeout_s: float) -> bool:
         taken = self._hub.listen(timeout_s)
@@ -66,7 +67,6 @@ class RealClock:
         if isinstance(message, Ready):
             if place.lost:
                 tick = min(math.ceil(self._now() + NOTICE_S / self._tick_s), self._ticks)
-                self._first_tick[place] = tick
                 self._hub.take_back(place, tick)
             self._start(place)
         elif message.values and not place.lost:
@@ -84,7 +84,7 @@ class RealClock:
             stamp = reports.stamp + index * period
             if stamp >= place.next_stamp:
                 self._exchange.submit(stamp, agents, columns)
-                place.next_stamp = stamp + period
+                place.next_stamp, place.progress_s = stamp + period, time.monotonic()
 
     def _release(self, tick: int) -> None:
         parcels = self._exchange.shim.release(tick)

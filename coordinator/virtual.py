@@ -50,9 +50,10 @@ def run_virtual(hub: Hub) -> None:
 
 def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds: int) -> dict[Place, bytes]:
     """Send each worker its grant, and wait for its answer."""
+    sent_s = time.monotonic()
     for place, frame in frames.items():
         hub.send(place, frame)
-    sent_s = time.monotonic()
+        place.progress_s = sent_s
     check_s, resend_after_s = sent_s + POLL_S, FIRST_RESEND_S
     active, next_stamp = hub.active, stamp + rounds * hub.schedule.period
     answers: dict[Place, bytes] = {}
@@ -70,7 +71,7 @@ def _gather(hub: Hub, frames: dict[Place, bytes], until: int, stamp: int, rounds
         if active is not hub.active or (frames and time.monotonic() > check_s):
             check_s = time.monotonic() + POLL_S
             for place in frames:
-                hub.lose_if_silent(place, sent_s)
+                hub.lose_if_stalled(place)
             active = hub.active
             frames = {place: frame for place, frame in frames.items() if not place.lost}
             if hub.end.may_lose_frames and check_s - sent_s > resend_after_s:

@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from h2coord.agents.connection import HubLostError
+    from h2coord.agents.custom import Observation
     from h2coord.api import design, load, load_result, run, run_async, start
+    from h2coord.client import ExternalAgent, connect
     from h2coord.handle import Run, RunFailedError
     from h2coord.launch.record import State
     from h2coord.scenario.scenario import Scenario
@@ -14,12 +17,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Design",
+    "ExternalAgent",
+    "HubLostError",
+    "Observation",
     "Result",
     "Run",
     "RunFailedError",
     "Scenario",
     "ScenarioError",
     "State",
+    "connect",
     "design",
     "load",
     "load_result",
@@ -31,6 +38,10 @@ __all__ = [
 # Names load on first use, so that `--help` is instant and a worker never imports SciPy.
 _HOMES = {
     "Design": "theory.design",
+    "ExternalAgent": "client",
+    "HubLostError": "agents.connection",
+    "Observation": "agents.custom",
+    "connect": "client",
     "Result": "study.result",
     "Run": "handle",
     "RunFailedError": "handle",

@@ -54,13 +54,15 @@ def run(
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
+    cluster: str | None = None,
     progress: Callable[[State], object] | None = None,
 ) -> Result:
     """Run to the end, and save the result in the folder `out` if one is given.
 
+    `cluster` is the address of a Dask scheduler whose workers should host the agents.
     A loop that diverges is a result. A run that fails raises RunFailedError, which holds what was measured.
     """
-    with Run(load(scenario, overrides), Staging(), out, overwrite) as running:
+    with Run(load(scenario, overrides), Staging(cluster=cluster), out, overwrite) as running:
         return running.wait(progress=progress)
 
 
@@ -70,11 +72,12 @@ async def run_async(
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
+    cluster: str | None = None,
 ) -> Result:
     """As `run`, without blocking the event loop. Cancelling it stops the run and all its processes."""
     loaded = await asyncio.to_thread(load, scenario, overrides)
     await asyncio.to_thread(lambda: loaded.design)
-    async with Run(loaded, Staging(), out, overwrite) as running:
+    async with Run(loaded, Staging(cluster=cluster), out, overwrite) as running:
         return await running.wait_async()
 
 
@@ -85,12 +88,13 @@ def start(
     paused: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
+    cluster: str | None = None,
 ) -> Run:
     """Start a run and return a handle to watch and steer it. Use it in a `with` block.
 
     The virtual clock waits for nobody, so start it `paused` and move it with `run_until`.
     """
-    return Run(load(scenario, overrides), Staging(steerable=True, paused=paused), out, overwrite)
+    return Run(load(scenario, overrides), Staging(steerable=True, paused=paused, cluster=cluster), out, overwrite)
 
 
 def load_result(folder: PathLike) -> Result:

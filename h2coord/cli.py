@@ -1,5 +1,7 @@
 """The command line's options and help. The work, and its slow imports, are in `commands`."""
 
+import importlib
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,12 +34,23 @@ OutOption = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The result folder. By default a new one under results/.")
 ]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the result that is already in --out.")]
+ClusterOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="The Dask scheduler to run on.")]
+ListenOption = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Where the hub listens, as tcp://IP:PORT. Beyond loopback it needs --keys."),
+]
+KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that `h2coord keys` made.")]
 
 
 def _do(command: str, *arguments: Any, as_json: bool = False, **options: Any) -> None:
-    from h2coord import commands
-
-    raise typer.Exit(commands.perform(getattr(commands, command), arguments, options, as_json=as_json))
+    try:
+        module = importlib.import_module(
+            "h2coord.host_commands" if command in ("worker", "keys") else "h2coord.commands"
+        )
+        from h2coord.outcome import perform
+    except KeyboardInterrupt:
+        raise typer.Exit(130) from None
+    raise typer.Exit(perform(getattr(module, command), arguments, options, as_json=as_json))
 
 
 def _print_version(wanted: bool) -> None:
@@ -69,10 +82,13 @@ def run(
     sets: SetOption = None,
     out: OutOption = None,
     overwrite: OverwriteOption = False,
+    cluster: ClusterOption = None,
+    listen: ListenOption = None,
+    keys: KeysOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run a scenario, and set its measured cost beside the exact one."""
-    _do("run", scenario, sets, out=out, overwrite=overwrite, as_json=as_json)
+    _do("run", scenario, sets, out=out, overwrite=overwrite, cluster=cluster, listen=listen, keys=keys, as_json=as_json)
 
 
 @app.command()
@@ -82,6 +98,58 @@ def example(
 ) -> None:
     """List the shipped examples, or print one to start from."""
     _do("example", name, as_json=as_json)
+
+
+@app.command()
+def hub(
+    scenario: ScenarioArgument,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="How many workers to wait for. Sets run.workers.")
+    ] = None,
+    listen: ListenOption = None,
+    keys: KeysOption = None,
+    sets: SetOption = None,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a scenario with workers that you start yourself."""
+    flags: dict[str, Any] = {"workers": workers, "listen": listen, "keys": keys}
+    _do("run", scenario, sets, out=out, overwrite=overwrite, start_workers=False, as_json=as_json, **flags)
+
+
+@app.command()
+def worker(
+    address: Annotated[str, typer.Argument(metavar="ADDRESS", help="The address that the hub printed.")],
+    processes: Annotated[int, typer.Option(metavar="N", min=1, max=2000, help="How many workers to run here.")] = 1,
+    agent: Annotated[
+        int | None, typer.Option(metavar="I", min=0, max=10**7, help="Fill this external agent's slot.")
+    ] = None,
+    keys: KeysOption = None,
+    allow: Annotated[
+        list[str] | None, typer.Option(metavar="MODULE:CLASS", help="Let the hub ask for this law or plant. Repeats.")
+    ] = None,
+    timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the hub to appear.")
+    ] = 60,
+    as_json: JsonOption = False,
+) -> None:
+    """Run agents for a hub, until its run ends."""
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    _do("worker", address, processes, agent, keys, allow or [], timeout, as_json=as_json)
+
+
+@app.command()
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to keep them. Keys that exist are kept.")],
+    client: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A client to make a key for. Repeats. By default: worker.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Make the keys that a hub needs to listen beyond loopback."""
+    _do("keys", folder, client or ["worker"], as_json=as_json)
 
 
 def main() -> None:

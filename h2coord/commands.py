@@ -1,61 +1,22 @@
-"""What each command does, and how its outcome becomes output and an exit status."""
+"""What the commands that take a scenario do."""
 
 import signal
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
-from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-
 from h2coord import api
+from h2coord.coordinator.membership import divide
 from h2coord.handle import Run, RunFailedError
 from h2coord.launch.plan import Staging
 from h2coord.live import watch
+from h2coord.outcome import FAILED, INTERRUPTED, Outcome
 from h2coord.scenario.source import parse_assignment, parse_value
-from h2coord.scenario.table import ScenarioError
 from h2coord.shipped import find_example, shipped_examples
-from h2coord.study.formats import to_json
 from h2coord.study.result import Result
-from h2coord.terminal import plain_console, show_design, show_result
-
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-
-
-@dataclass(frozen=True)
-class Outcome:
-    data: Any
-    """For --json."""
-    show: Callable[[Console], object] = lambda console: None
-    status: int = 0
-    complaint: str | None = None
-
-
-def perform(
-    command: Callable[..., Outcome], arguments: tuple[Any, ...], options: dict[str, Any], *, as_json: bool
-) -> int:
-    # A scheduler's polite kill saves what was measured, as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        # The user's own law may print.
-        with redirect_stdout(sys.stderr):
-            outcome = command(*arguments, **options)
-    except ScenarioError as error:
-        outcome = Outcome({"error": str(error)}, status=BAD_INPUT, complaint=str(error))
-    except KeyboardInterrupt:
-        outcome = Outcome({"status": "interrupted"}, status=INTERRUPTED, complaint="Interrupted.")
-    if as_json:
-        sys.stdout.buffer.write(to_json(outcome.data) + b"\n")
-    else:
-        outcome.show(plain_console())
-    sys.stdout.flush()
-    if outcome.complaint:
-        print(f"h2coord: {outcome.complaint}", file=sys.stderr)
-    return outcome.status
+from h2coord.terminal import show_design, show_result
 
 
 def _overrides(sets: list[str] | None) -> dict[str, Any]:
@@ -73,15 +34,35 @@ def design(source: str, sets: list[str] | None) -> Outcome:
     return Outcome({**scenario.design.to_dict(), "notes": scenario.notes}, partial(show_design, scenario))
 
 
-def run(source: str, sets: list[str] | None, *, out: Path | None, overwrite: bool) -> Outcome:
-    scenario = api.load(source, _overrides(sets))
-    with Run(scenario, Staging(), out or _new_folder(scenario.name), overwrite) as running:
-        return _see_through(running)
+def run(
+    source: str,
+    sets: list[str] | None,
+    *,
+    out: Path | None,
+    overwrite: bool,
+    cluster: str | None = None,
+    start_workers: bool = True,
+    **run_keys: object,
+) -> Outcome:
+    flags = {f"run.{key}": value for key, value in run_keys.items() if value is not None}
+    scenario = api.load(source, _overrides(sets) | flags)
+    staging = Staging(start_workers=start_workers, cluster=cluster)
+    with Run(scenario, staging, out or _new_folder(scenario.name), overwrite) as running:
+        return _see_through(running, start_workers)
 
 
-def _see_through(running: Run) -> Outcome:
+def _see_through(running: Run, own_workers: bool) -> Outcome:
+    scenario = running.scenario
     try:
-        with watch(running.scenario) as progress:
+        if scenario.agents.external or not own_workers:
+            places = divide(scenario.agents.count, scenario.options.workers, scenario.agents.external)
+            awaited = {
+                "worker(s)": sum(not (place.external or own_workers) for place in places),
+                "external agent(s)": len(scenario.agents.external),
+            }
+            whom = " and ".join(f"{count} {kind}" for kind, count in awaited.items() if count)
+            print(f"Waiting for {whom} at {running.address}", file=sys.stderr, flush=True)
+        with watch(scenario) as progress:
             return _ran(running.wait(progress=progress), 0, None)
     except RunFailedError as error:
         return _ran(error.result, FAILED, str(error))

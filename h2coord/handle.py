@@ -90,6 +90,10 @@ class Run:
         self._ask("pause_at", tick)
         return self.wait_for(lambda state: state.paused and state.time >= reached_s)
 
+    async def run_until_async(self, time: float | str) -> State:
+        """As `run_until`, without blocking the event loop."""
+        return await asyncio.to_thread(self.run_until, time)
+
     def impair(self, direction: str = "both", agents: AgentNumbers = None, **settings: Any) -> None:
         """Change these agents' links from now on. The settings are those of [network.downlink]."""
         parsed = self.scenario.links.settings(Table("impair", settings, LINK_KEYS))

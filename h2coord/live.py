@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from h2coord.launch.record import State
+from h2coord.outcome import plain_console
 from h2coord.scenario.scenario import Scenario
-from h2coord.terminal import plain_console
 
 
 @contextmanager

@@ -14,11 +14,6 @@ MOST_AGENT_ROWS = 4
 MOST_GAIN_ENTRIES = 24
 
 
-def plain_console(*, stderr: bool = False) -> Console:
-    """Names come from the user, so nothing that is printed is read as markup."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
-
-
 def _grid(rows: list[tuple[str, ...]]) -> Table:
     grid = Table.grid(padding=(0, 2))
     for _ in rows[0]:

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -18,9 +19,9 @@ import numpy.random  # noqa: F401  NumPy loads this on first use, which would be
 
 from h2coord.agents.connection import POLL_S, HubLostError
 from h2coord.agents.loop import serve
+from h2coord.agents.worker import Worker
 from h2coord.launch.endpoints import connect_worker
 from h2coord.launch.job import WorkerJob
-from h2coord.launch.pipes import describe_exit
 from h2coord.wire.transport import TransportError
 
 
@@ -51,6 +52,15 @@ class Crew:
                 pipe.send(address)
         self._unconnected.clear()
 
+    def see_out(self, address: str) -> Iterator[tuple[int, int]]:
+        """Connect the workers, and give each one's number and exit code as it ends."""
+        try:
+            self.connect(address)
+            while self._processes:
+                yield from self.ended(POLL_S).items()
+        finally:
+            self.dismiss(0)
+
     @property
     def pids(self) -> dict[int, int]:
         return {number: process.pid for number, process in self._processes.items() if process.pid}
@@ -80,10 +90,6 @@ class Crew:
             self.kill(number)
 
 
-def deaths(crew: Crew) -> dict[int, str]:
-    return {number: describe_exit(code) for number, code in crew.ended().items()}
-
-
 def raise_open_file_limit() -> None:
     if sys.platform != "win32":
         import resource
@@ -105,7 +111,7 @@ def _work(job: WorkerJob, told: Connection, parent: int, quiet: bool) -> None:
         while not told.poll(POLL_S):
             if abandoned():
                 return
-        serve(connect_worker(told.recv(), job.keys), job.hello, job.parts, job.patience_s, abandoned)
+        serve(connect_worker(told.recv(), job.keys), job.hello, Worker(job.parts), job.patience_s, abandoned)
     except (HubLostError, TransportError, EOFError) as error:
         if not quiet:
             print(f"h2coord worker: {error}", file=sys.stderr)

@@ -44,9 +44,9 @@ class Launch:
 
     def _conduct(self) -> None:
         try:
-            self._finish(conduct(self._job, self, Crew(quiet=True)))
+            self.finish(conduct(self._job, self, Crew(quiet=True)))
         except BaseException:
-            self._finish(self._partial("failed", f"The hub failed:\n{traceback.format_exc()}"))
+            self.finish(self._partial("failed", f"The hub failed:\n{traceback.format_exc()}"))
 
     def _follow(self) -> None:
         assert self._hub
@@ -63,7 +63,7 @@ class Launch:
             if self._job.socket_folder:
                 shutil.rmtree(self._job.socket_folder, ignore_errors=True)
             verdict = self._verdict or ("failed", f"The hub {describe_exit(code)}.")
-            self._finish(news if isinstance(news, Record) else self._partial(*verdict))
+            self.finish(news if isinstance(news, Record) else self._partial(*verdict))
 
     def tell(self, news: State | Record | Reply) -> None:
         with self._changed:
@@ -86,7 +86,7 @@ class Launch:
         traces = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
         return replace(self._last, status=status, reason=reason, traces=traces)
 
-    def _finish(self, record: Record) -> None:
+    def finish(self, record: Record) -> None:
         with self._changed:
             self.record = self.record or record
             self._traces = []
@@ -135,7 +135,7 @@ class Launch:
             self._hub.kill()
             self._thread.join()
         else:  # A thread cannot be killed. It will see the command to stop when the user's code returns.
-            self._finish(self._partial(status, reason))
+            self.finish(self._partial(status, reason))
 
     def stop(self, status: str, reason: str) -> Record:
         """End the run if it is still going, by force if the hub does not answer."""

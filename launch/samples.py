@@ -22,9 +22,10 @@ class SampleMeter:
     def measure(self, samples: Samples) -> list[Measurement]:
         meter, n, width = self._meter, self._n, self._n + self._m + 1
         rows = unpack_finite(samples.values, len(samples.values) // (8 * width), width)
-        if samples.start != meter.tick:
+        if samples.start > meter.tick:
             return []
-        if samples.start + len(rows) > self._ticks or (rows[:, -1] > samples.start + np.arange(len(rows))).any():
+        rows = rows[meter.tick - samples.start :]
+        if meter.tick + len(rows) > self._ticks or (rows[:, -1] > meter.tick + np.arange(len(rows))).any():
             raise ProtocolError("malformed", "a sample or its stamp lies in the future")
         measurements = []
         for index, row in enumerate(rows):

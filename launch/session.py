@@ -11,6 +11,7 @@ import numpy as np
 
 from h2coord.agents.connection import HubLostError
 from h2coord.agents.loop import serve, serve_inline
+from h2coord.agents.worker import Worker
 from h2coord.coordinator.hub import GOODBYE_S, Ending
 from h2coord.coordinator.realtime import RealClock
 from h2coord.coordinator.virtual import run_virtual
@@ -77,7 +78,8 @@ def _open(job: Job, cleanup: ExitStack) -> HubEnd:
         if job.socket_folder:
             job.socket_folder.mkdir(mode=0o700)
             cleanup.callback(shutil.rmtree, job.socket_folder, ignore_errors=True)
-        end = ZmqHub(job.address, job.policy.max_frame, job.keys)
+        # The hub counts a frame that is too large. Past twice that, ZeroMQ hangs up without reading it.
+        end = ZmqHub(job.address, 2 * job.policy.max_frame, job.keys)
     cleanup.callback(end.close)
     return end
 
@@ -97,7 +99,7 @@ def _open_in_process(job: Job, cleanup: ExitStack) -> InProcessHub:
 
 def _serve_in_thread(end: InProcessWorker, worker: WorkerJob) -> None:
     with suppress(HubLostError):  # The hub reports it.
-        serve(end, worker.hello, worker.parts, worker.patience_s, lambda: False)
+        serve(end, worker.hello, Worker(worker.parts), worker.patience_s, lambda: False)
 
 
 def _start_broker(cleanup: ExitStack) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 
 from h2coord.coordinator.hub import Ending, Hub, share_of
 from h2coord.coordinator.membership import Place
-from h2coord.launch.crew import Crew, deaths
+from h2coord.launch.crew import Crew
 from h2coord.launch.job import Job
+from h2coord.launch.pipes import describe_exit
 from h2coord.launch.record import Command, Record, Reply, State
 from h2coord.launch.recorder import Recorder
 from h2coord.launch.samples import SampleMeter
@@ -70,14 +71,14 @@ class Supervisor:
     def membership_changed(self, place: Place) -> None:
         self._sample_meters.pop(place, None)
         if not place.lost:
-            self._recorder.resume(place, place.tick)
+            self._recorder.resume(place, place.first_tick)
         elif place.number in self._crew.pids:
             self._crew.kill(place.number)
 
     def oversee(self, hub: Hub) -> None:
         self._recorder.combine(to_the_tick=hub.paused)
-        for number, what_happened in deaths(self._crew).items():
-            hub.lose(hub.places[number], what_happened)
+        for number, code in self._crew.ended().items():
+            hub.lose(hub.places[number], describe_exit(code))
         if any(meter.diverged for meter in self._sample_meters.values()):
             raise Ending("diverged", "The loop diverged.")
         while not self._launcher.commands.empty():

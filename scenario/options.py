@@ -37,6 +37,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def usual_start_method() -> str:
+    return "fork" if hasattr(os, "fork") else "spawn"
+
+
 def read_options(run: Table, count: int, values_per_agent: int, folder: Path) -> RunOptions:
     transport = run.get("transport", values.choice("zmq", "mqtt", "inprocess", zeromq="zmq"), "zmq")
     usual_workers = 1 if transport == "inprocess" else count if count <= MOST_OWN_PROCESSES else cores()
@@ -67,7 +71,7 @@ def read_options(run: Table, count: int, values_per_agent: int, folder: Path) ->
         broker=run.get("broker", _broker),
         timeout_s=run.get("timeout", _timeout, 30.0),
         start_timeout_s=run.get("start_timeout", values.positive_seconds, 60.0),
-        start_method=start_method or ("fork" if hasattr(os, "fork") else "spawn"),
+        start_method=start_method or usual_start_method(),
         trace_points=points,
         trace_agents=traced,
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from h2coord.launch.cluster import ClusterLaunch
 from h2coord.launch.launcher import Launch
 from h2coord.launch.plan import Staging, plan
 from h2coord.launch.record import Record
@@ -64,4 +65,6 @@ def launch(scenario: Scenario, staging: Staging, out: Path | None, *, overwrite:
     )
     if job.transport != "inprocess":
         job.rescue = pickle.dumps(keeper.rescue)
+    if staging.cluster:
+        return ClusterLaunch(job, staging.cluster), keeper
     return Launch(job), keeper

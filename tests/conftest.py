@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from hypothesis import settings
 from support import Mosquitto
@@ -15,3 +17,13 @@ def scratch_folder(tmp_path, monkeypatch):
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path) as broker:
         yield broker
+
+
+@pytest.fixture
+def cluster():
+    from distributed import LocalCluster
+
+    # No dashboard, and the scheduler's own HTTP server on loopback too.
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **options) as local:
+        yield local

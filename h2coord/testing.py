@@ -1,0 +1,87 @@
+"""The pytest plugin, and assertions on results. pytest loads it in every project, so it imports little."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+import h2coord
+
+if TYPE_CHECKING:
+    from h2coord.api import Overrides, ScenarioLike
+
+
+@pytest.fixture
+def swarm() -> Iterator[Callable[..., "h2coord.Run"]]:
+    """Start h2coord runs that are stopped when the test ends. Takes the arguments of `h2coord.start`.
+
+    A run on the virtual clock starts paused, so that the test decides when time passes.
+    """
+    with ExitStack() as runs:
+
+        def start(scenario: "ScenarioLike", overrides: "Overrides" = None, **options: Any) -> "h2coord.Run":
+            loaded = h2coord.load(scenario, overrides)
+            options.setdefault("paused", loaded.options.clock == "virtual")
+            return runs.enter_context(h2coord.start(loaded, **options))
+
+        yield start
+
+
+def _measured(result: "h2coord.Result") -> float:
+    __tracebackhide__ = True
+    if result.cost.measured is None or result.status == "failed":
+        raise AssertionError(f"The run has no cost to check. Its status is {result.status}: {result.reason}")
+    return float(result.cost.measured)
+
+
+def assert_cost_matches(result: "h2coord.Result", expected: float | None = None, *, errors: float = 4) -> None:
+    """The measured total is within so many standard errors of `expected`, by default the exact prediction."""
+    __tracebackhide__ = True
+    cost, measured = result.cost, _measured(result)
+    if expected is None and cost.predicted is None:
+        raise AssertionError(f"There is no exact prediction, because {cost.why_not_predicted}. Pass `expected`.")
+    if cost.stderr is None:
+        raise AssertionError("The run is too short for a standard error. Lengthen run.duration.")
+    target = cost.predicted if expected is None else expected
+    side = "above" if measured > target else "below"
+    if not abs(measured - target) <= errors * cost.stderr:
+        raise AssertionError(
+            f"The measured cost {measured:.6g} is {abs(measured - target):.3g} {side} "
+            f"the expected {target:.6g}, and {errors:g} standard errors allow {errors * cost.stderr:.3g}. "
+            + " ".join([_bounds(result), *result.warnings])
+        )
+
+
+def assert_cost_below(result: "h2coord.Result", limit: float) -> None:
+    __tracebackhide__ = True
+    if not (measured := _measured(result)) < limit:
+        raise AssertionError(f"The measured cost {measured:.6g} is not below {limit:.6g}. {_bounds(result)}")
+
+
+def _bounds(result: "h2coord.Result") -> str:
+    import numpy as np
+
+    cost, dearest = result.cost, np.nanargmax(result.agents.measured)
+    return (
+        f"The optimal law on a perfect network costs {cost.paper:.6g}, and no exchange {cost.no_exchange:.6g}. "
+        f"The dearest agent was {dearest}, at {result.agents.measured[dearest]:.6g}."
+    )
+
+
+def assert_constraint_holds(result: "h2coord.Result", tolerance: float = 1e-9, *, after: float = 0) -> None:
+    """|ū| stays within the tolerance from the time `after` on, to the resolution of the traces."""
+    __tracebackhide__ = True
+    checked = result.traces.t >= after
+    times, sizes = result.traces.t[checked], result.traces.u_bar_peak[checked]
+    if not len(times):
+        raise AssertionError(f"Nothing to check after t = {after:g} s: the run reached {result.time.reached:g} s.")
+    broken = times[sizes > tolerance]
+    if len(broken):
+        dropped = {link: sum(result.messages[link].dropped.values()) for link in ("uplink", "downlink")}
+        raise AssertionError(
+            f"|ū| was above {tolerance:g} from t = {broken[0]:g} s to {broken[-1]:g} s, "
+            f"and peaked at {sizes.max():.3g} at {times[sizes.argmax()]:g} s. "
+            f"{dropped['uplink']} reports and {dropped['downlink']} broadcasts were dropped. "
+            + " ".join(f"At {event['time']:g} s, {event['text']}" for event in result.events[:5])
+        )

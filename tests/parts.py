@@ -1,0 +1,48 @@
+"""Laws and plants such as a user would write."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+class Optimal:
+    def control(self, seen):
+        return seen.optimal
+
+
+class Saturated:
+    def __init__(self, limit=0.2):
+        self.limit = limit
+
+    def control(self, seen):
+        return np.clip(seen.optimal, -self.limit, self.limit)
+
+
+class Faulty:
+    def control(self, seen):
+        return seen.optimal if seen.agent != 2 or seen.time < 15 else 1 / 0
+
+
+class Signals:
+    """Touches a file once the run has gone on long enough for the launcher to hold a record of it."""
+
+    began = None
+
+    def control(self, seen):
+        self.began = self.began or (time.monotonic() if seen.time > 200 else None)
+        if self.began and time.monotonic() - self.began > 0.8:
+            Path(f"under-way-{seen.agent}").write_text(str(os.getpid()))
+            self.began = float("inf")
+        return seen.optimal
+
+
+class Pendulum:
+    def derivative(self, t, x, u):
+        return [x[1], -np.sin(x[0]) - x[1] + u[0]]
+
+
+class BrokenPlant:
+    def step(self, t, x, u, tick):
+        raise KeyError("no such gear")
