@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench figure
 
 demo: $(VENV)/installed
 	$(BIN)/h2coord run demo
@@ -14,6 +14,13 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python .ci/check_package.py
+
+# The README's figure.
+figure: $(VENV)/installed
+	$(BIN)/h2coord sweep demo --set exchange.period= --vary exchange.delay=0:0.1:1.5 --vary exchange.law=optimal,naive \
+		--out results/figure --overwrite
+	$(BIN)/h2coord report results/figure --figures svg
+	cp results/figure/figures/cost.svg docs/delay.svg
 
 # The peers get an environment of their own. `make bench ONLY=lock_step` runs one benchmark.
 bench: .venv-bench/installed

@@ -6,19 +6,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from h2coord.agents.connection import HubLostError
     from h2coord.agents.custom import Observation
-    from h2coord.api import design, load, load_result, run, run_async, start
+    from h2coord.api import design, limit, load, load_result, run, run_async, start, sweep
     from h2coord.client import ExternalAgent, connect
     from h2coord.handle import Run, RunFailedError
     from h2coord.launch.record import State
     from h2coord.scenario.scenario import Scenario
     from h2coord.scenario.table import ScenarioError
     from h2coord.study.result import Result
+    from h2coord.study.sweep import Sweep
+    from h2coord.study.tolerance import Limit
     from h2coord.theory.design import Design
 
 __all__ = [
     "Design",
     "ExternalAgent",
     "HubLostError",
+    "Limit",
     "Observation",
     "Result",
     "Run",
@@ -26,13 +29,16 @@ __all__ = [
     "Scenario",
     "ScenarioError",
     "State",
+    "Sweep",
     "connect",
     "design",
+    "limit",
     "load",
     "load_result",
     "run",
     "run_async",
     "start",
+    "sweep",
 ]
 
 # Names load on first use, so that `--help` is instant and a worker never imports SciPy.
@@ -42,6 +48,8 @@ _HOMES = {
     "HubLostError": "agents.connection",
     "Observation": "agents.custom",
     "connect": "client",
+    "Limit": "study.tolerance",
+    "Sweep": "study.sweep",
     "Result": "study.result",
     "Run": "handle",
     "RunFailedError": "handle",

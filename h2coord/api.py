@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,13 @@ from h2coord.scenario.scenario import Scenario, check
 from h2coord.scenario.source import Source, read_source
 from h2coord.scenario.table import ScenarioError, shown
 from h2coord.shipped import find_example
-from h2coord.study.result import PathLike, Result, read_result
+from h2coord.study.grid import make_grid
+from h2coord.study.journal import HEADER
+from h2coord.study.result import Result, read_result
+from h2coord.study.sweep import Sweep, read_sweep
+from h2coord.study.sweeping import run_sweep
+from h2coord.study.tolerance import Limit, find_limit
+from h2coord.study.viewing import PathLike
 from h2coord.theory.design import Design
 
 ScenarioLike = Scenario | Mapping[str, Any] | PathLike
@@ -97,6 +103,31 @@ def start(
     return Run(load(scenario, overrides), Staging(steerable=True, paused=paused, cluster=cluster), out, overwrite)
 
 
-def load_result(folder: PathLike) -> Result:
-    """Open the folder that a run wrote."""
-    return read_result(Path(folder))
+def sweep(
+    scenario: ScenarioLike,
+    vary: Mapping[str, Iterable[Any]],
+    overrides: Overrides = None,
+    *,
+    seeds: int | Iterable[int] = 1,
+    theory_only: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    cluster: str | None = None,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Sweep:
+    """Run every combination of the values in `vary`, as in {"exchange.delay": [0, 0.5, 1]}, on all cores.
+
+    `seeds` is a list, or how many to count up from run.seed. With `out`, the same call resumes an interrupted sweep.
+    """
+    grid = make_grid(find_source(scenario).overridden(overrides or {}), vary, seeds, theory_only=theory_only)
+    return run_sweep(grid, None if out is None else Path(out), overwrite=overwrite, cluster=cluster, progress=progress)
+
+
+def limit(scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overrides: Overrides = None) -> Limit:
+    """The longest "delay" or "period", or the highest "loss", that keeps this share of the benefit of cooperation."""
+    return find_limit(load(scenario, overrides), quantity, keep)
+
+
+def load_result(folder: PathLike) -> Result | Sweep:
+    """Open the folder that a run or a sweep wrote."""
+    return read_sweep(Path(folder)) if os.path.exists(Path(folder, HEADER)) else read_result(Path(folder))  # noqa: PTH110

@@ -92,6 +92,54 @@ def run(
 
 
 @app.command()
+def sweep(
+    scenario: ScenarioArgument,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Values to try, or a range START:STEP:STOP. Repeat it for a grid."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", help="How many seeds to run at each point.")] = 1,
+    theory_only: Annotated[
+        bool, typer.Option("--theory-only", help="Give the exact costs, with no simulation.")
+    ] = False,
+    sets: SetOption = None,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    cluster: ClusterOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a grid of settings on all cores. The same command resumes."""
+    options: dict[str, Any] = {"seeds": seeds, "theory_only": theory_only, "overwrite": overwrite, "cluster": cluster}
+    _do("sweep", scenario, sets, vary or [], out=out, as_json=as_json, **options)
+
+
+@app.command()
+def limit(
+    scenario: ScenarioArgument,
+    quantity: Annotated[str, typer.Argument(metavar="QUANTITY", help="delay, period or loss.")],
+    keep: Annotated[
+        str, typer.Option(metavar="SHARE", help="The share of the benefit of cooperation to keep.")
+    ] = "80%",
+    sets: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the longest delay or period, or the highest loss, that will do."""
+    _do("limit", scenario, sets, quantity, keep, as_json=as_json)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    figures: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help="Also write each figure to DIR/figures: pdf, svg or png.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write DIR/report.html, one file that works offline."""
+    _do("report", folder, figures, as_json=as_json)
+
+
+@app.command()
 def example(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")] = None,
     as_json: JsonOption = False,

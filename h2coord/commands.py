@@ -11,12 +11,15 @@ from h2coord import api
 from h2coord.coordinator.membership import divide
 from h2coord.handle import Run, RunFailedError
 from h2coord.launch.plan import Staging
-from h2coord.live import watch
+from h2coord.live import progress_bar, watch
 from h2coord.outcome import FAILED, INTERRUPTED, Outcome
-from h2coord.scenario.source import parse_assignment, parse_value
+from h2coord.scenario.source import parse_assignment, parse_value, parse_values
+from h2coord.scenario.table import ScenarioError
 from h2coord.shipped import find_example, shipped_examples
+from h2coord.study.grid import make_grid
 from h2coord.study.result import Result
-from h2coord.terminal import show_design, show_result
+from h2coord.study.sweeping import run_sweep
+from h2coord.terminal import show_design, show_result, show_sweep
 
 
 def _overrides(sets: list[str] | None) -> dict[str, Any]:
@@ -77,6 +80,59 @@ def _ran(result: Result, status: int, complaint: str | None) -> Outcome:
     if result.timing.startup_s is None:
         return Outcome(data, status=status, complaint=complaint)
     return Outcome(data, partial(show_result, result), status, complaint)
+
+
+def sweep(
+    source: str,
+    sets: list[str] | None,
+    varies: list[str],
+    *,
+    seeds: int,
+    theory_only: bool,
+    out: Path | None,
+    overwrite: bool,
+    cluster: str | None,
+) -> Outcome:
+    assignments = [parse_assignment(text, "--vary") for text in varies]
+    vary = {key: parse_values(text) for key, text in assignments}
+    if len(vary) < len(assignments):
+        raise ScenarioError("--vary names a key twice. List all its values in one, separated by commas.")
+    grid = make_grid(api.find_source(source).overridden(_overrides(sets)), vary, seeds, theory_only=theory_only)
+    # Named by its content, so that the same command finds it again.
+    out = out or Path("results", f"{grid.source.name}-sweep-{grid.fingerprint[:8]}")
+    try:
+        with progress_bar() as update:
+            done = run_sweep(
+                grid,
+                out,
+                overwrite=overwrite,
+                cluster=cluster,
+                progress=lambda done, total: update(done, total, f"{done} of {total} runs", []),
+            )
+    except KeyboardInterrupt:
+        complaint = f"Interrupted. The finished runs are in {out}, and the same command goes on from there."
+        return Outcome({"status": "interrupted", "path": str(out)}, status=INTERRUPTED, complaint=complaint)
+    data, show = {**done.to_dict(), "path": str(done.path)}, partial(show_sweep, done)
+    if all(row["status"] == "failed" for row in done.rows):
+        return Outcome(
+            data | {"status": "failed"}, show, FAILED, f"Every run failed. The first: {done.rows[0]['reason']}"
+        )
+    return Outcome(data, show)
+
+
+def limit(source: str, sets: list[str] | None, quantity: str, keep: str) -> Outcome:
+    found = api.limit(source, quantity, keep, _overrides(sets))
+    return Outcome(vars(found), lambda console: console.print(str(found), soft_wrap=True))
+
+
+def report(folder: Path, figures: str | None) -> Outcome:
+    result = api.load_result(folder)
+    files = result.save_figures(folder / "figures", figures) if figures else []
+    page = result.report()
+    written = "\n".join(map(str, [page, *files]))
+    return Outcome(
+        {"report": str(page), "figures": list(map(str, files))}, lambda console: console.print(written, soft_wrap=True)
+    )
 
 
 def example(name: str | None) -> Outcome:

@@ -14,9 +14,10 @@ from h2coord.netsim.settings import Rule
 from h2coord.scenario import values
 from h2coord.scenario.network import DIRECTIONS
 from h2coord.scenario.scenario import Scenario
-from h2coord.scenario.table import LINK_KEYS, ScenarioError, Table
-from h2coord.study.result import PathLike, Result
+from h2coord.scenario.table import LINK_KEYS, ScenarioError, Table, parse_argument
+from h2coord.study.result import Result
 from h2coord.study.runs import launch
+from h2coord.study.viewing import PathLike
 
 AgentNumbers = int | str | Iterable[int] | None
 POLL_S = 0.1
@@ -79,7 +80,7 @@ class Run:
     def run_until(self, time: float | str) -> State:
         """Let the run reach this time. The virtual clock pauses exactly there, and the real one goes on."""
         timing = self.scenario.timing
-        tick = timing.next_tick(_argument("time", time, values.seconds))
+        tick = timing.next_tick(parse_argument("time", time, values.seconds))
         if tick >= timing.ticks:
             raise ScenarioError(
                 f"time = {time}: the run ends at {timing.ticks * timing.tick_s:g} s. Call wait() for that."
@@ -109,11 +110,15 @@ class Run:
     def _change_links(
         self, direction: str, agents: AgentNumbers, settings: dict[str, Any], kind: str, text: str
     ) -> None:
-        chosen = _argument("direction", direction, values.choice("both", *DIRECTIONS))
+        chosen = parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
         listed = (
             agents if agents is None or isinstance(agents, str) or not isinstance(agents, Iterable) else list(agents)
         )
-        some = None if listed is None else _argument("agents", listed, values.agent_numbers(self.scenario.agents.count))
+        some = (
+            None
+            if listed is None
+            else parse_argument("agents", listed, values.agent_numbers(self.scenario.agents.count))
+        )
         directions = DIRECTIONS if chosen == "both" else (chosen,)
         self._ask("change_links", directions, Rule(settings, some), kind, f"{' and '.join(directions)}: {text}")
 
@@ -128,7 +133,7 @@ class Run:
         self.wait_for(lambda state: agent not in state.absent, self.scenario.options.start_timeout_s)
 
     def _agent(self, agent: int) -> int:
-        return int(_argument("agent", agent, values.whole(0, self.scenario.agents.count - 1)))
+        return int(parse_argument("agent", agent, values.whole(0, self.scenario.agents.count - 1)))
 
     def _ask(self, name: str, *arguments: Any) -> None:
         reply = self._launch.ask(Command(name, arguments))
@@ -191,7 +196,3 @@ class Run:
 
     async def __aexit__(self, *exception: object) -> None:
         await asyncio.shield(asyncio.to_thread(self.stop))
-
-
-def _argument(name: str, value: Any, parse: Callable[[Any], Any]) -> Any:
-    return Table("", {name: value}, name).require(name, parse)

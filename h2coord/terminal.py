@@ -1,5 +1,7 @@
 """Designs and results as one screen of text, however many agents there are."""
 
+import shlex
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,20 +9,28 @@ from rich.console import Console
 from rich.table import Table
 
 from h2coord.scenario.scenario import Scenario
+from h2coord.study.pooling import answer, as_table, pool, remarks
 from h2coord.study.result import Result
+from h2coord.study.sweep import Sweep
 from h2coord.study.wording import describe, facts, figure, headline
 
 MOST_AGENT_ROWS = 4
+MOST_SWEEP_ROWS = 14
 MOST_GAIN_ENTRIES = 24
 
 
-def _grid(rows: list[tuple[str, ...]]) -> Table:
-    grid = Table.grid(padding=(0, 2))
+def grid(rows: list[tuple[str, ...]]) -> Table:
+    table = Table.grid(padding=(0, 2))
     for _ in rows[0]:
-        grid.add_column(overflow="fold")
+        table.add_column(overflow="fold")
     for label, *cells in rows:
-        grid.add_row(f"  {label}", *cells)
-    return grid
+        table.add_row(f"  {label}", *cells)
+    return table
+
+
+def short_path(path: Path) -> str:
+    """As it could be typed here."""
+    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
 
 
 def _gain(matrix: Any) -> str:
@@ -47,7 +57,7 @@ def show_design(scenario: Scenario, console: Console) -> None:
         ("this exchange, in the paper", "γα²", figure(design.gamma_alpha_sq, 6)),
         ("no constraint", "γopt²", figure(design.gamma_opt_sq, 6)),
     ]
-    console.print(_grid(rows))
+    console.print(grid(rows))
     console.print(f"\nTotal cost, in the paper: {figure(design.total_cost, 6)}")
     costs = design.agents
     order = np.argsort(costs.cost, kind="stable")
@@ -62,9 +72,9 @@ def show_design(scenario: Scenario, console: Console) -> None:
         (label, *(figure(None if column is None else column[agent], 6) for column in vars(costs).values()))
         for label, agent in chosen
     ]
-    console.print(_grid(rows))
+    console.print(grid(rows))
     console.print("\nGains")
-    console.print(_grid([("applied", _gain(design.gain)), ("continuous", _gain(design.F_alpha))]))
+    console.print(grid([("applied", _gain(design.gain)), ("continuous", _gain(design.F_alpha))]))
     if any(scenario.network.values()):
         console.print("\nThese figures are for a perfect network. `h2coord run` predicts the impaired cost.")
 
@@ -74,8 +84,21 @@ def show_result(result: Result, console: Console) -> None:
     for note in result.notes:
         console.print(note)
     console.print(f"{headline(result)}\n")
-    console.print(_grid(list(facts(result))))
+    console.print(grid(list(facts(result))))
     for warning in result.warnings:
         console.print(f"Warning: {warning}", style="yellow")
     if result.path:
-        console.print(f"\nSaved in {result.path}", soft_wrap=True)
+        console.print(f"\nSaved. For plots: h2coord report {short_path(result.path)}", soft_wrap=True)
+
+
+def show_sweep(sweep: Sweep, console: Console) -> None:
+    points = pool(sweep)
+    console.print(f"{sweep.name}: {answer(sweep, points)}", style="bold")
+    for remark in remarks(sweep, points):
+        console.print(remark)
+    console.print()
+    console.print(grid([tuple(row) for row in as_table(sweep, points[:MOST_SWEEP_ROWS])]))
+    if len(points) > MOST_SWEEP_ROWS:
+        console.print(f"  … and {len(points) - MOST_SWEEP_ROWS:,} more points")
+    if sweep.path:
+        console.print(f"\nSaved in {short_path(sweep.path)}: table.csv, table.json and report.html", soft_wrap=True)

@@ -38,6 +38,10 @@ class Staging:
     paused: bool = False
     start_workers: bool = True
     cluster: str | None = None
+    portable: bool = False
+    """Whether the job itself will be sent to another process."""
+    by_value: bool = False
+    """Whether that process may be unable to import the user's modules."""
 
 
 def plan(scenario: Scenario, staging: Staging) -> Job:
@@ -73,7 +77,11 @@ def plan(scenario: Scenario, staging: Staging) -> Job:
     if options.transport != "inprocess":
         check_open_files(len(places), options.transport)
     if staging.start_workers:
-        parts, job.import_path = gather_parts(scenario, by_value=job.on_cluster)
+        parts, job.import_path = gather_parts(
+            scenario,
+            pickled=staging.portable or options.transport != "inprocess",
+            by_value=job.on_cluster or staging.by_value,
+        )
         job.workers = [
             WorkerJob(Hello(VERSION, setup.run, worker=place.number), parts, options.start_timeout_s, client_keys)
             for place in places

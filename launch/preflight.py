@@ -97,13 +97,13 @@ def check_open_files(workers: int, transport: str) -> None:
         )
 
 
-def gather_parts(scenario: Scenario, *, by_value: bool) -> tuple[Mapping[str, object], list[str]]:
+def gather_parts(scenario: Scenario, *, pickled: bool, by_value: bool) -> tuple[Mapping[str, object], list[str]]:
     """The user's laws and plants, ready for the workers, and the folders where their modules may be."""
     if not scenario.parts:
         return {}, []
     folders = [str(scenario.source.folder), str(Path.cwd())]
     found = {part.name: _resolve(part, folders) for part in scenario.parts}
-    if scenario.options.transport == "inprocess":
+    if not pickled:
         return found, folders
     return PickledParts({name: _pickled(name, part, folders, by_value) for name, part in found.items()}), folders
 

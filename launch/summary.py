@@ -47,9 +47,18 @@ def _why_not_exact(scenario: Scenario) -> str | None:
     return next((reason for reason, applies in reasons.items() if applies), None)
 
 
+def bounds(design: Design, noise: float) -> dict[str, float | None]:
+    """The paper's total, and the two that it lies between."""
+    scale = noise**2 * len(design.weights)
+    return {
+        "paper": noise**2 * design.total_cost,
+        "no_exchange": scale * design.gamma0_sq,
+        "no_constraint": None if design.gamma_opt_sq is None else scale * design.gamma_opt_sq,
+    }
+
+
 def summarise(expected: Expectation, record: Record, began_at: float) -> dict[str, Any]:
-    design, timing, power = expected.design, expected.timing, expected.noise**2
-    count, tick_s = len(design.weights), timing.tick_s
+    design, timing, tick_s = expected.design, expected.timing, expected.timing.tick_s
     measured = record.status != "diverged" and not math.isnan(record.cost)
     predicted, why_not = _predict(expected, record, measured)
     cost = record.cost / tick_s if measured else None
@@ -82,9 +91,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> dict[st
             "interval": None if cost is None or margin is None else [cost - margin, cost + margin],
             "predicted": None if predicted is None else float(predicted.sum()),
             "why_not_predicted": why_not,
-            "paper": power * design.total_cost,
-            "no_exchange": power * count * design.gamma0_sq,
-            "no_constraint": None if design.gamma_opt_sq is None else power * count * design.gamma_opt_sq,
+            **bounds(design, expected.noise),
         },
         "agents": {
             "measured": per_agent(record.agent_cost),

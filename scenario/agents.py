@@ -51,7 +51,7 @@ class Agents:
 
 
 def read_agents(table: Table, plant: Plant, default_count: int | None = None) -> Agents:
-    count = table.get("count", values.whole(1, limits.AGENTS)) or default_count
+    count = table.get("count", values.whole(1, limits.AGENTS), default_count)
     if count is None:
         if "weights" not in table:
             raise table.error("count", "this key is missing. Say how many agents there are, as count = 8.")

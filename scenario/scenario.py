@@ -13,6 +13,7 @@ from h2coord.scenario.agents import Agents, Part, read_agents, read_law
 from h2coord.scenario.network import LinkReader, Rule
 from h2coord.scenario.options import RunOptions, read_options
 from h2coord.scenario.plants import PlantSection, read_plant
+from h2coord.scenario.platoon import Platoon, check_vehicles, read_platoon
 from h2coord.scenario.source import Source
 from h2coord.scenario.table import SECTIONS, ScenarioError, Table
 from h2coord.scenario.timing import Timing, check_buffers, read_timing
@@ -26,6 +27,7 @@ class Scenario:
     plant: Plant
     """With any F_bar folded in."""
     plant_section: PlantSection
+    platoon: Platoon | None
     agents: Agents
     law: str | Part
     hold: str
@@ -86,9 +88,11 @@ def check(source: Source) -> Scenario:
     hold = exchange.get("hold", values.choice("optimal", "zoh", zeroorder="zoh", zeroorderhold="zoh"), "optimal")
     blamed = "plant"
     try:
-        section = read_plant(tables["plant"], source.folder)
+        platoon, section = _read_vehicles_or_plant(root, tables, source)
         blamed = "agents.weights"
-        agents = read_agents(tables["agents"], section.physical)
+        agents = read_agents(tables["agents"], section.physical, len(platoon.offsets) if platoon else None)
+        if platoon:
+            check_vehicles(tables["agents"], platoon, agents.count, agents.weights)
         blamed = "plant"
         plant = section.physical if section.F_bar is None else section.physical.shifted(section.F_bar)
         free = unconstrained_regulator(plant, required=hold != "zoh" or "period" not in exchange)
@@ -107,7 +111,18 @@ def check(source: Source) -> Scenario:
     if agents.external and options.transport == "inprocess":
         raise run.error("transport", 'another program cannot join in one process. Use "zmq" or "mqtt".')
     law, network = read_law(exchange), links.read_network(tables["network"])
-    return Scenario(source, plant, section, agents, law, hold, timing, links, network, options, root.resolved)
+    del root.resolved["plant" if platoon else "platoon"]
+    return Scenario(source, plant, section, platoon, agents, law, hold, timing, links, network, options, root.resolved)
+
+
+def _read_vehicles_or_plant(
+    root: Table, tables: dict[str, Table], source: Source
+) -> tuple[Platoon | None, PlantSection]:
+    if "platoon" not in root:
+        return None, read_plant(tables["plant"], source.folder)
+    if "plant" in root:
+        raise root.error("plant", "[platoon] already defines the plant. Keep one of the two.")
+    return read_platoon(tables["platoon"])
 
 
 def _plain(value: Any) -> Any:

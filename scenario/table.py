@@ -1,6 +1,7 @@
 """One table of a scenario: its keys are checked, its values parsed, and the result kept for the record."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar, overload
@@ -11,6 +12,7 @@ Value = TypeVar("Value")
 
 SECTIONS = {
     "plant": "A Bw Bu Cz Dzu Q R N F_bar file system state_names input_names",
+    "platoon": "kappa0 kappa1 q1 q2 offsets speed manoeuvres",
     "agents": "count weights x0 noise plants external on_lost departures",
     "exchange": "period delay hold deadline law",
     "network": "uplink downlink partitions",
@@ -38,7 +40,7 @@ def shown(value: object) -> str:
         value = value[(slice(5),) * value.ndim].tolist() if value.ndim else value.item()
     if isinstance(value, bool):
         return str(value).lower()
-    return _SHORT.repr(value).replace("'", '"')
+    return re.sub(r"\n\s*", " ", _SHORT.repr(value)).replace("'", '"')
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -115,3 +117,8 @@ class Table:
         if children:
             self.resolved[key] = [child.resolved for child in children]
         return children
+
+
+def parse_argument(name: str, value: Any, parse: Callable[[Any], Value]) -> Value:
+    """A function's argument or a flag, checked and reported like a key."""
+    return Table("", {name: value}, name).require(name, parse)

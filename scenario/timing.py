@@ -25,6 +25,7 @@ class Timing:
     period_s: float | None  # None where the scenario gives no period
     delay_s: float
     time_constant_s: float
+    given_s: dict[str, float | None]  # The duration and the warm-up before any rounding.
 
     def next_tick(self, time_s: float) -> int:
         return ticks_to_reach(time_s, self.tick_s)
@@ -80,7 +81,8 @@ def read_timing(exchange: Table, run: Table, *, fine_tick_s: float, time_constan
         )
     deadline = round(deadline_s / tick_s) if deadline_s else max(delay, period)
     run.resolved |= {"tick": tick_s, "duration": _tidy(ticks * tick_s), "warmup": _tidy(warmup * tick_s)}
-    return Timing(tick_s, ticks, warmup, period, delay, deadline, period_s, delay_s, time_constant_s)
+    given_s = {"duration": duration_s, "warmup": warmup_s}
+    return Timing(tick_s, ticks, warmup, period, delay, deadline, period_s, delay_s, time_constant_s, given_s)
 
 
 def check_buffers(timing: Timing, count: int, states: int) -> None:

@@ -1,9 +1,8 @@
 """A run's result, in memory and as a folder."""
 
-import os
 import tomllib
 import zipfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,7 @@ import numpy as np
 from h2coord.scenario.table import ScenarioError
 from h2coord.study.folders import check_destination, write_folder
 from h2coord.study.formats import read_header, read_json, to_json
-
-PathLike = str | os.PathLike[str]
+from h2coord.study.viewing import PathLike, Viewable
 
 
 class Section(dict[str, Any]):
@@ -33,14 +31,14 @@ class Section(dict[str, Any]):
 
 
 @dataclass(repr=False, eq=False)
-class Result:
+class Result(Viewable):
     """The summary's keys are attributes: `result.status`, `result.cost.measured`, `result.agents.predicted`."""
 
     header: dict[str, Any]
     summary: Section
     traces: Section
     scenario_toml: str
-    path: Path | None = field(default=None)
+    path: Path | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "summary":
@@ -49,10 +47,6 @@ class Result:
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.summary]
-
-    @property
-    def name(self) -> str:
-        return str(self.header["name"])
 
     @cached_property
     def scenario(self) -> dict[str, Any]:

@@ -14,10 +14,12 @@ from h2coord.launch.launcher import Launch
 from h2coord.launch.plan import Staging, plan
 from h2coord.launch.record import Record
 from h2coord.launch.summary import Expectation, summarise
+from h2coord.scenario.platoon import Platoon
 from h2coord.scenario.scenario import Scenario
 from h2coord.study.folders import check_destination
 from h2coord.study.formats import make_header
 from h2coord.study.result import Result, Section
+from h2coord.theory.riccati import open_loop_rms
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,15 @@ class Keeper:
     header: dict[str, Any]
     scenario_toml: str
     traced: list[int]
+    platoon: Platoon | None
     out: Path | None
     overwrite: bool
     began_at: float
 
     def result(self, record: Record) -> Result:
         traces = {**record.traces, **record.drops, "agents": np.array(self.traced, int)}
+        if self.platoon and record.traces:
+            traces |= self.platoon.physical(traces["t"], traces["x"], traces["u"], self.traced)
         summary = summarise(self.expected, record, self.began_at)
         return Result(self.header, Section(summary), Section(traces), self.scenario_toml)
 
@@ -56,9 +61,15 @@ def launch(scenario: Scenario, staging: Staging, out: Path | None, *, overwrite:
         check_destination(out, overwrite=overwrite)
     keeper = Keeper(
         Expectation.of(scenario),
-        make_header("run", scenario.name),
+        make_header("run", scenario.name)
+        | {
+            "states": scenario.plant_section.state_names,
+            "inputs": scenario.plant_section.input_names,
+            "open_loop_rms": (scenario.agents.noise * open_loop_rms(scenario.plant)).tolist(),
+        },
         scenario.to_toml(),
         scenario.options.trace_agents,
+        scenario.platoon,
         out and out.absolute(),
         overwrite,
         time.monotonic(),

@@ -11,7 +11,7 @@ AGREES_WITHIN = 4  # standard errors
 def figure(value: float | None, digits: int = 4) -> str:
     if value is None:
         return "none"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** min(digits, 4) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def describe(scenario: Mapping[str, Any]) -> str:
@@ -35,13 +35,17 @@ def headline(result: Result) -> str:
     if cost.measured is None:
         return f"{opening}No cost was measured."
     measured = f"{opening}The measured cost is {figure(cost.measured)}"
+    if cost.no_exchange and cost.measured < 0.995 * cost.no_exchange:
+        measured += f" ({1 - cost.measured / cost.no_exchange:.0%} less than with no exchange)"
     if cost.predicted is None:
         return f"{measured}. There is no exact prediction, because {cost.why_not_predicted}."
     if not cost.stderr:
         return f"{measured}, and the exact prediction is {figure(cost.predicted)}."
     errors = abs(cost.measured - cost.predicted) / cost.stderr
     verdict = "agrees with" if errors <= AGREES_WITHIN else "differs from"
-    return f"{measured}, which {verdict} the exact {figure(cost.predicted)} ({errors:.1f} standard errors apart)."
+    return (
+        f"{measured}, which {verdict} the exact {figure(cost.predicted)}: they are {errors:.1f} standard errors apart."
+    )
 
 
 def facts(result: Result) -> Iterator[tuple[str, str]]:
@@ -64,7 +68,7 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
             f"asked {delay.requested:g} s, achieved mean {delay.achieved_mean:.4g} s, max {delay.achieved_max:.4g} s",
         )
     if result.messages:
-        yield from _message_facts(result.messages)
+        yield from message_facts(result.messages)
     if timing.get("step_lateness", {}).get("count"):
         yield (
             "real clock",
@@ -79,7 +83,7 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         )
 
 
-def _message_facts(messages: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def message_facts(messages: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for direction in ("uplink", "downlink"):
         counts = messages[direction]
         dropped = [f"{number:,} dropped ({cause})" for cause, number in counts["dropped"].items() if number]

@@ -85,3 +85,13 @@ def test_every_example_runs_without_a_warning(name):
 def test_help_imports_nothing_slow():
     code = "import sys, h2coord.cli; print({'numpy', 'scipy', 'zmq', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_real_clock_has_a_live_view():
+    settings = ["run.clock=real", "run.speed=20", "run.duration=40", "network.downlink.loss=0.3", "run.workers=2"]
+    shown = on_a_terminal(
+        "run", "demo", *(f"--set={setting}" for setting in [*settings, "agents.departures={agents=2, at=5}"])
+    )
+    live = shown[: shown.index("demo: 8 agents")]
+    for words in ("cost so far", "|ū|", "age", "dropped (loss)", "7 of 8  ●●×●●●●●  (not 2)"):
+        assert words in live

@@ -47,6 +47,14 @@ def open_loop(plant: Plant) -> Matrix:
     return X / np.outer(scale, scale)
 
 
+def open_loop_rms(plant: Plant) -> Matrix:
+    """Of each state, with no control."""
+    balanced, scale = plant.balanced
+    with _solvers_silenced():
+        covariance = la.solve_continuous_lyapunov(balanced.A, -balanced.Bw @ balanced.Bw.T)
+    return np.asarray(np.sqrt(np.clip(np.diag(covariance), 0, None)) * scale)
+
+
 @lru_cache(maxsize=8)
 def continuous_regulator(plant: Plant) -> Regulator:
     """X-alpha and F-alpha of [12], for any positive definite Dzu'Dzu."""

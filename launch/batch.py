@@ -1,0 +1,111 @@
+"""Many runs at once: on a process for each core, or on a Dask cluster."""
+
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from h2coord.launch.job import Job
+from h2coord.launch.launcher import Launch
+from h2coord.launch.pipes import Child, Pipes, describe_exit, parent_pipes
+from h2coord.launch.record import Record
+
+Key = TypeVar("Key")
+Submit = Callable[[Job], "Future[Record]"]
+
+
+def perform(job: Job) -> Record:
+    """Run a job, and keep only its totals."""
+    sys.path += [folder for folder in job.import_path if folder not in sys.path]
+    launch = Launch(job)
+    launch.wait_until(lambda: False)
+    assert launch.record
+    return replace(launch.record, traces={}, drops={})
+
+
+@contextmanager
+def local_pool(width: int) -> Iterator[tuple[Submit, int]]:
+    """A run that takes its process down with it costs only itself."""
+    idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
+    children: list[Child] = []
+    starting, closed = threading.Lock(), threading.Event()
+
+    def in_child(job: Job) -> Record:
+        with starting:
+            if closed.is_set():
+                return Record("interrupted")
+            if idle.empty():
+                children.append(Child("h2coord.launch.batch"))
+                idle.put(children[-1])
+            child = idle.get()
+        child.send(job)
+        if (record := child.receive()) is None:
+            return Record("failed", f"The run's process {describe_exit(child.kill())}.")
+        idle.put(child)
+        assert isinstance(record, Record)
+        return record
+
+    with ExitStack() as cleanup, ThreadPoolExecutor(width) as threads:
+        try:
+            yield (lambda job: threads.submit(in_child, job)), width
+        finally:
+            with starting:
+                closed.set()
+            for child in children:
+                child.kill()
+                cleanup.callback(child.close)
+
+
+@contextmanager
+def cluster_pool(address: str) -> Iterator[tuple[Submit, int]]:
+    from h2coord.launch.cluster import connect_to_cluster
+
+    client = connect_to_cluster(address)
+    try:
+        yield partial(client.get_executor(pure=False).submit, perform), sum(client.nthreads().values())
+    finally:
+        client.close()
+
+
+def run_jobs(jobs: Iterable[tuple[Key, Job]], submit: Submit, width: int) -> Iterator[tuple[Key, Record]]:
+    """In the order in which they end. Jobs are drawn only as they are needed."""
+    running: dict[Future[Record], Key] = {}
+
+    def collect() -> Iterator[tuple[Key, Record]]:
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            try:
+                record = future.result()
+            except Exception as error:  # Dask gives up on a task in many ways.
+                record = Record("failed", f"{type(error).__name__}: {error}")
+            yield running.pop(future), record
+
+    for key, job in jobs:
+        running[submit(job)] = key
+        while len(running) > width:
+            yield from collect()
+    while running:
+        yield from collect()
+
+
+def _serve(parent: Pipes) -> None:
+    jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
+
+    def listen() -> None:
+        while job := parent.receive():
+            jobs.put(job)
+        # The sweep is gone, so nobody wants the run that is under way.
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        parent.send(perform(jobs.get()))
+
+
+if __name__ == "__main__":
+    _serve(parent_pipes())

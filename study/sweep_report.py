@@ -1,0 +1,167 @@
+"""A sweep's report: the cost along its first key, and a heat map of its first two."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from h2coord.study.charts import COLOURS, GREY, MARKERS, WIDTH, Chart, legend_above, literal
+from h2coord.study.page import Page
+from h2coord.study.pooling import Point, answer, as_table, axis_label, cell, in_words, pool, remarks
+from h2coord.study.sweep import Sweep
+from h2coord.study.wording import describe, figure
+
+TOTAL_COST = "total cost (mean of z′z)"
+MOST_ROWS = 200
+MOST_TICKS = 12
+MOST_LABELLED_CELLS = 120
+# A loop that is about to diverge would squash everything else, so the axis stops this far above no exchange.
+HEADROOM = 1.6
+
+
+def compose(sweep: Sweep) -> Page:
+    points, keys = pool(sweep), list(sweep.axes)
+    charts = {}
+    if any(np.isfinite(point.cost) for point in points):
+        series = len({point.settings[1:] for point in points})
+        caption = "Lines are the exact cost at the run's tick."
+        if sweep.header["seeds"] != [None]:
+            caption = (
+                "Points are measured, with 95% intervals. "
+                f"{caption} All points see the same disturbances, so they err together."
+            )
+        caption += f" {len(COLOURS)} of the {series} series are drawn." * (series > len(COLOURS))
+        charts["cost"] = Chart(f"Cost against {axis_label(keys[0])}", caption, partial(_curves, sweep, points))
+        if len(keys) > 1:
+            fixed = tuple(listed[0] for listed in list(sweep.axes.values())[2:])
+            held = f" With {in_words(keys[2:], fixed)}." if fixed else ""
+            plane = [point for point in points if point.settings[2:] == fixed]
+            charts["map"] = Chart("Both keys at once", f"Darker is cheaper.{held}", partial(_heat_map, sweep, plane))
+    seeds = len(sweep.header["seeds"])
+    setting = (
+        f"{sweep.name}: {len(points)} points{f', {seeds} seeds each' * (seeds > 1)}. "
+        f"The first has {describe(sweep.scenario)}."
+    )
+    table = as_table(sweep, points[:MOST_ROWS])
+    if len(points) > MOST_ROWS:
+        table.append([f"… and {len(points) - MOST_ROWS} more in table.csv"])
+    return Page(
+        sweep.header,
+        answer(sweep, points),
+        " ".join([setting, *remarks(sweep, points)]),
+        sweep.header["scenario"],
+        charts,
+        table=table if points else [],
+    )
+
+
+def _curves(sweep: Sweep, points: list[Point], drawing: Figure) -> None:
+    drawing.set_size_inches(WIDTH, 4.4)
+    panel, ((key, values), *others) = drawing.subplots(), sweep.axes.items()
+    numeric = not any(isinstance(value, str | bool) for value in values)
+    names = list(dict.fromkeys(point.settings[1:] for point in points))
+    if len(names) > len(COLOURS):
+        names = [names[round(index)] for index in np.linspace(0, len(names) - 1, len(COLOURS))]
+    ceiling = HEADROOM * max(point.no_exchange for point in points if np.isfinite(point.no_exchange)) or np.inf
+    if not any(point.cost <= ceiling for point in points):
+        ceiling = np.inf
+    smooth = {tuple(curve["series"]): curve for curve in sweep.header["curves"]}
+    bounds: dict[bytes, tuple[Any, Any, str]] = {}
+    prefixes = [f"{literal(in_words([other for other, _ in others], name))}: " if name else "" for name in names]
+    for name, prefix, colour, marker in zip(names, prefixes, COLOURS, MARKERS, strict=False):
+        line = [point for point in points if point.settings[1:] == name]
+        line.sort(key=lambda point: point.settings[0] if numeric else values.index(point.settings[0]))
+        x = np.array([point.settings[0] if numeric else values.index(point.settings[0]) for point in line], float)
+        _draw_series(panel, x, line, smooth.get(name), ceiling, prefix, {"color": colour, "marker": marker}, numeric)
+        for bound in ("no_exchange", "no_constraint"):
+            y = np.array([getattr(point, bound) for point in line])
+            bounds.setdefault(y.round(12).tobytes(), (x, y, bound))
+    for x, y, bound in bounds.values():
+        style: Any = {
+            "color": GREY,
+            "linestyle": "--" if bound == "no_exchange" else ":",
+            "label": bound.replace("_", " "),
+        }
+        if np.isfinite(y).any():
+            known = y[np.isfinite(y)]
+            panel.axhline(known[0], **style) if np.ptp(known) == 0 else panel.plot(x, y, **style)
+    if not numeric:
+        panel.set_xticks(range(len(values)), [literal(cell(value), 90 // len(values) + 3) for value in values])
+    elif min(values) > 0 and max(values) >= 100 * min(values):
+        panel.set_xscale("log")
+    panel.set(xlabel=literal(axis_label(key)), ylabel=TOTAL_COST)
+    legend_above(
+        drawing,
+        panel,
+        order=lambda label: next((at for at, prefix in enumerate(prefixes) if label.startswith(prefix)), len(names)),
+    )
+
+
+def _draw_series(
+    panel: Axes, x: Any, line: list[Point], curve: Any, ceiling: float, prefix: str, look: dict[str, Any], joined: bool
+) -> None:
+    measured, margin, exact = (
+        np.array([getattr(point, name) for point in line]) for name in ("measured", "margin", "exact")
+    )
+    if curve:
+        panel.plot(curve["x"], np.array(curve["theory"], float), color=look["color"], label=f"{prefix}exact")
+    elif np.isfinite(exact).any():
+        shape: Any = {} if joined and len(line) > 1 else {"linestyle": "", "marker": "_", "markersize": 26}
+        panel.plot(x, exact, color=look["color"], label=f"{prefix}exact", **shape)
+    if (shown := measured <= ceiling).any():
+        panel.errorbar(
+            x[shown],
+            measured[shown],
+            margin[shown],
+            linestyle="",
+            capsize=3,
+            markersize=4.5,
+            label=f"{prefix}measured",
+            **look,
+        )
+    beyond = {
+        ("^", "off the scale"): measured > ceiling,
+        ("x", "diverged"): np.array([point.status == "diverged" for point in line]),
+    }
+    for (marker, words), where in beyond.items():
+        if where.any():
+            top: Any = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+            panel.plot(
+                x[where], np.ones(where.sum()), marker, color=look["color"], markersize=8, label=prefix + words, **top
+            )
+            panel.update_datalim(np.column_stack([x, x]), updatey=False)
+
+
+def _heat_map(sweep: Sweep, points: list[Point], drawing: Figure) -> None:
+    (x_key, xs), (y_key, ys) = list(sweep.axes.items())[:2]
+    xs, ys = (list(dict.fromkeys(values)) for values in (xs, ys))
+    drawing.set_size_inches(WIDTH, float(np.clip(1.2 + 0.45 * len(ys), 2.6, 6)))
+    panel, costs = drawing.subplots(), np.full((len(ys), len(xs)), np.nan)
+    cells = {(ys.index(point.settings[1]), xs.index(point.settings[0])): point for point in points}
+    for place, point in cells.items():
+        costs[place] = point.cost
+    known = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
+    scale = (LogNorm if 0 < 20 * known.min() < known.max() else Normalize)(known.min(), known.max())
+    mesh = panel.pcolormesh(
+        range(len(xs)),
+        range(len(ys)),
+        costs,
+        cmap="viridis",
+        norm=scale,
+        shading="nearest",
+        rasterized=costs.size > 2500,
+    )
+    drawing.colorbar(mesh, label=TOTAL_COST)
+    for (row, column), point in cells.items():
+        if costs.size <= MOST_LABELLED_CELLS and len(xs) <= MOST_TICKS:
+            words = figure(point.cost, 3) if np.isfinite(point.cost) else point.status.replace("theory", "unknown")
+            dark = np.isfinite(point.cost) and scale(point.cost) < 0.6
+            panel.text(column, row, words, ha="center", va="center", color="white" if dark else "black", fontsize=8.5)
+    for axis, values, longest in ((panel.xaxis, xs, 12), (panel.yaxis, ys, 30)):
+        ticks = range(0, len(values), -(-len(values) // MOST_TICKS))
+        axis.set_ticks(ticks, [literal(cell(values[tick]), longest) for tick in ticks])
+    panel.set(xlabel=literal(axis_label(x_key)), ylabel=literal(axis_label(y_key)))
+    panel.grid(visible=False)

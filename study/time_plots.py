@@ -1,0 +1,200 @@
+"""A run's signals over time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from h2coord.study.charts import BLUE, COLOURS, GREY, VERMILION, legend_above, panels
+from h2coord.study.result import Result
+from h2coord.theory.plant import Matrix
+
+MOST_LINES = 6
+MOST_PANELS = 6
+CLOSE_UP_POINTS = 300
+BINS = 500
+MOST_SHADED = 100
+
+
+@dataclass(frozen=True)
+class View:
+    """A stretch of the run that is short enough to read, and the agents to draw."""
+
+    result: Result
+    points: slice
+    columns: list[int]
+    """Of the traces' agent axis. The first is the agent whose news was oldest."""
+    states: list[str]
+    inputs: list[str]
+    outages: list[tuple[float, float]]
+
+    @classmethod
+    def of(cls, result: Result) -> "View":
+        traces, outages = result.traces, sorted(set(_outages(result)))[:MOST_SHADED]
+        start_s = 0 if "x0" in result.scenario["agents"] else result.time.warmup
+        first = (
+            int(np.searchsorted(traces.t, outages[0][0] if outages else start_s)) - bool(outages) * CLOSE_UP_POINTS // 5
+        )
+        first = max(min(first, len(traces.t) - CLOSE_UP_POINTS), 0)
+        points = slice(None) if result.status == "diverged" else slice(first, first + CLOSE_UP_POINTS)
+        oldest = int(np.nan_to_num(traces.age[points]).max(axis=0).argmax()) if len(traces.agents) else 0
+        columns = list(dict.fromkeys([oldest, *range(len(traces.agents))]))[:MOST_LINES]
+        return cls(result, points, columns, result.header["states"], result.header["inputs"], outages)
+
+    @property
+    def who(self) -> str:
+        count, shown = len(self.result.design.agents.cost), len(self.columns)
+        return f"All {count} agents." if shown == count else f"{shown} of the {count:,} agents."
+
+    @property
+    def when(self) -> str:
+        t = self.result.traces.t
+        shown = t[self.points]
+        part = (
+            ""
+            if len(shown) == len(t)
+            else f"A close-up of {shown[-1] - shown[0]:.3g} s out of {self.result.time.reached:g} s"
+        )
+        return f"{part or 'The whole run'}, with a point every {t[1] - t[0]:.3g} s."
+
+    def finish(self, figure: Figure, axes: list[Axes], t: Matrix) -> None:
+        for panel in axes:
+            for start, end in self.outages:
+                if start < t[-1] and end > t[0]:
+                    panel.axvspan(start, end, color="#DDDDDD", linewidth=0, zorder=0, label="outage")
+            panel.set_xlim(t[0], t[-1])
+        legend_above(figure, *axes)
+
+
+def _outages(result: Result) -> Iterator[tuple[float, float]]:
+    network, end = result.scenario.get("network", {}), result.time.reached
+    cuts = [
+        *network.get("partitions", []),
+        *(cut for link in ("uplink", "downlink") for cut in network.get(link, {}).get("outages", [])),
+    ]
+    yield from ((cut["start"], min(cut.get("end", end), end)) for cut in cuts if cut["start"] < end)
+    for index, event in enumerate(result.events):
+        if event["kind"] == "cut":
+            yield (
+                event["time"],
+                next((later["time"] for later in result.events[index:] if later["kind"] == "healed"), end),
+            )
+
+
+def _per_agent(view: View, figure: Figure, signal: Matrix, names: list[str], style: str) -> list[Axes]:
+    traces = view.result.traces
+    axes = panels(figure, names[:MOST_PANELS])
+    for index, panel in enumerate(axes):
+        for column in sorted(view.columns):
+            panel.plot(
+                traces.t[view.points],
+                signal[view.points, column, index],
+                drawstyle=style,
+                label=f"agent {traces.agents[column]}",
+            )
+    return axes
+
+
+def states(view: View, figure: Figure) -> None:
+    traces = view.result.traces
+    view.finish(figure, _per_agent(view, figure, traces.x, view.states, "default"), traces.t[view.points])
+
+
+def inputs(view: View, figure: Figure) -> None:
+    traces = view.result.traces
+    style = "steps-post" if view.result.scenario["exchange"]["hold"] == "zoh" else "default"
+    axes, t = _per_agent(view, figure, traces.u, view.inputs, style), traces.t[view.points]
+    for index, panel in enumerate(axes):
+        panel.plot(t, traces.u_bar[view.points, index], color="black", linewidth=2, linestyle="--", label="sum ū")
+    view.finish(figure, axes, t)
+
+
+def average(view: View, figure: Figure) -> None:
+    traces, column = view.result.traces, view.columns[0]
+    # The average of a state that only the input moves is zero, and its rounding noise would mislead.
+    moves = np.abs(traces.average).max(axis=0) > 1e-9 * np.abs(np.nan_to_num(traces.x)).max(axis=(0, 1))
+    shown = np.flatnonzero(moves)[:2].tolist() or [0]
+    axes = panels(figure, [f"x̄: {view.states[index]}" for index in shown], [1.7] * len(shown))
+    t = traces.t[view.points]
+    for index, panel in zip(shown, axes, strict=True):
+        panel.plot(t, traces.average[view.points, index], color="black", label="true")
+        held = traces.received[view.points, column, index]
+        panel.step(t, held, where="post", color=VERMILION, label=f"as received by agent {traces.agents[column]}")
+    view.finish(figure, axes, t)
+
+
+def _binned(values: Matrix, reduce: Any, width: int) -> Matrix:
+    """The last bin takes the remainder, rather than stand for only a few points."""
+    return np.asarray(reduce.reduceat(values, np.arange(0, max(len(values) - width + 1, 1), width)))
+
+
+def _bin_width(result: Result, points: int, most_bins: int) -> int:
+    """Whole periods, if there are many, or the rise and fall within each would show as a false pattern."""
+    period = round(result.scenario["exchange"].get("period", result.time.tick) / result.time.tick)
+    width = -(-points // most_bins)
+    return -(-width // period) * period if points > 30 * period else width
+
+
+def constraint(view: View, figure: Figure) -> None:
+    traces = view.result.traces
+    unit = re.search(r" \(.*\)$", view.inputs[0]) if len(view.inputs) == 1 else None
+    (panel,) = panels(figure, ["|ū|" + (unit[0] if unit else " (units of u)")])
+    width = -(-len(traces.t) // BINS)
+    t, size = _binned(traces.t, np.fmin, width), _binned(traces.u_bar_peak, np.fmax, width)
+    typical = np.sqrt(np.mean(np.nan_to_num(traces.u) ** 2)) if traces.u.size else 0
+    if 0 < size.max() < 1e-3 * typical:
+        panel.set_yscale("log", nonpositive="mask")
+    panel.plot(t, size, color=BLUE)
+    if typical:
+        panel.axhline(typical, color=GREY, linestyle="--", label="a typical input, for scale")
+    view.finish(figure, [panel], traces.t)
+
+
+def age(view: View, figure: Figure) -> None:
+    result, traces = view.result, view.result.traces
+    dropped = traces.drops.any()
+    axes = panels(figure, ["age (s)", "dropped (1/s)"] if dropped else ["age (s)"], [2, 1.1] if dropped else None)
+    bins = partial(_binned, width=_bin_width(result, len(traces.t), BINS))
+    t = bins(traces.t, np.fmin)
+    low, high = (bins(pick.reduce(traces.age, axis=1), pick) for pick in (np.fmin, np.fmax))
+    counted = bins(np.isfinite(traces.age).sum(axis=1), np.add)
+    mean = bins(np.nan_to_num(traces.age).sum(axis=1), np.add) / np.where(counted, counted, np.nan)
+    axes[0].fill_between(t, low, high, color=COLOURS[5], alpha=0.5, linewidth=0, label="youngest to oldest")
+    axes[0].plot(t, mean, color=BLUE, label="mean")
+    axes[0].axhline(result.delay.requested, color="black", linestyle=":", label="delay")
+    axes[0].set_ylim(0, 1.08 * axes[0].get_ylim()[1])
+    if dropped:
+        bins = partial(_binned, width=_bin_width(result, len(traces.drops_t), BINS // 3))
+        starts = bins(traces.drops_t, np.fmin)
+        widths = np.diff([*starts, result.time.duration])
+        for index, (link, colour) in enumerate((("reports", COLOURS[2]), ("broadcasts", VERMILION))):
+            if traces.drops[:, index].any():
+                rate = bins(traces.drops[:, index], np.add) / widths
+                axes[1].stairs(
+                    rate, [*starts, result.time.duration], color=colour, fill=True, alpha=0.75, label=f"{link} dropped"
+                )
+    for event in result.events[:MOST_SHADED]:
+        if event["kind"] == "lost":
+            axes[0].axvline(event["time"], color=VERMILION, linestyle="--", label="worker lost")
+    view.finish(figure, axes, traces.t)
+
+
+def formation(view: View, figure: Figure) -> None:
+    traces, offsets = view.result.traces, view.result.scenario["platoon"]["offsets"]
+    axes = panels(figure, ["position less reference (m)", "speed (m/s)", "thrust (m/s²)"], [2.4, 1.5, 1.5])
+    kept = slice(None, None, -(-len(traces.t) // 1500))
+    t, reference = traces.t[kept], traces.reference[kept]
+    for column in sorted(view.columns):
+        vehicle = traces.agents[column]
+        axes[0].axhline(offsets[vehicle], color=GREY, linestyle=":", linewidth=0.8)
+        axes[0].plot(t, traces.position[kept, column] - reference[:, 0], label=f"vehicle {vehicle}")
+        axes[1].plot(t, traces.speed[kept, column], linewidth=0.8)
+        axes[2].plot(t, traces.thrust[kept, column], linewidth=0.6)
+    for index in (1, 2):
+        axes[index].plot(t, reference[:, index], color="black", linestyle="--", linewidth=1.6, label="reference")
+    view.finish(figure, axes, t)

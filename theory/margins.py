@@ -1,0 +1,92 @@
+"""The inverse question: how poor may the exchange be, and still keep a share of the benefit of cooperation?"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+from scipy.optimize import brentq, minimize_scalar
+
+from h2coord.theory.design import local_cost, norm_sq
+from h2coord.theory.plant import Plant
+from h2coord.theory.riccati import continuous_regulator, open_loop, sampled_regulator
+from h2coord.theory.sampling import sample
+
+POINTS_A_HALF_CYCLE = 8
+MOST_HALF_CYCLES = 200
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """In seconds. A period of None is the paper's limit T → 0, and a tick of None its continuous hold."""
+
+    period: float | None
+    delay: float
+    zoh: bool
+    loss: float = 0.0
+    tick: float | None = None
+
+
+def exchange_cost(plant: Plant, exchange: Exchange) -> float:
+    """γα² when each broadcast is lost independently with the chance `loss`, which needs a period or a tick."""
+    period, step = exchange.period or exchange.tick, (exchange.zoh and exchange.period) or exchange.tick
+    X = (sampled_regulator(plant, step) if step else continuous_regulator(plant)).X
+    cost = local_cost(plant, X, exchange.delay, period)
+    if not exchange.loss:
+        return cost
+    assert period
+    # Noise from j periods ago is news to a broadcast that arrives if the j before it were lost.
+    late, once = sample(plant, exchange.delay), sample(plant, period)
+    fresh = late.A @ once.W @ late.A.T
+    news = (1 - exchange.loss) * solve_discrete_lyapunov(math.sqrt(exchange.loss) * once.A, fresh)
+    return cost + float(np.sum((open_loop(plant) - X) * (fresh - news))) / period
+
+
+def benefit_share(plant: Plant, exchange: Exchange) -> float:
+    """The benefit of cooperation, over that of an instant and perfect exchange. It is the same for every agent."""
+    alone = norm_sq(plant, open_loop(plant))
+    return (alone - exchange_cost(plant, exchange)) / (alone - norm_sq(plant, continuous_regulator(plant).X))
+
+
+def crossing_of_decreasing(margin: Callable[[float], float], scale: float) -> float:
+    """Where a function that is positive near zero, and never rises, reaches zero."""
+    low = high = scale
+    while margin(high) > 0:
+        low, high = high, 2 * high
+    while margin(low) < 0 and low > 1e-15 * scale:
+        low, high = low / 2, low
+    return _root(margin, low, high) if margin(low) > 0 else low
+
+
+def first_crossing(margin: Callable[[float], float], plant: Plant, bound: float) -> float:
+    """The least period at which the margin reaches zero, given that it has by `bound`.
+
+    A zero-order hold loses its grip on a mode at multiples of half that mode's cycle. The dips there can be
+    narrow, so those periods are tried, and every dip that the grid shows is searched to its bottom.
+    """
+    periods = sorted({*np.geomspace(bound / 1000, bound, 40), *_around_resonances(plant, bound)})
+    if margin(periods[0]) <= 0:
+        return crossing_of_decreasing(margin, periods[0])
+    margins = [margin(periods[0])]
+    for index, period in enumerate(periods[1:], start=1):
+        margins.append(margin(period))
+        if index >= 2 and margins[-3] > margins[-2] <= margins[-1]:
+            before = periods[index - 2]
+            dip = minimize_scalar(margin, bounds=(before, period), method="bounded", options={"xatol": 1e-7 * period})
+            if dip.fun < 0:
+                return _root(margin, before, dip.x)
+        if margins[-1] <= 0:
+            return _root(margin, periods[index - 1], period)
+    return bound
+
+
+def _around_resonances(plant: Plant, bound: float) -> Iterator[float]:
+    for pole in plant.poles[plant.poles.imag > 0]:
+        half_cycle = math.pi / pole.imag
+        reach = min(bound, -10 / pole.real, MOST_HALF_CYCLES * half_cycle)
+        yield from np.arange(half_cycle / 2, reach, half_cycle / POINTS_A_HALF_CYCLE)
+
+
+def _root(margin: Callable[[float], float], low: float, high: float) -> float:
+    return float(brentq(margin, low, high, xtol=1e-12 * high))
