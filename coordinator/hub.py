@@ -1,4 +1,4 @@
-"""The hub's dealings with its workers: the handshake, screening, liveness and the ending.
+"""The hub's dealings with its workers: from the handshake to the goodbye.
 
 The clocks in `virtual` and `realtime` decide when it listens and what it sends.
 """
@@ -7,11 +7,10 @@ import time
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from msgspec.structs import replace
-
 from h2coord.coordinator.exchange import Exchange, Network
-from h2coord.coordinator.membership import Place, RefusedError, choose_place
-from h2coord.wire.codec import ProtocolError, decode_to_hub, encode, is_finite, unpack_finite
+from h2coord.coordinator.membership import Place, RefusedError, choose_place, share_of
+from h2coord.coordinator.screening import REJECTIONS, check_reports, read_frame
+from h2coord.wire.codec import ProtocolError, encode, unpack_finite
 from h2coord.wire.lateness import BINS, Lateness
 from h2coord.wire.messages import (
     Bye,
@@ -32,7 +31,6 @@ from h2coord.wire.transport import HubEnd
 POLL_S = 0.05
 HEARTBEAT_S = 0.25
 GOODBYE_S = 2.0
-REJECTIONS = ("malformed", "oversized", "non_finite", "wrong_run", "wrong_agent", "refused")
 
 
 class Ending(Exception):
@@ -79,7 +77,6 @@ class Hub:
         self._policy = policy
         self.schedule = setup.schedule
         self.exchange = Exchange(setup, network)
-        self._report_bytes = 16 * len(setup.dynamics.A)
         self._by_peer: dict[bytes, Place] = {}
         self._next_check_s = self._next_heartbeat_s = self._checked_s = time.monotonic()
         self._ending = False
@@ -137,9 +134,7 @@ class Hub:
         return taken
 
     def _screen(self, peer: bytes, frame: bytes, now_s: float) -> tuple[Place, Reports | Ready] | None:
-        if len(frame) > self._policy.max_frame:
-            raise ProtocolError("oversized", f"{len(frame)} bytes")
-        message = decode_to_hub(frame)
+        message = read_frame(frame, self._policy.max_frame)
         if isinstance(message, Hello):
             self._admit(peer, message)
             return None
@@ -178,18 +173,7 @@ class Hub:
         self.end.send(peer, encode(message))
 
     def _take_reports(self, place: Place, reports: Reports, now_s: float) -> None:
-        if reports.agent != place.agents.start:
-            raise ProtocolError("wrong_agent", f"{place} reported for agent {reports.agent}")
-        if values := reports.values:
-            # Every round from the stamp up to the tick reached, and none on or after the last tick.
-            period, last = self.schedule.period, reports.tick - (reports.tick == self.schedule.ticks)
-            size = ((last - reports.stamp) // period + 1) * self._report_bytes
-            if len(values) != (size if self.setup.summed else size * len(place.agents)):
-                raise ProtocolError("malformed", "the values do not fit the rounds")
-            if reports.stamp % period or last >= self.schedule.ticks:
-                raise ProtocolError("malformed", "there is no such round")
-            if not is_finite(values):
-                raise ProtocolError("non_finite", "a report")
+        check_reports(reports, place, self.setup)
         if reports.measurements or reports.samples:
             recorded = self.overseer.recorded(place)
             for measured in reports.measurements + reports.samples:
@@ -287,15 +271,3 @@ class Hub:
             listeners = [place for place in listeners if not (place.finished or place.gone)]
             if listeners:
                 self.listen(POLL_S)
-
-
-def share_of(setup: Setup, agents: range) -> Setup:
-    """One worker's part of the set-up for all agents."""
-    state_bytes = 8 * len(setup.dynamics.A)
-    return replace(
-        setup,
-        first=agents.start,
-        size=len(agents),
-        weights=setup.weights[8 * agents.start : 8 * agents.stop],
-        x0=setup.x0[state_bytes * agents.start : state_bytes * agents.stop],
-    )

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from h2coord.wire.messages import VERSION, Absence, Hello
+from msgspec.structs import replace
+
+from h2coord.wire.messages import VERSION, Absence, Hello, Setup
 
 
 @dataclass(eq=False)
@@ -73,3 +75,15 @@ def choose_place(places: list[Place], hello: Hello, run: str, *, may_return: boo
             'with agents.on_lost = "continue" and the real clock.'
         )
     raise RefusedError(f"The place of {wanted[0]} is taken." if len(wanted) == 1 else "Every place is taken.")
+
+
+def share_of(setup: Setup, agents: range) -> Setup:
+    """One worker's part of the set-up for all agents."""
+    state_bytes = 8 * len(setup.dynamics.A)
+    return replace(
+        setup,
+        first=agents.start,
+        size=len(agents),
+        weights=setup.weights[8 * agents.start : 8 * agents.stop],
+        x0=setup.x0[state_bytes * agents.start : state_bytes * agents.stop],
+    )

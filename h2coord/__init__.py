@@ -1,6 +1,7 @@
 """Design the H²-optimal coordination law, and run it over a real network."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -40,6 +41,10 @@ __all__ = [
     "start",
     "sweep",
 ]
+
+# In a clone's root, Python finds this folder before the installed package, and the other folders lie beside it.
+if not (Path(__file__).parent / "theory").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
 
 # Names load on first use, so that `--help` is instant and a worker never imports SciPy.
 _HOMES = {

@@ -123,7 +123,7 @@ def limit(
     sets: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the longest delay or period, or the highest loss, that will do."""
+    """Find the most delay, period or loss that keeps enough benefit."""
     _do("limit", scenario, sets, quantity, keep, as_json=as_json)
 
 
@@ -141,7 +141,7 @@ def report(
 
 @app.command()
 def example(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The example to print.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """List the shipped examples, or print one to start from."""

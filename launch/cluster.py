@@ -88,7 +88,7 @@ class ClusterLaunch(Launch):
             while not self._over.wait(POLL_S if tasks else POLL_S / 10):
                 if tasks:
                     self._report_losses(tasks)
-                elif state := getattr(self, "state", None):
+                elif state := self.state:
                     order = (state.address, start_method, self._recall)
                     tasks = {
                         host: self._client.submit(host_workers, jobs, *order, workers=[host], pure=False)

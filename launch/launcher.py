@@ -23,6 +23,9 @@ ENDING_S = 6.0
 
 
 class Launch:
+    state: State | None = None
+    """The last that the hub has said."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
         self.commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
@@ -33,7 +36,6 @@ class Launch:
         self._last = Record()
         self._traces: list[dict[str, Floats]] = []
         self._verdict: tuple[str, str] | None = None
-        self.state: State | None = None
         self.record: Record | None = None
         """Set once the run is over and its processes are gone."""
         self._hub = None if job.transport == "inprocess" else Child("h2coord.launch.hub_process", job.import_path)

@@ -78,6 +78,7 @@ def parent_pipes() -> Pipes:
     with open(os.devnull, "rb") as nothing:  # noqa: PTH123
         os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
+    sys.stdout = sys.stderr
     pipes = Pipes(reader, writer)
     if hasattr(os, "register_at_fork"):
         # A forked worker that kept the pipes open would hide this process's death.

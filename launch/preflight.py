@@ -1,5 +1,6 @@
 """What can be checked about this machine and the user's code before any process starts."""
 
+import importlib.metadata
 import importlib.util
 import os
 import secrets
@@ -30,8 +31,10 @@ LOOPBACK = "tcp://127.0.0.1:*"
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
+        wanted = next(line for line in importlib.metadata.requires("h2coord") or [] if line.startswith(module))
         raise ScenarioError(
-            f'{purpose} needs the `{extra}` extra. In a clone of h2coord, run: pip install ".[{extra}]"'
+            f'{purpose} needs the `{extra}` extra. Run pip install ".[{extra}]" in a clone of h2coord, '
+            f'or pip install "{wanted.partition(";")[0]}"'
         )
 
 

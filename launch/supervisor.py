@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from h2coord.coordinator.hub import Ending, Hub, share_of
-from h2coord.coordinator.membership import Place
+from h2coord.coordinator.hub import Ending, Hub
+from h2coord.coordinator.membership import Place, share_of
 from h2coord.launch.crew import Crew
 from h2coord.launch.job import Job
 from h2coord.launch.pipes import describe_exit

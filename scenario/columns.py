@@ -1,36 +1,28 @@
-"""One column of numbers from a text or CSV file, whatever a logger or a spreadsheet made of it."""
+"""One column of latencies from a text or CSV file."""
 
-import csv
 import math
 import re
-from collections import Counter
 
+from h2coord.scenario.delimiters import NUMERIC, SAMPLE_LINES, Row, split_rows, usual_width
 from h2coord.scenario.table import BadValue, suggestion
 from h2coord.scenario.values import LARGEST, NUMBER
 
-Row = tuple[int, list[str]]
+Cell = tuple[int, str]
 
-_LOST = {"", "-", "*", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "lost", "timeout"}
-_NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_LOST = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "infinity", "lost", "timeout"}
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|min|max)s?:?", re.IGNORECASE)
-_SAMPLE_LINES = 200
-_ONE_COLUMN = "\n"
+_UNIT_OF_HEADING = re.compile(r"(?:^|[(\[_/ ])([mμun]?s)[)\]]?$", re.IGNORECASE)
+_UNIT_OF_CELL = re.compile(r"(?<=\d) ?([mμun]?s)$")
 
 
 def read_column(
     lines: list[str], column: int | str | None, decimal: str | None, lost: str | None
-) -> tuple[str, list[float]]:
-    """The column's heading, if it has one, and its values. NaN stands for a cell that marks a loss."""
-    numbered = [
-        (number, line)
-        for number, line in enumerate(lines, start=1)
-        if line.strip(' \t,;|"') and not re.match(r"\s*(#(?!N/A)|%|//|sep=.$)", line, re.IGNORECASE)
-    ]
-    if not numbered:
-        raise BadValue("it is empty. Give a file with one latency on each line.")
-    delimiter = _delimiter([line for _, line in numbered[:_SAMPLE_LINES]], decimal, column)
-    rows = [(number, _split(line, delimiter)) for number, line in numbered]
-    heading, index, body = _locate(rows, column, lost)
+) -> tuple[list[float], str | None]:
+    """The values, with NaN for a cell that marks a loss, and the unit if the file states one."""
+    delimiter, rows = split_rows(lines, decimal, column)
+    headings, index, body = _locate(rows, column, lost)
+    while len(body) > 1 and any(_SUMMARY.fullmatch(cell) for cell in body[-1][1][:2]):
+        body.pop()
     cells = []
     for number, row in body:
         if len(row) != len(body[0][1]) and (delimiter in " ," or index >= len(row)):
@@ -39,113 +31,87 @@ def read_column(
             )
         if _SUMMARY.fullmatch(row[0]):
             raise BadValue(f"line {number} is a summary ({row[0]}), not a measurement. Remove it.")
-        if not heading or row[index] != heading:
+        if not row[index] or row[index] not in headings:
             cells.append((number, row[index]))
+    stated = [*map(_UNIT_OF_HEADING.search, headings), *(_UNIT_OF_CELL.search(cell) for _, cell in cells)]
+    if len(units := {found[1].lower() for found in stated if found}) > 1:
+        raise BadValue(f"it mixes the units {' and '.join(sorted(units))}. Convert it to one.")
+    cells = [(number, _UNIT_OF_CELL.sub("", cell)) for number, cell in cells] if units else cells
     mark = decimal or _decimal_mark(cells)
-    return heading, [_value(number, cell, mark, lost) for number, cell in cells]
+    return [_value(number, cell, mark, lost) for number, cell in cells], next(iter(units), None)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        # "delay (ms)" is one heading.
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\w+[)\]])?', line)]
-    if delimiter == _ONE_COLUMN:
-        return [line.strip().strip('"')]
-    try:
-        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error as error:
-        raise BadValue(f"a line cannot be read: {error}.") from None
-    return cells
-
-
-def _width(rows: list[list[str]]) -> int:
-    with_numbers = [row for row in rows if any(_NUMERIC.fullmatch(cell) for cell in row)]
-    return Counter(map(len, with_numbers or rows)).most_common(1)[0][0]
-
-
-def _delimiter(lines: list[str], decimal: str | None, column: int | str | None) -> str:
-    data = [line for line in lines if re.search(r"\d", line)] or lines
-    for delimiter in "\t;|":
-        if sum(delimiter in line.strip(" ") for line in data) > len(data) / 2:
-            return delimiter
-
-    def numeric_share(delimiter: str) -> float:
-        rows = [_split(line, delimiter) for line in data[len(data) // 2 :]]
-        cells = [cell for row in rows for cell in row]
-        if delimiter == " " and any(cell.endswith(",") for cell in cells):
-            return 0
-        return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) / len(cells) if _width(rows) > 1 else 0
-
-    by_comma, by_space = numeric_share(",") * (decimal != ","), numeric_share(" ")
-    if by_space >= by_comma:
-        return " " if by_space else _ONE_COLUMN
-    # "12,5" is one number or two columns. A heading, a line with no comma or the column asked for can tell.
-    numbers = [line.strip() for line in lines if _NUMERIC.fullmatch(line.strip())]
-    if decimal or len(numbers) < len(data) / 2 or not all(re.fullmatch(r"\d+(,\d+)?", line) for line in numbers):
-        return ","
-    first = [line.strip() for line in lines].index(numbers[0])
-    if (isinstance(column, int) and column > 1) or (first and "," in lines[first - 1]):
-        return ","
-    if first or not all("," in line for line in numbers):
-        return _ONE_COLUMN
-    raise BadValue(f'{numbers[0]!r} may be one number or two columns. Add decimal = "," or decimal = ".".')
-
-
-def _locate(rows: list[Row], column: int | str | None, lost: str | None) -> tuple[str, int, list[Row]]:
-    """The heading, the column's index, and the rows below the heading."""
-    cells = [row for _, row in rows[:_SAMPLE_LINES]]
-    width = _width(cells)
-    first = next(
-        (at for at, row in enumerate(cells) if len(row) == width and _is_data(row, lost, cells[at + 1 :])),
-        None,
-    )
-    if first is None:
+def _locate(rows: list[Row], column: int | str | None, lost: str | None) -> tuple[list[str], int, list[Row]]:
+    """The column's heading and any unit below it, the column's index, and the rows of data."""
+    top = [row for _, row in rows[:SAMPLE_LINES]]
+    width = usual_width(top) if top else 0
+    full = [at for at, row in enumerate(top) if len(row) == width]
+    numbers = [sum(bool(NUMERIC.fullmatch(top[at][place])) for at in full) for place in range(width)]
+    numeric = [place for place, count in enumerate(numbers) if count and 2 * count >= max(numbers)]
+    clean = next((at for at in full if _is_data([top[at][place] for place in numeric], lost)), None)
+    if clean is None:
         raise BadValue("it holds no rows of numbers. Give a file with one latency on each line.")
-    header = next((row for row in reversed(cells[:first]) if len(row) == width), [])
+    # A row of data with one bad cell must not pass for a heading, or it would be dropped without a word.
+    wordy = [at for at in full if at < clean and not any(re.fullmatch(r"\d[\d\WTZ]*", cell) for cell in top[at])]
+    if width == 1:
+        wordy = wordy[:1] + [at for at in wordy[1:] if not re.search(r"^#|\b\d", top[at][0])]
+    index = _choose(column, [top[at] for at in wordy], top[:clean], top[clean:], width)
     if isinstance(column, str):
-        index, header = _find_heading(column, cells[:first], header, width)
-    elif column is None:
-        filled = [at for at in range(width) if any(len(row) > at and row[at] for row in cells[first:])]
-        if len(filled) != 1:
-            listed = f": {', '.join(header[:12])}" if header else ""
-            raise BadValue(f"it has {width} columns{listed}. Choose one with `column`, by heading or counting from 1.")
-        index = filled[0]
-    elif (index := column - 1) >= width:
-        raise BadValue(f"it has only {width} column(s). Correct `column`, which counts from 1.")
-    return header[index] if header else "", index, rows[first:]
+        named = max(at for at in wordy if _names(column, top[at]))
+        wordy = [at for at in wordy if at <= named or _UNIT_OF_HEADING.match(top[at][index]) or top[at][index] == "-"]
+    if not wordy:
+        return [], index, rows[next((at for at in full if at < clean and top[at][0][:1].isdigit()), clean) :]
+    last = [top[at][index] for at in wordy[-2:]]
+    start = next(at for at in full if at > wordy[-1])
+    return last if _UNIT_OF_HEADING.match(last[-1]) else last[-1:], index, rows[start:]
 
 
-def _is_data(row: list[str], lost: str | None, below: list[list[str]]) -> bool:
-    """A title such as "Run 3" has a number too, but it has words where the rows below have numbers."""
-    typical = next((other for other in reversed(below) if len(other) == len(row)), row)
-    numeric = [at for at, cell in enumerate(typical) if _NUMERIC.fullmatch(cell)] or range(len(row))
-    cells = [row[at] for at in numeric]
-    return any(cells) and all(_NUMERIC.fullmatch(cell) or cell.lower() in _LOST or cell == lost for cell in cells)
+def _is_data(cells: list[str], lost: str | None) -> bool:
+    """Of the columns that hold numbers. A title such as "Run 3" has a number too, but not in all of them."""
+    return any(cells) and all(NUMERIC.fullmatch(cell) or cell.lower() in _LOST or cell == lost for cell in cells)
 
 
-def _find_heading(name: str, above: list[list[str]], header: list[str], width: int) -> tuple[int, list[str]]:
+def _names(name: str, row: list[str]) -> list[int]:
     def plain(heading: str) -> str:
-        return re.sub(r"[\s_]", "", heading).lower()
+        return re.sub(r"[\s_-]", "", heading).lower()
 
-    for row in above[::-1]:
-        exact = [at for at, cell in enumerate(row) if plain(cell) == plain(name)]
-        found = exact or [at for at, cell in enumerate(row) if plain(re.split(r"[(\[]", cell)[0]) == plain(name)]
-        if len(found) == 1 and len(row) == width:
-            return found[0], row
-        if found:
-            raise BadValue(
-                f"the heading {name!r} does not mark one column. Give `column` as a number, counting from 1."
-            )
-    fix = suggestion(name, header) or (f"Its headings are: {', '.join(header[:12])}." if header else "Give its number.")
-    raise BadValue(f"it has no column {name!r}. {fix}")
+    exact = [at for at, cell in enumerate(row) if plain(cell) == plain(name)]
+    return exact or [
+        at for at, cell in enumerate(row) if plain(re.split(r"[(\[]|[_ /][mμun]?s$", cell)[0]) == plain(name)
+    ]
 
 
-def _decimal_mark(cells: list[tuple[int, str]]) -> str:
+def _choose(
+    column: int | str | None, headers: list[list[str]], above: list[list[str]], data: list[list[str]], width: int
+) -> int:
+    header = max(headers[::-1], key=lambda row: sum(map(bool, row)), default=[])
+    listed = f" Its headings are: {', '.join(header[:12])}." * bool(header)
+    if isinstance(column, int):
+        if column > width:
+            raise BadValue(f"it has only {width} column(s). Correct `column`, which counts from 1.")
+        return column - 1
+    if column is None:
+        filled = [at for at in range(width) if any(len(row) > at and row[at] for row in data)]
+        if len(filled) != 1:
+            raise BadValue(f"it has {width} columns. Choose one with `column`, by heading or counting from 1.{listed}")
+        return filled[0]
+    found = next((places for row in headers[::-1] if (places := _names(column, row))), [])
+    if len(found) == 1:
+        return found[0]
+    if any(_names(column, row) for row in above):
+        raise BadValue(f"the heading {column!r} does not mark one column. Give `column` as a number, counting from 1.")
+    raise BadValue(f"it has no column {column!r}. {suggestion(column, header) or listed.strip() or 'Give its number.'}")
+
+
+def _decimal_mark(cells: list[Cell]) -> str:
+    if both := next((cell for _, cell in cells if "," in cell and "." in cell), None):
+        return max(",.", key=both.rfind)
     with_comma = [(number, cell) for number, cell in cells if "," in cell]
     if not with_comma:
         return "."
-    may_be_thousands = all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for _, cell in with_comma)
-    if may_be_thousands or any("." in cell for _, cell in cells):
+    if all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for _, cell in with_comma) or any(
+        "." in cell for _, cell in cells
+    ):
         number, cell = with_comma[0]
         raise BadValue(f'{cell!r} on line {number} can be read in two ways. Add decimal = "," or decimal = ".".')
     return ","
@@ -155,7 +121,7 @@ def _value(number: int, cell: str, mark: str, lost: str | None) -> float:
     if cell.lower() in _LOST or cell == lost:
         return math.nan
     grouping = "," if mark == "." else "."
-    grouped = re.fullmatch(rf"\d{{1,3}}([{grouping} ']\d{{3}})+([{mark}]\d*)?", cell)
+    grouped = re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+([{mark}]\d*)?", cell)
     plain = re.sub(f"[{grouping} ']", "", cell) if grouped else cell
     if grouping in plain or not re.fullmatch(NUMBER, plain := plain.replace(mark, ".")):
         raise BadValue(

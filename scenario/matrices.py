@@ -24,6 +24,8 @@ def array(value: Any) -> Matrix:
         found = np.asarray(value)
     except ValueError:
         raise BadValue("its rows differ in length. Give each row the same number of entries.") from None
+    if found.dtype.kind == "U" and all(re.fullmatch(NUMBER, cell.strip()) for cell in found.flat):
+        found = found.astype(float)
     if found.dtype.kind == "c" and found.imag.any():
         raise BadValue("it has complex entries. Give a real realisation.")
     if found.dtype.kind not in "iufc" or found.ndim > 2 or not found.size:

@@ -58,7 +58,9 @@ def _read_json(path: Path) -> dict[str, Any]:
     try:
         variables = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadValue(f"it is not valid JSON: {error}.") from None
+        raise BadValue(
+            f"it is not valid JSON: {error}. Mend that; JSON allows no comments or trailing commas."
+        ) from None
     if not isinstance(variables, dict):
         raise BadValue('it must hold named matrices, as {"A": [[0, 1], [-1, -1]], ...}.')
     return variables

@@ -9,7 +9,6 @@ from h2coord.scenario.table import BadValue
 _TIME = re.compile(r"\w([=<])\s*(\d+(?:[.,]\d+)?)\s*ms", re.IGNORECASE)
 _SEQUENCE = re.compile(r"(?:icmp_[sr]eq|seq)[= ](\d+)")
 _SENT = re.compile(r"(\d{1,7}) packets transmitted")
-_WINDOWS_TOTALS = re.compile(r"=\s*\d+(ms)?\s*,[^=]*=\s*\d+(ms)?\s*,[^=]*=\s*\d+")
 _WRAP = 2**16
 _MOST_PINGS = 10**7
 
@@ -55,18 +54,10 @@ def _by_sequence(lines: list[str]) -> list[float]:
 
 
 def _by_line(lines: list[str]) -> list[float]:
-    """Windows prints one line for each request, between a heading that ends in a colon and the totals."""
-    trace: list[float] = []
-    replying = not any(line.rstrip().endswith(":") for line in lines[: _first_reply(lines)])
-    for line in lines:
-        if line.rstrip().endswith(":"):
-            replying = True
-        elif _WINDOWS_TOTALS.search(line):
-            replying = False
-        elif replying and line.strip() and not re.match(r"\s*(#|\^C|Control-C|(PS )?\w:\\)", line):
-            trace.append(_round_trip(line))
-    return trace
-
-
-def _first_reply(lines: list[str]) -> int:
-    return next(index for index, line in enumerate(lines) if _TIME.search(line))
+    """Windows prints one line for each request."""
+    # In every language, the line for a lost reply is a sentence, and the heading and the totals are not.
+    return [
+        _round_trip(line)
+        for line in lines
+        if _TIME.search(line) or (line.rstrip().endswith((".", "。")) and line[0] != "#")
+    ]

@@ -8,6 +8,7 @@ from h2coord.scenario import values
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.plants import PlantSection
 from h2coord.scenario.table import Table
+from h2coord.theory.assumptions import check_stable
 from h2coord.theory.plant import Matrix, Plant
 
 
@@ -70,6 +71,7 @@ def read_platoon(table: Table) -> tuple[Platoon, PlantSection]:
         Cz=np.array([[q1**0.5, 0], [0, q2**0.5], [-kappa0, -kappa1]]),
         Dzu=np.array([[0.0], [0], [1]]),
     )
+    check_stable(plant)
     section = PlantSection(plant, None, ["position error (m)", "speed error (m/s)"], ["coordinating thrust (m/s²)"], [])
     return Platoon(kappa0, kappa1, offsets, table.get("speed", values.number, 0.0), manoeuvres), section
 

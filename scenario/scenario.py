@@ -1,6 +1,5 @@
 """A checked scenario: everything that a design or a run needs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,10 +65,6 @@ class Scenario:
         except AssumptionError as error:
             raise ScenarioError(f"plant: {error}") from error
 
-    def with_overrides(self, overrides: Mapping[str, Any]) -> "Scenario":
-        """A copy with dotted keys changed, as in {"exchange.delay": 0.5}. None removes a key."""
-        return check(self.source.overridden(overrides)) if overrides else self
-
     def to_toml(self) -> str:
         """A scenario that needs no other file and gives the same run."""
         return tomli_w.dumps(_plain(self.resolved))
@@ -86,14 +81,14 @@ def check(source: Source) -> Scenario:
     tables = {name: root.table(name, keys) for name, keys in SECTIONS.items()}
     exchange, run = tables["exchange"], tables["run"]
     hold = exchange.get("hold", values.choice("optimal", "zoh", zeroorder="zoh", zeroorderhold="zoh"), "optimal")
-    blamed = "plant"
+    blamed = subject = "platoon" if "platoon" in root else "plant"
     try:
         platoon, section = _read_vehicles_or_plant(root, tables, source)
         blamed = "agents.weights"
         agents = read_agents(tables["agents"], section.physical, len(platoon.offsets) if platoon else None)
         if platoon:
             check_vehicles(tables["agents"], platoon, agents.count, agents.weights)
-        blamed = "plant"
+        blamed = subject
         plant = section.physical if section.F_bar is None else section.physical.shifted(section.F_bar)
         free = unconstrained_regulator(plant, required=hold != "zoh" or "period" not in exchange)
     except AssumptionError as error:

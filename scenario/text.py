@@ -36,13 +36,22 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        # All that matters in these files is ASCII, so a wrong guess at the code page only garbles comments.
-        text = data.decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ScenarioError(f"{path} is not a text file. Save it as plain text.")
     text = re.sub("[\ufeff\u200b]", "", re.sub(r"\r*\n|\r", "\n", text))
+    # What pasting from a terminal or a chat brings along: colour codes, and a fence around the text.
+    text = re.sub(r"\x1b\[[\d;]*m|^```\w*$", "", text, flags=re.MULTILINE)
     return re.sub("[\u00a0\u202f]", " ", text).replace("−", "-")
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so a wrong guess at the code page can only garble a comment or a label.
+        return line.decode("cp1252", errors="replace")
 
 
 def _encoding(data: bytes) -> str:

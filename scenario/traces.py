@@ -1,6 +1,5 @@
 """A measured latency trace, as one-way seconds with NaN for each lost message."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +18,12 @@ def read_trace(path: Path, options: Table) -> Matrix:
     samples = read_ping(lines)
     from_ping = samples is not None
     if samples is None:
-        heading, samples = read_column(
+        samples, stated = read_column(
             lines,
             options.get("column", _column),
             options.get("decimal", values.choice(".", ",")),
             options.get("lost", str),
         )
-        named = re.search(r"[(\[_/ ](ms|us|µs|μs|ns|s)[)\]]?$", heading.strip().lower())
-        stated = named[1] if named else None
     else:
         stated = "ms"
     unit = options.get("unit", values.choice(*values.TIME_UNITS)) or stated

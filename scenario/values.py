@@ -128,6 +128,8 @@ def agent_numbers(count: int) -> Callable[[Any], list[int]]:
     def parse(value: Any) -> list[int]:
         if isinstance(value, str):
             value = value.split(",")
+        elif isinstance(value, np.ndarray):
+            value = value.ravel()
         chosen: set[int] = set()
         for item in value if isinstance(value, list | tuple | range | np.ndarray) else [value]:
             span = re.fullmatch(r"\s*(\d+)\s*-\s*(\d+)\s*", item) if isinstance(item, str) else None

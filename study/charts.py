@@ -14,7 +14,7 @@ from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow, faint on white, comes last.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B700"]
-BLUE, VERMILION, GREEN, GREY = COLOURS[0], COLOURS[1], COLOURS[2], "#666666"
+BLUE, VERMILION, GREEN, SKY, GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[5], "#666666"
 MARKERS = "osD^v<>P"
 COST = "cost (mean of z′z)"
 WIDTH = 8.0

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from h2coord.study.charts import BLUE, COLOURS, COST, GREY, VERMILION, WIDTH, legend_above, literal
+from h2coord.study.charts import BLUE, COST, GREY, SKY, VERMILION, WIDTH, legend_above, literal
 from h2coord.study.time_plots import View
 
 MOST_SINGLE_AGENTS = 40
@@ -26,7 +26,7 @@ def per_agent(view: View, figure: Figure) -> None:
         groups = [group for group in np.array_split(np.arange(count), GROUPS) if np.isfinite(measured[group]).any()]
         x = np.array([group.mean() for group in groups])
         low, high = np.transpose([np.nanpercentile(measured[group], [5, 95]) for group in groups])
-        panel.fill_between(x, low, high, color=COLOURS[5], alpha=0.35, linewidth=0, label="90% of agents")
+        panel.fill_between(x, low, high, color=SKY, alpha=0.35, linewidth=0, label="90% of agents")
         panel.plot(
             x, [np.nanmean(measured[group]) for group in groups], "o", color=BLUE, markersize=4, label="measured, mean"
         )

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from h2coord.study.charts import BLUE, COLOURS, GREY, VERMILION, legend_above, panels
+from h2coord.study.charts import BLUE, GREEN, GREY, SKY, VERMILION, legend_above, panels
 from h2coord.study.result import Result
 from h2coord.theory.plant import Matrix
 
@@ -164,7 +164,7 @@ def age(view: View, figure: Figure) -> None:
     low, high = (bins(pick.reduce(traces.age, axis=1), pick) for pick in (np.fmin, np.fmax))
     counted = bins(np.isfinite(traces.age).sum(axis=1), np.add)
     mean = bins(np.nan_to_num(traces.age).sum(axis=1), np.add) / np.where(counted, counted, np.nan)
-    axes[0].fill_between(t, low, high, color=COLOURS[5], alpha=0.5, linewidth=0, label="youngest to oldest")
+    axes[0].fill_between(t, low, high, color=SKY, alpha=0.5, linewidth=0, label="youngest to oldest")
     axes[0].plot(t, mean, color=BLUE, label="mean")
     axes[0].axhline(result.delay.requested, color="black", linestyle=":", label="delay")
     axes[0].set_ylim(0, 1.08 * axes[0].get_ylim()[1])
@@ -172,7 +172,7 @@ def age(view: View, figure: Figure) -> None:
         bins = partial(_binned, width=_bin_width(result, len(traces.drops_t), BINS // 3))
         starts = bins(traces.drops_t, np.fmin)
         widths = np.diff([*starts, result.time.duration])
-        for index, (link, colour) in enumerate((("reports", COLOURS[2]), ("broadcasts", VERMILION))):
+        for index, (link, colour) in enumerate((("reports", GREEN), ("broadcasts", VERMILION))):
             if traces.drops[:, index].any():
                 rate = bins(traces.drops[:, index], np.add) / widths
                 axes[1].stairs(

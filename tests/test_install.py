@@ -30,7 +30,6 @@ def test_an_installed_copy_runs_the_demo_and_owns_one_name(route, tmp_path):
             call(*git, *step)
         source = f"git+{copy.as_uri()}"
     call(*pip, "install", "--no-deps", "--target", site, source)
-    shutil.rmtree(copy)
     assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"h2coord", "bin"}
 
     # -S keeps this environment's editable copy out of sight, and its libraries come in by path.
@@ -38,6 +37,8 @@ def test_an_installed_copy_runs_the_demo_and_owns_one_name(route, tmp_path):
         [sys.executable, "-S"],
         {**os.environ, "PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"},
     )
+    call(*python, "-c", "import h2coord; h2coord.design('demo')", env=environment, cwd=copy)
+    shutil.rmtree(copy)
     where = call(*python, "-c", "import h2coord.agents as a; print(a.__file__)", env=environment)
     assert Path(where.strip()).is_relative_to(site)
     summary = json.loads(call(*python, site / "bin/h2coord", "run", "demo", "--json", env=environment))

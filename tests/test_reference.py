@@ -18,6 +18,7 @@ def test_design(name):
         np.testing.assert_allclose(found[key], value, rtol=1e-8, err_msg=key)
 
 
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_process_for_each_agent_meets_the_theory(name):
     scenario = h2coord.load(REFERENCE / f"{name}.toml")

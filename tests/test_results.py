@@ -89,3 +89,26 @@ def test_damaged_and_newer_results_are_refused():
 
 def test_run_async_gives_the_same_result():
     assert asyncio.run(h2coord.run_async(scenario())).cost == run().cost
+
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_a_result_of_format_1_opens_whole():
+    folder = STORED / "run-1"
+    result = h2coord.load_result(folder)
+    stored, opened = json.loads((folder / "summary.json").read_text()), json.loads(result.to_json())
+    assert {key: opened[key] for key in stored} == stored
+    with np.load(folder / "traces.npz") as traces:
+        np.testing.assert_equal({name: result.traces[name] for name in traces}, dict(traces))
+    assert result.agents.measured.sum() == pytest.approx(result.cost.measured)
+    assert "outage" in result.report("report.html").read_text()
+    assert h2coord.design(folder).total_cost == pytest.approx(result.design.total_cost, rel=1e-9)
+
+
+def test_a_sweep_of_format_1_opens_whole():
+    folder = STORED / "sweep-1"
+    sweep = h2coord.load_result(folder)
+    stored = json.loads((folder / "table.json").read_text())["rows"]
+    assert [{key: row[key] for key in old} for old, row in zip(stored, sweep.rows, strict=True)] == stored
+    assert list(sweep.figures()) == ["cost", "map"]

@@ -85,3 +85,60 @@ def test_a_result_needs_no_trace_file():
     Path("ping.txt").unlink()
     assert first.messages.downlink.dropped.trace > 0
     assert h2coord.run("out").cost == first.cost
+
+
+TABLES = {
+    "title and blank rows": "Run 3, by the lab\n\nt,rtt (ms)\n\n1,12.5\n2,\n,\n3,1200.5\n",
+    "padded title": "Latency;\nt;rtt (ms)\n1;12,5\n2;\n3;1200,5\n",
+    "excel's hint": "sep=;\r\nt;rtt_ms\r\n1;12,5\r\n2;NaN\r\n3;1.200,5\r\n",
+    "tabs and old line ends": "t\trtt [ms]\r1\t12.5\r2\tlost\r3\t1200.5\r",
+    "spaces and decimal commas": "t rtt (ms)\n0,1 12,5\n0,2 nan\n0,3 1200,5\n",
+    "quoted": '"t","rtt (ms)"\n"a\nb","12.5"\n"c",""\n"d","1,200.5"\n',
+    "dates with spaces": "t,rtt (ms)\n1 Mar 2024 10:00,12.5\n2 Mar 2024 10:00,\n3 Mar 2024 10:00,1200.5\n",
+    "a row of units": "t,rtt\ns,ms\n1,12.5\n2,\n3,1200.5\n",
+    "units in the cells": "t,rtt\n1,12.5 ms\n2,\n3,1200.5 ms\n",
+    "a total": "t,rtt (ms)\n1,12.5\n2,\n3,1200.5\nTotal,1213\n",
+    "the heading again": "t,rtt (ms)\n1,12.5\nt,rtt (ms)\n2,\n3,1200.5\n",
+    "pasted": "```csv\n# by hand\nt,rtt (ms)\n1,\x1b[32m１２.５\x1b[0m\n2,\n3,1200.5\u00a0\n```\n",
+    "utf-16": "t,rtt (ms)\n1,12.5\n2,\n3,1200.5\n".encode("utf-16"),
+    "code page": "Mesuré\nt;rtt (ms)\n1;12,5\n2;\n3;1200,5\n".encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("column", [2, "RTT"])
+@pytest.mark.parametrize("kind", TABLES)
+def test_untidy_tables_read_as_clean_ones(kind, column):
+    np.testing.assert_allclose(milliseconds(TABLES[kind], column=column), [12.5, nan, 1200.5])
+
+
+@pytest.mark.parametrize("content", ["12.5\n9\n", "Run 3\n\ndelay\n-\n12,5\n9\n", "12,5\n9\n"])
+def test_one_column_needs_no_name(content):
+    np.testing.assert_allclose(milliseconds(content, unit="ms"), [12.5, 9])
+
+
+def test_a_note_among_windows_pings_is_no_loss():
+    np.testing.assert_allclose(milliseconds(f"C:\\> ping host\nat the office\n{WINDOWS}"), [nan, 6, nan, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("1,25\n2,50\n", {"unit": "ms"}, "one number or two columns. Add decimal"),
+        ("t;ms\n1;1,250\n2;980\n", {"column": 2}, "line 2 can be read in two ways"),
+        ("t,ms\n1,about 12\n2,13\n", {"column": 2}, "'about 12' on line 2 is not a number"),
+        ("ms\n#DIV/0!\n13\n14\n", {}, "on line 2 is not a number"),
+        ("t,ms\n1,-1\n", {"column": 2}, "add lost = -1"),
+        ("t,ms\n1,2\n3,4,5\n6,7\n", {"column": 2}, "line 3 has 3 column"),
+        ("t,rtt\n1,2\n", {}, "Choose one.*t, rtt"),
+        ("t,rtt\n1,2\n", {"column": "rrt"}, "Did you mean rtt"),
+        ("t,rtt\n1,2\n", {"column": 0}, "counted from 1"),
+        ("t,rtt\n1,2\n", {"column": 2}, "does not say its unit"),
+        ("rtt (ms)\n2\n", {"unit": "s"}, "says that its times are in ms"),
+        ("12 ms\n1 s\n", {}, "mixes the units"),
+        ("rtt\n", {"unit": "s"}, "no rows of numbers"),
+        ("", {}, "empty"),
+    ],
+)
+def test_a_doubtful_trace_is_refused_with_the_fix(content, options, message):
+    with pytest.raises(h2coord.ScenarioError, match=message):
+        milliseconds(content, **options)

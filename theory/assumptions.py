@@ -51,7 +51,7 @@ def _stabilising_feedback(plant: Plant) -> Matrix | None:
                 continue
             for digits in (3, 5, 8, 17):
                 short = np.array([[float(f"{value:.{digits}g}") + 0 for value in row] for row in F])
-                if 0 < plant.shifted(short).time_constant < 2 * plant.shifted(F).time_constant:
+                if plant.shifted(short).time_constant < 2 * plant.shifted(F).time_constant:
                     return short
     return None
 

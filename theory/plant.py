@@ -1,5 +1,6 @@
 """One agent's dynamics [1] and regulated output [2]."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,8 +48,9 @@ class Plant:
 
     @property
     def time_constant(self) -> float:
-        """Of the slowest mode, in seconds."""
-        return float(-1 / self.poles.real.max())
+        """Of the slowest mode, in seconds. NaN if that mode does not decay."""
+        slowest = float(self.poles.real.max())
+        return -1 / slowest if slowest < 0 else math.nan
 
     @cached_property
     def balanced(self) -> tuple["Plant", Matrix]:
@@ -57,7 +59,8 @@ class Plant:
         system = np.zeros((self.n + 1, self.n + 1))
         system[:-1, :-1] = self.A
         system[:-1, -1], system[-1, :-1] = np.abs(self.Bu).max(axis=1), np.abs(self.Cz).max(axis=0)
-        _, (scale, _) = scipy.linalg.matrix_balance(system, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers, for the unused permutation.
+            _, (scale, _) = scipy.linalg.matrix_balance(system, permute=False, separate=True)
         scale = scale[:-1] / scale[-1]
         column = scale[:, None]
         return Plant(self.A * scale / column, self.Bw / column, self.Bu / column, self.Cz * scale, self.Dzu), scale

@@ -44,7 +44,7 @@ def make_keys(folder: Path, clients: list[str]) -> list[str]:
         if name == "hub" or not re.fullmatch(r"[\w-]+", name):
             raise TransportError(f"{name!r} cannot name a client. Use letters, digits and -, and not 'hub'.")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    new = [name for name in dict.fromkeys(["hub", *clients]) if not (folder / f"{name}.key").exists()]
+    new = [name for name in dict.fromkeys(["hub", *clients]) if not any(folder.glob(f"{name}.key*"))]
     for name in new:
         (folder / f"{name}.key_secret").touch(mode=0o600)
         create_certificates(folder, name)
