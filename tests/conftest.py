@@ -1,16 +1,18 @@
 import logging
 
+import psutil
 import pytest
 from hypothesis import settings
-from support import Mosquitto
+from support import INHERITED, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
+def fresh_start(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    INHERITED[:] = psutil.Process().children()
 
 
 @pytest.fixture

@@ -89,8 +89,12 @@ def alive(processes):
     return [process for process in processes if running(process)]
 
 
+# What earlier tests' libraries left running, such as the resource tracker that Dask starts.
+INHERITED = []
+
+
 def descendants():
-    return psutil.Process().children(recursive=True)
+    return [child for child in psutil.Process().children(recursive=True) if child not in INHERITED]
 
 
 def missing(what):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
+from h2coord.theory.riccati import solvers_silenced
 
 EPS = float(np.finfo(float).eps)
 
@@ -45,7 +46,7 @@ def _hurwitz(plant: Plant) -> bool:
 def _stabilising_feedback(plant: Plant) -> Matrix | None:
     """An LQR gain, in the fewest digits that keep at least half of its decay rate."""
     for Q in (np.eye(plant.n), np.zeros((plant.n, plant.n))):
-        with suppress(np.linalg.LinAlgError, ValueError):
+        with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             F = -plant.Bu.T @ la.solve_continuous_are(plant.A, plant.Bu, Q, np.eye(plant.m))
             if not _hurwitz(plant.shifted(F)):
                 continue

@@ -1,5 +1,6 @@
 """The Lyapunov equation and the Riccati equations [12] and [18], each solved and then verified."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,8 @@ from h2coord.theory.sampling import sample
 
 RESIDUAL_TOLERANCE = 1e-9
 NEWTON_STEPS = 100
+# Warning filters are global, so two threads that overlapped could leave all warnings off for good.
+_FILTERS = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,9 @@ class Regulator:
 
 
 @contextmanager
-def _solvers_silenced() -> Iterator[None]:
+def solvers_silenced() -> Iterator[None]:
     # The residual decides whether a solution is good, not the solver's opinion of its conditioning.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
 
@@ -37,7 +40,7 @@ def open_loop(plant: Plant) -> Matrix:
     """X-bar: the cost to go with no control."""
     balanced, scale = plant.balanced
     A, Q = balanced.A, balanced.weight[: plant.n, : plant.n]
-    with _solvers_silenced():
+    with solvers_silenced():
         X = symmetric(la.solve_continuous_lyapunov(A.T, -Q))
         X = X + symmetric(la.solve_continuous_lyapunov(A.T, -(A.T @ X + X @ A + Q)))
         # Against |A||X|, not A'X: along a nearly marginal mode that product is itself mostly cancellation.
@@ -50,7 +53,7 @@ def open_loop(plant: Plant) -> Matrix:
 def open_loop_rms(plant: Plant) -> Matrix:
     """Of each state, with no control."""
     balanced, scale = plant.balanced
-    with _solvers_silenced():
+    with solvers_silenced():
         covariance = la.solve_continuous_lyapunov(balanced.A, -balanced.Bw @ balanced.Bw.T)
     return np.asarray(np.sqrt(np.clip(np.diag(covariance), 0, None)) * scale)
 
@@ -118,7 +121,7 @@ def _newton(
 ) -> Matrix:
     """Polish the library's solution, or fall back on X-bar, whose gain stabilises because A is Hurwitz."""
     for first in (start, lambda: upper_bound):
-        with _solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
+        with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             X = first()
             error = _relative(*terms(X))
             for _ in range(NEWTON_STEPS):
