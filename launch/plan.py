@@ -40,8 +40,6 @@ class Staging:
     cluster: str | None = None
     portable: bool = False
     """Whether the job itself will be sent to another process."""
-    by_value: bool = False
-    """Whether that process may be unable to import the user's modules."""
 
 
 def plan(scenario: Scenario, staging: Staging) -> Job:
@@ -77,11 +75,7 @@ def plan(scenario: Scenario, staging: Staging) -> Job:
     if options.transport != "inprocess":
         check_open_files(len(places), options.transport)
     if staging.start_workers:
-        parts, job.import_path = gather_parts(
-            scenario,
-            pickled=staging.portable or options.transport != "inprocess",
-            by_value=job.on_cluster or staging.by_value,
-        )
+        parts, job.import_path = gather_parts(scenario, pickled=staging.portable or options.transport != "inprocess")
         job.workers = [
             WorkerJob(Hello(VERSION, setup.run, worker=place.number), parts, options.start_timeout_s, client_keys)
             for place in places

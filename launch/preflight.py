@@ -8,8 +8,9 @@ import socket
 import sys
 import sysconfig
 import tempfile
+import threading
 from collections.abc import Mapping
-from importlib.machinery import PathFinder
+from contextlib import suppress
 from pathlib import Path
 
 import cloudpickle
@@ -26,6 +27,7 @@ from h2coord.wire.transport import TransportError
 LONGEST_IPC_PATH = 100  # The system's limit is 107 bytes on Linux and 103 on macOS.
 FILES_A_WORKER = 5
 SPARE_FILES = 48
+_REGISTER = threading.Lock()
 LOOPBACK = "tcp://127.0.0.1:*"
 
 
@@ -100,15 +102,13 @@ def check_open_files(workers: int, transport: str) -> None:
         )
 
 
-def gather_parts(scenario: Scenario, *, pickled: bool, by_value: bool) -> tuple[Mapping[str, object], list[str]]:
+def gather_parts(scenario: Scenario, *, pickled: bool) -> tuple[Mapping[str, object], list[str]]:
     """The user's laws and plants, ready for the workers, and the folders where their modules may be."""
     if not scenario.parts:
         return {}, []
     folders = [str(scenario.source.folder), str(Path.cwd())]
     found = {part.name: _resolve(part, folders) for part in scenario.parts}
-    if not pickled:
-        return found, folders
-    return PickledParts({name: _pickled(name, part, folders, by_value) for name, part in found.items()}), folders
+    return PickledParts({name: _pickled(name, part) for name, part in found.items()}) if pickled else found, folders
 
 
 def _resolve(part: Part, folders: list[str]) -> object:
@@ -131,25 +131,30 @@ def _resolve(part: Part, folders: list[str]) -> object:
     return found
 
 
-def _pickled(name: str, part: object, folders: list[str], by_value: bool) -> bytes:
-    """A module that the workers could not import, such as a test file or one on another machine, goes along."""
+def _pickled(name: str, part: object) -> bytes:
+    """The code of a module that is not installed goes along, if it can.
+
+    A worker may be unable to import that module, and importing it may start the user's run all over again.
+    """
     module = sys.modules.get((part if isinstance(part, type) else type(part)).__module__)
     file = getattr(module, "__file__", None) or ""
-    installed = file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
-    send_along = (
-        module is not None
-        and not installed
-        and (by_value or PathFinder.find_spec(module.__name__.partition(".")[0], [*sys.path, *folders]) is None)
-    )
-    if send_along:
-        cloudpickle.register_pickle_by_value(module)
+    if module and not file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"))):
+        # The register is global, and pickling runs the user's code, which can fail in any way.
+        with _REGISTER, suppress(Exception):
+            cloudpickle.register_pickle_by_value(module)
+            try:
+                return bytes(cloudpickle.dumps(part))
+            finally:
+                cloudpickle.unregister_pickle_by_value(module)
+    if getattr(getattr(module, "__spec__", None), "_initializing", False):
+        raise ScenarioError(
+            f"{name}: its module starts a run as it is imported, and so would every worker. "
+            'Put the run under `if __name__ == "__main__":`.'
+        )
     try:
         return bytes(cloudpickle.dumps(part))
-    except Exception as error:  # Pickling runs the user's code.
+    except Exception as error:
         raise ScenarioError(
             f"{name} cannot be sent to a worker process ({error}). Pass its class, which each agent "
             "then constructs for itself."
         ) from error
-    finally:
-        if send_along:
-            cloudpickle.unregister_pickle_by_value(module)

@@ -48,7 +48,7 @@ def run_sweep(
         "curves": _curves(grid),
     }
     total = len(seeds) * sum(1 for _ in grid.points())
-    staging = Staging(portable=True, by_value=cluster is not None)
+    staging = Staging(portable=True)
     with ExitStack() as stack:
         if not grid.theory_only:
             plan(_for_running(grid, grid.first, grid.seeds[0]), staging)  # Refuses a bad law before anything starts.

@@ -113,7 +113,11 @@ def test_a_part_that_cannot_work_is_refused_before_the_run(law, message):
         run(ZMQ, {"exchange.law": law})
 
 
-@pytest.mark.parametrize("way", ["script", "notebook"])
+@pytest.mark.parametrize(
+    "way",
+    [["script.py"], ["-c", "import script"], ["-c", "exec(open('script.py').read())"]],
+    ids=["script", "imported", "notebook"],
+)
 def test_a_class_from_an_unguarded_script_or_from_no_file_at_all(way):
     code = f"""
 import h2coord, numpy as np
@@ -124,5 +128,20 @@ class Mine:
 print(h2coord.run({BASE}, {{**{ZMQ}, "exchange.law": Mine}}).cost.measured)
 """
     Path("script.py").write_text(code)
-    printed = subprocess.check_output([sys.executable, *(["script.py"] if way == "script" else ["-c", code])])
+    printed = subprocess.check_output([sys.executable, *way])
     assert float(printed) == pytest.approx(h2coord.run(scenario({"exchange.law": parts.Saturated})).cost.measured)
+
+
+def test_a_module_that_cannot_go_along_is_imported_by_the_workers():
+    Path("guarded.py").write_text("""
+import threading
+LOCK = threading.Lock()
+class Law:
+    def control(self, seen):
+        with LOCK:
+            return seen.optimal
+""")
+    assert run(ZMQ, {"exchange.law": "guarded:Law"}).cost.measured == pytest.approx(run().cost.measured)
+    with Path("guarded.py").open("a") as module:
+        module.write("import h2coord; h2coord.run('demo', {'exchange.law': Law})")
+    assert "__main__" in subprocess.run([sys.executable, "-c", "import guarded"], capture_output=True, text=True).stderr
