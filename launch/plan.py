@@ -11,7 +11,8 @@ from h2coord.coordinator.hub import Policy
 from h2coord.coordinator.membership import divide
 from h2coord.coordinator.virtual import MOST_TICKS, longest_grant
 from h2coord.launch.job import Job, WorkerJob
-from h2coord.launch.preflight import check_open_files, choose_address, gather_parts, read_keys
+from h2coord.launch.parts import gather_parts
+from h2coord.launch.preflight import check_open_files, choose_address, read_keys
 from h2coord.netsim.settings import Rule
 from h2coord.scenario.agents import Part, TruePlant
 from h2coord.scenario.scenario import Scenario

@@ -41,6 +41,15 @@ _UNDATED = {
 }
 
 
+class _NotebookFigure(Figure):
+    """A figure made without pyplot would show in a notebook only as its name."""
+
+    def _repr_png_(self) -> bytes:
+        data = io.BytesIO()
+        self.savefig(data, format="png", dpi=110)
+        return data.getvalue()
+
+
 @dataclass(frozen=True)
 class Chart:
     title: str
@@ -49,7 +58,7 @@ class Chart:
 
     def draw(self) -> Figure:
         with matplotlib.rc_context(_STYLE):
-            figure = Figure(figsize=(WIDTH, 3.4), layout="constrained")
+            figure = _NotebookFigure(figsize=(WIDTH, 3.4), layout="constrained")
             self.paint(figure)
         return figure
 

@@ -86,6 +86,7 @@ def test_figures_for_python_and_for_papers():
     assert list(figures) == ["formation", "cost", "spread", "states", "inputs", "average", "constraint", "age"]
     assert all(isinstance(figure, Figure) and figure.axes[-1].get_xlabel() for figure in figures.values())
     assert "<svg" in result._repr_html_()
+    assert figures["cost"]._repr_png_().startswith(b"\x89PNG")
 
     sweep = h2coord.sweep(
         BASE, {"exchange.delay": [0, 1], "exchange.hold": ["zoh", "optimal"]}, theory_only=True, out="out"
