@@ -55,7 +55,7 @@ class PacedWorker:
                 self._wait_until(on_the_tick)
                 self._send(answer)
             late_s = self._wait_until(on_the_tick + pause_s)
-            if self._worker.stop:
+            if self._worker.stop or tick == ticks:
                 break
             self._lateness.add(late_s)
             self._overruns += pause_s + late_s > self._tick_s

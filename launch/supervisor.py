@@ -90,10 +90,11 @@ class Supervisor:
             self._launcher.tell(self._state())
             self._next_state_s, self._told_paused = now_s + STATE_EVERY_S, hub.paused
         if now_s >= self._next_record_s and hub.started:
+            worked_s = time.thread_time()
             record = self.take_record("running", "", self._points_told)
             self._points_told += len(record.traces["t"])
             self._launcher.tell(record)
-            self._next_record_s = now_s + max(RECORD_EVERY_S, (time.monotonic() - now_s) / RECORD_SHARE)
+            self._next_record_s = now_s + max(RECORD_EVERY_S, (time.thread_time() - worked_s) / RECORD_SHARE)
 
     def _obey(self, command: Command) -> None:
         error = ""
