@@ -91,10 +91,8 @@ class AgentGroup:
         """As `_step_to`, with nothing left to decide on any tick."""
         part = slice(self.tick - stream.start, stop - stream.start)
         self.meter.note_stream(self.tick, stream.age, stream.averages[part])
-        slabs, step = (
-            self._tape.slabs[self.tick - self._tape.start : stop - self._tape.start + 1],
-            self._controlling.dot,
-        )
+        slabs = self._tape.slabs[self.tick - self._tape.start : stop - self._tape.start + 1]
+        step = self._controlling.dot
         for now, following, g in zip(slabs, slabs[1:], stream.g[part], strict=False):
             now.g[...] = g
             step(now.inputs, following.outputs)

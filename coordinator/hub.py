@@ -1,4 +1,4 @@
-"""The hub's dealings with its workers: from the handshake to the goodbye.
+"""The hub's dealings with its workers, from the handshake to the goodbye.
 
 The clocks in `virtual` and `realtime` decide when it listens and what it sends.
 """

@@ -13,7 +13,7 @@ from h2coord.handle import Run, RunFailedError
 from h2coord.launch.plan import Staging
 from h2coord.live import progress_bar, watch
 from h2coord.outcome import FAILED, INTERRUPTED, Outcome
-from h2coord.scenario.source import parse_assignment, parse_value, parse_values
+from h2coord.scenario.flags import parse_assignment, parse_value, parse_values
 from h2coord.scenario.table import ScenarioError
 from h2coord.shipped import find_example, shipped_examples
 from h2coord.study.grid import make_grid

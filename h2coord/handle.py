@@ -111,14 +111,10 @@ class Run:
         self, direction: str, agents: AgentNumbers, settings: dict[str, Any], kind: str, text: str
     ) -> None:
         chosen = parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
-        listed = (
-            agents if agents is None or isinstance(agents, str) or not isinstance(agents, Iterable) else list(agents)
-        )
-        some = (
-            None
-            if listed is None
-            else parse_argument("agents", listed, values.agent_numbers(self.scenario.agents.count))
-        )
+        some = None
+        if agents is not None:
+            listed = list(agents) if isinstance(agents, Iterable) and not isinstance(agents, str) else agents
+            some = parse_argument("agents", listed, values.agent_numbers(self.scenario.agents.count))
         directions = DIRECTIONS if chosen == "both" else (chosen,)
         self._ask("change_links", directions, Rule(settings, some), kind, f"{' and '.join(directions)}: {text}")
 

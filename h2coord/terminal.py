@@ -9,9 +9,10 @@ from rich.console import Console
 from rich.table import Table
 
 from h2coord.scenario.scenario import Scenario
-from h2coord.study.pooling import answer, as_table, pool, remarks
+from h2coord.study.pooling import pool
 from h2coord.study.result import Result
 from h2coord.study.sweep import Sweep
+from h2coord.study.sweep_wording import answer, as_table, remarks
 from h2coord.study.wording import describe, facts, figure, headline
 
 MOST_AGENT_ROWS = 4

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,15 +92,8 @@ class LinkReader:
             "queue": lambda: table.require("queue", values.whole(0, 10**6)),
             "shared": lambda: table.require("shared", values.flag),
         }
-        return {
-            key: None
-            if key in switched_off
-            else readers[key]()
-            if key in readers
-            else table.require(key, values.probability)
-            for key in LINK_KEYS.split()
-            if key in table
-        }
+        readers |= {key: partial(table.require, key, values.probability) for key in ("loss", "duplicate", "reorder")}
+        return {key: None if key in switched_off else readers[key]() for key in LINK_KEYS.split() if key in table}
 
     def _rate(self, value: Any) -> float:
         """In messages a second."""

@@ -140,7 +140,7 @@ def _read_cost(table: Table, found: _Matrices, n: int, m: int) -> tuple[Matrix, 
         Dzu = np.zeros((len(Cz), m))
     if "R" in found:
         R = found.get("R", m, m, "inputs × inputs")
-        output_from_weights(np.zeros((1, 1)), R, np.zeros((1, m)))
+        output_from_weights(np.zeros((1, 1)), R, np.zeros((1, m)))  # Refuses an asymmetric or indefinite R.
         Cz, Dzu = np.vstack([Cz, np.zeros((m, n))]), np.vstack([Dzu, square_root(R).T])
         del table.resolved["R"]
         table.resolved |= {"Cz": Cz, "Dzu": Dzu}

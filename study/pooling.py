@@ -1,30 +1,10 @@
-"""A sweep's points with their seeds pooled, and what they say in a sentence."""
+"""A sweep's points with their seeds pooled."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 from h2coord.study.sweep import Sweep
-from h2coord.study.wording import AGREES_WITHIN, figure
-
-_SECONDS = [
-    "delay",
-    "period",
-    "deadline",
-    "latency",
-    "reorder_delay",
-    "duration",
-    "warmup",
-    "tick",
-    "offset",
-    "low",
-    "high",
-    "mean",
-    "std",
-    "median",
-    "scale",
-]
 
 
 @dataclass(frozen=True)
@@ -38,7 +18,7 @@ class Point:
     margin: float
     """Half the width of the 95% interval."""
     exact: float
-    """The run's own prediction, or failing that the closed form."""
+    """The runs' own prediction, or the closed form in a sweep with no runs."""
     theory: float
     no_exchange: float
     no_constraint: float
@@ -80,77 +60,3 @@ def _pooled(settings: tuple[Any, ...], rows: list[dict[str, Any]]) -> Point:
         mean("no_constraint"),
         next((row["reason"] for row in rows if row["reason"]), ""),
     )
-
-
-def key_name(key: str) -> str:
-    return key.removeprefix("exchange.").removeprefix("network.").removeprefix("run.").replace(".", " ")
-
-
-def key_unit(key: str) -> str:
-    last = key.rpartition(".")[2]
-    return (
-        "s" if last in _SECONDS else "probability" if last in ("loss", "duplicate", "reorder", "enter", "leave") else ""
-    )
-
-
-def cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def in_words(keys: list[str], settings: tuple[Any, ...]) -> str:
-    return ", ".join(
-        f"{key_name(key)} {cell(value)}{' s' * (key_unit(key) == 's' and not isinstance(value, str))}"
-        for key, value in zip(keys, settings, strict=True)
-    )
-
-
-def answer(sweep: Sweep, points: list[Point]) -> str:
-    costed = sorted((point for point in points if math.isfinite(point.cost)), key=lambda point: point.cost)
-    if not costed:
-        return "No point of this sweep has a cost."
-    low, high = (
-        f"{figure(point.cost)} ({in_words(list(sweep.axes), point.settings)})" for point in (costed[0], costed[-1])
-    )
-    kind = "exact" if costed[0].status == "theory" else "measured"
-    diverged = sum(point.status == "diverged" for point in points)
-    span = f"is {low}" if len(costed) == 1 else f"runs from {low} to {high}"
-    ending = f", and the loop diverges at {diverged} of {len(points)} points" if diverged else ""
-    return f"The {kind} cost {span}{ending}."
-
-
-def remarks(sweep: Sweep, points: list[Point]) -> list[str]:
-    said = []
-    if checked := [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]:
-        agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in checked)
-        said.append(
-            f"{agreeing} of the {len(checked)} points with an exact prediction "
-            f"are within {AGREES_WITHIN} standard errors of it."
-        )
-    statuses = Counter(row["status"] for row in sweep.rows)
-    said += [
-        f"{statuses[status]} of {sweep.runs} runs {status}." for status in ("diverged", "failed") if statuses[status]
-    ]
-    if any(point.status == "theory" and math.isnan(point.theory) for point in points):
-        said.append("Only the optimal law, with at most independent downlink loss, has a cost without a run.")
-    if len(sweep.rows) < sweep.runs:
-        said.append(f"Only {len(sweep.rows)} of {sweep.runs} runs are done. Give the same command again to go on.")
-    return said
-
-
-def as_table(sweep: Sweep, points: list[Point]) -> list[list[str]]:
-    def number(value: float) -> str:
-        return figure(value) if math.isfinite(value) else ""
-
-    rows = [[*map(axis_label, sweep.axes), "measured", "± (95%)", "exact", "note"]]
-    for point in points:
-        note = point.reason.strip().splitlines()[-1][:160] if point.reason else ""
-        margin = figure(point.margin, 2) if math.isfinite(point.margin) else ""
-        rows.append([*map(cell, point.settings), number(point.measured), margin, number(point.exact), note])
-    filled = [index for index in range(len(rows[0])) if any(row[index] for row in rows[1:])]
-    return [[row[index] for index in filled] for row in rows]
-
-
-def axis_label(key: str) -> str:
-    return f"{key_name(key)} ({key_unit(key)})" if key_unit(key) else key_name(key)

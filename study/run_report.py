@@ -69,8 +69,7 @@ def _charts(result: Result) -> dict[str, Chart]:
             "average",
             "The true average, and what an agent has of it",
             "x̄ is the weighted sum of the states, which is √count times their mean if the weights are equal. "
-            "An agent holds the "
-            "newest one that has reached it, and predicts from there.",
+            "An agent holds the newest one that has reached it, and predicts from there.",
             time_plots.average,
         )
     if np.isfinite(traces.u_bar_peak).all():
@@ -81,7 +80,7 @@ def _charts(result: Result) -> dict[str, Chart]:
             + (
                 "It stays at rounding level."
                 if result.constraint.max < 1e-9
-                else "It leaves zero when agents act on different news."
+                else "It leaves zero when agents act on different news, or follow another law."
             ),
             time_plots.constraint,
         )

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from h2coord.study.charts import COLOURS, GREY, MARKERS, WIDTH, Chart, legend_above, literal
 from h2coord.study.page import Page
-from h2coord.study.pooling import Point, answer, as_table, axis_label, cell, in_words, pool, remarks
+from h2coord.study.pooling import Point, pool
 from h2coord.study.sweep import Sweep
+from h2coord.study.sweep_wording import answer, as_table, axis_label, cell, in_words, remarks
 from h2coord.study.wording import describe, figure
 
 TOTAL_COST = "total cost (mean of z′z)"

@@ -28,8 +28,8 @@ class Limit:
         if self.value is None:
             return (
                 f"{100 * self.keep:g}% of the benefit of cooperation is out of reach. "
-                f"Even as the {self.quantity} goes to "
-                f"zero, the scenario's other settings keep only {self.best_share:.1%}."
+                f"Even as the {self.quantity} goes to zero, "
+                f"the scenario's other settings keep only {self.best_share:.1%}."
             )
         amount = f"{100 * self.value:.4g}%" if self.quantity == "loss" else f"{self.value:.4g} s"
         return f"A {self.quantity} of up to {amount} keeps {100 * self.keep:g}% of the benefit of cooperation."

@@ -12,7 +12,7 @@ from support import BASE, EXPECTED, H2COORD, REFERENCE, alive, cli, run, scenari
 
 import h2coord
 from h2coord import ScenarioError
-from h2coord.scenario.source import parse_values
+from h2coord.scenario.flags import parse_values
 
 
 @pytest.mark.parametrize(
