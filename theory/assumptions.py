@@ -14,14 +14,6 @@ from h2coord.theory.riccati import solvers_silenced
 EPS = float(np.finfo(float).eps)
 
 
-class UnstablePlantError(AssumptionError):
-    """A1 fails. `F_bar` is a local feedback that would mend it, if one exists."""
-
-    def __init__(self, message: str, F_bar: Matrix | None = None) -> None:
-        super().__init__(message)
-        self.F_bar = F_bar
-
-
 def check_stable(plant: Plant, F_bar: Matrix | None = None) -> None:
     """A1, for the plant under its local feedback."""
     shifted = plant if F_bar is None else plant.shifted(F_bar)
@@ -35,8 +27,8 @@ def check_stable(plant: Plant, F_bar: Matrix | None = None) -> None:
     )
     mended = _stabilising_feedback(plant)
     if mended is None:
-        raise UnstablePlantError(f"{problem} No F_bar can help, as Bu does not reach that mode. Check A and Bu.")
-    raise UnstablePlantError(f"{problem} Add local feedback: F_bar = {mended.tolist()}", mended)
+        raise AssumptionError(f"{problem} No F_bar can help, as Bu does not reach that mode. Check A and Bu.")
+    raise AssumptionError(f"{problem} Add local feedback: F_bar = {mended.tolist()}")
 
 
 def _hurwitz(plant: Plant) -> bool:
