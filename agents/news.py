@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.wire.codec import Floats, Indices
+from h2coord.wire.codec import Floats, Indices, pack
 from h2coord.wire.messages import Setup
 
 
@@ -112,7 +112,7 @@ class News:
         """A measurement's fields for the ticks since the last call."""
         ticks = (tick - self._since) * (tick + self._since - 1) / 2
         fields = {
-            "saved": np.asarray(self._saved, "<f8").tobytes(),
+            "saved": pack(self._saved),
             "age_sum": float(np.sum(present * (ticks - (self.stamp * float(tick) - self._steps)))),
             "age_max": max(int(np.max(present * (np.maximum(self._peak, tick - self.stamp) - 1))), 0),
             "uses": sum(self._uses.values()),

@@ -145,8 +145,7 @@ def _predict(expected: Expectation, record: Record, measured: bool) -> tuple[Flo
     if not periods.all():
         return None, "no broadcast fell due while the cost was measured"
     local = design.gamma0_sq - record.agent_saved / (periods * timing.period * timing.tick_s)
-    share = design.weights**2
-    return expected.noise**2 * (share * design.gamma0_sq + (1 - share) * local), None
+    return expected.noise**2 * design.agent_costs_for(local), None
 
 
 def _warnings(expected: Expectation, record: Record) -> list[str]:

@@ -47,8 +47,7 @@ class LinkReader:
     def _direction(self, link: Table) -> list[Rule]:
         everyone = self.settings(link)
         # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
-        harmless = ("shared", "queue", "reorder_delay")
-        impaired = any(np.any(value) for key, value in everyone.items() if key not in harmless)
+        impaired = bool(impairments(everyone))
         rules: list[Rule] = [
             {
                 "agents": table.require("agents", values.agent_numbers(self.count)),
@@ -112,6 +111,11 @@ class LinkReader:
         if not (steps >= 1 / values.LARGEST).all():
             raise BadValue("a step must be above zero. Write false for no quantisation.")
         return steps
+
+
+def impairments(settings: dict[str, Any]) -> set[str]:
+    """The keys of these link settings that do something to messages, rather than only qualify another key."""
+    return {key for key, value in settings.items() if np.any(value)} - {"shared", "queue", "reorder_delay"}
 
 
 def _read_burst(table: Table) -> dict[str, float]:

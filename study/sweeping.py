@@ -128,7 +128,7 @@ def _theory(scenario: Scenario, exchange: Exchange | None = None) -> float | Non
         local = exchange_cost(scenario.plant, exchange)
     except AssumptionError:
         return None
-    return agents.noise**2 * (scenario.design.gamma0_sq + (agents.count - 1) * local)
+    return agents.noise**2 * scenario.design.total_for(local)
 
 
 def _curves(grid: Grid) -> list[dict[str, Any]]:

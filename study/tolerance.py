@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from scipy.optimize import brentq
 
 from h2coord.scenario import values
+from h2coord.scenario.network import impairments
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, ScenarioError, parse_argument
 from h2coord.theory.margins import Exchange, benefit_share, crossing_of_decreasing, first_crossing
@@ -39,8 +39,7 @@ def closed_form(scenario: Scenario) -> Exchange | None:
     """The scenario's exchange at its tick, unless its network does more than lose broadcasts independently."""
     uplink, downlink = scenario.network["uplink"], scenario.network["downlink"]
     settings = downlink[0]["settings"] if downlink else {}
-    others = [value for key, value in settings.items() if key not in ("loss", "shared", "queue", "reorder_delay")]
-    if uplink or any(rule.keys() != {"settings"} for rule in downlink) or any(map(np.any, others)):
+    if uplink or any(rule.keys() != {"settings"} for rule in downlink) or impairments(settings) - {"loss"}:
         return None
     timing = scenario.timing
     return Exchange(timing.period_s, timing.delay_s, scenario.hold == "zoh", settings.get("loss", 0.0), timing.tick_s)

@@ -34,16 +34,23 @@ class Design:
 
     @property
     def total_cost(self) -> float:
-        """Theorem 3.1, [9]."""
-        return (len(self.weights) - 1) * self.gamma_alpha_sq + self.gamma0_sq
+        return self.total_for(self.gamma_alpha_sq)
+
+    def total_for(self, local: float) -> float:
+        """Theorem 3.1, [9], with this for γα²."""
+        return (len(self.weights) - 1) * local + self.gamma0_sq
+
+    def agent_costs_for(self, local: float | Matrix) -> Matrix:
+        """Corollary 3.4, with this for γα². Each agent may have its own."""
+        share = self.weights**2
+        return share * self.gamma0_sq + (1 - share) * local
 
     @property
     def agents(self) -> AgentCosts:
-        share = self.weights**2
-        cost = share * self.gamma0_sq + (1 - share) * self.gamma_alpha_sq
+        cost = self.agent_costs_for(self.gamma_alpha_sq)
         return AgentCosts(
             cost=cost,
-            benefit_of_cooperation=(1 - share) * (self.gamma0_sq - self.gamma_alpha_sq),
+            benefit_of_cooperation=(1 - self.weights**2) * (self.gamma0_sq - self.gamma_alpha_sq),
             cost_of_coordination=None if self.gamma_opt_sq is None else cost - self.gamma_opt_sq,
         )
 
