@@ -22,7 +22,7 @@ class AgentGroup:
         self._schedule, self._summed = setup.schedule, setup.summed
         self.tick = tick
         self.meter = Meter(setup, tick)
-        self.law = law = law_class(setup.law)(setup, self.meter.held, tick)
+        self.law = law = law_class(setup.law)(setup, tick)
         self._rows = law.rows
         self._custom = (
             PluginRunner(setup, law, self.meter.held, plugins, on_call)
@@ -78,29 +78,28 @@ class AgentGroup:
     def _step_to(self, stop: int) -> None:
         delay, control_step = self._schedule.delay, self._schedule.control_step
         views, start, multiply = self._buffer.views, self._buffer.start, self._buffer.multiply
-        updates, holding, controlling = self.law.take_up(self.tick, stop), self._holding, self._controlling
-        now = views[self.tick - start]
+        law, waiting, now = self.law, self.law.inbox.waiting, views[self.tick - start]
         for tick in range(self.tick, stop):
-            if tick in updates:
-                update, first, second = updates[tick]
-                update(first, second, now.learnt)
+            holds = (tick - delay) % control_step
+            while waiting and not holds and waiting[0][0] <= tick:
+                law.take_up(tick, now.learnt)
             inputs, now = now.inputs, views[tick - start + 1]
-            multiply(holding if (tick - delay) % control_step else controlling, inputs, now.outputs)
+            multiply(self._holding if holds else self._controlling, inputs, now.outputs)
         self.tick = stop
 
     def _step_in_stages(self, stop: int) -> None:
         """As `_step_to`, for an input or a plant that is not just the law's matrix."""
         buffer, actuators, custom, rows = self._buffer, self._actuators, self._custom, self._rows
-        updates = self.law.take_up(self.tick, stop)
+        waiting = self.law.inbox.waiting
         for tick in range(self.tick, stop):
             now, following = buffer.views[tick - buffer.start : tick - buffer.start + 2]
-            if tick in updates:
-                update, first, second = updates[tick]
-                update(first, second, now.learnt)
             controls = (tick - self._schedule.delay) % self._schedule.control_step == 0
+            while waiting and controls and waiting[0][0] <= tick:
+                self.law.take_up(tick, now.learnt)
             if actuators:
                 u = actuators.propose(tick, now.whole, controls)
                 if custom and custom.laws:
+                    self._log_uptakes()  # The user's laws are shown what each agent holds.
                     actuators.overrule(u := custom.control(tick, now.whole, u, actuators.share(tick), controls))
                 # The matrix that holds u takes it from the rows in which the meter expects the last tick's.
                 last, now.whole[rows.u] = now.whole[rows.u].copy(), actuators.clip(u, now.whole)
@@ -133,7 +132,13 @@ class AgentGroup:
         now, share = self._buffer.array[self.tick - self._buffer.start], self._actuators.share(self.tick)
         return self._custom.should_report(self.tick, now, self.law.input(now) + share, share, worth)
 
+    def _log_uptakes(self) -> None:
+        if self.law.uptakes:
+            (ticks, stamps, averages, takers), self.law.uptakes = zip(*self.law.uptakes, strict=True), []
+            self.meter.held.add(ticks, stamps, self.law.x_bar(np.array(averages)), takers)
+
     def _measure(self) -> None:
+        self._log_uptakes()
         low, high = self.meter.tick - self._buffer.start, self.tick - self._buffer.start
         if high > low and not self.meter.diverged:
             before, after, rows = self._buffer.array[low:high], self._buffer.array[low + 1 : high + 1], self._rows

@@ -1,60 +1,57 @@
-"""The broadcasts that a group has been sent, until they fall due."""
+"""The broadcasts that a group has been sent, and to which of its agents each is news."""
 
-from bisect import bisect_right
-from itertools import accumulate
-from typing import NamedTuple
+from collections import deque
+from itertools import repeat
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.arrays import Floats, Indices, Ticks
 from h2coord.wire.codec import DOUBLE, ProtocolError
-from h2coord.wire.messages import Grant, Schedule
+from h2coord.wire.messages import Grant
 
-
-class Offers(NamedTuple):
-    """Broadcasts in the order in which they are taken up. `to` and `used` are as in a grant."""
-
-    ticks: list[int]
-    stamps: list[int]
-    averages: Floats
-    """Each as a column."""
-    to: list[bytes | None]
-    used: list[bytes | None]
+# The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant.
+Broadcast = tuple[int, int, Floats, bytes | None, bytes | None]
+_NONE = repeat(None)
 
 
 class Inbox:
-    def __init__(self, schedule: Schedule, width: int) -> None:
-        self._delay, self._control_step, self._width = schedule.delay, schedule.control_step, width
-        self._due: list[int] = []
-        self.stamps: list[int] = []
-        self._to: list[bytes | None] = []
-        self._used: list[bytes | None] = []
-        self._averages = b""
+    def __init__(self, size: int, width: int, first_stamp: int) -> None:
+        self._width = width
+        self.waiting: deque[Broadcast] = deque()
+        """In the hub's order. On the real clock, one that was sent late waits for those before it."""
+        self.floor = 0
+        """No broadcast with a stamp below this is still to come."""
+        # A broadcast from before the group began has no report to go with it, and so is never news.
+        self._newest = self._reached_all = first_stamp - 1
+        self._reached_some = np.full(size, self._newest, np.int32)
 
     def add(self, grant: Grant) -> None:
-        count, earlier = len(grant.stamps), len(self._due)
+        count = len(grant.stamps)
         if len(grant.averages) != 8 * self._width * count or len(grant.due) != count:
             raise ProtocolError("malformed", "a grant's sizes do not fit")
-        # On the real clock, one that was sent late waits for those before it.
-        self._due += list(accumulate(grant.due, max, initial=self._due[-1]))[1:] if earlier else grant.due
-        self.stamps += grant.stamps
-        self._to += grant.to or [None] * count
-        self._used += grant.used or [None] * count
-        self._averages += grant.averages
+        averages = np.ndarray((count, self._width), DOUBLE, grant.averages)
+        self.waiting.extend(zip(grant.due, grant.stamps, averages, grant.to or _NONE, grant.used or _NONE))
 
-    def take(self, start: int, stop: int) -> Offers | None:
-        """Those that are taken up in these ticks: each on the first one that it is due and the input may change."""
-        delay, step = self._delay, self._control_step
-        last = stop - 1 - (stop - 1 - delay) % step
-        if last < start or not (count := bisect_right(self._due, last)):
-            return None
-        ticks, stamps, to, used, data = self._due, self.stamps, self._to, self._used, self._averages
-        if count == len(ticks):
-            self._due, self.stamps, self._to, self._used, self._averages = [], [], [], [], b""
+    def deliver(self, stamp: int, agents: Indices | None) -> Indices | None:
+        """These agents get a broadcast. Returns those that held an older one, and now hold this. None is all."""
+        if stamp > self._newest:
+            self._newest = stamp
+            if agents is None:
+                self._reached_all = stamp
+                return None
+        elif agents is None:
+            agents = np.flatnonzero(self.held < stamp)
         else:
-            self._due, self.stamps, self._to, self._used = ticks[count:], stamps[count:], to[count:], used[count:]
-            self._averages = data[8 * self._width * count :]
-            del ticks[count:], stamps[count:], to[count:], used[count:]
-        if step > 1 or ticks[0] < start:
-            ticks = [tick + (delay - tick) % step for tick in (max(due, start) for due in ticks)]
-        return Offers(ticks, stamps, np.ndarray((count, self._width, 1), DOUBLE, data), to, used)
+            agents = agents[self._reached_some[agents] < stamp] if stamp > self._reached_all else agents[:0]
+        self._reached_some[agents] = stamp
+        return agents
+
+    @property
+    def held(self) -> Ticks:
+        """The stamp of each agent's broadcast."""
+        return np.maximum(self._reached_some, self._reached_all)
+
+    def oldest_needed(self) -> int:
+        """No broadcast with a stamp below this will be news to any agent."""
+        oldest_held = max(int(self._reached_some.min()), self._reached_all)
+        return max(min([self.floor, *(stamp for _, stamp, *_ in self.waiting)]), oldest_held + 1)

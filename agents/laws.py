@@ -13,25 +13,21 @@ The worker, the hub and the shim ask the law for these. To add one, subclass `Op
 """
 
 from collections.abc import Callable
-from itertools import repeat
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from h2coord.agents.buffer import SignalRows
-from h2coord.agents.inbox import Inbox, Offers
+from h2coord.agents.inbox import Inbox
 from h2coord.agents.plain import carry_forward
 from h2coord.agents.sent import SentReports
 from h2coord.agents.trigger import Triggers
-from h2coord.arrays import Floats, Indices, Mask, next_multiple, running_max
-from h2coord.flows import Powers
-from h2coord.metrics.held import HeldAverage
+from h2coord.arrays import Floats, Indices, Mask, next_multiple
 from h2coord.wire.codec import DOUBLE, INDEX, unpack
 from h2coord.wire.messages import Setup
 
-# By tick: a function and its first two arguments. The third is that tick's `learnt` rows, which it writes.
-Updates = dict[int, tuple[Callable[[Any, Any, Floats], object], Any, Any]]
-_DOT = np.ndarray.dot
+# The matrices of this many ages are kept, or of fewer if they would hold more than MAX_KEPT_VALUES.
+MAX_KEPT_AGES, MAX_KEPT_VALUES = 1024, 2**22
 
 
 class OptimalLaw:
@@ -46,10 +42,10 @@ class OptimalLaw:
     coordinates = True
     """Whether it does its part for the centre, and acts on private news."""
 
-    def __init__(self, setup: Setup, held: HeldAverage, tick: int) -> None:
+    def __init__(self, setup: Setup, tick: int) -> None:
         self._A, self._Bu = np.array(setup.dynamics.A), np.array(setup.dynamics.Bu)
         self._gain: Floats = np.array(setup.gain)
-        self._dynamics, self._period, self._held = setup.dynamics, setup.schedule.period, held
+        self._dynamics, self._period = setup.dynamics, setup.schedule.period
         self._sensor, self._centre = setup.sensor, (centre := setup.centre)
         self._n = n = len(self._A)
         # A broadcast holds every kind's average. With one kind and no penalty, nothing can be done about that.
@@ -75,18 +71,16 @@ class OptimalLaw:
         width = len(self.payload(self._all_states))
         if len(self.carry(np.eye(self._all_states), 1)) != width:
             raise TypeError(f"{type(self).__name__}.carry() must have a row for each number in payload().")
-        self._flow, self._reports_x = Powers(self._drift()), type(self)._report_from is OptimalLaw._report_from
         self.weights = unpack(setup.weights, setup.size) * (centre.scale if centre else 1)
         """In the broadcast: μ, or within a kind ρ."""
-        self._everyone = np.arange(setup.size, dtype=INDEX).tobytes()
         self.next_stamp = next_multiple(tick, self._period)
-        # A broadcast from before the group began has no report to go with it, and so is never news.
-        self._stamp: Any = self.next_stamp - 1
-        """Of the broadcast in use: one number while all agents have had the same, and after that an array."""
-        self.floor = 0
-        """No broadcast with a stamp below this is still to come."""
-        self.inbox = Inbox(setup.schedule, width)
-        self.sent = SentReports(self._period, self.next_stamp, (n, setup.size), self._oldest_needed)
+        self.inbox = Inbox(setup.size, width, self.next_stamp)
+        self.sent = SentReports(self._period, self.next_stamp, n, self.weights, self.inbox.oldest_needed)
+        self.uptakes: list[tuple[int, int, Floats, Indices | None]] = []
+        """For the meter: a tick, a broadcast's stamp and values, and the agents that took it up, unless all did."""
+        own, average = np.split(np.eye(n + width), [n])
+        self._at_stamp = self._deviations(own, self._compared(average))
+        self._at_age = lru_cache(min(MAX_KEPT_AGES, 1 + MAX_KEPT_VALUES // self._at_stamp.size))(self._uptake_matrix)
         self.triggers = Triggers(setup, self.next_stamp) if setup.trigger else None
 
     # One tick
@@ -166,14 +160,16 @@ class OptimalLaw:
         half = reports.shape[-2] // 2
         return reports[..., :half, :] - reports[..., half:, :]
 
-    def _x_bar(self, averages: Floats) -> Floats:
-        """What the traces show of broadcasts: their first rows if a report begins with x, and otherwise NaN."""
-        if self._reports_x:
+    def x_bar(self, averages: Floats) -> Floats:
+        """What the traces show of broadcasts, a row each: x̄ if a report begins with x, and otherwise NaN."""
+        if type(self)._report_from is OptimalLaw._report_from:
             return averages[:, self._own]
-        return np.full((*averages.shape[:-2], self._n, 1), np.nan)
+        return np.full((len(averages), self._n), np.nan)
 
     def report(self, signals: Floats, start: int, stop: int) -> Floats:
         """The reports from `next_stamp` up to the tick `stop`, out of signals whose first tick is `start`."""
+        if self.triggers:
+            self.triggers.note_acknowledged(self.inbox.held, self.sent)
         reports = self._report_from(signals[self.next_stamp - start : stop - start : self._period])
         self.sent.add(self._compared(reports))
         self.next_stamp += self._period * len(reports)
@@ -187,77 +183,44 @@ class OptimalLaw:
     def choose_senders(self, decide: Callable[[Floats], Mask] | None) -> Mask:
         """Who sends the report that was just made. `decide` overrules the trigger, given what each is worth."""
         assert self.triggers
-        own = self.sent.rounds([self.next_stamp - self._period])[0]
+        own = self.sent.at(self.next_stamp - self._period)[:-1]
         worth = self.triggers.worth(own)
         senders = decide(worth) if decide else worth > self.triggers.threshold
         self.triggers.note_sent(own, senders)
         return senders
 
-    def _oldest_needed(self) -> int:
-        return max(min([self.floor, *self.inbox.stamps]), int(np.min(self._stamp)) + 1)
-
     # Broadcasts
 
-    def take_up(self, start: int, stop: int) -> Updates:
-        """What the broadcasts that fall due in these ticks make of d, for the agents to whom they are news."""
-        if not (offers := self.inbox.take(start, stop)):
-            return {}
-        if any(offers.used):
-            self._acknowledge(offers)
-        updates = self._for_all(offers) if type(self._stamp) is int and not any(offers.to) else self._for_each(offers)
-        if self.triggers:
-            self.triggers.note_acknowledged(np.broadcast_to(self._stamp, self.weights.size), self.sent)
-        return updates
+    def _deviations(self, own: Floats, share: Floats) -> Floats:
+        """The `learnt` rows at the stamp, from the `_compared` parts of an agent's report and of μ × the broadcast."""
+        return np.vstack([own - share[self._own], share]) if self._centre else own - share
 
-    def _acknowledge(self, offers: Offers) -> None:
-        """An agent goes by what the aggregator used for it, in place of its own report."""
-        for stamp, to, used in zip(offers.stamps, offers.to, offers.used, strict=True):
-            if used:
-                columns = np.frombuffer(used, DOUBLE).reshape(offers.averages.shape[1], -1)
-                agents = slice(None) if to is None else np.frombuffer(to, INDEX).astype(np.intp)
-                self.sent.replace(stamp, agents, self._compared(columns)[self._own])
+    def _uptake_matrix(self, age: int) -> tuple[Floats, Floats, Floats]:
+        """d = Aᵃᵍᵉ (own − μ × average) is linear in an agent's own report and its μ, so one matrix serves all agents.
 
-    def _deviations(self, own: Floats, averages: Floats) -> Floats:
-        """The `learnt` rows at the stamp, from the `_compared` parts of an agent's report and of the broadcast."""
-        shares = averages * self.weights
-        if self._centre:
-            return np.concatenate([own - shares[:, self._own], shares], axis=1)
-        return np.subtract(own, shares, shares)
+        Returns that matrix, a view of its column for μ, and the matrix that makes that column from a broadcast.
+        """
+        both = np.linalg.matrix_power(self._drift(), age - self._lead) @ self._at_stamp
+        matrix = np.array(both[:, : self._n + 1], order="F")
+        return matrix, matrix[:, -1], both[:, self._n :].copy()
 
-    def _for_all(self, offers: Offers) -> Updates:
-        updates: Updates = {}
-        deviations = self._deviations(self.sent.rounds(offers.stamps), self._compared(offers.averages))
-        for tick, stamp, d in zip(offers.ticks, offers.stamps, deviations):
-            if stamp > self._stamp:
-                self._stamp, updates[tick] = stamp, (_DOT, self._flow.at(tick - stamp - self._lead), d)
-        self._held.offer(offers.ticks, offers.stamps, self._x_bar(offers.averages), None)
-        return updates
-
-    def _for_each(self, offers: Offers) -> Updates:
-        """The arrays have a row for each tick on which something is due, and a column for each agent."""
-        (ticks, stamps, averages, to, _), size = offers, self.weights.size
-        count, rows = len(stamps), {tick: row * size for row, tick in enumerate(dict.fromkeys(ticks))}
-        order = sorted(range(count), key=stamps.__getitem__)
-        recipients = [to[index] or self._everyone for index in order]
-        # For each message: which broadcast it is, and its place by tick and agent, and by broadcast and agent.
-        places = np.array([order, [rows[ticks[index]] for index in order], [index * size for index in order]])
-        places = places.repeat([len(some) // INDEX.itemsize for some in recipients], axis=1)
-        places[1:] += np.frombuffer(b"".join(recipients), INDEX).astype(np.intp)
-        # Of two broadcasts on one tick, the newer is written last. `count` stands for none.
-        offered, reached = np.empty((len(rows), size), np.intp), np.zeros((count, size), bool)
-        offered.fill(count)
-        offered.ravel()[places[1]], reached.ravel()[places[2]] = places[0], True
-        held = running_max(self._stamp, np.array([*stamps, -1], np.int32).take(offered))
-        shown = self._compared(averages)[:, :, 0].T.take(offered, axis=1, mode="clip").swapaxes(0, 1)
-        ages = [tick - stamp - self._lead for tick, stamp in zip(ticks, stamps, strict=True)]
-        d = self._flow.apply_picked(ages, offered, self._deviations(self.sent.columns(stamps, offered), shown))
-        self._held.offer(ticks, stamps, self._x_bar(averages), reached)
-        self._stamp = held[-1]
-        return dict(zip(rows, zip(repeat(_write_where), d, held[1:] > held[:-1])))
-
-
-def _write_where(values: Floats, chosen: Mask, out: Floats) -> None:
-    np.copyto(out, values, where=chosen)
+    def take_up(self, tick: int, learnt: Floats) -> None:
+        """Take the next broadcast from the inbox. It sets the `learnt` rows of the agents to whom it is news."""
+        _, stamp, average, to, used = self.inbox.waiting.popleft()
+        agents = np.frombuffer(to, INDEX).astype(np.intp) if to else None
+        if used:  # An agent goes by what the aggregator used for it, in place of its own report.
+            columns = self._compared(np.frombuffer(used, DOUBLE).reshape(len(average), -1))
+            self.sent.replace(stamp, slice(None) if agents is None else agents, columns[self._own])
+        agents = self.inbox.deliver(stamp, agents)
+        if agents is not None and not len(agents):
+            return
+        matrix, column, from_average = self._at_age(tick - stamp)
+        from_average.dot(average, column)
+        if agents is None:
+            matrix.dot(self.sent.at(stamp), learnt)
+        else:
+            learnt[:, agents] = matrix.dot(self.sent.at(stamp).take(agents, 1))
+        self.uptakes.append((tick, stamp, average, agents))
 
 
 class NaiveLaw(OptimalLaw):
@@ -270,7 +233,7 @@ class NaiveLaw(OptimalLaw):
         return np.eye(self._n)
 
     def _compared(self, reports: Floats) -> Floats:
-        return reports[..., : self._n, :].copy()
+        return reports[..., : self._n, :]
 
 
 class NoControl(OptimalLaw):

@@ -51,7 +51,7 @@ class PacedWorker:
             answer = self._worker.step(tick)
             if isinstance(answer, Bye):
                 return self._with_timing(answer)
-            self._worker.group.law.floor = self._floor
+            self._worker.group.law.inbox.floor = self._floor
             on_the_tick = start.origin_s + tick * self._tick_s
             if answer.values or answer.measurements or tick == ticks:
                 self._wait_until(on_the_tick)

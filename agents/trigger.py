@@ -4,7 +4,7 @@ import numpy as np
 
 from h2coord.agents.sent import SentReports
 from h2coord.arrays import Floats, Mask, Ticks
-from h2coord.flows import Powers, distinct
+from h2coord.flows import Powers
 from h2coord.wire.messages import Setup
 
 
@@ -36,7 +36,6 @@ class Triggers:
     def note_acknowledged(self, held: Ticks, used: SentReports) -> None:
         """`held` has the stamp of each agent's broadcast, and `used` what the aggregator used in each round."""
         if (agents := np.flatnonzero(held >= self._sure_from)).size:
-            stamps, picks = distinct(held)
-            columns = used.columns(stamps.tolist(), picks[None])[0][:, agents]
+            columns = used.columns(held[agents], agents)
             self._known[:, agents] = self._flow.apply(self._stamp - held[agents], columns)
             self._sure_from[agents] = held[agents] + 1

@@ -26,7 +26,7 @@ class Worker:
             if isinstance(answer, Ready) or (isinstance(answer, Reports) and message.until > answer.tick):
                 self.group.law.inbox.add(message)
                 answer = self.step(message.until, message.flush)
-                self.group.law.floor = message.floor
+                self.group.law.inbox.floor = message.floor
             return answer
         if isinstance(message, Setup):
             return answer or self.prepare(message)

@@ -68,15 +68,6 @@ class Powers(_MatrixTable):
     def _after(self, ticks: int, matrices: Floats) -> Floats:
         return matrices @ self.at(ticks)
 
-    def apply_picked(self, ticks: list[int], picks: Indices, columns: Floats) -> Floats:
-        """As `apply`, for the numbers of ticks that the columns pick from a short list."""
-        if len(set(ticks)) == 1:
-            return self.at(ticks[0]) @ columns
-        if columns.shape[-2] > 8:
-            return self.apply(np.take(ticks, picks, mode="clip"), columns)
-        entries = self.stack(np.array(ticks)).transpose(2, 1, 0).take(picks, axis=2, mode="clip")
-        return np.asarray(np.einsum("jita,tja->tia", entries, columns))
-
     def apply(self, ticks: Counts, columns: Floats) -> Floats:
         """Take each column on by its own number of ticks. Both arrays may have the same leading axes."""
         if columns.size * columns.shape[-2] <= STACK and columns.shape[-2] <= 8:

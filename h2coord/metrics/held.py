@@ -1,6 +1,7 @@
 """Which broadcast each agent holds, how old it is, and what the news has saved it."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from h2coord.metrics.uptakes import TICK, AgeStats, Uptakes, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
 NEVER = np.iinfo(TICK).max
-# Offers are looked at in bulk, once this many values have gathered.
+# Uptakes are looked at in bulk, once this many values have gathered.
 MAX_UNSEEN = 2**20
 
 
@@ -43,39 +44,30 @@ class Watch:
         self._agents = agents
         self._stamps, self._averages = np.full(len(agents), -1, TICK), np.full((len(agents), states), np.nan)
         self._ticks: list[int] = []
-        self._offered: list[int] = []
-        self._offers: list[Floats] = []
-        self._reached: list[tuple[int, Mask]] = []
+        self._pending: list[tuple[Ticks, Floats, Mask]] = []
 
-    def offer(self, ticks: list[int], stamps: list[int], averages: Floats, reached: Mask | None) -> None:
-        if reached is not None:
-            self._reached.append((len(self._ticks), reached.take(self._agents, axis=1)))
+    def add(self, ticks: Sequence[int], stamps: Ticks, averages: Floats, taken: Mask | None) -> None:
         self._ticks += ticks
-        self._offered += stamps
-        self._offers.append(averages)
+        own = np.ones((len(ticks), len(self._agents)), bool) if taken is None else taken.take(self._agents, axis=1)
+        self._pending.append((stamps, averages, own))
 
     @property
     def unseen(self) -> int:
         return len(self._ticks) * (len(self._agents) + 256)
 
     def at(self, ticks: range | list[int]) -> tuple[Ticks, Floats]:
-        """The stamps and the x̄, indexed by tick and agent. A later call cannot go back before the last offer."""
-        size, count = len(self._agents), len(self._ticks)
-        stamps = np.array(self._offered, TICK)[:, None].repeat(size, axis=1)
-        if self._reached:
-            reached = np.ones(stamps.shape, bool)
-            for first, some in self._reached:
-                reached[first : first + len(some)] = some
-            stamps[~reached] = -1
-        stamps = running_max(self._stamps, stamps)
-        # Rows of `averages`: first what each agent held, and then the offers.
-        averages = np.concatenate([self._averages[:, :, None], *self._offers])[:, :, 0]
-        numbers = np.arange(size + count, dtype=TICK)
-        sources = running_max(numbers[:size], numbers[size:, None] * (stamps[1:] > stamps[:-1]))
-        rows = np.searchsorted(self._ticks, ticks, side="right")
-        self._stamps, self._averages = stamps[-1], averages.take(sources[-1], axis=0)
-        self._ticks, self._offered, self._offers, self._reached = [], [], [], []
-        return stamps.take(rows, axis=0), averages.take(sources.take(rows, axis=0), axis=0)
+        """The stamps and the x̄, indexed by tick and agent. A later call cannot go back before the last uptake."""
+        size = len(self._agents)
+        # Rows of these two: first what each agent held, and then the uptakes.
+        stamps, averages, taken = self._stamps, self._averages, np.empty((0, size), bool)
+        if self._pending:
+            stamps, averages, taken = map(np.concatenate, zip((stamps, averages, taken), *self._pending, strict=True))
+        rows = np.arange(len(stamps), dtype=TICK)
+        sources = running_max(rows[:size], rows[size:, None] * taken)
+        shown = sources.take(np.array(self._ticks, TICK).searchsorted(np.asarray(ticks), "right"), axis=0)
+        self._stamps, self._averages = stamps.take(sources[-1]), averages.take(sources[-1], axis=0)
+        self._ticks, self._pending = [], []
+        return stamps.take(shown), averages.take(shown, axis=0)
 
 
 class HeldAverage:
@@ -83,12 +75,10 @@ class HeldAverage:
 
     def __init__(self, setup: Setup, tick: int) -> None:
         self._size, self._memory, self._n = setup.size, setup.metering.memory, len(setup.dynamics.A)
-        self._table, self._begins = SavingTable(setup), tick
+        self._table = SavingTable(setup)
         self._watches: list[Watch] = []
-        # Stepping only appends to these. `settle` does the accounting, for many ticks at once.
-        self._ticks: list[int] = []
-        self._stamps: list[int] = []
-        self._reached: list[tuple[int, Mask]] = []
+        self._unsettled: list[Uptakes] = []
+        """`settle` does the accounting, for many ticks at once."""
         self._held = np.full(1, -1, TICK)
         self._history, self._entries = deque([Uptakes.empty(tick, self._held)]), 0
         """The settled ticks in pieces, as far back as the hub may ask, and how many entries they have."""
@@ -101,36 +91,29 @@ class HeldAverage:
         self._watches.append(Watch(agents, self._n))
         return self._watches[-1]
 
-    def offer(self, ticks: list[int], stamps: list[int], averages: Floats, reached: Mask | None) -> None:
-        """On these ticks, these broadcasts reach the agents that `reached` marks, or all. Each is x̄, as a column."""
-        if self._begins and min(stamps) < self._begins:  # The group has no report to go with those.
-            stamps = [stamp if stamp >= self._begins else -1 for stamp in stamps]
-        if reached is not None:
-            self._reached.append((len(self._ticks), reached))
-            self.unsettled_bytes += reached.size
-        self._ticks += ticks
-        self._stamps += stamps
+    def add(
+        self, ticks: Sequence[int], stamps: Sequence[int], averages: Floats, takers: Sequence[Indices | None]
+    ) -> None:
+        """On each of these ticks, some agents took up a newer broadcast than they held. None is all agents."""
+        stamped, taken = np.array(stamps, TICK), _marked(takers, self._size)
+        if taken is None:
+            bits = np.full((len(ticks), (len(self._held) + 7) // 8), 255, np.uint8)
+        else:
+            bits = np.packbits(taken, axis=1)
+            if len(self._held) < self._size:
+                self._held, self._first_uses = self._held.repeat(self._size), self._first_uses.repeat(self._size)
+        start = self._history[-1].stop
+        self._unsettled.append(Uptakes(start, start, self._held, np.array(ticks, TICK), stamped, bits))
+        self.unsettled_bytes += bits.size
         for watch in self._watches:
-            watch.offer(ticks, stamps, averages, reached)
+            watch.add(ticks, stamped, averages, taken)
 
     def settle(self, tick: int, present: Floats) -> None:
         """Account for the ticks up to this one. Any later ones are dropped: the loop diverged before them."""
-        width = self._size if self._reached else len(self._held)
-        takers = np.full((len(self._ticks), (width + 7) // 8), 255, np.uint8)
-        # A narrow mask is not worth a call of its own.
-        if width < 1024 and len(self._ticks) == sum(len(reached) for _, reached in self._reached) > 0:
-            takers = np.packbits(np.concatenate([reached for _, reached in self._reached]), axis=1)
-        else:
-            for first, reached in self._reached:
-                takers[first : first + len(reached)] = np.packbits(reached, axis=1)
-        if width > len(self._held):
-            self._held, self._first_uses = self._held.repeat(width), self._first_uses.repeat(width)
-        if width > len(self._saved):
-            self._saved = self._saved.repeat(width)
-        ticks, stamps, held = np.array(self._ticks, TICK), np.array(self._stamps, TICK), self._held
-        kept = stamps >= 0
-        log = Uptakes(self._history[-1].stop, tick, held, ticks[kept], stamps[kept], takers[kept]).until(tick)
-        self._ticks, self._stamps, self._reached, self._held, self.unsettled_bytes = [], [], [], held.copy(), 0
+        log = joined(self._unsettled or [Uptakes.empty(self._history[-1].stop, self._held)]).until(tick)
+        self._unsettled, self._held, self.unsettled_bytes = [], self._held.copy(), 0
+        if len(self._held) > len(self._saved):
+            self._saved = self._saved.repeat(self._size)
         counted = log.counted(present)
         for taken in log.taken():
             some, table = taken.agents, self._table
@@ -172,3 +155,14 @@ class HeldAverage:
         log, most = joined(self._history), max_entries(self._size)
         fits_from = int(log.ticks[-most - 1]) + 1 if len(log.ticks) > most else 0
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
+
+
+def _marked(takers: Sequence[Indices | None], size: int) -> Mask | None:
+    """A row for each list of agents. None if every one is for all."""
+    lists = {row: agents for row, agents in enumerate(takers) if agents is not None}
+    if not lists:
+        return None
+    rows, marks = np.fromiter(lists, np.intp), np.ones((len(takers), size), bool)
+    marks[rows] = False
+    marks.ravel()[(rows * size).repeat([*map(len, lists.values())]) + np.concatenate([*lists.values()])] = True
+    return marks

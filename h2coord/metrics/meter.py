@@ -10,7 +10,7 @@ from h2coord.wire.codec import pack, unpack
 from h2coord.wire.messages import History, Measurement, Metering, Setup
 
 # The log of a large group is settled before its measurement ends, to bound its memory.
-MAX_UNSETTLED_BYTES = 2**24
+MAX_UNSETTLED_BYTES = 2**22
 
 
 class Meter:

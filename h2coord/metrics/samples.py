@@ -11,7 +11,7 @@ class SampleMeter:
     def __init__(self, setup: Setup, tick: int) -> None:
         """`setup` is the agent's own share."""
         self._meter = Meter(setup, tick)
-        self._ticks, self._stamp = setup.schedule.ticks, -1
+        self._ticks, self._stamp = setup.schedule.ticks, tick - 1
         self._n, self._m = np.shape(setup.dynamics.Bu)
         self._cost = np.array(setup.dynamics.cost)[:, : self._n + self._m]
 
@@ -31,7 +31,7 @@ class SampleMeter:
         for index, row in enumerate(rows):
             if row[-1] > self._stamp:
                 self._stamp = int(row[-1])
-                meter.held.offer([meter.tick], [self._stamp], np.full((1, n, 1), np.nan), None)
+                meter.held.add([meter.tick], [self._stamp], np.full((1, n), np.nan), [None])
             x, u = row[:n, None], row[n:-1, None]
             meter.add(x[None], u[None], (self._cost @ row[:-1, None])[None])
             if meter.tick > meter.start and (meter.tick == meter.edge or index == len(rows) - 1 or meter.diverged):

@@ -185,6 +185,8 @@ class Uptakes:
 
 def joined(logs: Sequence[Uptakes]) -> Uptakes:
     """Each must start where the one before stops."""
+    if len(logs) == 1:
+        return logs[0]
     wide = [log.widened(len(logs[-1].held)) for log in logs]
     arrays = (np.concatenate([getattr(log, name) for log in wide]) for name in ("ticks", "stamps", "takers"))
     return Uptakes(logs[0].start, logs[-1].stop, wide[0].held, *arrays)
