@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from h2coord.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.flows import Powers
@@ -34,7 +35,7 @@ class _LateReports(NamedTuple):
         return _LateReports(self.serves[places], self.stamps[places], self.agents[places], self.values.take(places, 1))
 
 
-class Outline(NamedTuple):
+class Outline(Struct):
     """Some rounds, as far as the arrival times decide them. The arrays are indexed by round and agent."""
 
     stamps: range
@@ -102,14 +103,14 @@ class Aggregator:
 
         `altered` says that a link may have changed them.
         """
-        stamps, rounds, weights, has_gaps, newest, late = outline
+        stamps, weights, late = outline.stamps, outline.weights, outline.late
         if late is not None:
             rows, agents = np.divmod(np.flatnonzero(late < np.inf), late.shape[1])
             self.keep_late(stamps.start + stamps.step * rows, agents, values[rows, :, agents].T, late[rows, agents])
-        used, newest = self._with_stand_ins(outline, values) if any(has_gaps) else (values, newest)
+        used, newest = self._with_stand_ins(outline, values) if any(outline.has_gaps) else (values, outline.heard)
         self._used, self._newest = used[-1], newest[-1]
         averages = used @ weights if weights.ndim == 1 else np.einsum("rva,ra->rv", used, weights)
-        for row, round_ in enumerate(rounds):
+        for row, round_ in enumerate(outline.rounds):
             is_stale = round_.kind != "complete"
             if round_.is_sent:
                 round_.average = averages[row]
@@ -137,9 +138,10 @@ class Aggregator:
             self._fill_with_late(outline.stamps, used, behind := behind.copy())
         newest = running_max(self._newest, behind)
         before, carry = self._used, self._carry.dot
-        for has_gap, now, stale in zip(outline.has_gaps, used, newest[1:] == newest[:-1]):
+        is_stale = (newest[1:] == newest[:-1])[:, None].repeat(len(before), axis=1)
+        for has_gap, now, stale in zip(outline.has_gaps, used, is_stale):
             if has_gap:
-                np.copyto(now, carry(before), where=stale)
+                np.putmask(now, stale, carry(before))
             before = now
         return used, newest[1:]
 

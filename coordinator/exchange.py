@@ -5,13 +5,14 @@ once, with the time at which that will happen. The round's broadcast is sent whe
 nothing in between could change its fate.
 
 Fates do not depend on the states. So where nothing else can change them, a small fleet's are worked out for many rounds
-ahead, and only the sums are left to do when the reports come.
+ahead, and only the sums are left to do when the reports come. No broadcast falls due before its sum is done, as the
+`horizon` does not pass it.
 """
 
 import heapq
 import math
 from dataclasses import dataclass
-from itertools import filterfalse
+from itertools import filterfalse, repeat
 from operator import attrgetter
 from typing import Any
 
@@ -76,17 +77,21 @@ class Exchange:
         self._sends_ahead = network.is_fixed and not self.shim.downlink.has_memory
         self._absences = list(setup.absences)
         self._members, self._members_hold = np.ones(setup.count, bool), (0.0, 0.0)
-        self.tick = -1
-        self._next_stamp = 0
-        """Of the first round that the aggregator has not been given."""
         self._foresight = min(FORESEEN_ROUNDS, FORESEEN_MESSAGES // setup.count) * network.is_foreseeable
         self._foreseen: tuple[Arrivals, Outline] | None = None
+        self._unsummed: list[Round] = []
+        """With a perfect uplink, the rounds that are routed and wait for their sums."""
         self._closing: list[tuple[float, int, Round]] = []
         self._gathering: dict[int, _Gathering] = {}
         self._missed: dict[int, Fate] = {}
         """The fates of rounds that went on without some worker's reports."""
         self._rounds = {"complete": 0, "incomplete": 0, "empty": 0}
         self._silent = 0
+
+    @property
+    def tick(self) -> int:
+        """All that happens up to and including this one is done."""
+        return self.shim.tick
 
     def members(self, tick: int) -> Mask:
         if not self._members_hold[0] <= tick < self._members_hold[1]:
@@ -112,27 +117,33 @@ class Exchange:
 
     def submit_rounds(self, values: Floats, silent: Mask | None = None) -> None:
         """Take everyone's reports for the next rounds, indexed by round, row and agent."""
-        while len(values):
-            if not self._foreseen or self._next_stamp >= self._foreseen[0].stamps.stop:
-                left = len(range(self._next_stamp, self._schedule.ticks, self._schedule.period))
-                self._foreseen = self._foresee(max(len(values), min(self._foresight, left)), silent, None)
-            arrivals, outline = self._foreseen
-            first = arrivals.stamps.index(self._next_stamp)
-            some, count = slice(first, first + len(values)), len(arrivals.stamps) - first
-            self._close(arrivals.part(some), outline.part(some), values[:count])
-            values = values[count:]
+        if not self._foreseen or self.shim.next_stamp >= self._foreseen[1].stamps.stop:
+            self._foreseen = self._foresee(self._stamps_ahead(self.shim.next_stamp, len(values)), silent, None)
+        arrivals, outline = self._foreseen
+        first = outline.stamps.index(self.shim.next_stamp)
+        some, room = slice(first, first + len(values)), len(outline.stamps) - first
+        self._close(outline.part(some), arrivals.values(values[:room], some), arrivals)
+        if len(values) > room:
+            self.submit_rounds(values[room:])
 
     def submit_sums(self, sums: Floats) -> None:
         """Take the next rounds as the workers have summed them. Only for a perfect uplink, where all close at once."""
-        shim, first, period, count = self.shim, self._next_stamp, self._schedule.period, len(sums)
-        self._next_stamp += count * period
+        shim, period, count, rounds = self.shim, self._schedule.period, len(sums), self._unsummed
+        if len(rounds) < count:
+            shim.count_sent()
+            stamps = self._stamps_ahead(shim.next_stamp + len(rounds) * period, count - len(rounds))
+            shim.route_averages(ahead := list(map(Round, stamps, stamps, repeat("complete"))), None)
+            rounds += ahead
+        for row in range(count):
+            rounds[row].average = sums[row]
+        del rounds[:count]
+        shim.next_stamp += count * period
         self._rounds["complete"] += count
         shim.reports.sent += count * self._count
         shim.reports.delivered += count * self._count
-        rounds = [Round(stamp := first + row * period, stamp, "complete", True, sums[row]) for row in range(count)]
-        if not shim.downlink.perfect:
-            self._route(rounds)
-        shim.send_averages(rounds)
+
+    def _stamps_ahead(self, first: int, needed: int) -> range:
+        return range(first, self._schedule.ticks, self._schedule.period)[: max(needed, self._foresight)]
 
     def submit(self, stamp: int, agents: slice, values: Floats, silent: Mask | None = None) -> None:
         """Take a column of `values` from each of some agents, as it comes on the real clock."""
@@ -141,7 +152,7 @@ class Exchange:
         round_ = self._gathering[stamp]
         round_.values[:, agents], round_.handed_in[agents] = values, True
         round_.silent[agents] = False if silent is None else silent
-        if stamp < self._next_stamp:
+        if stamp < self.shim.next_stamp:
             self._submit_late(stamp, self._gathering.pop(stamp))
         self._close_gathered(0)
 
@@ -152,18 +163,19 @@ class Exchange:
             del self._missed[oldest]
 
     def _close_gathered(self, overdue_below: int) -> None:
-        while (stamp := self._next_stamp) < self._schedule.ticks:
+        while (stamp := self.shim.next_stamp) < self._schedule.ticks:
             round_, members = self._gathering.get(stamp), self.members(stamp)
             if stamp >= overdue_below and not (round_ and (round_.handed_in >= members).all()):
                 return
             round_ = self._gathering.pop(stamp, None) or self._new_gathering()
-            self._close(*self._foresee(1, round_.silent[None], round_.handed_in[None]), round_.values[None])
+            arrivals, outline = self._foresee(self._stamps_ahead(stamp, 1), round_.silent[None], round_.handed_in[None])
+            self._close(outline, arrivals.values(round_.values[None]), arrivals)
 
     def _new_gathering(self) -> _Gathering:
         return _Gathering(np.zeros((self.width, self._count)), np.zeros(self._count, bool), np.zeros(self._count, bool))
 
-    def _foresee(self, rounds: int, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, Outline]:
-        stamps = range(self._next_stamp, self._next_stamp + rounds * self._schedule.period, self._schedule.period)
+    def _foresee(self, stamps: range, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, Outline]:
+        self.shim.count_sent()
         members = np.array([self.members(stamp) for stamp in stamps]) if self._absences else None
         in_use = self._without_silent(members, silent)
         fate, sent = self.shim.uplink_fate(stamps, in_use), in_use
@@ -182,16 +194,15 @@ class Exchange:
     def _is_sent_ahead(self, round_: Round) -> bool:
         return self._sends_ahead and round_.time - SLACK <= self._schedule.ticks - 1
 
-    def _close(self, arrivals: Arrivals, outline: Outline, values: Floats) -> None:
-        self._next_stamp = arrivals.stamps.stop
-        values = self.shim.send_reports(arrivals, values, self.tick)
-        self._aggregator.fill(outline, values, altered=bool(arrivals.fate.altered))
-        ready = outline.rounds
-        if not (self._sends_ahead and self._next_stamp + self._deadline < self._schedule.ticks):
-            ready = list(filter(self._is_sent_ahead, ready))
+    def _close(self, outline: Outline, values: Floats, arrivals: Arrivals) -> None:
+        self.shim.next_stamp = stop = outline.stamps[-1] + self._schedule.period
+        self._aggregator.fill(outline, values, altered=bool(arrivals.altered))
+        sent = outline.rounds
+        if not (self._sends_ahead and stop + self._deadline < self._schedule.ticks):
+            sent = list(filter(self._is_sent_ahead, sent))
             for round_ in filterfalse(self._is_sent_ahead, outline.rounds):
                 heapq.heappush(self._closing, (*_BY_TIME(round_), round_))
-        self._send(ready)
+        self._count_rounds(sent)
 
     def _without_silent(self, senders: Mask | None, silent: Mask | None) -> Mask | None:
         if silent is None:
@@ -205,7 +216,7 @@ class Exchange:
         sent = self._without_silent((round_.handed_in & self.members(stamp))[None], round_.silent[None])
         not_before = max(self.tick, stamp + self._deadline + 1)
         arrivals = self.shim.route_reports(range(stamp, stamp + 1), fate, sent, not_before)
-        values, due = self.shim.send_reports(arrivals, round_.values[None], self.tick), arrivals.due
+        values, due = arrivals.values(round_.values[None]), arrivals.due
         agents = np.flatnonzero(due[0] < np.inf)
         self._aggregator.keep_late(np.full(len(agents), stamp), agents, values[0][:, agents], due[0, agents])
 
@@ -213,7 +224,7 @@ class Exchange:
 
     def advance(self, tick: int) -> None:
         """Do all that happens up to and including this tick. Calling it again takes in what has come since."""
-        self.tick = tick
+        self.shim.tick = tick
         if self._schedule.clock == "real":
             # Reports leave on their tick, so even a round with no time to wait needs one to gather them.
             self._close_gathered(tick + 1 - max(self._deadline, 1))
@@ -222,34 +233,33 @@ class Exchange:
             closed.append(heapq.heappop(self._closing)[2])
         if closed:
             self._route(closed)
-            self._send(closed)
+            self._count_rounds(closed)
         if self.shim.message_log:
             self.shim.message_log.advance(tick)
 
     def _route(self, closed: list[Round]) -> None:
-        rounds = [round_ for round_ in closed if round_.is_sent]
-        recipients = [self.members(math.ceil(round_.time - SLACK)) for round_ in rounds if self._absences]
-        self.shim.route_averages(rounds, np.array(recipients) if recipients else None)
+        if rounds := [round_ for round_ in closed if round_.is_sent]:
+            recipients = [self.members(math.ceil(round_.time - SLACK)) for round_ in rounds if self._absences]
+            self.shim.route_averages(rounds, np.array(recipients) if recipients else None)
 
-    def _send(self, closed: list[Round]) -> None:
+    def _count_rounds(self, closed: list[Round]) -> None:
         for round_ in closed:
             self._rounds[round_.kind] += 1
-        self.shim.send_averages([round_ for round_ in closed if round_.is_sent])
 
     def horizon(self) -> int:
-        """The first tick on which a broadcast that the shim does not hold yet could fall due."""
-        first = self._next_stamp + (delay := self._schedule.delay)
+        """The first tick on which a broadcast could fall due that is not yet summed, or not yet routed."""
+        first = self.shim.next_stamp + (delay := self._schedule.delay)
         for time, stamp, _ in self._closing:
             first = min(first, max(stamp + delay, math.ceil(time - SLACK)))
-        return max(first, self.tick + 1)
+        return max(first, self.shim.tick + 1)
 
     def floor(self) -> int:
         """No broadcast that is still to be released has a stamp below this."""
-        oldest = min(stamp for _, stamp, _ in self._closing) if self._closing else self._next_stamp
-        return self.shim.oldest_held(oldest)
+        routed = self.shim.floor()
+        return min(routed, *(stamp for _, stamp, _ in self._closing)) if self._closing else routed
 
     def counts(self) -> dict[str, Any]:
-        links, period_s = self.shim.counts(self.tick), self._schedule.period * self._schedule.tick_s
+        links, period_s = self.shim.counts(), self._schedule.period * self._schedule.tick_s
         sent = links["uplink"]["sent"]
         return {
             **links,

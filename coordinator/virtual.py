@@ -14,7 +14,7 @@ from h2coord import system
 from h2coord.coordinator.grants import grant_frames
 from h2coord.coordinator.hub import POLL_S, Hub
 from h2coord.coordinator.membership import WorkerSlot
-from h2coord.wire.codec import DOUBLE, ProtocolError, unpack, unpack_bits
+from h2coord.wire.codec import ProtocolError, unpack, unpack_bits
 from h2coord.wire.messages import Reports
 
 # A grant is kept short enough that its answer comes well within the timeout, and a stop is prompt.
@@ -103,7 +103,7 @@ def _submit(hub: Hub, answers: Answers, rounds: int) -> None:
     exchange, width = hub.exchange, hub.exchange.width
     # In the agents' order, not the order of arrival, so that a rerun rounds in the same way.
     if hub.setup.summed:
-        sums = np.ndarray((len(answers), rounds, width), DOUBLE, b"".join([answers[slot].values for slot in hub.slots]))
+        sums = unpack(b"".join([answers[slot].values for slot in hub.slots]), len(answers), rounds, width)
         exchange.submit_sums(sums[0] if len(sums) == 1 else np.add.reduce(sums))
         return
     values = _side_by_side(

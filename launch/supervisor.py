@@ -23,7 +23,7 @@ from h2coord.metrics.recorder import Recorder
 from h2coord.metrics.samples import SampleMeter
 from h2coord.metrics.staleness import Ledger
 from h2coord.netsim.message_log import MessageLog
-from h2coord.netsim.shim import Parcel
+from h2coord.rounds import Parcel
 from h2coord.wire.codec import ProtocolError
 from h2coord.wire.messages import History, Log, Measurement, Samples
 from h2coord.wire.transport import HubEnd
@@ -112,9 +112,7 @@ class Supervisor:
 
     def released(self, parcels: list[Parcel]) -> None:
         assert self._recorder.ledger
-        for parcel in parcels:
-            if parcel.round.newest is not None:
-                self._recorder.ledger.note(parcel.due, parcel.round)
+        self._recorder.ledger.note(parcels)
 
     def membership_changed(self, slot: WorkerSlot) -> None:
         self._sample_meters.pop(slot, None)
@@ -223,7 +221,7 @@ class Supervisor:
             messages=self._messages(),
             events=list(hub.events),
             log=list(self._log),
-            why_unpredictable=hub.exchange.shim.why_unpredictable,
+            why_unpredictable=hub.exchange.shim.why_unpredictable(),
             started_at=self.started_at,
             run_s=self.elapsed_s,
             lateness=lateness if hub.schedule.clock == "real" else {},

@@ -6,7 +6,7 @@ scenario's reader, the links and the summary all go by that, so to add an impair
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from h2coord.arrays import Floats, Indices, Mask
 from h2coord.netsim.latency import LatencyModel
 from h2coord.netsim.streams import RandomStreams
+from h2coord.rounds import Alteration
 
 # Times are sums of rounded seconds. This much past a tick is still on it.
 SLACK = 1e-9
 
 Settings = Mapping[str, Any]
-Alteration = Callable[[Floats], Floats]
 
 
 class Unit(Enum):
@@ -52,7 +52,7 @@ class Fate:
     copy_arrival: Floats | None = None
     """NaN where it is not duplicated."""
     altered: list[tuple[Mask, Alteration]] = field(default_factory=list)
-    """Messages whose values change, each with a function of an array that has a column for each message."""
+    """Messages whose values change, and how."""
     unpredictable: list[tuple[Mask, str]] = field(default_factory=list)
     """Messages that void the prediction if they arrive, each with the reason."""
 

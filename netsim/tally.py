@@ -1,6 +1,6 @@
 """The count of what became of one direction's messages. Fates are noted as they are drawn, and counted in bulk."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ class ReportTally(Tally):
         self._noted: list[Floats] = []
         self._due, self._is_late = np.empty(0), np.empty(0, bool)
 
-    def expect(self, stamps: range, due: Floats, now: int) -> None:
+    def expect(self, stamps: Sequence[int], due: Floats, now: int) -> None:
         """A row of ticks for each round, with infinity for no report."""
         if len(self._noted) * due.size > max(MAX_UNCOUNTED, len(self._due)):
             self.in_flight(now)

@@ -5,6 +5,7 @@ A broadcast stamped s holds a report of each agent j with a stamp sⱼ ≤ s. It
 """
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from h2coord.arrays import Floats, Indices, Mask, Ticks
 from h2coord.flows import Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.uptakes import CHUNK, Taken, Uptakes
-from h2coord.rounds import Round
+from h2coord.rounds import Parcel
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 
@@ -112,13 +113,13 @@ class Ledger:
         self._x0 = unpack(setup.x0, setup.count, len(self._saving)) if setup.x0 else None
         self.found = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
 
-    def note(self, due: int, round_: Round) -> None:
-        """An incomplete round's broadcast is being sent to a worker."""
-        assert round_.newest is not None
-        if self.found.why_unknown is None:
-            self._rounds.newest[round_.stamp], self._due[round_.stamp] = round_.newest, due
-            if len(self._due) * (round_.newest.nbytes + self._saving.nbytes) > MAX_BYTES:
-                self._give_up("the loop remembers more incomplete rounds than the hub keeps")
+    def note(self, parcels: Iterable[Parcel]) -> None:
+        """These broadcasts are being sent to the workers."""
+        for parcel in () if self.found.why_unknown else parcels:
+            if (newest := parcel.round.newest) is not None:
+                self._rounds.newest[parcel.stamp], self._due[parcel.stamp] = newest, parcel.due
+        if len(self._due) * (4 * self._setup.count + self._saving.nbytes) > MAX_BYTES:
+            self._give_up("the loop remembers more incomplete rounds than the hub keeps")
 
     def _give_up(self, reason: str) -> None:
         self.found.why_unknown, self._rounds, self._due = reason, StaleRounds(), {}

@@ -163,9 +163,9 @@ def test_nothing_is_usable_early_or_goes_uncounted(uplink, downlink, period, del
         if tick % period == 0:
             # Each report dwarfs the last, so it would show in an average from before its stamp.
             exchange.submit_rounds(np.full((1, 4, 4), 1e4**tick))
-        held_before = {parcel[:4] for parcel in exchange.shim._going_down}
+        held_before = [*exchange.shim._going_down]
         exchange.advance(tick)
-        assert all(parcel.due >= promised for parcel in exchange.shim._going_down if parcel[:4] not in held_before)
+        assert all(parcel.due >= promised for parcel in exchange.shim._going_down if parcel not in held_before)
         for parcel in exchange.shim.release(tick):
             assert tick == parcel.due >= parcel.stamp + max(delay, on_the_way / TICK - 1e-6)
             assert parcel.stamp % period == 0
