@@ -103,7 +103,7 @@ class Launch:
     def finish(self, record: Record) -> None:
         with self._changed:
             self.record = self.record or record
-            self._traces = []
+            self._last, self._traces = Record(), []
             self._changed.notify_all()
 
     def send(self, command: Command) -> None:

@@ -28,9 +28,8 @@ class Pipes:
 
     def send(self, message: object) -> None:
         """Dropped if the other side is gone, which `receive` then shows."""
-        data = pickle.dumps(message, protocol=5)
         with self._writing, suppress(OSError, ValueError):
-            self._writer.write(data)
+            pickle.dump(message, self._writer, protocol=5)
             self._writer.flush()
 
     def receive(self) -> Any:

@@ -12,6 +12,8 @@ from h2coord.wire.messages import History, Setup
 NEVER = np.iinfo(TICK).max
 # Uptakes are looked at in bulk, once this many values have gathered.
 MAX_UNSEEN = 2**20
+# Each piece of the history begins with a stamp for every agent, which takes the room of 32 entries.
+MIN_PIECE_ENTRIES = 128
 
 
 class SavingTable:
@@ -127,7 +129,7 @@ class HeldAverage:
 
     def _remember(self, log: Uptakes) -> None:
         history = self._history
-        history.append(log)
+        history.append(joined([history.pop(), log]) if len(history[-1].ticks) < MIN_PIECE_ENTRIES else log)
         self._entries += len(log.ticks)
         while len(history) > 1 and (
             history[0].stop <= log.stop - self._memory

@@ -150,7 +150,10 @@ class Uptakes:
             yield Taken(slice(first, first + step), held, holds[-1], ticks.take(first_seen), holds[:-1], holds[1:])
 
     def held_at_stop(self) -> Ticks:
-        return np.concatenate([some.held_after for some in self.taken()])
+        held = np.empty_like(self.held)
+        for some in self.taken():
+            held[some.agents] = some.held_after
+        return held
 
     def until(self, stop: int) -> "Uptakes":
         some = slice(self.ticks.searchsorted(stop))

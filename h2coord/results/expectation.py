@@ -42,7 +42,7 @@ class _Alike(NamedTuple):
     agents: Indices
     plant: Plant
     step: PlantStep
-    x0: Matrix
+    x0: Matrix | None
     error: Matrix
     """The covariance of the state about x0 at the start, for unit noise."""
 
@@ -184,6 +184,7 @@ class Expectation:
 
     def _baseline_of(self, group: _Alike, window: range) -> float:
         agents, plant, step, x0, error = group
+        x0 = np.zeros((len(agents), plant.n)) if x0 is None else x0
         intensities, tick_s = self.fleet.intensity[agents], self.timing.tick_s
         white, spread = 0 if self.disturbance else intensities.sum(), intensities.sum() * error
         window_s = window.start * tick_s, window.stop * tick_s
@@ -255,13 +256,13 @@ def _groups(scenario: Scenario) -> list[_Alike]:
         as_designed[some] = False
     for kind, (local, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
         n, first = kind.plant.n, kind.agents.start
-        x0 = np.broadcast_to(0.0, (kind.count, n)) if kind.x0 is None else kind.x0
         step = scenario.step_of(kind.plant) if scenario.agents.disturbance else local.step
         designed = first + np.flatnonzero(as_designed[kind.agents]), kind.plant, step
         for agents, plant, step in (designed, *((np.array(a, np.intp), p, s) for a, p, s in scenario.true_plants)):
             if agents.size:
                 error = local.filter.error if local.filter else np.zeros((n, n))
-                groups.append(_Alike(agents, plant, step, x0[agents - first], error))
+                x0 = None if kind.x0 is None else kind.x0[agents - first]
+                groups.append(_Alike(agents, plant, step, x0, error))
     return groups
 
 

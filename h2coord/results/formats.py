@@ -2,6 +2,7 @@
 
 import platform
 import re
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -23,6 +24,17 @@ def to_json(value: Any, *, indent: int = 0) -> bytes:
     except UnicodeEncodeError:
         compact = msgspec.json.encode(readable(value), enc_hook=_plain)
     return msgspec.json.format(compact, indent=indent) if indent else compact
+
+
+def json_pieces(value: Any) -> Iterator[bytes]:
+    """As `to_json` with no indent, an entry at a time. A large fleet's summary is too long to hold at once."""
+    if not (isinstance(value, dict) and value):
+        yield to_json(value)
+        return
+    for number, (key, item) in enumerate(value.items()):
+        yield (b"," if number else b"{") + to_json(str(key)) + b":"
+        yield from json_pieces(item)
+    yield b"}"
 
 
 def readable(value: Any) -> Any:

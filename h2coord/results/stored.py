@@ -4,6 +4,7 @@ import shutil
 import sys
 import tomllib
 import zipfile
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,9 +17,11 @@ from h2coord.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import PREFIX
 from h2coord.results.folders import LOG, MESSAGES, PathLike, check_destination, has_foreign_messages, write_folder
-from h2coord.results.formats import read_header, read_json, to_json
+from h2coord.results.formats import json_pieces, read_header, read_json, to_json
 from h2coord.results.summary import StoredDesign, Summary, SummaryFields, Traces
 from h2coord.theory.assumptions import normalised_weights
+
+MAX_INDENTED_AGENTS = 1000
 
 
 @dataclass(repr=False, eq=False)
@@ -102,7 +105,8 @@ class StoredRun(SummaryFields):
 
         def fill(draft: Path) -> None:
             (draft / "result.json").write_bytes(to_json(self.header, indent=2))
-            (draft / "summary.json").write_bytes(self.to_json())
+            with (draft / "summary.json").open("wb") as summary:
+                summary.writelines(self._json_pieces())
             (draft / "scenario.toml").write_text(self.scenario_toml, "utf-8")
             np.savez(draft / "traces.npz", **self.traces)
             if self.log:
@@ -121,7 +125,11 @@ class StoredRun(SummaryFields):
 
     def to_json(self) -> bytes:
         """The summary as JSON in UTF-8, with null for None and NaN."""
-        return to_json(self.summary, indent=2 if len(self.design.weights) <= 1000 else 0)
+        return b"".join(self._json_pieces())
+
+    def _json_pieces(self) -> Iterable[bytes]:
+        is_small = len(self.design.weights) <= MAX_INDENTED_AGENTS
+        return [to_json(self.summary, indent=2)] if is_small else json_pieces(self.summary)
 
     def __repr__(self) -> str:
         return f"<Result {self.name}: {self.status}, cost {self.cost.measured}, predicted {self.cost.predicted}>"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -100,7 +100,7 @@ class Window:
         squares, count = self.fleet.weights**2, len(self.fleet.weights)
         intensity = self.fleet.intensity
 
-        @cache  # On a perfect network, every worker has the same history.
+        @lru_cache(2)  # On a perfect network, every worker has the same two histories.
         def read(history: History | None, agents: int) -> tuple[Uptakes, Ticks, Matrix]:
             if history is None:
                 raise UnknownCost(_MISSING)

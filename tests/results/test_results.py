@@ -9,6 +9,7 @@ from support import ROOT, run, scenario
 
 import h2coord
 from h2coord import ScenarioError
+from h2coord.results.formats import to_json
 
 
 def test_a_result_opens_as_it_was_saved_and_reruns_the_same():
@@ -19,6 +20,11 @@ def test_a_result_opens_as_it_was_saved_and_reruns_the_same():
         np.testing.assert_equal(dict(traces), dict(saved.traces))
     assert (opened.header["format"], opened.header["versions"]["numpy"]) == (1, np.__version__)
     assert h2coord.run("a/b/scenario.toml").cost == saved.cost
+
+
+def test_a_large_fleets_summary_is_written_in_pieces_that_make_the_same_json():
+    saved = h2coord.run(scenario({"agents.count": 1001}), out="large")
+    assert Path("large/summary.json").read_bytes() == saved.to_json() == to_json(saved.summary)
 
 
 def test_traces_tell_one_story():
