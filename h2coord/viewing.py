@@ -241,9 +241,9 @@ class Comparison(Sweep):
         return super().to_dict() | {"differences": self.differences}
 
     def __str__(self) -> str:
-        from h2coord.report.differences import sentence
+        from h2coord.report.differences import sentences
 
-        return "\n".join(sentence(self, found) for found in self.differences)
+        return "\n".join(sentences(self, self.differences))
 
     def _page(self, choices: Choices) -> "Page":
         from h2coord.report import comparison_report

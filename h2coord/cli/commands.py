@@ -1,5 +1,6 @@
 """What the commands that take a scenario do."""
 
+import itertools
 import os
 import signal
 import sys
@@ -113,7 +114,11 @@ def sweep(
     vary = {key: parse_values(text) for key, text in assignments}
     if len(vary) < len(assignments):
         raise ScenarioError("--vary names a key twice. List all its values in one, separated by commas.")
-    grid = make_grid(Study(find_source(source).overridden(parse_overrides(sets)), vary, seeds, theory_only, compares))
+    overrides = parse_overrides(sets)
+    for key, varied in itertools.product(overrides, vary):
+        if f"{key}.".startswith(f"{varied}."):
+            print(f"h2coord: --set {key} has no effect, as --vary {varied} replaces it.", file=sys.stderr)
+    grid = make_grid(Study(find_source(source).overridden(overrides), vary, seeds, theory_only, compares))
     kind = Comparison if compares else Sweep
     # Named by its content, so that the same command finds it again.
     out = out or Path("results", f"{grid.source.name}-{kind.__name__.lower()}-{grid.fingerprint[:8]}")

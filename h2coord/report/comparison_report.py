@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from h2coord.report import sweep_report
 from h2coord.report.charts import BLUE, GREY, VERMILION, Chart, legend_above, wrapped
 from h2coord.report.choices import Choices
-from h2coord.report.differences import method, sentence
+from h2coord.report.differences import method, sentences
 from h2coord.report.key_words import in_sentence, phrase
 from h2coord.report.page import Page
 from h2coord.report.sweep_answer import is_soft
@@ -22,12 +22,12 @@ MAX_DRAWN = 30
 
 
 def compose(table: SweepTable, differences: list[Difference], choices: Choices) -> Page:
-    page, sentences = sweep_report.compose(table, choices), [sentence(table, found) for found in differences]
+    page, (first, *others) = sweep_report.compose(table, choices), sentences(table, differences)
     charts = {}
     if known := [found for found in differences if found.difference is not None][:MAX_DRAWN]:
         caption = f"{method(table)} Bars are 95% intervals."
         charts["difference"] = Chart("The paired difference", caption, partial(_paint, table, known), choices.size)
-    return replace(page, answer=sentences[0], more_answers=sentences[1:], charts=charts | page.charts)
+    return replace(page, answer=first, more_answers=others, charts=charts | page.charts)
 
 
 def _paint(table: SweepTable, differences: list[Difference], figure: Figure) -> None:

@@ -1,5 +1,7 @@
 """A comparison in sentences, shared by the terminal, the report and the assertions."""
 
+from typing import Any
+
 import numpy as np
 
 from h2coord.report.key_words import in_sentence
@@ -12,8 +14,16 @@ from h2coord.sweeps.pooling import Point, pool
 from h2coord.sweeps.table import SweepTable
 
 
-def sentence(table: SweepTable, found: Difference) -> str:
-    (key,), points = table.axes, {point.settings[0]: point for point in pool(table)}
+def sentences(table: SweepTable, differences: list[Difference]) -> list[str]:
+    (key,), points = table.axes, _by_value(table)
+    return [_sentence(key, points, found) for found in differences]
+
+
+def _by_value(table: SweepTable) -> dict[Any, Point]:
+    return {point.settings[0]: point for point in pool(table)}
+
+
+def _sentence(key: str, points: dict[Any, Point], found: Difference) -> str:
     ours, theirs = in_sentence(key, found.value), in_sentence(key, found.than)
     if found.difference is None:
         return f"There is no difference to give between {ours} and {theirs}, because {found.reason}."
@@ -70,7 +80,8 @@ def method(table: SweepTable) -> str:
 
 def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: float | None) -> str | None:
     """None if the value is cheaper than the other by this much, beyond chance and not by breaking the constraint."""
-    points, said = {point.settings[0]: point for point in pool(table)}, sentence(table, found)
+    (key,), points = table.axes, _by_value(table)
+    said = _sentence(key, points, found)
     if found.difference is None:
         return said
     ours, theirs = points[found.value], points[found.than]

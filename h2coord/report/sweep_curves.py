@@ -199,7 +199,7 @@ class Curves:
 
         grows = np.array([point.grows for point in line])
         shown = (y <= self._ceiling) & ~grows
-        bars = np.abs([(point.low - point.measured, point.high - point.measured) for point in line]).T
+        bars = np.array([point.bars for point in line]).T
         bars *= [quantity.share(point) if quantity.column is None else np.nan for point in line]
         broken = np.array([point.kept is False and self._marks_broken for point in line])
         for some, face in ((shown & ~broken, look["color"]), (shown & broken, "white")):

@@ -75,7 +75,7 @@ def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure
                 ring: Any = {"markersize": 10, "markerfacecolor": "none", "linestyle": "", "marker": marker}
                 (entries[words],) = panel.plot(x[end], y[end], color=GREY, label=words, **ring)
         x, y = np.array([(point.imbalance, own_cost(point) * share) for point in line]).T
-        bars = share * np.abs([(point.low - point.measured, point.high - point.measured) for point in line]).T
+        bars = share * np.array([point.bars for point in line]).T
         panel.errorbar(x, y, bars if np.isfinite(bars).any() else None, linestyle="", capsize=2, markersize=4.5, **look)
         if len(series) <= MAX_ENTRIES and (keys or line[0].status != "theory"):
             label = literal(in_words(keys, name), 60) or "measured"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from h2coord.arrays import Floats, ceil_div
 from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
 from h2coord.report.view import MAX_SHADED, View
-from h2coord.results.stored import StoredRun, own_weights
+from h2coord.results.stored import StoredRun, own_weights, signal_names
 
 MAX_PANELS = 6
 BINS = 500
@@ -72,7 +72,7 @@ def _bin_width(result: StoredRun, points: int, most_bins: int) -> int:
 
 def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
     """The one that all kinds give these inputs."""
-    kinds = view.result.header.get("kinds") or [view.result.header]
+    kinds = signal_names(view.result)
     named = [re.search(r" \((.*)\)$", kind["inputs"][index]) for kind in kinds for index in inputs]
     units = {found[1] if found else "units of u" for found in named}
     unit = units.pop() if len(units) == 1 else "units of u"

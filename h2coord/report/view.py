@@ -12,7 +12,7 @@ from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import PREFIX
 from h2coord.report.choices import Choices
 from h2coord.report.numbers import format_time, time_unit
-from h2coord.results.stored import StoredRun, own_weights
+from h2coord.results.stored import StoredRun, own_weights, signal_names
 from h2coord.results.summary import Traces
 from h2coord.scenario import values
 from h2coord.scenario.table import parse_argument
@@ -41,7 +41,7 @@ class View:
     @classmethod
     def of(cls, result: StoredRun, choices: Choices, kind: int | None = None) -> "View":
         traces = result.traces if kind is None else result.traces_of(kind)
-        names = result.header if kind is None else result.header["kinds"][kind]
+        names = signal_names(result)[kind or 0]
         count = len(result.design.weights) if kind is None or not result.kinds else result.kinds[kind].count
         columns = list(range(len(traces.agents)))
         if choices.agents is not None:
@@ -132,18 +132,13 @@ class View:
 
     def time_axis(self, axes: list[Axes], t: Floats) -> float:
         """Label the axis for these times and shade the outages. Returns how many seconds its unit is."""
-        (unit, symbol), few = time_unit(t[-1] - t[0]), len({label for *_, label in self.outages}) == 1
+        unit, symbol = time_unit(t[-1] - t[0])
+        shown = [outage for outage in self.outages if outage[0] < t[-1] and outage[1] > t[0]]
+        # All have the same grey, so they share one entry in the legend.
+        label = next(iter(labels)) if len(labels := {label for *_, label in shown}) == 1 else "outages"
         for panel in axes:
-            for start, end, label in self.outages:
-                if start < t[-1] and end > t[0]:
-                    panel.axvspan(
-                        start / unit,
-                        end / unit,
-                        color="#DDDDDD",
-                        linewidth=0,
-                        zorder=0,
-                        label=label if few else "outage of some agents",
-                    )
+            for start, end, _ in shown:
+                panel.axvspan(start / unit, end / unit, color="#DDDDDD", linewidth=0, zorder=0, label=label)
             panel.set_xlim(t[0] / unit, t[-1] / unit)
         axes[-1].set_xlabel(f"time ({symbol})")
         return unit

@@ -135,6 +135,11 @@ class StoredRun(SummaryFields):
         return f"<Result {self.name}: {self.status}, cost {self.cost.measured}, predicted {self.cost.predicted}>"
 
 
+def signal_names(run: StoredRun) -> list[dict[str, list[str]]]:
+    """For each kind, or for the one plant, the names of its `states` and `inputs`."""
+    return list(run.header.get("kinds") or [run.header])
+
+
 def own_weights(scenario: dict[str, Any]) -> Floats:
     """Each agent's, from a resolved scenario."""
     tables = scenario.get("kinds") or [scenario["agents"]]

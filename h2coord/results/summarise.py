@@ -33,7 +33,8 @@ BROKEN = 1e-9
 STEERED = "Links were changed through the run's handle. That is in `events`, and the scenario alone does not repeat it."
 
 
-def summarise(expected: Expectation, record: Record, began_at: float) -> Summary:
+def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[Summary, Prediction | None]:
+    """And the prediction that went into it."""
     timing, tick_s, ages = expected.timing, expected.timing.tick_s, record.ages
     predicted, why_not_predicted = _known(expected.predict, record)
     cost = _cost(expected, record, predicted, why_not_predicted)
@@ -46,7 +47,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> Summary
         return ticks / of * tick_s if count else None
 
     agent_stderr = per_agent(record.agent_stderr, cost.stderr)
-    return Summary.of(
+    summary = Summary.of(
         {
             "status": record.status,
             "partial": record.status != "completed",
@@ -92,6 +93,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> Summary
             ],
         }
     )
+    return summary, predicted
 
 
 def _by_kind(expected: Expectation, record: Record, cost: Cost, predicted: Prediction | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.metrics.close_up import PREFIX
-from h2coord.results.stored import StoredRun, own_weights
+from h2coord.results.stored import StoredRun, own_weights, signal_names
 
 Columns = dict[str, Any]
 RUN_TABLES = ("traces", "close_up", "fleet", "agents")
@@ -50,12 +50,11 @@ def _traces(run: StoredRun, prefix: str) -> Columns:
     traces, agents = run.traces, run.traces.agents
     t, x, u = (traces[prefix + name] for name in "txu")
     columns = {"t": t.repeat(len(agents)), "agent": np.tile(agents, len(t))}
-    kinds = run.header.get("kinds") or [run.header]
     kind_of = np.searchsorted([kind.first for kind in run.kinds or []][1:], agents, "right")
     if run.kinds:
         columns["kind"] = np.tile(_kind_names(run)[agents], len(t))
     taken, signals = {**columns, "age": None}, dict[str, Any]()
-    for number, names in enumerate(kinds):
+    for number, names in enumerate(signal_names(run)):
         own = kind_of == number
         values = np.concatenate([x[:, own, : len(names["states"])], u[:, own]], axis=2)
         for name, signal in _named([*names["states"], *names["inputs"]], values, taken).items():

@@ -65,7 +65,7 @@ class ResultWriter:
         traces = {**record.traces, **record.close_up, **record.drops, "agents": np.array(self.traced, int)}
         if self.platoon and record.traces:
             traces |= self.platoon.physical(traces["t"], traces["x"], traces["u"], self.traced)
-        summary = summarise(self.expected, record, self.began_at)
+        summary, _ = summarise(self.expected, record, self.began_at)
         return StoredRun(
             self.header, summary, Traces.of(traces), self.scenario_toml, None, record.log, self.message_log
         )

@@ -1,7 +1,6 @@
 """What goes into a row of a sweep's table: before its run, and after."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
 from h2coord.results.summarise import summarise
-from h2coord.results.window import UnknownCost
+from h2coord.results.window import Prediction
 from h2coord.scenario.scenario import Scenario
 from h2coord.sweeps.closed_form import long_run_cost, long_run_imbalance, why_not_known
 from h2coord.sweeps.row import COLUMNS
@@ -36,8 +35,8 @@ def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
     }
 
 
-def measured_cells(expected: Expectation, record: Record) -> Cells:
-    summary = summarise(expected, record, 0)
+def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> Cells:
+    summary, predicted = summarise(expected, record, 0)
     cost, largest = summary.cost, summary.constraint.max
     low, high = cost.interval or (None, None)
     return {
@@ -55,6 +54,7 @@ def measured_cells(expected: Expectation, record: Record) -> Cells:
         "report_rate": summary.messages.get("report_rate"),
         "age_mean": summary.age.mean,
         "reason": summary.reason or " ".join(summary.warnings) or None,
+        **({"batches": _batches(record, predicted, expected.timing.tick_s)} if by_batch else {}),
     }
 
 
@@ -65,11 +65,9 @@ def _is_rounding(imbalance: float, cost: float, expected: Expectation) -> bool:
     return imbalance <= ROUNDING * math.sqrt(cost) / (weight or 1)
 
 
-def batch_cells(expected: Expectation, record: Record) -> Cells:
+def _batches(record: Record, predicted: Prediction | None, tick_s: float) -> Cells:
     """For a comparison: the mean cost in each batch, and the part of that which no noise causes, if it is known."""
-    tick_s, transient = expected.timing.tick_s, None
-    if record.status == "completed":
-        with suppress(UnknownCost):
-            known = expected.predict(record).transient
-            transient = (0 * record.batch_costs if known is None else known / tick_s).tolist()
-    return {"batches": {"cost": (record.batch_costs / tick_s).tolist(), "transient": transient}}
+    transient = None
+    if predicted and record.status == "completed":
+        transient = (0 * record.batch_costs if predicted.transient is None else predicted.transient / tick_s).tolist()
+    return {"cost": (record.batch_costs / tick_s).tolist(), "transient": transient}

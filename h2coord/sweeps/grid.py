@@ -11,6 +11,7 @@ from h2coord.errors import ScenarioError
 from h2coord.launch.contents import Contents
 from h2coord.launch.plan import common_batch_edges
 from h2coord.launch.plugins import UserCode
+from h2coord.netsim.impairments import Latency
 from h2coord.scenario import limits, values
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario, parse_scenario
@@ -137,8 +138,9 @@ def _size(scenario: Scenario) -> int:
     """Roughly how many numbers it holds once it is designed."""
     agents, states = scenario.agents, sum(kind.plant.n for kind in scenario.kinds)
     records = sum(series.values.size for series in (agents.disturbance, agents.total) if series)
-    # A delay trace is part of the network, and may be long.
-    traces = KEPT_VALUES // 10 * ("trace" in repr(scenario.source.document.get("network")))
+    latencies = [rule.settings.get(Latency.key) for rules in scenario.network.values() for rule in rules]
+    # A trace is held twice: in seconds and in ticks.
+    traces = 2 * sum(model.samples.size for model in latencies if model and model.samples is not None)
     private = (scenario.timing.delay + scenario.timing.period) * states * (scenario.penalty is not None)
     return 5000 + 50 * states**2 + agents.count * (5 + states + private) + records + traces
 

@@ -42,6 +42,11 @@ class Point:
         return _mean(self.rows, column)
 
     @property
+    def bars(self) -> tuple[float, float]:
+        """How far the interval reaches below and above the measured cost."""
+        return abs(self.low - self.measured), abs(self.high - self.measured)
+
+    @property
     def is_steady(self) -> bool:
         return math.isfinite(self.cost) and not self.grows
 

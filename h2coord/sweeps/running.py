@@ -18,7 +18,7 @@ from h2coord.results.writer import with_code_warnings
 from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import parse_argument
-from h2coord.sweeps.cells import Cells, batch_cells, known_cells, measured_cells
+from h2coord.sweeps.cells import Cells, known_cells, measured_cells
 from h2coord.sweeps.curves import curves, trade_offs
 from h2coord.sweeps.grid import Grid
 from h2coord.sweeps.journal import HEADER, Journal, count_runs, open_journal
@@ -105,8 +105,7 @@ def run_sweep(
             list(planned())
         else:
             for (number, row, expected), record in run_jobs(planned(), submit, width):
-                batches = batch_cells(expected, record) if grid.batch_edges else {}
-                finish(number, row | measured_cells(expected, record) | batches)
+                finish(number, row | measured_cells(expected, record, by_batch=bool(grid.batch_edges)))
         sweep = kind(header, [rows[number] for number in sorted(rows)], out and out.resolve())
         if out and journal:
             try:

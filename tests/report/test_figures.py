@@ -73,6 +73,12 @@ def test_inputs_are_drawn_at_every_tick_for_the_chosen_window_and_agents():
     assert "too few to show what happens within a period" in result.report("r.html", window="10:40").read_text()
 
 
+def test_the_legend_names_only_the_outages_that_are_in_view():
+    result = run({"network.downlink.outages": [{"start": 5, "end": 7}, {"agents": 1, "start": 20, "end": 22}]})
+    labels = [legend(result.figures(window=window)["states"])[0] for window in ("0:10", "15:25", "0:25")]
+    assert labels == ["outage", "outage of agent 1", "outages"]
+
+
 @pytest.mark.parametrize(
     ("choice", "words"),
     [

@@ -13,6 +13,8 @@ from support import BASE, EXPECTED, H2COORD, REFERENCE, alive, cli, run, scenari
 import h2coord
 from h2coord import ScenarioError
 from h2coord.cli.flags import parse_values
+from h2coord.scenario.loading import find_source
+from h2coord.sweeps import grid
 
 
 @pytest.mark.parametrize(
@@ -159,3 +161,22 @@ def test_text_stays_text_in_the_csv():
         rows = list(csv.DictReader(file))
     assert [row["plant.input_names"] for row in rows] == ['\'=HYPERLINK("x")', "'@SUM(1)", names[2], "'-2+3"]
     assert rows[0]["plant.Bw.1.0"] == "-1"
+
+
+@pytest.mark.parametrize("latency", [{"file": "delays.csv", "unit": "ms"}, {"samples": [0.01] * 20_000}])
+def test_a_long_trace_counts_against_the_scenarios_that_are_kept(latency, monkeypatch):
+    Path("delays.csv").write_text("10\n" * 20_000)
+    monkeypatch.setattr(grid, "KEPT_VALUES", 100_000)
+
+    def kept(link):
+        source = find_source(BASE).overridden({"network.downlink.latency": link})
+        return len(grid.make_grid(grid.Study(source, {"exchange.delay": [0, 0.1, 0.2, 0.3]})).kept)
+
+    assert (kept(0.01), kept(latency)) == (4, 2)
+
+
+def test_a_setting_that_a_varied_key_replaces_is_pointed_out():
+    sets = ["--set", "exchange.delay=1", "--set", "exchange.deadline=2"]
+    done = cli("sweep", "demo", *sets, "--vary", "exchange.delay=0,0.5", "--theory-only", "--json")
+    assert done.stderr == "h2coord: --set exchange.delay has no effect, as --vary exchange.delay replaces it.\n"
+    assert json.loads(done.stdout)["axes"] == {"exchange.delay": [0, 0.5]}

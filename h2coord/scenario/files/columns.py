@@ -168,9 +168,12 @@ def decimal_mark(cells: list[Cell]) -> str:
     if all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, cell in with_comma) or any(
         "." in cell for _, cell in cells
     ):
-        number, cell = with_comma[0]
-        raise BadValue(f'{cell!r} on line {number} can be read in two ways. Add decimal = "," or decimal = ".".')
+        raise ambiguous(*with_comma[0])
     return ","
+
+
+def ambiguous(number: int, cell: str) -> BadValue:
+    return BadValue(f'{cell!r} on line {number} can be read in two ways. Add decimal = "," or decimal = ".".')
 
 
 def as_number(cell: str, mark: str) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
-from h2coord.scenario.files.columns import as_number, column_name, decimal_mark, places_of, read_rows
+from h2coord.scenario.files.columns import ambiguous, as_number, column_name, decimal_mark, places_of, read_rows
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, Row
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.spacing import check_no_gap, clock_step, counted_step
@@ -133,8 +133,7 @@ def _decimal_mark(cells: list[tuple[int, str]], *, has_semicolons: bool) -> str:
     """Where cells are separated by semicolons, a point may well group thousands."""
     mark, pointed = decimal_mark(cells), [(number, cell) for number, cell in cells if "." in cell]
     if has_semicolons and mark == "." and pointed and all(_GROUPED.fullmatch(cell) for _, cell in pointed):
-        number, cell = pointed[0]
-        raise BadValue(f'{cell!r} on line {number} can be read in two ways. Add decimal = "," or decimal = ".".')
+        raise ambiguous(*pointed[0])
     return mark
 
 
