@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
 from h2coord.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.flows import Powers
@@ -35,7 +34,7 @@ class _LateReports(NamedTuple):
         return _LateReports(self.serves[places], self.stamps[places], self.agents[places], self.values.take(places, 1))
 
 
-class Outline(Struct):
+class Outline(NamedTuple):
     """Some rounds, as far as the arrival times decide them. The arrays are indexed by round and agent."""
 
     stamps: range

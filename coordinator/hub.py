@@ -20,7 +20,7 @@ from h2coord.coordinator.membership import (
 )
 from h2coord.metrics.counts import Event, Rejections, Traffic
 from h2coord.metrics.lateness import BINS, Lateness
-from h2coord.rounds import Parcel
+from h2coord.parcels import Parcel
 from h2coord.wire.codec import ProtocolError, encode, unpack_finite
 from h2coord.wire.messages import (
     Alive,

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from h2coord.arrays import Floats, Indices, Mask
 from h2coord.netsim.latency import LatencyModel
 from h2coord.netsim.streams import RandomStreams
-from h2coord.rounds import Alteration
+from h2coord.parcels import Alteration
 
 # Times are sums of rounded seconds. This much past a tick is still on it.
 SLACK = 1e-9

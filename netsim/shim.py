@@ -23,7 +23,8 @@ from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
 from h2coord.netsim.tally import NOT_SENT, ReportTally, Tally
-from h2coord.rounds import Alteration, Parcel, Round
+from h2coord.parcels import Alteration, Parcel
+from h2coord.rounds import Round
 from h2coord.wire.codec import INDEX
 from h2coord.wire.messages import Schedule
 

@@ -15,7 +15,7 @@ from h2coord.arrays import Floats, Indices, Mask, Ticks
 from h2coord.flows import Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.uptakes import CHUNK, Taken, Uptakes
-from h2coord.rounds import Parcel
+from h2coord.parcels import Parcel
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 

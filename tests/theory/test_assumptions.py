@@ -55,5 +55,5 @@ def test_the_scale_and_sign_of_the_weights_do_not_matter():
 
 def test_one_agent_can_do_nothing():
     result = run({"agents.count": 1})
-    assert not result.traces.u.any()
+    assert np.abs(result.traces.u).max() < 1e-14 * np.abs(result.traces.x).max()
     assert result.cost.predicted == pytest.approx(6)

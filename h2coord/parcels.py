@@ -1,0 +1,31 @@
+"""A round's broadcast, as the shim hands it on."""
+
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from h2coord.arrays import Floats, Recipients
+from h2coord.rounds import Round
+
+# What a link does to values. The array has a column for each message.
+Alteration = Callable[[Floats], Floats]
+
+
+class Parcel(Struct, order=True, gc=False):
+    """One round's broadcast, for those to whom it falls due on the same tick. `agents` is sorted, and None is all."""
+
+    due: int
+    sent: float
+    stamp: int
+    order: int
+    round: Round
+    agents: Recipients | None = None
+    alterations: tuple[Alteration, ...] = ()
+
+    @property
+    def values(self) -> Floats:
+        values = self.round.average
+        assert values is not None
+        for alter in self.alterations:
+            values = alter(values[:, None])[:, 0]
+        return values
