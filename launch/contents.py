@@ -33,7 +33,7 @@ class Contents:
         """The names under which they were found."""
         self._modules = modules
         self._package = (value if isinstance(value, type) else type(value)).__module__.partition(".")[0]
-        if not any(hasattr(value, method) for method in ("control", "step", "derivative")):
+        if not any(hasattr(value, method) for method in ("control", "step", "derivative", "combine")):
             self._package = ""
         # An entry holds its object, so that the id is not used again.
         self._seen: dict[int, tuple[object, bytes]] = {}

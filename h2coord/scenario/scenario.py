@@ -104,7 +104,7 @@ class Scenario:
         given = (self.law, *(true.plant for true in self.agents.plants), self.reporting.aggregator)
         return [plugin for plugin in given if isinstance(plugin, Plugin)]
 
-    parts = plugins
+    parts = plugins  # Programs may still use this older name.
 
     @property
     def exchange(self) -> ExchangeSettings:

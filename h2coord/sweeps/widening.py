@@ -34,7 +34,7 @@ def widened(grid: Grid, folder: Path) -> tuple[Grid, Earlier | None]:
             break
     else:
         also = f" A new key must list the value that those runs had, as {next(iter(added))} may not." if added else ""
-        raise _refusal(folder, f"the settings differ, or your own law or plant does.{also}")
+        raise _refusal(folder, f"the settings differ, or your own law, plant or aggregator does.{also}")
     try:
         wider = make_grid(study)
     except ScenarioError:

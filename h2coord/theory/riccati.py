@@ -131,7 +131,7 @@ def discrete_regulator(
         return closed @ inverse, 2 * inverse.T @ residual @ inverse
 
     X = _riccati(name, start, linearised, upper_bound / size, Bw)
-    return Regulator(X / (1 / size), gain(X))
+    return Regulator(X * size, gain(X))
 
 
 def _normalised(weight: Matrix, n: int) -> tuple[float, Matrix, Matrix, Matrix]:

@@ -51,7 +51,7 @@ class MqttSession(Session):
 
     def read(self, direction: str, data: bytearray) -> int:
         if self._is_5 is None and (direction != UP or data[0] != packets.CONNECT << 4):
-            raise CannotRelay("it does not speak plain MQTT. Switch off TLS and WebSockets toward the relay")
+            raise CannotRelay(packets.NOT_MQTT)
         at = 0
         while end := packets.packet_end(data, at):
             try:

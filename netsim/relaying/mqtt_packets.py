@@ -10,6 +10,7 @@ from h2coord.netsim.relaying.session import CannotRelay, check_size
 CONNECT, PUBLISH, PUBACK, PUBREC, PUBREL, PUBCOMP, PINGREQ, PINGRESP, DISCONNECT = 1, 3, 4, 5, 6, 7, 12, 13, 14
 DUP, QOS_BITS = 0b1000, 0b0110
 TOPIC_ALIAS = 0x23
+NOT_MQTT = "it does not speak plain MQTT. Switch off TLS and WebSockets toward the relay"
 # The properties of a PUBLISH [3.3.2.3]: those of a fixed size, and those made of so many strings.
 _FIXED_BYTES, _STRINGS, _SUBSCRIPTION = {0x01: 1, 0x02: 4, TOPIC_ALIAS: 2}, {0x03: 1, 0x08: 1, 0x09: 1, 0x26: 2}, 0x0B
 
@@ -21,7 +22,7 @@ def varint(data: bytes | bytearray, at: int) -> tuple[int, int]:
         value |= (data[at + place] & 127) << 7 * place
         if data[at + place] < 128:
             return value, at + place + 1
-    raise CannotRelay("it does not speak plain MQTT. Switch off TLS and WebSockets toward the relay")
+    raise CannotRelay(NOT_MQTT)
 
 
 def _as_varint(value: int) -> bytes:

@@ -66,6 +66,27 @@ def test_a_sweep_sees_an_edit_to_a_helper(kind):
         sweep(2)
 
 
+@pytest.mark.parametrize(
+    ("key", "method"),
+    [("law", "control(self, seen): return {}"), ("aggregator", "combine(self, reports): return [{}, 0], [0, 0]")],
+)
+def test_a_sweep_sees_that_an_installed_plugin_was_upgraded(key, method, monkeypatch):
+    Path("site-packages").mkdir()
+    monkeypatch.syspath_prepend("site-packages")
+
+    def sweep(number):
+        Path("site-packages/upgraded.py").write_text(f"class Own:\n    def {method.format(number)}\n")
+        importlib.invalidate_caches()
+        try:
+            h2coord.sweep(BASE, {"exchange.delay": [0]}, {f"exchange.{key}": "upgraded:Own"}, out="out", jobs=1)
+        finally:
+            del sys.modules["upgraded"]
+
+    sweep(1)
+    with pytest.raises(h2coord.ScenarioError, match="your own law"):
+        sweep(20)
+
+
 @pytest.mark.parametrize(("kind", "how"), [("plain", {}), ("locked", ZMQ)])
 def test_a_local_module_wins_and_leaves_the_installed_one_alone(kind, how):
     assert h2coord.run(study("a", 7, kind, module="tomli_w"), how).traces.u.max() == 7

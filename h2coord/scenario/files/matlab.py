@@ -134,7 +134,6 @@ def _from_object(value: Any) -> Any:
             f"it is a MATLAB {kind} object. Save its matrices."
             if kind
             else f"a MATLAB object, such as an ss model, {_NEEDS_EXTRA}",
-            is_object=True,
         )
     if value.classname != "ss":
         fix = (
@@ -142,9 +141,7 @@ def _from_object(value: Any) -> Any:
             if value.classname in ("tf", "zpk", "idss", "genss", "uss", "pid", "sparss")
             else "Save an ss model."
         )
-        return Unusable(
-            f"it is a MATLAB object of the class {value.classname}, and only ss is read. {fix}", is_object=True
-        )
+        return Unusable(f"it is a MATLAB object of the class {value.classname}, and only ss is read. {fix}")
     stored = value.properties["Data_"].properties
     models = [
         _from_ss(value.properties, inner)
@@ -159,11 +156,10 @@ def _from_ss(system: dict[str, Any], data: dict[str, Any]) -> StateSpace | Unusa
         return Unusable(
             f"it is an ss model with {' and '.join(delayed)} delays, which a plant cannot have. "
             "Replace them with states by pade(sys, 2), or remove them.",
-            is_object=True,
         )
     unit = next(iter(_texts(system.get("TimeUnit_"))), "") or "seconds"
     if unit not in _SECONDS:
-        return Unusable(f"its time unit is {unit}. Convert it with chgTimeUnit(sys, 'seconds').", is_object=True)
+        return Unusable(f"its time unit is {unit}. Convert it with chgTimeUnit(sys, 'seconds').")
     return StateSpace(
         {name.upper(): data[name] for name in "abcde" if min(data[name].shape)},
         sample_time=float(np.ravel(data["Ts"])[0]),

@@ -19,7 +19,6 @@ class Unusable:
     """Stands for a variable that was not read. That is an error only if it is asked for."""
 
     reason: str
-    is_object: bool = False
 
 
 class StateSpace(dict[str, Any]):
