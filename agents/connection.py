@@ -84,7 +84,7 @@ class Connection:
                 f"The hub at {address} has been silent for {self._patience_s:g} s (run.timeout). {cause}".rstrip()
                 if self._setup
                 else f"No hub answered at {address} within {self._patience_s:g} s. "
-                f"{cause or 'Check the address.'} To wait longer, give --timeout."
+                f"{cause or 'Check the address.'} To wait longer, give --timeout, or timeout= in Python."
             )
 
     def ping(self, run: str) -> None:

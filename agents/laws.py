@@ -78,10 +78,18 @@ class OptimalLaw:
         self.sent = SentReports(self._period, self.next_stamp, n, self.weights, self.inbox.oldest_needed)
         self.uptakes: list[tuple[int, int, Floats, Indices | None]] = []
         """For the meter: a tick, a broadcast's stamp and values, and the agents that took it up, unless all did."""
-        own, average = np.split(np.eye(n + width), [n])
-        self._at_stamp = self._deviations(own, self._compared(average))
+        self._at_stamp = self._matrix_of(
+            lambda both: self._deviations(both[:n], self._compared(both[n:])), np.eye(n + width)
+        )
         self._at_age = lru_cache(min(MAX_KEPT_AGES, 1 + MAX_KEPT_VALUES // self._at_stamp.size))(self._uptake_matrix)
         self.triggers = Triggers(setup, self.next_stamp) if setup.trigger else None
+
+    def _matrix_of(self, function: Callable[[Floats], Floats], basis: Floats) -> Floats:
+        """One that is not linear would silently be run as another law."""
+        matrix, probe = function(basis), 1e6 * np.cos(np.arange(basis.shape[1]))[:, None]
+        if np.abs(function(basis @ probe) - matrix @ probe).max() > 1e-3 * basis.shape[1] * np.abs(matrix).max():
+            raise TypeError(f'{type(self).__name__} is not linear. Write it as a plug-in, law = "module:Class".')
+        return matrix
 
     # One tick
 
@@ -112,7 +120,7 @@ class OptimalLaw:
         rows, A, Bu, cost = self.rows, self._A, self._Bu, np.array(self._dynamics.cost)
         # Each row picks one signal, so the equations below build their own matrix.
         now, following = np.eye(rows.total)[:, rows.inputs], np.zeros((rows.u.stop, rows.total - rows.x.start))
-        u = following[rows.u] = self.input(now) if controls else now[rows.u]
+        u = following[rows.u] = self._matrix_of(self.input, now) if controls else now[rows.u]
         following[rows.z] = cost @ np.vstack([now[rows.x], u, now[rows.w]])[: cost.shape[1]]
         x = following[rows.x] = A @ now[rows.x] + Bu @ u + np.array(self._dynamics.noise) @ now[rows.w]
         following[self._f] = A @ now[self._f] + Bu @ u

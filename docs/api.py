@@ -10,7 +10,7 @@ import h2coord.testing
 
 OPENING = """# Python API
 
-These are all the public names, as `help()` shows them. `make api` writes this page from the docstrings.
+These are the public names, less older aliases. `make api` writes this page from the docstrings that `help()` shows.
 [Results](results.md) describes the keys of a summary.
 """
 
@@ -20,11 +20,14 @@ def public():
     found = {name: getattr(h2coord, name) for name in sorted(h2coord.__all__, key=lambda name: name[0].isupper())}
     for name, thing in found.items():
         yield name, thing
+        members = {}
         for owner in thing.__mro__ if inspect.isclass(thing) else ():
             for member, value in vars(owner).items() if owner.__module__.startswith("h2coord") else ():
-                is_code = inspect.isfunction(value) or isinstance(value, property | cached_property)
-                if is_code and not member.startswith("_") and _own_name(value) == member:
-                    yield f"{name}.{member}", value
+                members.setdefault(member, value.__func__ if member == "load" else value)
+        for member, value in members.items():
+            is_code = inspect.isfunction(value) or isinstance(value, property | cached_property)
+            if is_code and not member.startswith("_") and _own_name(value) == member:
+                yield f"{name}.{member}", value
     for name, thing in vars(h2coord.testing).items():
         if name.startswith(("assert_", "swarm", "relay")):
             yield f"testing.{name}", inspect.unwrap(thing)
@@ -37,7 +40,7 @@ def _own_name(member):
 
 def parameters(thing):
     listed = inspect.signature(thing).parameters.values() if inspect.isfunction(thing) else ()
-    return [parameter for parameter in listed if parameter.name != "self"]
+    return [parameter for parameter in listed if parameter.name not in ("self", "cls")]
 
 
 def heading(name, thing):

@@ -130,7 +130,7 @@ def sweep(
     overwrite: bool = False,
     cluster: str | None = None,
     jobs: int | None = None,
-    progress: Callable[[int, int], object] = lambda done, total: None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Sweep:
     """Run every combination of some settings, on all cores.
 
@@ -172,7 +172,7 @@ def compare(
     overwrite: bool = False,
     cluster: str | None = None,
     jobs: int | None = None,
-    progress: Callable[[int, int], object] = lambda done, total: None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Comparison:
     """Find whether one setting costs less than another, and by how much.
 

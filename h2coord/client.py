@@ -129,7 +129,10 @@ async def connect(
         timeout: How many seconds to wait for the hub.
 
     Yields:
-        The `ExternalAgent`.
+        The `ExternalAgent`, at once. It joins in the background.
+
+    Raises:
+        HubLostError: From the agent's loop, if the hub does not answer in time, refuses the agent, or is lost.
     """
     relay, left = _Relay(), threading.Event()
     hello = Hello(VERSION, agent=agent, rejoin=True)

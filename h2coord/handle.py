@@ -123,10 +123,11 @@ class Run:
         return found[0]
 
     def run_until(self, time: float | str) -> State:
-        """Let the run reach a time. The virtual clock pauses exactly there, and the real one goes on.
+        """Let the run reach a time. The virtual clock pauses on the first tick from then, and the real one goes on.
 
         Args:
-            time: Seconds of the plant's time, or text such as "2 min". It must be before the end.
+            time: Seconds of the plant's time, or text such as "2 min". It must be before the end. One that has
+                passed returns at once.
 
         Returns:
             The state then.

@@ -115,6 +115,8 @@ class Impairment(ABC):
     """Whether one message's fate depends on earlier ones. It is then shown the rounds in order of time."""
 
     def __init_subclass__(cls) -> None:
+        if "IMPAIRMENTS" in globals():
+            raise TypeError(f"Define {cls.__name__} in {__name__} above IMPAIRMENTS, or no scenario can use it.")
         _DECLARED.append(cls)
 
     def __init__(self, links: int, period: int) -> None:
@@ -124,6 +126,11 @@ class Impairment(ABC):
     def apply(self, passage: Passage, value: Any) -> None:
         """Set the fates, for the links on which the key is switched on."""
 
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        """Whether the fates that it sets depend on the seed."""
+        return True
+
 
 class Outage(Impairment):
     """Nothing passes, and nothing reaches the other impairments. The value is the cause."""
@@ -132,6 +139,10 @@ class Outage(Impairment):
 
     def apply(self, passage: Passage, value: str) -> None:
         passage.drop(value, True)
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return False
 
 
 class Latency(Impairment):
@@ -143,6 +154,11 @@ class Latency(Impairment):
         passage.fate.arrival += self.draw(passage, "latency")
         if value.samples is not None:
             passage.drop("trace", np.isnan(passage.fate.arrival))
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        model: LatencyModel = settings["latency"]
+        return model.distribution != "constant" if model.samples is None else not settings.get("shared")
 
     @staticmethod
     def draw(passage: Passage, purpose: str) -> Floats | float:
@@ -160,6 +176,10 @@ class Loss(Impairment):
 
     def apply(self, passage: Passage, value: float) -> None:
         passage.drop("loss", passage.uniform("loss") < value)
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return bool(settings["loss"] < 1)
 
 
 class Burst(Impairment):
@@ -228,6 +248,10 @@ class Rate(Impairment):
         self._busy_until[passage.agents], passage.leaves = busy_until, arrival.copy()
         passage.drop("queue", full)
 
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return False
+
 
 class Quantize(Impairment):
     """Rounds each number in a message to its step."""
@@ -236,6 +260,10 @@ class Quantize(Impairment):
 
     def apply(self, passage: Passage, value: Floats) -> None:
         passage.fate.altered.append((np.ones(passage.fate.cause.shape, bool), partial(_rounded, value[:, None])))
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return False
 
 
 def _rounded(steps: Floats, values: Floats) -> Floats:

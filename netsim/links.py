@@ -21,6 +21,10 @@ class Rule:
     start: float = 0.0
     stop: float = math.inf
 
+    @property
+    def is_random(self) -> bool:
+        return any(kind.is_random(self.settings) for kind in switched_on(self.settings))
+
 
 class Links:
     def __init__(self, rules: list[Rule], count: int, period: int, streams: RandomStreams) -> None:

@@ -14,6 +14,8 @@ import numpy as np
 
 import h2coord
 
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 port, here, count, ticks = int(sys.argv[1]), Path(__file__).parent, 3, 120
 network = {"downlink": {"loss": "20%", "latency": "50 ms"}}
 with tempfile.TemporaryDirectory() as folder, h2coord.relay(f"mqtt://127.0.0.1:{port}", network) as relay:

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import json
 import os
 import sys
 from collections.abc import Callable
@@ -360,6 +361,9 @@ def main() -> None:
     try:
         app(prog_name="h2coord")
     except SystemExit as ending:
+        # Typer has refused the arguments, and said so on standard error.
+        if "--json" in sys.argv and (message := getattr(ending.__context__, "format_message", None)):
+            print(json.dumps({"error": message()}), flush=True)
         if not (failure := output_failure()):
             raise
         if not isinstance(failure, BrokenPipeError):  # A reader such as `head` leaves on purpose.

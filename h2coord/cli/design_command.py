@@ -16,11 +16,14 @@ from h2coord.scenario.scenario import Scenario
 
 MAX_AGENT_ROWS = 4
 MAX_GAIN_ENTRIES = 24
+UNIT_NOISE = "The gammas, total_cost and agents.cost are for unit noise. total_cost_at_tick is for agents.noise."
 
 
 def design(source: str, sets: list[str] | None) -> Outcome:
     scenario = load(source, parse_overrides(sets))
-    return Outcome({**scenario.design.to_dict(), "notes": scenario.notes}, partial(show_design, scenario))
+    is_scaled = scenario.design.gamma0_sq is not None and np.any(scenario.agents.noise != 1)
+    notes = scenario.notes + [UNIT_NOISE] * bool(is_scaled)
+    return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
 
 
 def _gain(matrix: Any) -> str:
@@ -73,6 +76,8 @@ def _show_in_paper(scenario: Scenario, alone: float, at_tick: float, console: Co
             ("no constraint", "γopt²", free, None if free is None else fleet.intensity.sum() * free),
         )
     ]
+    if design.sensor_cost is not None and design.no_constraint is not None and scenario.hold != "zoh":
+        rows.append(("no constraint, at this tick", "", "", format_number(design.no_constraint, 6)))
     is_unit = bool(np.all(fleet.noise == 1))
     console.print("\nLong-run cost (squared H² norm)" + ". The local problem has unit noise" * (not is_unit))
     console.print(grid(rows))

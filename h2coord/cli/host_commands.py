@@ -60,4 +60,13 @@ def keys(folder: Path, clients: list[str]) -> Outcome:
         f"Made keys in {folder} for: {', '.join(made)}." if made else f"{folder} already has those keys.",
         f"A worker's machine needs a folder with hub.key and {clients[0]}.key_secret. Keep hub.key_secret here.",
     ]
-    return Outcome({"made": made}, lambda console: console.print("\n".join(lines), soft_wrap=True))
+    barred = [
+        f"{name} is barred, as {name}.key is gone. Put it back, or delete {name}.key_secret and repeat this."
+        for name in clients
+        if not (folder / f"{name}.key").exists()
+    ]
+    return Outcome(
+        {"made": made},
+        lambda console: console.print("\n".join(lines), soft_wrap=True),
+        complaint=" ".join(barred) or None,
+    )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Aggregator:
-    """Forms x̄ = Σ μᵢxᵢ and f̄ = Σ μᵢfᵢ from the controllers' reports: `Aggregator(scenario, tick=0)`.
+    """Forms x̄ = Σ μᵢxᵢ and f̄ = Σ μᵢfᵢ from the controllers' reports: `Aggregator(scenario, *, tick=0)`.
 
     Once a tick, call `receive` with whatever has arrived, and then `step`. A round closes when every report is in, or
     at its deadline. In place of a missing report, that agent's last one is carried forward. With

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Controller:
-    """The optimal law for one agent, to run in a program of your own: `Controller(scenario, agent, tick=0)`.
+    """One agent's optimal law, for a program of your own: `Controller(scenario, agent, *, tick=0, x0=None)`.
 
     Once a tick, call `observe`, then `receive` with whatever has arrived, and then `act`. The input is
     u = F̂ (f + d), where f is the response to the agent's own inputs, and d what the newest usable average tells of its

@@ -9,8 +9,8 @@ from h2coord.report.numbers import format_number
 from h2coord.report.sweep_answer import TIED, is_soft
 from h2coord.report.sweep_wording import shares_disturbances
 from h2coord.sweeps.curves import PENALTY
-from h2coord.sweeps.differences import Difference
-from h2coord.sweeps.pooling import Point, pool
+from h2coord.sweeps.differences import NO_NOISE, Difference
+from h2coord.sweeps.pooling import Point, depends_on_seed_alone, pool
 from h2coord.sweeps.table import SweepTable
 
 
@@ -46,10 +46,11 @@ def _sentence(key: str, points: dict[Any, Point], found: Difference) -> str:
         else:
             said += f": 95% interval {_to_places(low, high - low)} to {_to_places(high, high - low)}."
             said += " That includes zero, so these runs cannot tell them apart." * bool(low <= 0)
-        if found.exact is not None:
+        if found.exact is not None and not any(map(depends_on_seed_alone, [*point.rows, *other.rows])):
             side = "" if found.exact * sign > 0 else " higher" if found.exact > 0 else " lower"
             exact = "zero" if abs(found.exact) <= TIED * base else format_number(abs(found.exact), 3) + side
-            said += f" The exact difference is {exact}."
+            is_long_run = abs(found.exact - (point.theory - other.theory)) <= TIED * base
+            said += f" The exact difference{'' if is_long_run else ' for these runs'} is {exact}."
     if is_uneven:
         each = (format_number(some.measured / some.agents) for some in (point, other))
         said += f" Per agent it is {' against '.join(each)}."
@@ -75,7 +76,7 @@ def method(table: SweepTable) -> str:
     over = f"{seeds} seeds" if seeds > 1 else "one seed"
     if "batch_edges" in table.header and shares_disturbances(table):
         return f"The runs saw the same disturbances ({over}), so a difference is surer than the costs themselves."
-    return f"This key may change the disturbances ({over}), so pairing the runs gains little."
+    return f"This key may change the disturbances ({over}), and pairing the runs then gains little."
 
 
 def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: float | None) -> str | None:
@@ -86,7 +87,7 @@ def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: 
         return said
     ours, theirs = points[found.value], points[found.than]
     # With no noise, the one figure is exact.
-    most = found.interval[1] if found.interval else found.difference if ours.stderr == theirs.stderr == 0 else np.inf
+    most = found.interval[1] if found.interval else found.difference if found.reason == NO_NOISE else np.inf
     if not most < -max(by, TIED * theirs.measured):
         return f"A saving{f' of {by:g}' * bool(by)} is not shown. {said}"
     # Under one penalty for both, the imbalance is already paid for.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from h2coord.netsim.impairments import UNITS, Unit
+from h2coord.netsim.impairments import IMPAIRMENTS, UNITS, Unit
 from h2coord.report.numbers import format_time
 
 _KEYS_IN = {
@@ -78,11 +78,20 @@ def cell(key: str, value: Any) -> str:
         return (
             f"{100 * value:.6g}" if key_unit(key) == "%" else str(value) if isinstance(value, int) else f"{value:.6g}"
         )
+    if _is_absent_fault(key, value):
+        return "none"
     return _PHRASES.get((key, value), _without_brackets(value)).removesuffix(" hold")
+
+
+def _is_absent_fault(key: str, value: str) -> bool:
+    faults = "|".join(["outages", "overrides", "changes", *(kind.key for kind in IMPAIRMENTS)])
+    return value == "default" and bool(re.fullmatch(rf"network\.(partitions|\w+link\.({faults}))", key))
 
 
 def _without_brackets(label: str) -> str:
     """A table such as a latency's, as "uniform, low 0, high 0.2"."""
+    if label.startswith("[{'") and label.endswith("}]"):
+        return "; ".join(_without_brackets(f"{{{table}}}") for table in label[2:-2].split("}, {"))
     if not label.startswith("{'"):
         return label
     return re.sub(r"'distribution': |[{}']|(?<='):", "", label)
@@ -93,6 +102,8 @@ def phrase(key: str, value: Any) -> str:
     name, unit = key_name(key), key_unit(key)
     if isinstance(value, bool):
         return f"{name} {cell(key, value)}"
+    if _is_absent_fault(key, value):
+        return f"no {name}"
     if not is_number(value):
         is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
         return _PHRASES.get((key, value)) or (

@@ -104,7 +104,7 @@ def _exchange(view: View) -> Charts:
     if np.isfinite(view.imbalance).all():
         yield "constraint", "The constraint", _constraint_caption(view), time_plots.constraint
     if traced := len(view.traces.agents):
-        dropped = "" if view.traces.drops.any() else " No message was dropped."
+        dropped = [" No message was dropped.", "", " The drops are stacked."][view.traces.drops.any(axis=0).sum()]
         holders = "the traced agent holds" if traced == 1 else f"the {traced} traced agents hold"
         yield (
             "age",

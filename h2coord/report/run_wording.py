@@ -139,7 +139,9 @@ def _cost_facts(result: StoredRun) -> Iterator[tuple[str, str]]:
     else:
         yield "with no exchange", format_number(cost.no_exchange, 5)
     if cost.no_constraint is not None:
-        yield "with no constraint", format_number(cost.no_constraint, 5) + "  (long run)" * transient
+        is_filtered = result.design.sensor_cost is not None and result.scenario["exchange"]["hold"] != "zoh"
+        how = ", ".join(["long run"] * transient + ["at this tick"] * (is_filtered or cost.paper is None))
+        yield "with no constraint", format_number(cost.no_constraint, 5) + f"  ({how})" * bool(how)
 
 
 def message_facts(messages: MessageCounts) -> Iterator[tuple[str, str]]:

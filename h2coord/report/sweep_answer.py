@@ -22,6 +22,8 @@ def answer(sweep: SweepTable, points: list[Point]) -> str:
     steady = [point for point in points if point.is_steady]
     if not steady:
         said = ["No point of this sweep has a steady cost."]
+    elif all(point.status == "theory" and point.no_exchange == 0 for point in steady):
+        said = ["No noise reaches the cost, so in the long run it is 0. Only runs give the cost of a transient."]
     elif trade := _trade(sweep, steady):
         said = [trade]
     else:
@@ -93,6 +95,8 @@ def _winner(key: str, index: int, rivals: list[Point], cost: Callable[[Point], f
         return None
     if wins == len(settings):
         return in_sentence(key, best) + ", at every setting" * (wins > 1)
+    if len(contests) == 1:
+        return f"{in_sentence(key, best)}, at the one setting that leaves a choice"
     ties = f", and {len(contests) - len(decided)} tied" * (len(decided) < len(contests))
     choosable = " that leave a choice" * (len(contests) < len(settings))
     return f"{in_sentence(key, best)}, at {wins} of the {len(contests)} settings{choosable}{ties}"

@@ -126,10 +126,12 @@ def age(view: View, figure: Figure) -> None:
         whole = _period(result) // math.gcd(_period(result), ticks)
         bins = partial(_binned, width=whole * ceil_div(len(shown) or 1, whole * BINS // 3))
         edges = np.array([*bins(traces.drops_t, np.fmin), result.time.duration])
+        below = np.zeros(len(edges) - 1)
         for index, (link, colour) in enumerate((("reports", GREEN), ("broadcasts", VERMILION))):
             if traces.drops[:, index].any():
-                rate = bins(traces.drops[:, index], np.add) / np.diff(edges)
-                axes[1].stairs(rate, edges / unit, color=colour, fill=True, alpha=0.75, label=f"{link} dropped")
+                top = below + bins(traces.drops[:, index], np.add) / np.diff(edges)
+                axes[1].stairs(top, edges / unit, baseline=below, color=colour, fill=True, label=f"{link} dropped")
+                below = top
     for event in result.events[:MAX_SHADED]:
         if event.kind == "lost":
             axes[0].axvline(event.time / unit, color=VERMILION, linestyle="--", label="worker lost")

@@ -11,6 +11,7 @@ import numpy as np
 from h2coord.arrays import Indices
 from h2coord.metrics.record import Record
 from h2coord.results import known
+from h2coord.results.network_traits import NetworkTraits
 from h2coord.results.window import Prediction, UnknownCost, Window, predict_mixed
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
@@ -67,8 +68,7 @@ class Expectation:
     acknowledged: bool
     is_triggered: bool
     has_own_aggregator: bool
-    has_uneven_downlink: bool
-    """Whether a broadcast may reach some agents and not others."""
+    network: NetworkTraits
     foreign_plant: str | None
     """Why some agent's plant is not known here."""
     first_departure: float
@@ -77,14 +77,13 @@ class Expectation:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Expectation":
-        agents, timing, downlink = scenario.agents, scenario.timing, scenario.network["downlink"]
+        agents, timing = scenario.agents, scenario.timing
         in_the_clear = scenario.options.transport == "mqtt" and unencrypted(scenario.options.broker or "")
         foreign_plant = None
         if agents.external:
             foreign_plant = "an external agent runs its own plant and law"
         elif any(not isinstance(true.plant, Plant) for true in agents.plants):
             foreign_plant = "a true plant differs from the design's"
-        is_shared = bool(downlink and downlink[0].settings.get("shared"))
         return cls(
             design=scenario.design,
             fleet=scenario.fleet,
@@ -100,9 +99,7 @@ class Expectation:
             acknowledged=scenario.reporting.acknowledge,
             is_triggered=scenario.reporting.trigger is not None,
             has_own_aggregator=scenario.reporting.aggregator is not None,
-            has_uneven_downlink=any(
-                rule.agents is not None or not (is_shared or rule.settings.keys() == {"down"}) for rule in downlink
-            ),
+            network=NetworkTraits.of(scenario),
             foreign_plant=foreign_plant,
             first_departure=min((timing.next_tick(left.at_s) for left in agents.departures), default=math.inf),
             notes=scenario.notes,

@@ -1,5 +1,6 @@
 """A run's result, in memory and as a folder."""
 
+import os
 import shutil
 import sys
 import tomllib
@@ -90,9 +91,9 @@ class StoredRun(SummaryFields):
             ScenarioError: The folder is in use, or cannot be written.
         """
         check_destination(Path(folder), overwrite=overwrite)
-        return self.store(Path(folder), overwrite=overwrite)
+        return self.store(folder, overwrite=overwrite)
 
-    def store(self, folder: Path, *, overwrite: bool) -> Path:
+    def store(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """As `save`, but take the next free name rather than refuse.
 
         Args:
@@ -114,7 +115,7 @@ class StoredRun(SummaryFields):
             if self.message_log:
                 shutil.copyfile(self.message_log, draft / MESSAGES)
 
-        self.path = write_folder(folder, fill, overwrite=overwrite)
+        self.path = write_folder(folder := Path(folder), fill, overwrite=overwrite)
         self.message_log = self.message_log and self.path / MESSAGES
         if self.path != folder.resolve():
             moved = f"{folder} was taken while this run went, so this result is in {self.path}."

@@ -1,14 +1,15 @@
 """From a record to the summary: the measured cost, and beside it the exact one or the reason there is none."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from h2coord.arrays import Floats
-from h2coord.metrics.inference import growth, interval, is_beyond_chance, standard_error
+from h2coord.metrics.inference import growth, interval, standard_error
 from h2coord.metrics.record import Record
+from h2coord.results.doubts import run_warnings
 from h2coord.results.expectation import Expectation
 from h2coord.results.summary import (
     Age,
@@ -23,13 +24,8 @@ from h2coord.results.summary import (
     Times,
 )
 from h2coord.results.window import Prediction, UnknownCost
-from h2coord.scenario.timing import SETTLING
 
 Exact = TypeVar("Exact")
-# Ten batches of five time constants each, or their means are not nearly independent.
-SHORTEST_WINDOW = 50
-# A |ū| up to this is taken for rounding.
-BROKEN = 1e-9
 STEERED = "Links were changed through the run's handle. That is in `events`, and the scenario alone does not repeat it."
 
 
@@ -84,13 +80,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
             },
             "events": record.events,
             "notes": expected.notes + [STEERED] * any(event.links for event in record.events),
-            "warnings": [
-                *_cost_warnings(expected, record, cost),
-                *_constraint_warnings(expected, record),
-                *_late_warnings(expected, record),
-                *expected.warnings,
-                *_run_warnings(record),
-            ],
+            "warnings": run_warnings(expected, record, cost),
         }
     )
     return summary, predicted
@@ -177,80 +167,3 @@ def _cost(expected: Expectation, record: Record, predicted: Prediction | None, w
         no_exchange=long_run.no_exchange,
         no_constraint=long_run.no_constraint,
     )
-
-
-def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
-    timing, slowest_s, measured, predicted = expected.timing, expected.slowest_s, cost.measured, cost.predicted
-    if measured is None:
-        return
-    if cost.growth:
-        yield (
-            f"The cost grows: it ends {cost.growth:.3g} times as high as it began. The loop may be unstable, and "
-            "the measured cost depends on run.duration."
-        )
-        return
-    stderr, batches = cost.stderr, len(record.batch_costs)
-    if (
-        predicted is not None
-        and stderr is not None
-        and is_beyond_chance(measured, predicted, stderr, batches, expected.rounding(record))
-    ):
-        yield (
-            f"The measured cost {measured:.6g} and its prediction {predicted:.6g} differ by far more than chance. "
-            "Trust neither until a longer run, or one with the states in like units, makes them agree."
-        )
-    if expected.disturbance and cost.interval:
-        yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
-    if not expected.is_noisy or expected.disturbance:
-        return
-
-    if expected.total and predicted is None:
-        yield "The response to agents.total is part of the measured cost, and inflates its standard error."
-    if any(x0 is not None for x0 in expected.x0) and (cost.baseline or 0) > 1.02 * (cost.no_exchange or math.inf):
-        inflated = "the standard errors and the interval" if predicted is None else "each agent's standard error"
-        yield f"The measured cost includes the transient from agents.x0, which inflates {inflated}."
-
-    def whole_ticks(time_s: float) -> str:
-        return f"{timing.next_tick(float(f'{1.05 * time_s:.2g}')) * timing.tick_s:.12g}"
-
-    warmup_s, settling_s = timing.warmup * timing.tick_s, SETTLING * slowest_s
-    enough_s = max(warmup_s, settling_s + (timing.delay + timing.period) * timing.tick_s) + SHORTEST_WINDOW * slowest_s
-    if (record.ticks - timing.warmup) * timing.tick_s < SHORTEST_WINDOW * slowest_s:
-        advice = f" Set run.duration to {whole_ticks(enough_s)} s or more." * (timing.ticks * timing.tick_s < enough_s)
-        yield (
-            f"The run is short for the slowest mode (time constant {slowest_s:.3g} s), so the interval may be too "
-            f"narrow.{advice}"
-        )
-    elif warmup_s < 2 * slowest_s:
-        yield (
-            "The warm-up is short, so the measured cost includes the start and is not the long run's. "
-            f"Set run.warmup to {whole_ticks(settling_s)} s."
-        )
-
-
-def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    would_keep_it = expected.law in ("optimal", "naive") and not expected.has_own_aggregator
-    would_keep_it &= expected.fleet.penalty is None
-    stale = record.messages and record.messages.rounds.incomplete
-    if stale and would_keep_it and not expected.acknowledged and record.u_bar_max > BROKEN:
-        others = " It cannot mend what broadcasts do that reach only some agents." * expected.has_uneven_downlink
-        yield (
-            f"Lost or late reports broke the constraint: {stale:,} average(s) had a stale report, and |ū| reached "
-            f"{record.u_bar_max:.2g}. exchange.acknowledge = true would mend that, at a higher cost.{others}"
-        )
-
-
-def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    messages, timing = record.messages, expected.timing
-    if messages and 2 * messages.rounds.late_reports > messages.uplink.delivered - messages.uplink.duplicated > 0:
-        yield (
-            f"{messages.rounds.late_reports:,} of the {messages.uplink.delivered:,} reports that arrived missed their "
-            f"round's deadline of {timing.deadline * timing.tick_s:g} s. Set exchange.deadline above the latency."
-        )
-
-
-def _run_warnings(record: Record) -> Iterator[str]:
-    if overruns := record.lateness.get("overruns"):
-        yield f"{overruns:,} steps overran their tick. Lower run.speed or run.workers, or lengthen run.tick."
-    if rejected := sum(record.messages.get("rejected", {}).values()):
-        yield f"The hub rejected {rejected:,} message(s). See messages.rejected."

@@ -1,5 +1,6 @@
 """A link's `latency`: a time, a distribution or a measured trace."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from h2coord.netsim.latency import LatencyModel
 from h2coord.scenario import values
 from h2coord.scenario.files.traces import read_trace
-from h2coord.scenario.table import BadValue, Table
+from h2coord.scenario.table import BadValue, Table, shown
 from h2coord.theory.plant import Matrix
 
 _PARAMETERS = {
@@ -26,6 +27,8 @@ _TRACE_KEYS = "file column unit round_trip decimal lost samples interval"
 def read_latency(link: Table, tick_s: float, folder: Path, notes: list[str]) -> LatencyModel | None:
     """In ticks. None is no latency. What a file was read as is added to `notes`."""
     given = link.raw("latency")
+    if isinstance(given, str) and re.search(r"\.[a-z]{3}$", given, re.I):
+        raise link.error("latency", f"to replay a trace, write {{ file = {shown(given)} }}.")
     if not isinstance(given, Mapping):
         constant = link.require("latency", values.seconds)
         return LatencyModel("constant", value=constant / tick_s) if constant else None

@@ -22,7 +22,8 @@ class Source:
         """With dotted keys set to new values. None removes a key."""
         document = self.document
         for key, value in overrides.items():
-            document = _with(document, key.strip().split("."), _from_here(key, value), key)
+            dotted = re.sub(r"\[(\d+)]", r".\1", key.strip())  # Errors name a list's entry as outages[0].
+            document = _with(document, dotted.split("."), _from_here(dotted, value), dotted)
         return replace(self, document=document)
 
 

@@ -25,6 +25,7 @@ SECTIONS = {
 }
 KIND_KEYS = "name count weights x0 noise limits plant"
 LINK_KEYS = " ".join([*UNITS, "shared"])
+_OTHER_NAMES = {"B": "Bu", "B2": "Bu", "B1": "Bw", "C": "Cz", "C1": "Cz", "D": "Dzu", "D12": "Dzu", "delay": "latency"}
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 70
@@ -64,12 +65,13 @@ class Table:
     def _unknown(self, key: str, keys: list[str]) -> str:
         homes = SECTIONS | {"network.downlink] or [network.uplink": LINK_KEYS}
         home = next((section for section, names in homes.items() if key in names.split()), None)
-        renamed = {"B": "Bu", "B2": "Bu", "B1": "Bw", "C": "Cz", "C1": "Cz", "D": "Dzu", "D12": "Dzu"}.get(key)
-        if renamed in keys:
+        if (renamed := _OTHER_NAMES.get(key)) in keys:
             fix = f"Did you mean {renamed}?"
+        elif key == "jitter" and "latency" in keys:
+            fix = 'Give the latency a distribution, as in latency = { distribution = "uniform", low = 0, high = 0.02 }.'
         elif home == "plant" and "plant" in keys and self.path:
             fix = f"It belongs in that kind's plant, as {self.name('plant')}.{key}.".replace("[", ".").replace("]", "")
-        elif home:
+        elif home and self.path.partition("[")[0] in ("", "kinds", "network.uplink", "network.downlink", *SECTIONS):
             fix = f"It belongs under [{home}]."
         else:
             fix = suggestion(key, keys) or f"The keys here are: {', '.join(keys)}."

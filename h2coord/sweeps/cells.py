@@ -10,7 +10,7 @@ from h2coord.results.expectation import Expectation
 from h2coord.results.summarise import summarise
 from h2coord.results.window import Prediction
 from h2coord.scenario.scenario import Scenario
-from h2coord.sweeps.closed_form import long_run_cost, long_run_imbalance, why_not_known
+from h2coord.sweeps.closed_form import closed_form, long_run_cost, long_run_imbalance, missed_deadline, why_not_known
 from h2coord.sweeps.row import COLUMNS
 
 Cells = dict[str, Any]
@@ -23,16 +23,23 @@ def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
     cost = long_run_cost(scenario)
     imbalance = None if cost is None else long_run_imbalance(scenario)
     is_penalised = scenario.penalty is not None and imbalance is not None
+    is_kept = imbalance is not None and _is_rounding(imbalance, cost or 0, expected)
     return expected.bounds()._asdict() | {
         "theory": cost,
-        "reason": f"With {why_not_known(scenario) or 'this network'}, only a run gives the cost."
-        if cost is None
-        else None,
+        "reason": _remark(scenario, cost),
         "agents": scenario.agents.count,
         "constraint_theory": imbalance,
         "penalty": (scenario.penalty or 0) * (imbalance or 0) ** 2 if is_penalised else None,
-        "constraint_kept": None if cost is None else imbalance is not None and _is_rounding(imbalance, cost, expected),
+        # With no noise the long run is at rest, which says nothing of a transient.
+        "constraint_kept": is_kept if cost is not None and expected.is_noisy else None,
     }
+
+
+def _remark(scenario: Scenario, cost: float | None) -> str | None:
+    if cost is None:
+        return f"With {why_not_known(scenario) or 'this network'}, only a run gives the cost."
+    exchange = closed_form(scenario) if scenario.law == "optimal" else None
+    return missed_deadline(exchange) if exchange else None
 
 
 def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> Cells:

@@ -74,6 +74,12 @@ def with_quantity(exchange: ExchangeSettings, quantity: str, value: float) -> Ex
     return replace(exchange, **changed)
 
 
+def missed_deadline(exchange: ExchangeSettings) -> str | None:
+    if exchange.misses_deadline:
+        return f"Every report misses its deadline. Set exchange.deadline to {exchange.uplink_latency:g} s or more."
+    return None
+
+
 def why_not_known(scenario: Scenario) -> str | None:
     """Why a scenario has no `long_run_cost`, if its settings alone tell."""
     agents, reporting = scenario.agents, scenario.reporting
@@ -110,10 +116,7 @@ def long_run_cost(scenario: Scenario, exchange: ExchangeSettings | None = None) 
         return None
     if fleet.is_mixed or design.gamma0_sq is None:
         is_lossless = not (exchange.loss or any(some.loss for some in exchange.senders))
-        on_time = (
-            exchange.uplink_latency <= exchange.waits_for
-            and exchange.age_when_used(exchange.uplink_latency) == exchange.delay
-        )
+        on_time = not exchange.misses_deadline and exchange.age_when_used(exchange.uplink_latency) == exchange.delay
         return design.total_cost_at_tick if is_lossless and on_time else None
     try:
         local = exchange_cost(scenario.plant, exchange, found.error if (found := scenario.discrete.filter) else None)
@@ -137,7 +140,7 @@ def long_run_imbalance(scenario: Scenario, exchange: ExchangeSettings | None = N
 def imbalance_from_loss(scenario: Scenario, exchange: ExchangeSettings, intensity: Floats) -> float | None:
     """As `long_run_imbalance`, for the optimal law and one kind."""
     losses, timing = [some.loss for some in exchange.senders], scenario.timing
-    is_idle = exchange.loss == 1 or min(losses) == 1 or exchange.uplink_latency > exchange.waits_for * (1 + 1e-9)
+    is_idle = exchange.loss == 1 or min(losses) == 1 or exchange.misses_deadline
     if is_idle or scenario.agents.count == 1:
         return 0.0
     loss = 0 if exchange.shared_downlink else exchange.loss

@@ -11,8 +11,13 @@ from h2coord.launch.plan import BATCHES
 from h2coord.metrics.inference import standard_error
 from h2coord.results.summary import shows_transient
 from h2coord.section import Section
+from h2coord.sweeps.pooling import depends_on_seed_alone
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
+
+NO_NOISE = "there is no noise"
+# One seed's scatter needs this many batches, or half of them, whose gaps are not negligible beside the largest.
+FEWEST_BATCHES, NEGLIGIBLE = 5, 0.02
 
 
 class Difference(Section):
@@ -83,7 +88,9 @@ def _scatter(table: SweepTable, pairs: Pairs) -> tuple[float, float] | str:
             return float(_gaps(pairs, "measured").std(ddof=1)) / math.sqrt(seeds), seeds - 1
         if (errors > 0).all():  # The runs measure different ticks, so their errors are taken as independent.
             return float(np.hypot(*errors[0])), BATCHES[0] - 1
-        return "there is no noise" if (errors == 0).all() else "the runs are too short"
+        if any(map(depends_on_seed_alone, pairs[0])):
+            return "it rests on one draw of the network's faults. Add --seeds 20"
+        return NO_NOISE if (errors == 0).all() else "the runs are too short"
     lengths = np.diff(edges).astype(float)
     gaps = np.array([np.subtract(ours["batches"]["cost"], theirs["batches"]["cost"]) for ours, theirs in pairs])
     carry_over = table.header["carry_over"]
@@ -94,4 +101,16 @@ def _scatter(table: SweepTable, pairs: Pairs) -> tuple[float, float] | str:
         return carry_over * math.sqrt(variances.sum()), float(freedom)
     transients = [row["batches"]["transient"] for row in pairs[0]]
     known = 0 if None in transients else np.subtract(*transients)
-    return carry_over * standard_error(gaps[0] - known, lengths), len(lengths) - 1
+    residuals, rounding = gaps[0] - known, 1e-9 * (pairs[0][1].measured or 0)
+    # Where a known response dominates, the rest has a mean of zero, and one look at it is enough.
+    if _is_brief(residuals[np.abs(known) <= np.abs(residuals) + rounding], rounding):
+        return "it arises in one short stretch, which a seed shows only once. Add --seeds 20"
+    return carry_over * standard_error(residuals, lengths), len(lengths) - 1
+
+
+def _is_brief(gaps: Floats, rounding: float) -> bool:
+    """As for an outage: the runs are alike in the other batches, which so say nothing of the scatter."""
+    if not gaps.size or np.ptp(gaps) <= rounding:
+        return False
+    sizes = np.abs(gaps - np.median(gaps))
+    return int(np.count_nonzero(sizes > NEGLIGIBLE * sizes.max())) < min(FEWEST_BATCHES, len(gaps) / 2)

@@ -12,7 +12,13 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
-from h2coord.sweeps.closed_form import closed_form, imbalance_from_loss, long_run_imbalance, with_quantity
+from h2coord.sweeps.closed_form import (
+    closed_form,
+    imbalance_from_loss,
+    long_run_imbalance,
+    missed_deadline,
+    with_quantity,
+)
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.plant import AssumptionError
 from h2coord.theory.sensing import as_estimated
@@ -87,17 +93,15 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     if name == "loss" and found.value is not None:
         notes.append(_on_constraint(scenario, found.imbalance, is_shared=exchange.shared_downlink))
     elif exchange.loss and not exchange.shared_downlink:
-        notes.append("The scenario's lost broadcasts break the constraint, and part of this benefit comes from that.")
+        notes.append("The scenario's lost broadcasts break the constraint.")
     if scenario.law != "optimal" or agents.plants or agents.external:
         notes.append("That is for the optimal law on the design's plant, unlike this scenario.")
     if agents.total or agents.disturbance or agents.limits is not None:
         notes.append("That is for white noise, with no set-point and no limits.")
     if name == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
         notes.append("That is with the same loss for every agent, in place of the overrides.")
-    if name != "uplink_latency" and exchange.uplink_latency > exchange.waits_for and not found.best_share:
-        notes.append(
-            f"Every report misses its deadline. Set exchange.deadline to {exchange.uplink_latency:g} s or more."
-        )
+    if name != "uplink_latency" and not found.best_share and (missed := missed_deadline(exchange)):
+        notes.append(missed)
     if name == "uplink_latency" and found.value and math.isclose(found.value, exchange.waits_for, rel_tol=1e-4):
         notes.append("That is the deadline, which later reports miss. Raise exchange.deadline to allow more.")
     is_stale = (found.value if name == "uplink_loss" else _loses_reports(exchange)) and found.best_share
@@ -141,7 +145,7 @@ def _search(scenario: Scenario, at_tick: ExchangeSettings, quantity: str, share:
     least = with_quantity(exchange, quantity, 0)
     if quantity == "period":  # With endless retries, loss only makes every round wait for its deadline.
         least = replace(least, period=1e-6 * tick_s) if _loses_reports(least) else replace(least, period=None, loss=0)
-    if quantity in ("delay", "period") and least.uplink_latency > least.waits_for:
+    if quantity in ("delay", "period") and least.misses_deadline:
         raise ScenarioError(
             f"network.uplink.latency: at a short {quantity} every report would miss the default deadline. "
             f"Set exchange.deadline to {least.uplink_latency:g} s or more."

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from statistics import stdev
 from typing import Any
 
-from h2coord.results.summarise import BROKEN
+from scipy.special import stdtrit
+
+from h2coord.results.doubts import BROKEN, DEPENDS_ON_SEED
 from h2coord.results.summary import shows_transient
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
@@ -60,6 +63,11 @@ def has_transients(sweep: SweepTable) -> bool:
     return any(shows_transient(row.baseline, row.no_exchange) for row in sweep.rows)
 
 
+def depends_on_seed_alone(row: SweepRow) -> bool:
+    """Whether the cost is random, though a run shows no scatter: the network draws, and there is no noise."""
+    return row.status == "completed" and DEPENDS_ON_SEED in (row.reason or "")
+
+
 def pool(sweep: SweepTable) -> list[Point]:
     groups: dict[tuple[Any, ...], dict[int | None, SweepRow]] = {}
     for row in sweep.rows:
@@ -90,6 +98,8 @@ def _pooled(settings: tuple[Any, ...], rows: list[SweepRow], windowed: bool, cou
     mean, column, kept = partial(_mean, used), partial(_column, used), set(map(_is_kept, used))
 
     def margin(end: str) -> float:
+        if len(used) > 1 and all(map(depends_on_seed_alone, used)):
+            return float(stdtrit(len(used) - 1, 0.975)) * stdev(column("measured")) / math.sqrt(len(used))
         return math.hypot(*(a - b for a, b in zip(column(end), column("measured"), strict=True))) / len(used)
 
     imbalance = mean("constraint_theory" if status == "theory" else "constraint_rms")

@@ -42,8 +42,9 @@ def run_sweep(
     overwrite: bool,
     cluster: str | None,
     jobs: int | None,
-    progress: Callable[[int, int], object],
+    progress: Callable[[int, int], object] | None,
 ) -> Table:
+    progress = progress or (lambda done, total: None)
     if jobs is not None:
         jobs = parse_argument("jobs", jobs, values.whole(1, MAX_JOBS))
     grid, narrower = widened(grid, out) if out and not overwrite else (grid, None)

@@ -59,14 +59,14 @@ class SweepTable:
         status = "completed" if len(self.rows) == self.runs else "interrupted"
         return {"status": status, "axes": self.axes, "seeds": self.header["seeds"], "rows": self.rows}
 
-    def write_tables(self, folder: Path) -> None:
+    def write_tables(self, folder: str | os.PathLike[str]) -> None:
         """Write table.csv and table.json.
 
         Args:
             folder: Where to put them. It must exist.
         """
-        write_file(folder / "table.csv", self.to_csv().encode())
-        write_file(folder / "table.json", to_json(self.to_dict(), indent=2))
+        write_file(Path(folder, "table.csv"), self.to_csv().encode())
+        write_file(Path(folder, "table.json"), to_json(self.to_dict(), indent=2))
 
     def __repr__(self) -> str:
         return f"<Sweep {self.name}: {len(self.rows)} runs over {', '.join(self.axes)}>"

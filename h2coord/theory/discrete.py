@@ -52,6 +52,11 @@ class ExchangeSettings:
     def waits_for(self) -> float:
         return max(self.delay, self.period or self.tick or 0) if self.deadline is None else self.deadline
 
+    @property
+    def misses_deadline(self) -> bool:
+        """Whether every report does, so that every round is empty."""
+        return self.uplink_latency > self.waits_for * (1 + 1e-9)
+
     def age_when_used(self, closes_after: float) -> float:
         """Of a round that closes this long after its stamp."""
         late = max(closes_after + self.latency - self.delay, 0)

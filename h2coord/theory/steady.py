@@ -25,7 +25,7 @@ def steady_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None =
     senders, age = exchange.senders, exchange.age_when_used(exchange.uplink_latency)
     uplink_loss = max((some.loss for some in senders), default=0)
     loss = exchange.loss + (1 - exchange.loss) * uplink_loss
-    if exchange.uplink_latency > exchange.waits_for * (1 + 1e-9):  # Every round is empty.
+    if exchange.misses_deadline:
         return norm_sq(plant, open_loop(plant))
     if uplink_loss and not exchange.shared_uplink and sum(some.number for some in senders) > 1:
         return norm_sq(plant, open_loop(plant)) - _StaleReports(plant, exchange, error).saving()

@@ -1,6 +1,7 @@
 """The array path is held to the plain law of one agent."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import matrices, random_plant, run, scenario
@@ -106,3 +107,13 @@ def test_a_law_with_another_payload_is_one_class(monkeypatch):
     )
     assert np.isnan(compact.traces.received).all()
     assert compact.messages.downlink.dropped.queue == 0 < run(network).messages.downlink.dropped.queue
+
+
+def test_a_built_in_law_must_be_linear(monkeypatch):
+    class Clipped(laws.OptimalLaw):
+        def input(self, signals):
+            return np.clip(super().input(signals), -1, 1)
+
+    monkeypatch.setitem(laws.LAWS, "clipped", Clipped)
+    with pytest.raises(h2coord.RunFailedError, match="Clipped is not linear"):
+        run({"exchange.law": "clipped"})

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -107,3 +108,29 @@ def test_a_slow_plant_with_no_duration_is_announced_before_it_runs():
         said = running.stderr.readline()
         running.terminate()
     assert "1,000,000 ticks" in said and "run.duration = 10000." in said
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"), [(["run", "demo", "--bogus"], "--bogus"), (["limit", "demo"], "Missing argument")]
+)
+def test_a_mistyped_command_is_json_too(arguments, words):
+    done = cli(*arguments, "--json")
+    assert done.returncode == 2 and words in json.loads(done.stdout)["error"]
+
+
+def test_making_a_barred_key_again_says_how_to_admit_it():
+    cli("keys", "keys")
+    Path("keys/worker.key").unlink()
+    assert "worker is barred" in cli("keys", "keys").stderr
+    Path("keys/worker.key_secret").unlink()
+    assert json.loads(cli("keys", "keys", "--json").stdout) == {"made": ["worker"]}
+
+
+def test_design_and_run_print_the_same_bound_with_a_sensor():
+    sets = ["demo", "--set=plant.Cy=[[1,0]]", "--set=plant.V=0.01", "--set=run.tick=0.1", "--set=agents.noise=2"]
+    design = json.loads(cli("design", *sets, "--json").stdout)
+    assert "for unit noise" in design["notes"][-1]
+    bound = design["no_constraint"]
+    assert re.search(rf"no constraint, at this tick +{bound:.6g}", cli("design", *sets).stdout)
+    short = ["--set=run.duration=20", "--set=run.transport=inprocess"]
+    assert f"{bound:.5g}  (at this tick)" in cli("run", *sets, *short).stdout

@@ -9,7 +9,7 @@ from support import assert_accounted_for, scenario
 
 from h2coord.coordinator.exchange import Exchange
 from h2coord.launch.plan import LaunchOptions, plan
-from h2coord.netsim.impairments import CAUSES, IMPAIRMENTS, Unit
+from h2coord.netsim.impairments import CAUSES, IMPAIRMENTS, Impairment, Unit
 
 TICK = 0.1
 
@@ -181,3 +181,8 @@ def test_an_impairment_that_alters_values_must_say_that_it_voids_the_prediction(
     link = {kind.key: samples.get(kind.unit, 0.3)} if kind.unit else {"outages": {"start": 0}}
     fate = exchange_for({"network.downlink": link}).shim.downlink.fate([0], [0])
     assert bool(fate.altered) == bool(kind.voids_prediction) == bool(fate.unpredictable)
+
+
+def test_an_impairment_that_comes_too_late_to_be_listed_is_refused():
+    with pytest.raises(TypeError, match="above IMPAIRMENTS"):
+        type("Late", (Impairment,), {})

@@ -225,3 +225,23 @@ def test_a_missing_extra_names_the_command(monkeypatch, extra, options):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ScenarioError, match=rf'pip install "\.\[{extra}\]"'):
         h2coord.run(scenario({"run.transport": "zmq" if options else "mqtt"}), **options)
+
+
+@pytest.mark.parametrize(
+    ("link", "fix"),
+    [
+        ({"outages": [{"start": 5, "duration": 1}]}, "The keys here are: agents, start, end"),
+        ({"latency": "ping.txt"}, 'write { file = "ping.txt" }'),
+        ({"jitter": "20 ms"}, "Give the latency a distribution"),
+        ({"delay": "20 ms"}, "Did you mean latency"),
+        ({"seed": 1}, r"belongs under \[run\]"),
+    ],
+)
+def test_a_natural_guess_at_a_links_key_gets_the_right_one(link, fix):
+    with pytest.raises(ScenarioError, match=fix):
+        scenario({"network.downlink": link})
+
+
+def test_a_lists_entry_can_be_set_as_errors_name_it():
+    found = scenario({"network.downlink.outages": [{"start": 5}], "network.downlink.outages[0].end": 7})
+    assert found.resolved["network"]["downlink"]["outages"] == [{"start": 5, "end": 7}]

@@ -7,6 +7,7 @@ from scipy.stats import binom
 from support import BASE, cli, run, scenario
 
 import h2coord
+from h2coord.sweeps.pooling import pool
 from h2coord.testing import assert_cheaper
 
 HOLDS = {"exchange.hold": ["optimal", "zoh"]}
@@ -125,3 +126,25 @@ def test_more_imbalance_must_be_allowed_in_so_many_words(vary, settings):
     with pytest.raises(AssertionError, match="comes with a broken constraint"):
         assert_cheaper(comparison, second, first)
     assert_cheaper(comparison, second, first, imbalance=2)
+
+
+def test_one_draw_of_the_faults_is_not_called_exact():
+    kicked, losses = KICKED | {"agents.noise": 0, "run.duration": 10}, {"network.downlink.loss": [0, 0.5]}
+    one, many = (h2coord.compare(BASE, losses, kicked, seeds=seeds) for seeds in (1, 20))
+    assert "one draw of the network's faults" in str(one) and "exact" not in str(one) + str(many)
+    with pytest.raises(AssertionError, match="A saving is not shown"):
+        assert_cheaper(one, 0, than=0.5)
+    assert_cheaper(many, 0, than=0.5)
+    # Without loss the cost is the same for every seed, so the two intervals are as wide.
+    lossy = pool(many)[1]
+    assert lossy.high - lossy.low == pytest.approx(np.ptp(many.differences[0].interval))
+
+
+def test_one_outage_needs_several_seeds():
+    outages = {"network.downlink.outages": [None, [{"start": 50, "end": 56}]]}
+    one, many = (h2coord.compare(BASE, outages, {"run.duration": 200}, seeds=seeds) for seeds in (1, 20))
+    assert one.differences[0].interval is None and "one short stretch" in str(one)
+    assert str(one).startswith("With broadcast outages start 50, end 56 the cost is")
+    assert "than with no broadcast outages" in str(one) and "The exact difference for these runs" in str(one)
+    (found,) = many.differences
+    assert abs(found.difference - found.exact) < 4 * found.stderr

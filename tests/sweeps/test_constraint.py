@@ -104,4 +104,4 @@ def test_a_sweep_over_the_penalty_runs_from_no_constraint_to_the_hard_one():
 def test_a_law_that_is_left_alone_by_the_others_faults_has_not_won():
     vary = {"exchange.law": ["optimal", "none"], "network.downlink.loss": [0, 0.1, 0.2]}
     sweep = h2coord.sweep(BASE, vary, theory_only=True)
-    assert "lowest with the optimal law, at 1 of the 1 settings that leave a choice." in answer(sweep, pool(sweep))
+    assert "lowest with the optimal law, at the one setting that leaves a choice." in answer(sweep, pool(sweep))

@@ -180,3 +180,20 @@ def test_a_setting_that_a_varied_key_replaces_is_pointed_out():
     done = cli("sweep", "demo", *sets, "--vary", "exchange.delay=0,0.5", "--theory-only", "--json")
     assert done.stderr == "h2coord: --set exchange.delay has no effect, as --vary exchange.delay replaces it.\n"
     assert json.loads(done.stdout)["axes"] == {"exchange.delay": [0, 0.5]}
+
+
+def test_theory_alone_gives_no_all_clear_for_a_transient():
+    kicked = {"agents.noise": 0, "agents.x0": [1, 0]}
+    sweep = h2coord.sweep(BASE, {"network.downlink.loss": [0, 0.5]}, kicked, theory_only=True, progress=None)
+    assert [row.constraint_kept for row in sweep.rows] == [None, None]
+    assert "Only runs give the cost of a transient" in sweep.report("report.html").read_text()
+
+
+def test_theory_alone_says_when_every_report_misses_its_deadline():
+    sweep = h2coord.sweep(BASE, {"network.uplink.latency": [0.3, 0.4]}, theory_only=True)
+    assert [row.reason for row in sweep.rows] == [
+        None,
+        "Every report misses its deadline. Set exchange.deadline to 0.4 s or more.",
+    ]
+    sweep.write_tables(".")
+    assert "misses its deadline" in Path("table.csv").read_text()

@@ -15,6 +15,7 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|min|max)
 _UNIT_OF_HEADING = re.compile(r"(?:^|[(\[_/ ])([mμun]?s)[)\]]?$", re.IGNORECASE)
 _NAMES_A_LATENCY = re.compile(r"laten|delay|rtt|^ping|^time(?!d? ?_?out)|[(\[_/][mμun]?s[)\]]?$", re.IGNORECASE)
 _MARKS_A_LOSS = re.compile(r"fail|error|timed? ?_?out|unreachable|dropped|no (reply|answer|response)", re.IGNORECASE)
+_SEQUENCE = re.compile(r"(icmp.)?seq(uence)?.?(no|nr|num|number|id)?", re.IGNORECASE)
 _UNIT_OF_CELL = re.compile(r"(?<=\d) ?([mμun]?s)$")
 
 
@@ -27,6 +28,8 @@ class Column:
     """NaN for a cell that marks a loss."""
     unit: str | None
     """If the file states one."""
+    skipped: int
+    """How many numbers are missing from a column of sequence numbers."""
 
 
 def read_rows(
@@ -56,7 +59,15 @@ def read_column(lines: list[str], column: int | str | None, decimal: str | None,
     cells = [(number, _UNIT_OF_CELL.sub("", cell)) for number, cell in cells] if units else cells
     mark = decimal or decimal_mark(cells)
     numbers = [_value(number, cell, mark, lost) for number, cell in cells]
-    return Column(index + 1, headings[0][index] if headings else "", numbers, next(iter(units), None))
+    heading = headings[0][index] if headings else ""
+    return Column(index + 1, heading, numbers, next(iter(units), None), _skipped(headings, body))
+
+
+def _skipped(headings: list[list[str]], body: list[Row]) -> int:
+    place = next((at for at, cell in enumerate(headings[0] if headings else ()) if _SEQUENCE.fullmatch(cell)), None)
+    cells = [] if place is None else [row[place] for _, row in body if place < len(row)]
+    numbers = {int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,18}", cell)}
+    return max(numbers) - min(numbers) + 1 - len(numbers) if numbers else 0
 
 
 def _stated_units(headings: list[list[str]], index: int) -> set[str]:

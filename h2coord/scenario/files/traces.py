@@ -34,6 +34,8 @@ def read_trace(path: Path, options: Table) -> Trace:
         doubt = "That column only grows, so it probably holds time stamps, not latencies." * _only_grows(samples)
         if (zeros := np.count_nonzero(samples == 0)) and not doubt and np.nanmedian(samples) > 0:
             doubt = f"It is exactly 0 in {zeros:,} of them. If that marks a loss, add lost = 0."
+        if column.skipped and not doubt:
+            doubt = f"Its sequence numbers skip {column.skipped:,}. If those were lost, give each a row with nan."
     unit = options.get("unit", values.choice(*values.TIME_UNITS)) or stated
     if unit is None:
         raise BadValue('the file does not say its unit. Add unit = "ms", "us" or "s".')

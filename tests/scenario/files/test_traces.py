@@ -142,3 +142,10 @@ def test_a_note_among_windows_pings_is_no_loss():
 def test_a_doubtful_trace_is_refused_with_the_fix(content, options, message):
     with pytest.raises(h2coord.ScenarioError, match=message):
         milliseconds(content, **options)
+
+
+@pytest.mark.parametrize(("numbers", "skipped"), [([1, 2, 5, 7], 3), ([2, 1, 3, 3], 0)])
+def test_gaps_in_a_tables_sequence_numbers_are_pointed_out(numbers, skipped):
+    Path("log.csv").write_text("seq,delay_ms\n" + "".join(f"{number},{20 - number}\n" for number in numbers))
+    (note,) = scenario({"network.downlink.latency": {"file": "log.csv", "column": "delay_ms"}}).notes
+    assert note.endswith(f"skip {skipped}. If those were lost, give each a row with nan." if skipped else "one way.")
