@@ -57,6 +57,7 @@ class PipedLauncher:
 
 
 def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher decides what Ctrl-C means.
     pipes = parent_pipes()
     job: Job | None = pipes.receive()
     if job is None:

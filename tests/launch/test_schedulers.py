@@ -84,3 +84,10 @@ def test_sigterm_to_the_hub_alone_is_no_quiet_success(swarm):
     with pytest.raises(h2coord.RunFailedError, match="SIGTERM") as failure:
         running.wait()
     assert failure.value.result.status == "interrupted"
+
+
+def test_sigint_is_left_to_the_launcher(swarm):
+    running = swarm(BASE, {"run.transport": "zmq", "run.workers": 2})
+    for pid in (running.hub_pid, *running.run_until(1).pids.values()):
+        os.kill(pid, signal.SIGINT)
+    assert running.wait().status == "completed"
