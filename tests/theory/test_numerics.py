@@ -143,7 +143,8 @@ def test_loss_by_its_series_in_any_units(loss):
     assert found == pytest.approx(costs(plant)[-1] - saved, rel=1e-10)
 
 
-@pytest.mark.parametrize("shear", [2**power for power in range(0, 28, 2)])
+# Densely where the sixth digit is lost, as two wrong figures can agree there by chance.
+@pytest.mark.parametrize("shear", [*(2**power for power in range(0, 28, 2)), *range(130, 430, 5)])
 def test_nearly_parallel_states_are_right_or_refused(shear):
     # In small integers, so that the change of states is exact.
     plant = make([[-1, 0], [0, -2]], [[1], [1]], [[1], [2]], [[3, 1]])
