@@ -100,11 +100,18 @@ def whole(low: int, high: int) -> Callable[[Any], int]:
     return parse
 
 
+def plain_name(name: str) -> str:
+    """For a loose match: lower case, with nothing between words. A hyphen that joins no words is a sign, and stays."""
+    joined = re.sub(r"(?<=[^\W_])(-|[\s_]+-[\s_]+)(?=[^\W_])", "", name.replace("−", "-"))
+    return re.sub(r"[\s_]", "", joined).lower()
+
+
 def choice(*options: str, **aliases: str) -> Callable[[Any], str]:
     spellings = {option.replace("_", ""): option for option in options} | aliases
 
     def parse(value: Any) -> str:
-        if (word := re.sub(r"[-_\s]", "", str(value)).lower()) in spellings:
+        word = plain_name(str(value))
+        if word in spellings:
             return spellings[word]
         listed = ", ".join(f'"{option}"' for option in options)
         raise BadValue(f"this must be one of {listed}. {suggestion(word, options)}".strip())

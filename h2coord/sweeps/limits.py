@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.optimize import brentq
 
 from h2coord.errors import ScenarioError
@@ -84,7 +86,8 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     except AssumptionError as error:
         raise ScenarioError(f"plant: {error}") from error
     if agents.count == 1:
-        return replace(found, note="That is for two agents or more. One alone has no benefit to keep.")
+        alone = "That is for two agents or more. One alone has no benefit to keep."
+        return replace(found, note=" ".join([alone, *_left_out(scenario)]))
     notes = []
     if name.endswith("loss") and found.value is not None:
         optimal = replace(scenario, law="optimal")
@@ -94,10 +97,7 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
         notes.append(_on_constraint(scenario, found.imbalance, is_shared=exchange.shared_downlink))
     elif exchange.loss and not exchange.shared_downlink:
         notes.append("The scenario's lost broadcasts break the constraint.")
-    if scenario.law != "optimal" or agents.plants or agents.external:
-        notes.append("That is for the optimal law on the design's plant, unlike this scenario.")
-    if agents.total or agents.disturbance or agents.limits is not None:
-        notes.append("That is for white noise, with no set-point and no limits.")
+    notes += _left_out(scenario)
     if name == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
         notes.append("That is with the same loss for every agent, in place of the overrides.")
     if name != "uplink_latency" and not found.best_share and (missed := missed_deadline(exchange)):
@@ -113,6 +113,23 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     return replace(found, note=" ".join(notes) or None)
 
 
+def _left_out(scenario: Scenario) -> Iterator[str]:
+    """What the scenario has, and the answer takes no account of."""
+    agents = scenario.agents
+    if scenario.law != "optimal" or agents.plants or agents.external:
+        yield "That is for the optimal law on the design's plant, unlike this scenario."
+    if agents.total or agents.disturbance or agents.limits is not None:
+        yield "That is for white noise, with no set-point and no limits."
+    if agents.departures:
+        yield "The answer is for a fleet that no agent leaves, so it takes no account of agents.departures."
+    if agents.on_lost == "continue":
+        yield 'The answer holds only while no agent is lost, though agents.on_lost = "continue" lets a run go on.'
+    if not np.any(agents.noise):
+        yield "The answer is for agents with equal noise, and this scenario has no noise."
+    if agents.x0 is not None and agents.x0.any():
+        yield "The answer is for the long run, so it takes no account of the response to agents.x0."
+
+
 def _on_constraint(scenario: Scenario, imbalance: float | None, *, is_shared: bool) -> str:
     if is_shared:
         return "All agents miss the same broadcasts, so that loss does not break the constraint."
@@ -120,10 +137,12 @@ def _on_constraint(scenario: Scenario, imbalance: float | None, *, is_shared: bo
         return "Any such loss breaks the constraint. `h2coord run` measures by how much."
     free = long_run_imbalance(replace(scenario, law="uncoordinated"))
     assert free
+    F_bar = scenario.plant_section.F_bar
+    feedback = " F_bar x comes on top of that total." if F_bar is not None and F_bar.any() else ""
     return (
         f"But it breaks the constraint: the total of the inputs then has an RMS of "
         f"{imbalance * scenario.agents.weight_norm:.3g} (ū: {imbalance:.3g}), which is {imbalance / free:.0%} of "
-        "that with no coordination."
+        f"that with no coordination.{feedback}"
     )
 
 
@@ -173,7 +192,7 @@ def _search(scenario: Scenario, at_tick: ExchangeSettings, quantity: str, share:
 
 
 def _quantity(value: Any) -> str:
-    words = re.sub(r"^(network|exchange)?\W*(downlink)?", "", str(value).strip().lower()).replace(".", "")
+    words = re.sub(r"^((network|exchange)\W*)?(downlink\W*)?", "", str(value).strip().lower()).replace(".", "")
     choose = values.choice("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", **_UPLINK)
     return choose(words).replace(".", "_")
 

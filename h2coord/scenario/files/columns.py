@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, Row, split_rows, usual_width
 from h2coord.scenario.table import BadValue, suggestion
-from h2coord.scenario.values import LARGEST, NUMBER, whole
+from h2coord.scenario.values import LARGEST, NUMBER, plain_name, whole
 
 Cell = tuple[int, str]
 
@@ -139,13 +139,22 @@ def _is_data(cells: list[str], lost: str | None) -> bool:
 
 
 def places_of(name: str, row: list[str]) -> list[int]:
-    def plain(heading: str) -> str:
-        return re.sub(r"[\s_-]", "", heading).lower()
+    """The headings that are this very name, or else those that differ only in spelling, or else in a unit too."""
+    wanted = plain_name(name)
+    stems = [re.split(r"[(\[]|[_ /][mμun]?s$", cell)[0] for cell in row]
+    return (
+        [at for at, cell in enumerate(row) if cell == name]
+        or [at for at, cell in enumerate(row) if plain_name(cell) == wanted]
+        or [at for at, stem in enumerate(stems) if plain_name(stem) == wanted]
+    )
 
-    exact = [at for at, cell in enumerate(row) if plain(cell) == plain(name)]
-    return exact or [
-        at for at, cell in enumerate(row) if plain(re.split(r"[(\[]|[_ /][mμun]?s$", cell)[0]) == plain(name)
-    ]
+
+def on_negation(name: str, row: list[str]) -> str:
+    """The fix for a heading with a minus before it. To suggest the heading alone would lose the sign."""
+    is_negated = plain_name(name).startswith("-") and places_of(name.strip()[1:], row)
+    if not is_negated:
+        return ""
+    return "A minus sign does not negate a column. Add a column of the negated values to the file, and name that one."
 
 
 def _choose(
@@ -167,7 +176,8 @@ def _choose(
         return found[0]
     if any(places_of(column, row) for row in above):
         raise BadValue(f"the heading {column!r} does not mark one column. Give `column` as a number, counting from 1.")
-    raise BadValue(f"it has no column {column!r}. {suggestion(column, header) or listed.strip() or 'Give its number.'}")
+    fix = on_negation(column, header) or suggestion(column, header) or listed.strip() or "Give its number."
+    raise BadValue(f"it has no column {column!r}. {fix}")
 
 
 def decimal_mark(cells: list[Cell]) -> str:

@@ -10,7 +10,15 @@ import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
-from h2coord.scenario.files.columns import ambiguous, as_number, column_name, decimal_mark, places_of, read_rows
+from h2coord.scenario.files.columns import (
+    ambiguous,
+    as_number,
+    column_name,
+    decimal_mark,
+    on_negation,
+    places_of,
+    read_rows,
+)
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, Row
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.spacing import check_no_gap, clock_step, counted_step
@@ -174,9 +182,13 @@ def _place(column: int | str, names: list[str]) -> int:
         if column > len(names):
             raise BadValue(f"it has only {len(names)} column(s). Columns are counted from 1.")
         return column - 1
-    if len(places := places_of(column, names)) != 1:
-        fix = suggestion(column, names) or f"Its headings are: {', '.join(names[:12])}."
-        raise BadValue(f"it has {'several columns' if places else 'no column'} {column!r}. {fix}")
+    places = places_of(column, names)
+    if len(places) > 1:
+        raise BadValue(f"it has several columns {column!r}. Give `column` as a number, counting from 1.")
+    if not places:
+        listed = f"Its headings are: {', '.join(names[:12])}."
+        fix = on_negation(column, names) or suggestion(column, names) or listed
+        raise BadValue(f"it has no column {column!r}. {fix}")
     return places[0]
 
 

@@ -56,6 +56,14 @@ def listing(variables: Mapping[str, Any]) -> str:
 
 
 def look_up(variables: Mapping[str, Any], name: str) -> Any:
+    if name in variables and not NAME.fullmatch(name):  # A key of a .json or .npz file may be any text.
+        return variables[name]
+    # What lies between the steps would be passed over, such as the sign of -kW or the factor of 2*kW.
+    if _STEP.sub("", name).strip(' /[]"'):
+        raise BadValue(
+            f"{name[:70]!r} names no variable, and no sign or other arithmetic is applied to one. "
+            f"Save the values that you need as a variable of their own, and name that one. {listing(variables)}"
+        )
     value: Any = variables
     for step in _STEP.finditer(name):
         so_far = name[: step.start()] or "the file"
