@@ -1,10 +1,12 @@
 """A run that is under way."""
 
 import asyncio
+import logging
 import math
 import pickle
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,12 +18,13 @@ from h2coord.launch.plan import LaunchOptions, plan
 from h2coord.launch.steering import ChangeLinks, Command, Kill, PauseAt, Revive
 from h2coord.launch.termination import TERMINATED, release, stop_on_sigterm
 from h2coord.metrics.record import State
-from h2coord.netsim.impairments import Outage
+from h2coord.netsim.impairments import Outage, Rate
 from h2coord.netsim.links import Rule
 from h2coord.results.folders import PathLike
 from h2coord.results.writer import ResultWriter
 from h2coord.scenario import values
 from h2coord.scenario.network import read_links
+from h2coord.scenario.remarks import unshared_rate
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import LINK_KEYS, Table, parse_argument, shown
 from h2coord.viewing import Result
@@ -61,6 +64,8 @@ class Run:
     ) -> None:
         self.scenario = scenario
         self._result: Result | None = None
+        self._link_changes: list[tuple[tuple[str, ...], Rule]] = []
+        """Those that set `shared` or `rate`."""
         self._concluding = threading.Lock()
         # All bad input is refused before the first process starts.
         job = plan(scenario, launch_options)
@@ -195,9 +200,26 @@ class Run:
     ) -> None:
         directions, some = read_links(direction, agents, self.scenario.agents.count)
         whose = "all agents" if some is None else f"agents {shown(some)}"
-        self._ask(
-            ChangeLinks(directions, Rule(settings, some), kind, f"{' and '.join(directions)} of {whose}: {text}.")
-        )
+        rule = Rule(settings, some)
+        warnings = self._on_unshared_rate(directions, rule)
+        event = " ".join([f"{' and '.join(directions)} of {whose}: {text}.", *warnings])
+        self._ask(ChangeLinks(directions, rule, kind, event))
+        for warning in warnings:
+            logging.getLogger("h2coord.run").warning(warning)
+
+    def _on_unshared_rate(self, directions: tuple[str, ...], rule: Rule) -> list[str]:
+        """The other key may come from the scenario, or from an earlier call."""
+        if not rule.settings.keys() & {"shared", Rate.key}:
+            return []
+        scenario = self.scenario
+        tick = scenario.timing.next_tick(self.state().time)
+        self._link_changes.append((directions, replace(rule, start=tick)))
+        network = {}
+        for name in directions:
+            # A link with nothing wrong has no rule, though the scenario may call it shared.
+            given = scenario.network[name] or [Rule({"shared": scenario.resolved["network"][name].get("shared")})]
+            network[name] = [*given, *(change for changed, change in self._link_changes if name in changed)]
+        return list(unshared_rate(network, scenario.agents.count, scenario.timing.ticks, since=tick))
 
     def kill(self, agent: int) -> None:
         """Kill an agent's worker. What follows depends on `agents.on_lost`.

@@ -12,6 +12,7 @@ from h2coord.cli.outcome import Outcome
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import format_number
 from h2coord.scenario.loading import load
+from h2coord.scenario.remarks import unshared_rate
 from h2coord.scenario.scenario import Scenario
 
 MAX_AGENT_ROWS = 4
@@ -22,8 +23,12 @@ UNIT_NOISE = "The gammas, total_cost and agents.cost are for unit noise. total_c
 def design(source: str, sets: list[str] | None) -> Outcome:
     scenario = load(source, parse_overrides(sets))
     is_scaled = scenario.design.gamma0_sq is not None and np.any(scenario.agents.noise != 1)
-    notes = scenario.notes + [UNIT_NOISE] * bool(is_scaled)
+    notes = _notes(scenario) + [UNIT_NOISE] * bool(is_scaled)
     return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
+
+
+def _notes(scenario: Scenario) -> list[str]:
+    return [*scenario.notes, *unshared_rate(scenario.network, scenario.agents.count, scenario.timing.ticks)]
 
 
 def _gain(matrix: Any) -> str:
@@ -37,7 +42,7 @@ def _gain(matrix: Any) -> str:
 def show_design(scenario: Scenario, console: Console) -> None:
     design = scenario.design
     console.print(f"{scenario.name}: {describe(scenario.resolved)}", style="bold")
-    for note in scenario.notes:
+    for note in _notes(scenario):
         console.print(note)
     if design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
         _show_mixed(scenario, console)
@@ -73,7 +78,7 @@ def _show_in_paper(scenario: Scenario, alone: float, at_tick: float, console: Co
             ("no exchange", "γ₀²", alone, design.no_exchange),
             (f"this exchange, at a tick of {scenario.timing.tick_s:g} s", "", at_tick, design.total_cost_at_tick),
             ("this exchange, in the paper", "γα²", in_paper, fleet.agent_costs(alone, in_paper).sum()),
-            ("no constraint", "γopt²", free, None if free is None else fleet.intensity.sum() * free),
+            ("no constraint, in the paper", "γopt²", free, None if free is None else fleet.intensity.sum() * free),
         )
     ]
     if design.sensor_cost is not None and design.no_constraint is not None and scenario.hold != "zoh":

@@ -56,7 +56,7 @@ def read_plant(table: Table, folder: Path) -> PlantSection:
             "inputs moves with the average state."
         )
     # Before the cost is read, as no cost can mend this.
-    _check_stable(Plant(A, Bw, Bu, np.zeros((1, n)), np.zeros((1, m))), F_bar, step_s, notes)
+    _check_stable(Plant(A, Bw, Bu, np.zeros((1, n)), np.zeros((1, m))), F_bar, step_s)
     found.find_cost()
     Cz, Dzu = _read_cost(table, found, n, m)
     sensor = _read_sensor(table, found, n, F_bar, notes)
@@ -119,21 +119,27 @@ def _sample_time(table: Table, found: PlantMatrices, A: Matrix) -> float | None:
     )
 
 
-def _check_stable(plant: Plant, F_bar: Matrix | None, step_s: float | None, notes: list[str]) -> None:
-    hint = ""
-    if step_s is None and looks_discrete(plant.A):
-        hint = (
-            "A has all its eigenvalues in the unit circle, so the model is probably in discrete time. If so, give its "
-            "sample time, as in Ts = 0.1."
-        )
+def _check_stable(plant: Plant, F_bar: Matrix | None, step_s: float | None) -> None:
     try:
         # A pole at 1 comes out of the conversion only near 0.
         check_stable(plant, F_bar, margin=1e-12 / step_s if step_s else 0)
     except AssumptionError as error:
-        converted = f"The model was converted from discrete time, with a step of {step_s:g} s. " if step_s else ""
-        raise AssumptionError(f"{hint} If not: {error}" if hint else f"{converted}{error}") from None
-    if hint:
-        notes.append(f"{hint} If not, write Ts = 0.")
+        raise AssumptionError(_with_time_hint(str(error), plant.A, F_bar, step_s)) from None
+
+
+def _with_time_hint(problem: str, A: Matrix, F_bar: Matrix | None, step_s: float | None) -> str:
+    if step_s:
+        return f"The model was converted from discrete time, with a step of {step_s:g} s. {problem}"
+    if step_s is not None or not looks_discrete(A):
+        return problem
+    fix = "give its sample time, as in Ts = 0.1."
+    # Whoever gives F_bar expects an unstable A, so its eigenvalues are then no sign of discrete time.
+    if F_bar is not None and F_bar.any():
+        return f"If the model is in discrete time, {fix} If not: {problem}"
+    return (
+        "A has all its eigenvalues in the unit circle, so the model is probably in discrete time. "
+        f"If so, {fix} If not: {problem}"
+    )
 
 
 def _names(table: Table, key: str, letter: str, count: int, stored: list[str]) -> list[str]:

@@ -1,11 +1,14 @@
 """What a scenario allows, but its writer may not have meant."""
 
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from h2coord.netsim.impairments import Rate
+from h2coord.netsim.links import Rule
 from h2coord.scenario.agents import Agents
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.timing import Timing
@@ -43,6 +46,33 @@ def faults_past_the_end(resolved: Mapping[str, Any]) -> Iterator[str]:
     for key, faults in scheduled.items():
         if late := [time_s for fault in faults if (time_s := fault.get("at", fault.get("start"))) >= duration_s]:
             yield f"{key} at {min(late):g} s never happens, as the run ends at {duration_s:g} s. Lengthen run.duration."
+
+
+def unshared_rate(network: Mapping[str, list[Rule]], count: int, ticks: int, since: float = 0) -> Iterator[str]:
+    """`shared` reads like one channel for all. Only what is in force from the tick `since` on counts."""
+    for direction, rules in network.items():
+        if count > 1 and _has_shared_rate([rule for rule in rules if rule.start < ticks], count, since):
+            yield (
+                f"On the {direction}, each link still has the whole rate to itself: `shared` makes the links draw the "
+                f"same faults, and does not share their capacity. For one channel that all {count:,} agents use in "
+                f"equal parts, divide the rate by {count:,}."
+            )
+
+
+def _has_shared_rate(rules: list[Rule], count: int, since: float) -> bool:
+    """Whether some link has both keys at one time, whichever rules they come from."""
+    keys = ("shared", Rate.key)
+    if not all(any(rule.settings.get(key) for rule in rules) for key in keys):
+        return False
+    is_on = {key: np.zeros(count, bool) for key in keys}
+    in_order = sorted(rules, key=lambda rule: rule.start)
+    for _, together in groupby(in_order, key=lambda rule: max(rule.start, since)):
+        for rule in together:
+            for key in rule.settings.keys() & is_on.keys():
+                is_on[key][slice(None) if rule.agents is None else rule.agents] = bool(rule.settings[key])
+        if np.any(is_on["shared"] & is_on[Rate.key]):
+            return True
+    return False
 
 
 def on_signals(agents: Agents, kinds: list[Kind], timing: Timing) -> Iterator[str]:

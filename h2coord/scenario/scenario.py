@@ -96,7 +96,8 @@ class Scenario:
     def warnings(self) -> list[str]:
         """What its writer may not have meant, such as a fault that comes after the run's end."""
         signals = remarks.doubtful_signals(self.agents, self.kinds, self.timing, self.resolved)
-        return [*remarks.faults_past_the_end(self.resolved), *signals]
+        rates = remarks.unshared_rate(self.network, self.agents.count, self.timing.ticks)
+        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals]
 
     @property
     def plugins(self) -> list[Plugin]:
