@@ -13,7 +13,7 @@ from h2coord.report.choices import Choices
 from h2coord.report.differences import method, sentences
 from h2coord.report.key_words import in_sentence, phrase
 from h2coord.report.page import Page
-from h2coord.report.sweep_answer import is_soft
+from h2coord.report.sweep_answer import is_broken
 from h2coord.sweeps.differences import Difference
 from h2coord.sweeps.pooling import pool
 from h2coord.sweeps.table import SweepTable
@@ -37,7 +37,7 @@ def _paint(table: SweepTable, differences: list[Difference], figure: Figure) -> 
     measured, exact = np.array([(found.difference, found.exact) for found in differences], float).T
     ends: Any = np.array([found.interval or [np.nan, np.nan] for found in differences]).T
     panel.errorbar(measured, rows, xerr=np.abs(ends - measured), fmt="o", color=BLUE, capsize=4, label="measured")
-    unkept = {point.settings[0] for point in pool(table) if point.kept is False and not is_soft(table)}
+    unkept = {point.settings[0] for point in pool(table) if is_broken(table, point)}
     if (broken := np.array([found.value in unkept for found in differences])).any():
         hollow: Any = {"color": BLUE, "markerfacecolor": "white", "zorder": 3, "label": "constraint broken"}
         panel.plot(measured[broken], rows[broken], "o", **hollow)

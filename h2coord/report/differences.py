@@ -6,7 +6,7 @@ import numpy as np
 
 from h2coord.report.key_words import in_sentence
 from h2coord.report.numbers import format_number
-from h2coord.report.sweep_answer import TIED, is_soft
+from h2coord.report.sweep_answer import TIED, has_penalty, is_broken, is_soft
 from h2coord.report.sweep_wording import shares_disturbances
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.differences import NO_NOISE, Difference
@@ -15,15 +15,16 @@ from h2coord.sweeps.table import SweepTable
 
 
 def sentences(table: SweepTable, differences: list[Difference]) -> list[str]:
-    (key,), points = table.axes, _by_value(table)
-    return [_sentence(key, points, found) for found in differences]
+    points = _by_value(table)
+    return [_sentence(table, points, found) for found in differences]
 
 
 def _by_value(table: SweepTable) -> dict[Any, Point]:
     return {point.settings[0]: point for point in pool(table)}
 
 
-def _sentence(key: str, points: dict[Any, Point], found: Difference) -> str:
+def _sentence(table: SweepTable, points: dict[Any, Point], found: Difference) -> str:
+    (key,) = table.axes
     ours, theirs = in_sentence(key, found.value), in_sentence(key, found.than)
     if found.difference is None:
         return f"There is no difference to give between {ours} and {theirs}, because {found.reason}."
@@ -54,7 +55,7 @@ def _sentence(key: str, points: dict[Any, Point], found: Difference) -> str:
     if is_uneven:
         each = (format_number(some.measured / some.agents) for some in (point, other))
         said += f" Per agent it is {' against '.join(each)}."
-    return said + _on_constraint(point, other, ours, theirs)
+    return said + _on_constraint(table, point, other)
 
 
 def _to_places(value: float, width: float) -> str:
@@ -62,13 +63,29 @@ def _to_places(value: float, width: float) -> str:
     return format_number(value, int(np.clip(np.log10(max(abs(value), width) / width) + 2, 3, 12)))
 
 
-def _on_constraint(point: Point, other: Point, ours: str, theirs: str) -> str:
+def _on_constraint(table: SweepTable, point: Point, other: Point) -> str:
     if point.kept is not False and other.kept is not False:
-        return " Both keep the constraint." * bool(point.kept and other.kept)
-    if point.kept is False and other.kept is False:
-        return f" Neither keeps the constraint: the imbalance is {point.imbalance:.3g} against {other.imbalance:.3g}."
-    broken, name = (point, ours) if point.kept is False else (other, theirs)
-    return f" But with {name} the constraint is not kept: the imbalance is {broken.imbalance:.3g}."
+        return " Both keep the constraint." if point.kept and other.kept else ""
+    sizes = f"the imbalance is {point.imbalance:.3g} against {other.imbalance:.3g}"
+    if has_penalty(table, point) and has_penalty(table, other):
+        includes = "its own penalty" if PENALTY in table.axes else "the penalty"
+        return f" The constraint is soft, and each cost includes {includes}: {sizes}."
+    if is_broken(table, point) and is_broken(table, other):
+        said = f" Neither keeps the constraint: {sizes}."
+    else:
+        said = "".join(_on_imbalance(table, some) for some in (point, other) if some.kept is False)
+    cheaper, dearer = sorted((point, other), key=lambda some: some.measured / some.agents)
+    is_cheaper = cheaper.measured / cheaper.agents < (1 - TIED) * dearer.measured / dearer.agents
+    if is_cheaper and cheaper.imbalance > dearer.imbalance:
+        said += " The lower cost comes with the larger imbalance, so it does not count as a saving."
+    return said
+
+
+def _on_imbalance(table: SweepTable, point: Point) -> str:
+    (key,) = table.axes
+    state = "not kept" if is_broken(table, point) else "soft"
+    name = in_sentence(key, point.settings[0])
+    return f" With {name} the constraint is {state}: the imbalance is {point.imbalance:.3g}."
 
 
 def method(table: SweepTable) -> str:
@@ -81,8 +98,8 @@ def method(table: SweepTable) -> str:
 
 def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: float | None) -> str | None:
     """None if the value is cheaper than the other by this much, beyond chance and not by breaking the constraint."""
-    (key,), points = table.axes, _by_value(table)
-    said = _sentence(key, points, found)
+    points = _by_value(table)
+    said = _sentence(table, points, found)
     if found.difference is None:
         return said
     ours, theirs = points[found.value], points[found.than]
@@ -93,5 +110,6 @@ def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: 
     # Under one penalty for both, the imbalance is already paid for.
     is_paid_for = is_soft(table) and PENALTY not in table.axes and imbalance is None
     if ours.imbalance > (theirs.imbalance if imbalance is None else imbalance) and not is_paid_for:
-        return f"The saving comes with a broken constraint. {said} To allow that, give `imbalance`."
+        price = "a broken constraint" if is_broken(table, ours) else "an imbalance"
+        return f"The saving comes with {price}. {said} To allow that, give `imbalance`."
     return None

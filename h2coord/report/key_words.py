@@ -39,6 +39,11 @@ _PHRASES = {
     ("exchange.hold", "zoh"): "zero-order hold",
     ("exchange.law", "none"): "no control",
     ("exchange.penalty", "default"): "hard constraint",
+    ("agents.limits", "default"): "no limits",
+    ("agents.total", "default"): "no set-point",
+    ("agents.departures", "default"): "no departures",
+    ("agents.disturbance", "default"): "white noise",
+    ("agents.plants", "default"): "the design's plant",
     ("exchange.trigger", "default"): "no trigger",
     ("exchange.period", "default"): "a report each tick",
 }

@@ -18,7 +18,7 @@ from h2coord.report.charts import COLOURS, GREY, MARKERS, NARROW, legend, litera
 from h2coord.report.key_words import axis_label, cell, in_words, is_number, key_unit, phrase
 from h2coord.report.numbers import time_unit
 from h2coord.report.quantities import Quantity
-from h2coord.report.sweep_answer import is_soft
+from h2coord.report.sweep_answer import is_broken
 from h2coord.sweeps.curves import SMOOTH_VALUES
 from h2coord.sweeps.pooling import Point, has_transients
 from h2coord.sweeps.table import SweepTable
@@ -93,7 +93,8 @@ def series_looks(count: int) -> list[dict[str, Any]]:
 class Curves:
     def __init__(self, sweep: SweepTable, points: list[Point], quantity: Quantity) -> None:
         self._keys, self._quantity = list(sweep.axes), quantity
-        self._marks_broken = not (is_soft(sweep) or quantity.column == "constraint_rms")
+        self._sweep = sweep
+        self._marks_broken = quantity.column != "constraint_rms"
         self._axis = Axis(self._keys[0], list(dict.fromkeys(sweep.axes[self._keys[0]])))
         self._series = list(dict.fromkeys(point.settings[1:2] for point in points))
         self.panels: dict[tuple[Any, ...], dict[tuple[Any, ...], list[Point]]] = {}
@@ -201,7 +202,7 @@ class Curves:
         shown = (y <= self._ceiling) & ~grows
         bars = np.array([point.bars for point in line]).T
         bars *= [quantity.share(point) if quantity.column is None else np.nan for point in line]
-        broken = np.array([point.kept is False and self._marks_broken for point in line])
+        broken = np.array([self._marks_broken and is_broken(self._sweep, point) for point in line])
         for some, face in ((shown & ~broken, look["color"]), (shown & broken, "white")):
             if some.any():
                 marks: Any = {"linestyle": "", "capsize": 2, "markersize": 4.5, "markerfacecolor": face, **look}

@@ -12,7 +12,7 @@ from h2coord.report.charts import GREY, legend, literal, wrapped
 from h2coord.report.key_words import axis_label, cell, in_words
 from h2coord.report.numbers import format_number
 from h2coord.report.quantities import IMBALANCE, Quantity
-from h2coord.report.sweep_answer import is_soft, own_cost
+from h2coord.report.sweep_answer import is_broken, own_cost
 from h2coord.report.sweep_curves import MAX_ENTRIES, MAX_TICKS, series_looks
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
@@ -42,7 +42,7 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
     figure.colorbar(mesh, label=quantity.label.replace(" (", "\n("))
     is_labelled = sizes.size <= MAX_LABELLED_CELLS and len(xs) <= 1.5 * figure.get_figwidth()
     for (row, column), point in cells.items() if sizes.size <= 2500 else ():
-        size, words = sizes[row, column], "*" * (point.kept is False and not is_soft(sweep))
+        size, words = sizes[row, column], "*" * is_broken(sweep, point)
         if is_labelled:
             why_not = "grows" if point.grows else "unknown" if point.status in ("theory", "completed") else point.status
             words = format_number(size, 3) + words if np.isfinite(size) else why_not

@@ -11,7 +11,7 @@ from h2coord.report.choices import Choices
 from h2coord.report.key_words import describe, key_name
 from h2coord.report.page import Page
 from h2coord.report.quantities import Quantity
-from h2coord.report.sweep_answer import answer, is_soft
+from h2coord.report.sweep_answer import answer, is_broken, is_soft
 from h2coord.report.sweep_curves import Curves
 from h2coord.report.sweep_wording import as_table, remarks, shares_disturbances
 from h2coord.sweeps.curves import PENALTY
@@ -57,11 +57,11 @@ def _charts(sweep: SweepTable, points: list[Point], choices: Choices) -> Iterato
         yield "trade_off", Chart("Cost against imbalance", caption, paint, choices.size)
     name = "constraint" if quantity == imbalance else quantity.column or "cost"
     yield from _along_first_key(name, sweep, points, quantity, choices)
-    is_broken = any(point.kept is False and math.isfinite(point.imbalance) for point in points)
-    if is_broken and quantity != imbalance:
+    has_imbalance = any(point.kept is False and math.isfinite(point.imbalance) for point in points)
+    if has_imbalance and quantity != imbalance:
         yield from _along_first_key("constraint", sweep, points, imbalance, choices)
     if len(sweep.axes) == 2:
-        starred = any(point.kept is False for point in points) and not is_soft(sweep)
+        starred = any(is_broken(sweep, point) for point in points)
         caption = "Darker is lower." + " A star marks a point that breaks the constraint." * starred
         paint = partial(sweep_plots.heat_map, sweep, points, quantity)
         yield "map", Chart("Both keys at once", caption, paint, choices.size)

@@ -3,12 +3,14 @@
 import math
 from collections import Counter
 from textwrap import shorten
+from typing import Any
 
 from h2coord.report.key_words import axis_label, cell
 from h2coord.report.numbers import format_number
 from h2coord.report.quantities import usual_cost
 from h2coord.report.run_wording import AGREES_WITHIN
-from h2coord.report.sweep_answer import is_soft
+from h2coord.report.sweep_answer import is_broken
+from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
 from h2coord.sweeps.table import SweepTable
 
@@ -38,6 +40,11 @@ def remarks(sweep: SweepTable, points: list[Point]) -> list[str]:
     return said
 
 
+def _label(key: str, value: Any) -> str:
+    """The other end of a penalty's range reads "hard constraint", so this end is named too."""
+    return "0 (no constraint)" if key == PENALTY and value == 0 else cell(key, value)
+
+
 def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str]]:
     """A heading and the first points. Columns that say nothing are left out."""
 
@@ -47,7 +54,7 @@ def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str
     def constraint(point: Point) -> str:
         if point.kept is not False:
             return "kept" if point.kept else ""
-        return ", ".join(filter(None, ["soft" if is_soft(sweep) else "broken", number(point.imbalance, 3)]))
+        return ", ".join(filter(None, ["broken" if is_broken(sweep, point) else "soft", number(point.imbalance, 3)]))
 
     cost, rates = usual_cost(points), {point.mean("report_rate") for point in points if point.status == "completed"}
     shows_rate = len(rates) > 1 and ("exchange.trigger" in sweep.axes or "trigger" in sweep.scenario["exchange"])
@@ -59,7 +66,7 @@ def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str
         note = shorten(point.reason.strip().splitlines()[-1], 300, placeholder=" …") if point.reason else ""
         rows.append(
             [
-                *map(cell, sweep.axes, point.settings),
+                *map(_label, sweep.axes, point.settings),
                 number(point.measured),
                 f"{number(point.low)} to {number(point.high)}" * math.isfinite(point.low),
                 number(point.exact),

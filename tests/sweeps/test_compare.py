@@ -123,7 +123,8 @@ def test_a_comparison_needs_one_key_and_different_values(vary):
 )
 def test_more_imbalance_must_be_allowed_in_so_many_words(vary, settings):
     comparison, ((first, second),) = h2coord.compare(BASE, vary, settings), vary.values()
-    with pytest.raises(AssertionError, match="comes with a broken constraint"):
+    price = "an imbalance" if "exchange.penalty" in vary else "a broken constraint"
+    with pytest.raises(AssertionError, match=f"comes with {price}"):
         assert_cheaper(comparison, second, first)
     assert_cheaper(comparison, second, first, imbalance=2)
 
