@@ -239,8 +239,12 @@ class Exchange:
 
     def _route(self, closed: list[Round]) -> None:
         if rounds := [round_ for round_ in closed if round_.is_sent]:
-            recipients = [self.members(math.ceil(round_.time - SLACK)) for round_ in rounds if self._absences]
+            recipients = [self._recipients(round_) for round_ in rounds if self._absences]
             self.shim.route_averages(rounds, np.array(recipients) if recipients else None)
+
+    def _recipients(self, round_: Round) -> Mask:
+        """An agent that has returned since the stamp has no part in the average, and nothing to be acknowledged."""
+        return self.members(round_.stamp) & self.members(math.ceil(round_.time - SLACK))
 
     def _count_rounds(self, closed: list[Round]) -> None:
         for round_ in closed:
