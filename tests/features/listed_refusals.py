@@ -1,0 +1,124 @@
+"""The table of refused combinations in docs/scenarios.md, and what each of its terms means."""
+
+import copy
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from plain_fleet import kinds_of
+
+import h2coord
+
+PAGE = Path(__file__).parents[2] / "docs/scenarios.md"
+PLANT = {"A": [[-1, 1], [0, -2]], "Bu": [[0], [1]], "Bw": [[0], [1]], "Q": "I", "R": "I"}
+
+
+class Term(NamedTuple):
+    key: str
+    """A refusal that blames this term has this in it."""
+    add: Callable
+    """Puts it into a scenario that has [[kinds]]."""
+    holds: Callable = lambda scenario: False
+    """Whether a drawn scenario has it."""
+    command: Callable = h2coord.load
+
+
+def _setting(table, key, value, feature_values=None):
+    """`feature_values` are those that count, unless any does."""
+
+    def add(scenario):
+        scenario[table][key] = value
+
+    def holds(scenario):
+        return key in scenario[table] and (feature_values is None or scenario[table][key] in feature_values)
+
+    return Term(f"{table}.{key}", add, holds)
+
+
+def _choice(table, key, value):
+    return _setting(table, key, value, [value])
+
+
+def _in_first_kind(key, value):
+    return Term(key, lambda scenario: scenario["kinds"][0].update({key: value}))
+
+
+def _in_first_plant(key, **matrices):
+    return Term(key, lambda scenario: scenario["kinds"][0]["plant"].update(matrices))
+
+
+def _second_kind(**matrices):
+    return lambda scenario: scenario["kinds"].append({"count": 2, "plant": PLANT | matrices})
+
+
+def _command(key, command):
+    return Term(key, lambda scenario: None, command=command)
+
+
+class Mean:
+    def combine(self, reports):
+        return np.mean(reports.x, axis=0), np.mean(reports.f, axis=0)
+
+
+TERMS = {
+    "several kinds": Term("kinds", _second_kind(), lambda scenario: len(kinds_of(scenario)) > 1),
+    "kinds whose `Bw` differ in width": Term("Bw", _second_kind(Bw="I")),
+    "`exchange.penalty`": _setting("exchange", "penalty", 1),
+    '`exchange.hold = "zoh"`': _choice("exchange", "hold", "zoh"),
+    '`exchange.law = "naive"`': _choice("exchange", "law", "naive"),
+    '`exchange.law = "none"`': _choice("exchange", "law", "none"),
+    '`exchange.law = "uncoordinated"`': _choice("exchange", "law", "uncoordinated"),
+    "`exchange.aggregator`": _setting("exchange", "aggregator", Mean),
+    "`exchange.trigger`": _setting("exchange", "trigger", 1),
+    "`exchange.acknowledge = false`": _choice("exchange", "acknowledge", False),
+    "`agents.departures`": _setting("agents", "departures", [{"agents": [0], "at": 1}]),
+    '`agents.on_lost = "continue"`': _choice("agents", "on_lost", "continue"),
+    "`agents.plants`": _setting("agents", "plants", [{"agents": [0], "Bu": [[0], [2]]}]),
+    "a true `Bw` of another width": Term(
+        "agents.plants", lambda scenario: scenario["agents"].update(plants=[{"Bw": [[1, 0], [0, 1]]}])
+    ),
+    "`agents.disturbance`": _setting("agents", "disturbance", {"samples": [1, -1, 2, 0, 1], "interval": 1}),
+    "`agents.noise`": _setting("agents", "noise", 2),
+    "`agents.limits`": _setting("agents", "limits", {"high": 1}),
+    "a kind's `noise`": _in_first_kind("noise", 2),
+    "a kind's `limits`": _in_first_kind("limits", {"high": 1}),
+    "`agents.external`": _setting("agents", "external", [0]),
+    '`run.transport = "inprocess"`': _choice("run", "transport", "inprocess"),
+    "`F_bar`": _in_first_plant("F_bar", F_bar=[[0, -1]]),
+    "a `Cy` that does not measure what is fed back": _in_first_plant("Cy", Cy=[[1, 0]], V=1),
+    "`h2coord limit`": _command("limit", lambda scenario: h2coord.limit(scenario, "delay", 0.5)),
+    "`h2coord export`": _command("export", lambda scenario: h2coord.export(scenario, "law.json", overwrite=True)),
+}
+
+
+def listed_pairs():
+    """A cell may have several terms, between semicolons. Each of the first is refused with each of the second."""
+    section = PAGE.read_text().partition("## Combinations that are refused\n")[2].partition("\n## ")[0]
+    rows = [line.split("|")[1:3] for line in section.splitlines() if line.startswith("|")][2:]
+    by_text = {text.lower(): text for text in TERMS}
+    cells = [[[by_text[text.strip().lower()] for text in cell.split(";")] for cell in row] for row in rows]
+    return [pair for row in cells for pair in product(*row)]
+
+
+def listed_for(scenario):
+    """The listed pairs that a drawn scenario has."""
+    return [pair for pair in LISTED if all(TERMS[text].holds(scenario) for text in pair)]
+
+
+def attempt(*texts):
+    """Hand h2coord a small scenario with these terms."""
+    scenario = {
+        "kinds": [{"count": 2, "plant": copy.deepcopy(PLANT)}],
+        "agents": {},
+        "exchange": {"period": 0.1},
+        "run": {"tick": 0.05},
+    }
+    for text in texts:
+        TERMS[text].add(scenario)
+    for text in texts:
+        TERMS[text].command(scenario)
+
+
+LISTED = listed_pairs()

@@ -1,0 +1,185 @@
+"""One agent's plant, sensor and law, as the docs describe them. It shares no code with h2coord."""
+
+import numpy as np
+from numpy.linalg import matrix_power
+from plain_design import square_root
+
+DISTURBANCE, SENSOR, START = 0, 6, 7
+
+
+class Plant:
+    """The true state x, and what the agent reads of it."""
+
+    def __init__(self, fleet, member):
+        self.fleet = fleet
+        self.member = member
+        self.design = member.kind.design
+        self.noise_root = square_root(member.true_step.W)
+        # In a fleet of up to 64, each agent has a generator of its own for each purpose.
+        self.streams = {
+            stream: np.random.Generator(np.random.SFC64([fleet.seed, stream, member.number]))
+            for stream in (DISTURBANCE, SENSOR, START)
+        }
+        self.x = member.x0
+        self.reading = member.x0
+        if self.design.plant.Cy is not None:
+            # x0 is the filter's first estimate, so the first reading tells it nothing new.
+            self.reading = self.design.plant.Cy @ member.x0
+            self.x = member.x0 + self._noise(START, self.design.error_root)
+
+    def _noise(self, stream, root):
+        return self.member.noise * root @ self.streams[stream].standard_normal(len(root))
+
+    def step(self, tick, u):
+        """Returns the tick's cost."""
+        true = self.member.true_step
+        w = self.fleet.recorded(self.member.number, tick)
+        if w is None:
+            cost = self.x @ true.Q @ self.x + 2 * self.x @ true.N @ u + u @ true.R @ u
+            cost += self.member.noise**2 * true.noise_cost
+            push = self._noise(DISTURBANCE, self.noise_root)
+        else:
+            held = np.concatenate([self.x, u, self.member.noise * w])
+            cost = held @ true.weight @ held
+            push = self.member.noise * true.Bw @ w
+        self.x = true.A @ self.x + true.Bu @ u + push
+        self.reading = self.x
+        if self.design.plant.Cy is not None:
+            self.reading = self.design.plant.Cy @ self.x + self._noise(SENSOR, self.design.reading_root)
+        return cost
+
+
+class Law:
+    """Each tick: `observe`, `report` on a stamp, `receive`, and `act`. A report or an average has the rows x and f."""
+
+    def __init__(self, fleet, member):
+        self.fleet = fleet
+        self.member = member
+        self.design = member.kind.design
+        self.A = self.design.step.A
+        self.Bu = self.design.step.Bu
+        zero = np.zeros(self.design.n)
+        self.estimate = member.x0
+        self.f = zero  # The response to its inputs
+        self.g = zero  # The response to those of them that are no business of the local gain
+        self.d = zero  # Its deviation from the average, by the broadcast that it holds
+        self.command = np.zeros(self.design.m)
+        self.centre_f = np.zeros(fleet.states)
+        self.centre_d = np.zeros(fleet.states)
+        self.own = {}  # By stamp: its report, or what the aggregator says that it used
+        self.averages = {}
+        self.stamp = None
+        self.known = zero  # With a trigger: what the aggregator would carry forward
+        self.last_sent = -1
+        self.pieces = {}  # With a penalty: its private news, by the stamp that will tell of it
+        self.expected = zero
+        self.told = zero  # Where all the pieces up to the last stamp will be after the delay
+        self.is_clipped = False
+
+    def observe(self, tick, reading):
+        """A sensor's reading may be None."""
+        Cy = self.design.plant.Cy
+        if Cy is None:
+            self.estimate = reading
+        elif reading is not None:
+            self.estimate = self.estimate + self.design.filter_gain @ (reading - Cy @ self.estimate)
+        if self.fleet.penalty is not None:
+            stamp = tick + -tick % self.fleet.period
+            free = self.estimate - self.f
+            self.pieces[stamp] = self.pieces.get(stamp, 0) + free - self.expected
+            self.expected = self.A @ free
+
+    def report(self, tick):
+        """None is a silence."""
+        f = self.f
+        if self.fleet.penalty is not None:
+            piece = self.pieces[tick]
+            for left in range(self.fleet.delay, 0, -1):
+                piece = self.A @ piece + self.Bu @ self._private_input(piece, left)
+            self.told = matrix_power(self.A, self.fleet.period) @ self.told + piece
+            f = self.estimate - self.told
+        self.own[tick] = np.array([self.estimate, f])
+        news = self._compared(self.own[tick]) - self.known
+        if self.fleet.trigger is not None and news @ self.member.kind.worth @ news <= self.fleet.trigger:
+            return None
+        self.known = self._compared(self.own[tick])
+        self.last_sent = tick
+        return self.own[tick]
+
+    def _compared(self, report):
+        x, f = report
+        return x if self.fleet.law == "naive" else x - f
+
+    def _private_input(self, piece, left):
+        return self.member.K[left] @ piece if self.fleet.law == "optimal" else np.zeros(self.design.m)
+
+    def receive(self, stamp, average, used):
+        self.averages[stamp] = average
+        if used is not None:
+            self.own[stamp] = used
+
+    def act(self, tick, share):
+        if (tick - self.fleet.delay) % self.fleet.control_step == 0:
+            self._take_up(tick)
+            self.command = self.design.gain @ self._fed_back()
+        side = share + self._step_centre() + self._step_pieces(tick)
+        # The limits are on the whole input, of which the agent knows F_bar x only by its estimate.
+        feedback = self.design.plant.F_bar @ self.estimate
+        wanted = self.command + side
+        u = np.minimum(np.maximum(wanted, self.member.low - feedback), self.member.high - feedback)
+        self.is_clipped = (u != wanted).any()
+        self.estimate = self.A @ self.estimate + self.Bu @ u
+        self.f = self.A @ self.f + self.Bu @ u
+        self.g = self.A @ self.g + self.Bu @ side
+        self.known = self.A @ self.known
+        if self.fleet.law != "naive":
+            self.d = self.A @ self.d
+        return u
+
+    def _fed_back(self):
+        match self.fleet.law:
+            case "optimal":
+                return self.f - self.g + self.d
+            case "naive":
+                return self.d
+            case "uncoordinated":
+                return self.estimate - self.g
+            case "none":
+                return np.zeros(self.design.n)
+
+    def _take_up(self, tick):
+        newest = max((stamp for stamp in self.averages if stamp + self.fleet.delay <= tick), default=None)
+        if newest == self.stamp:
+            return
+        self.stamp = newest
+        own = self._compared(self.own[newest])
+        average = self._compared(self.averages[newest])
+        age = tick - newest
+        if newest >= self.last_sent:
+            self.known = matrix_power(self.A, age) @ own
+        if self.fleet.penalty is not None:  # The report was for the end of the delay.
+            age -= self.fleet.delay
+        self.d = own - self.member.rho * average[self.member.kind.states]
+        if self.fleet.law != "naive":
+            self.d = matrix_power(self.A, age) @ self.d
+            self.centre_d = matrix_power(self.fleet.centre.A, age) @ average
+
+    def _step_centre(self):
+        """Returns the agent's part of the centre's input."""
+        if self.fleet.law != "optimal":
+            return 0
+        centre = self.fleet.centre
+        v = centre.G @ (self.centre_f + self.centre_d)
+        self.centre_f = centre.A @ self.centre_f + centre.Bu @ v
+        self.centre_d = centre.A @ self.centre_d
+        return self.member.rho * v[self.member.kind.inputs]
+
+    def _step_pieces(self, tick):
+        """Returns the answer to the news that only this agent has."""
+        self.pieces = {stamp: piece for stamp, piece in self.pieces.items() if stamp + self.fleet.delay > tick}
+        answer = 0
+        for stamp, piece in self.pieces.items():
+            u = self._private_input(piece, stamp + self.fleet.delay - tick)
+            self.pieces[stamp] = self.A @ piece + self.Bu @ u
+            answer += u
+        return answer
