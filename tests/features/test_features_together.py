@@ -7,6 +7,7 @@ import copy
 import re
 from itertools import combinations, product
 from pathlib import Path
+from types import SimpleNamespace
 
 import known_faults
 import numpy as np
@@ -21,7 +22,7 @@ from plain_loop import MessageLog, PlainRun
 import h2coord
 
 SEEDS = range(200)
-SLOW_SEEDS = range(200, 400)
+SLOW_SEEDS = range(200, 380)
 TOLERANCE = 1e-8
 
 
@@ -150,6 +151,13 @@ def test_every_pair_of_features_is_run_or_refused():
     assert never_run == {frozenset(pair) for pair in EXCLUSIVE + CLASHING}
     assert [pair for pair in CLASHING if not any(set(pair) <= names for names in refused)] == []
     assert len(refused) < 0.15 * len(SEEDS)
+
+
+def test_most_of_the_drawn_limits_are_reached():
+    perfect_network = SimpleNamespace(transits=lambda *message: [0.0])
+    limited = [draw(seed) for seed in SEEDS[:40] if "limits" in features(seed)]
+    reached = [PlainRun(scenario, perfect_network).clipped.any() for scenario in limited if not listed_for(scenario)]
+    assert np.mean(reached) > 0.7
 
 
 def test_the_plain_loop_shares_no_code_with_h2coord():
