@@ -5,18 +5,17 @@ Each agent has its own copy of a user's object, so none can learn of another exc
 
 import copy
 import importlib
-import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from h2coord.agents import randomness
 from h2coord.agents.laws import LAWS, OptimalLaw
+from h2coord.agents.models import ModelPlant, model_plant, returned_vector
 from h2coord.arrays import Floats, Mask
 from h2coord.metrics.held import HeldAverage
 from h2coord.metrics.meter import own_agents
@@ -25,7 +24,6 @@ from h2coord.wire.messages import Setup
 
 # What this worker's user allowed, by the name that the hub uses. None stands for "import that name".
 Plugins = Mapping[str, object]
-OVERFLOWING = 1e30
 
 
 class PluginError(Exception):
@@ -91,7 +89,7 @@ class PluginRunner:
         self._held = held.watch(np.arange(setup.size)) if self.laws else None
         self._rngs = [self._generator(randomness.LAW, i) for i in range(len(self.laws))]
         self._linear = []
-        self._models: dict[int, tuple[Any, Callable[..., Any], Floats]] = {}
+        self._models: dict[int, ModelPlant] = {}
         for variant in setup.variants:
             agents = own_agents(setup, variant.agents)
             if variant.dynamics:
@@ -99,7 +97,7 @@ class PluginRunner:
                 self._linear.append((agents, np.hstack([true.A, true.Bu, true.noise]), np.array(true.cost)))
             elif variant.model:
                 F_bar = np.array(variant.F_bar or np.zeros_like(self._gain))
-                self._models |= {i: (*self._make_model(variant.model, i), F_bar) for i in agents.tolist()}
+                self._models |= {i: self._make_model(variant.model, i, F_bar) for i in agents.tolist()}
 
     def _seed_globals(self) -> None:
         """After the imports, which may seed them all alike, and never in the user's own process."""
@@ -132,17 +130,12 @@ class PluginRunner:
         with self._blamed(name, agent):
             if isinstance(plugin, type):
                 return plugin(**copy.deepcopy(parameters or {}))
-            return copy.deepcopy(plugin, {id(shared): shared for shared in randomness.global_generators()})
+            return randomness.copy_for_agent(plugin)
 
-    def _make_model(self, name: str, agent: int) -> tuple[Any, Callable[..., Any]]:
-        """The plant and the method that moves it, which gets the agent's generator if it needs an `rng`."""
+    def _make_model(self, name: str, agent: int, F_bar: Floats) -> ModelPlant:
         model = self._make(name, agent)
         with self._blamed(name, agent):
-            method = model.step if hasattr(model, "step") else model.derivative
-        with suppress(KeyError, TypeError, ValueError):  # Compiled code may have no signature.
-            if inspect.signature(method).parameters["rng"].default is inspect.Parameter.empty:
-                method = partial(method, rng=self._generator(randomness.PLANT, agent))
-        return model, method
+            return model_plant(model, F_bar, self._setup.schedule.tick_s, self._generator(randomness.PLANT, agent))
 
     @contextmanager
     def _blamed(self, plugin: str, agent: int, tick: int | None = None) -> Iterator[None]:
@@ -196,7 +189,7 @@ class PluginRunner:
             if not (controls or getattr(law, "every_tick", False)):
                 continue
             with self._blamed("The law", i, tick):
-                u = inputs[:, i] = _vector(law, "control", law.control(seen), rows.m)
+                u = inputs[:, i] = returned_vector(law, "control", law.control(seen), rows.m)
                 if not np.isfinite(u).all():
                     raise ValueError(f"{type(law).__name__}.control() returned {u} for the state {seen.x}")
         return inputs
@@ -210,40 +203,9 @@ class PluginRunner:
             inputs = np.vstack([x[:, agents], u[:, agents], w[:, agents]])
             following[rows.x, agents] = step @ inputs
             following[rows.z, agents] = cost @ inputs[: cost.shape[1]]
-        for i, (model, method, F_bar) in self._models.items():
+        for i, plant in self._models.items():
             with self._blamed("The plant", i, tick):
-                moved = _step_model(model, method, F_bar, tick * tick_s, x[:, i].copy(), u[:, i].copy(), tick_s)
+                moved = plant.advance(tick * tick_s, x[:, i].copy(), u[:, i].copy())
             if moved is not None:
-                following[rows.x, i] = moved + self._noise @ w[:, i] * getattr(model, "disturbed", True)
+                following[rows.x, i] = moved + self._noise @ w[:, i] * plant.is_disturbed
         self._law.sense(following, following[rows.x] - designed)
-
-
-def _step_model(
-    model: Any, method: Callable[..., Any], F_bar: Floats, t: float, x: Floats, u: Floats, h: float
-) -> Floats | None:
-    if hasattr(model, "step"):
-        moved = method(t, x, u + F_bar @ x, h)
-        return None if moved is NotImplemented else _motion(model, "step", moved, x)
-    return _runge_kutta(lambda t, x: _motion(model, "derivative", method(t, x, u + F_bar @ x), x), t, x, h)
-
-
-def _motion(model: Any, method: str, value: Any, x: Floats) -> Floats:
-    motion = _vector(model, method, value, len(x))
-    # A nonlinear plant can overflow within one tick, and that is a divergence rather than a mistake.
-    if np.isnan(motion).any() and np.abs(x).max() < OVERFLOWING:
-        raise ValueError(f"{type(model).__name__}.{method}() returned {motion} for the state {x}")
-    return motion
-
-
-def _runge_kutta(slope: Callable[[float, Floats], Floats], t: float, x: Floats, h: float) -> Floats:
-    k1 = slope(t, x)
-    k2 = slope(t + h / 2, x + h / 2 * k1)
-    k3 = slope(t + h / 2, x + h / 2 * k2)
-    k4 = slope(t + h, x + h * k3)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-
-
-def _vector(plugin: object, method: str, value: Any, size: int) -> Floats:
-    if value is None or np.size(value) != size:
-        raise ValueError(f"{type(plugin).__name__}.{method}() must return {size} number(s), but it returned {value!r}")
-    return np.array(value, float).reshape(size)

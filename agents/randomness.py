@@ -1,5 +1,6 @@
 """Random numbers for the user's laws and plants, apart from the disturbances and the faults."""
 
+import copy
 import random
 from typing import Any
 
@@ -23,6 +24,11 @@ def seed_globals(seed: int, first_agent: int) -> None:
 def global_generators() -> tuple[Any, Any]:
     """The objects behind `np.random.normal` and `random.gauss`. A copy of one would escape the seeding."""
     return vars(np.random.mtrand)["_rand"], vars(random)["_inst"]
+
+
+def copy_for_agent(plugin: object) -> Any:
+    """A deep copy of a user's object that still draws from the global generators, if the original does."""
+    return copy.deepcopy(plugin, {id(shared): shared for shared in global_generators()})
 
 
 def global_generator(index: int) -> Any:

@@ -1,0 +1,248 @@
+"""A true plant that is the user's own Python class: one with a `step` method, or one with a `derivative`.
+
+Either kind can give a wrong cost with no error. A `step` that keeps its own state never sees the disturbance, and a
+stiff `derivative` makes the integrator diverge. Finding those faults takes extra calls of the user's method. Such a
+call is a *trial*: it goes to a copy of the object, and the random generators are put back afterwards, so that the run
+itself is not changed.
+"""
+
+import inspect
+import math
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from h2coord.agents.randomness import copy_for_agent, global_generators
+from h2coord.arrays import Floats
+
+# A state beyond this size is overflowing, and a NaN from it is a divergence rather than a mistake.
+OVERFLOWING = 1e30
+# In one Runge-Kutta step, step × |eigenvalue| may be up to ACCURATE. The method is unstable from 2.78 on. Once a tick
+# has to be cut into substeps, each is given half of that.
+ACCURATE = 1.0
+MAX_SUBSTEPS = 1000
+# A plant that has needed substeps is examined again after so many ticks, in case it needs fewer.
+REEXAMINE_TICKS = 100
+# How far into a plant's attributes to look for its own state, and at how many values.
+MAX_DEPTH, MAX_VALUES = 4, 1000
+
+
+def model_plant(model: Any, F_bar: Floats, tick_s: float, rng: "np.random.Generator") -> "ModelPlant":
+    if hasattr(model, "step"):
+        return SteppedPlant(model, "step", F_bar, tick_s, rng)
+    return IntegratedPlant(model, "derivative", F_bar, tick_s, rng)
+
+
+def returned_vector(plugin: object, method: str, value: Any, size: int) -> Floats:
+    if value is None or np.size(value) != size:
+        raise ValueError(f"{type(plugin).__name__}.{method}() must return {size} number(s), but it returned {value!r}")
+    return np.array(value, float).reshape(size)
+
+
+class ModelPlant(ABC):
+    """One agent's copy of the user's object."""
+
+    def __init__(self, model: Any, method: str, F_bar: Floats, tick_s: float, rng: "np.random.Generator") -> None:
+        self._model = model
+        self._method = method
+        self._F_bar = F_bar
+        self._tick_s = tick_s
+        self._rng = rng
+        self._keywords = {"rng": rng} if _needs_rng(getattr(model, method)) else {}
+
+    @property
+    def is_disturbed(self) -> bool:
+        return bool(getattr(self._model, "disturbed", True))
+
+    @abstractmethod
+    def advance(self, t: float, x: Floats, u: Floats) -> Floats | None:
+        """The state a tick later, before the disturbance. None leaves the tick to the design's plant."""
+
+    def _call(self, model: Any, t: float, x: Floats, u: Floats, *more: float) -> Floats | None:
+        value = getattr(model, self._method)(t, x, u + self._F_bar @ x, *more, **self._keywords)
+        if value is NotImplemented:
+            return None
+        motion = returned_vector(model, self._method, value, len(x))
+        if np.isnan(motion).any() and np.abs(x).max() < OVERFLOWING:
+            raise ValueError(f"{type(model).__name__}.{self._method}() returned {motion} for the state {x}")
+        return motion
+
+    @contextmanager
+    def _trial(self) -> Iterator[None]:
+        """Put back every generator that a copy of the user's object would share with the original."""
+        module = getattr(getattr(self._model, self._method), "__globals__", {})
+        shared = [self._rng, *global_generators(), *module.values(), *vars(type(self._model)).values()]
+        with ExitStack() as undo:
+            for generator in shared:
+                if isinstance(generator, np.random.Generator):
+                    undo.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+                elif isinstance(generator, np.random.RandomState):
+                    undo.callback(generator.set_state, generator.get_state(legacy=False))
+                elif type(generator) is random.Random:
+                    undo.callback(generator.setstate, generator.getstate())
+            yield
+
+
+class SteppedPlant(ModelPlant):
+    """`step(t, x, u, tick)` returns the next state."""
+
+    _calls = 0
+    _is_cleared = False
+    _returned: Floats | None = None
+
+    def advance(self, t: float, x: Floats, u: Floats) -> Floats | None:
+        self._calls += 1
+        # A plant at rest shows nothing, so the check is repeated, ever more seldom, until it is decided.
+        is_checked = not self._is_cleared and self._calls.bit_count() == 1 and self._returned is not None
+        if not is_checked:
+            self._returned = self._call(self._model, t, x, u, self._tick_s)
+            return self._returned
+
+        undisturbed = self._returned
+        attributes_before = _numbers_in(self._model)
+        self._returned = self._call(self._model, t, x.copy(), u, self._tick_s)
+        # Only an object that changes is tried. Any other may have effects outside itself, which a copy would repeat.
+        if undisturbed is not None and (x != undisturbed).any() and _numbers_in(self._model) != attributes_before:
+            self._refuse_if_x_is_ignored(t, x, undisturbed, u)
+        return self._returned
+
+    def _refuse_if_x_is_ignored(self, t: float, x: Floats, undisturbed: Floats, u: Floats) -> None:
+        def two_steps(start: Floats) -> Floats:
+            with self._trial():
+                model = copy_for_agent(self._model)
+                # F_bar x is left out, as the input would otherwise bring the disturbance in.
+                applied = u + self._F_bar @ (x - start)
+                return np.array([self._call(model, t, start.copy(), applied, self._tick_s) for _ in range(2)], float)
+
+        try:
+            first, second = two_steps(x)
+            without_disturbance, _ = two_steps(undisturbed)
+        except Exception:  # It cannot be copied, or does not bear a repeated call.
+            self._is_cleared = True
+            return
+        rounding = 1e-9 * np.abs(x - undisturbed).max()
+        if not np.allclose(first, without_disturbance, rtol=0, atol=rounding):
+            self._is_cleared = True
+        elif (first != second).any():  # A constant ignores x too, but has no state of its own.
+            raise ValueError(
+                f"{type(self._model).__name__}.step() keeps its own state and ignores the x that it is given, so "
+                "the disturbance that is added to x never reaches it. Start each step from x. Or set "
+                "disturbed = False on the class, and draw its disturbance in step()."
+            )
+
+
+class IntegratedPlant(ModelPlant):
+    """`derivative(t, x, u)` is integrated by the classical Runge-Kutta method, in one step a tick unless it is stiff.
+
+    The stages of each step give a rough rate for free. Where that rate is high, the Jacobian gives the true one.
+    """
+
+    _substeps = 1
+    _ticks_to_examination = 0.0
+    _harmless_rate = 0.0
+    """The rough rate that the Jacobian last showed to be no danger. It fades, so that one jump hides nothing."""
+
+    def advance(self, t: float, x: Floats, u: Floats) -> Floats | None:
+        if self._ticks_to_examination <= 0:
+            self._examine(t, x, u)
+        self._ticks_to_examination -= 1
+        self._harmless_rate *= 0.9
+
+        moved, rough_rate = self._integrate(t, x, u)
+        if rough_rate * self._tick_s > ACCURATE * self._substeps and rough_rate > 2 * self._harmless_rate:
+            substeps = self._substeps
+            self._examine(t, x, u)
+            self._harmless_rate = rough_rate
+            if self._substeps > substeps:
+                moved, _ = self._integrate(t, x, u)
+        return moved
+
+    def _slope(self, model: Any, t: float, x: Floats, u: Floats) -> Floats:
+        slope = self._call(model, t, x, u)
+        return returned_vector(model, self._method, None, len(x)) if slope is None else slope
+
+    def _integrate(self, t: float, x: Floats, u: Floats) -> tuple[Floats, float]:
+        """The state a tick later, and the highest rough rate on the way."""
+        h = self._tick_s / self._substeps
+        rough_rate = 0.0
+        for substep in range(self._substeps):
+            start = t + substep * h
+            k1 = self._slope(self._model, start, x, u)
+            k2 = self._slope(self._model, start + h / 2, x + h / 2 * k1, u)
+            k3 = self._slope(self._model, start + h / 2, x + h / 2 * k2, u)
+            k4 = self._slope(self._model, start + h, x + h * k3, u)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+            # k2 and k3 are slopes at the same time, for two states that are this far apart.
+            distance = h / 2 * math.dist(k2, k1)
+            if distance > 0:
+                rough_rate = max(rough_rate, math.dist(k3, k2) / distance)
+        return x, rough_rate
+
+    def _examine(self, t: float, x: Floats, u: Floats) -> None:
+        """Choose the substeps for the plant's fastest mode near this state."""
+        poles = self._poles(t, x, u)
+        # A mode that grows this fast is the plant's own divergence, which no shorter step would mend.
+        if poles.real.max() * self._tick_s > ACCURATE:
+            poles = np.zeros(1)
+        fastest = float(np.abs(poles).max())
+        stiffness = fastest * self._tick_s / ACCURATE
+        if 2 * stiffness > MAX_SUBSTEPS:
+            raise ValueError(
+                f"{type(self._model).__name__}.derivative() is too stiff for the built-in integrator: at the state "
+                f"{x} it has a mode of {fastest:.3g} rad/s, which needs over {MAX_SUBSTEPS} steps a tick. Give the "
+                'class a step() method that uses a stiff solver, such as solve_ivp(..., method="LSODA").'
+            )
+        self._substeps = 1 if stiffness <= 1 else math.ceil(2 * stiffness)
+        self._ticks_to_examination = REEXAMINE_TICKS if self._substeps > 1 else math.inf
+
+    def _poles(self, t: float, x: Floats, u: Floats) -> NDArray[Any]:
+        """The Jacobian's eigenvalues, by forward differences. Zero if the derivative cannot be tried there."""
+
+        def slope_at(state: Floats) -> Floats:
+            model = self._model
+            with suppress(Exception):  # A derivative seldom changes its object, so the original will do.
+                model = copy_for_agent(model)
+            with self._trial():
+                return self._slope(model, t, state, u)
+
+        nudges = 1e-6 * np.maximum(np.abs(x), 1e-3)
+        # A little way off, since a plant often rests just on a jump, such as that of dry friction.
+        near = x + nudges * np.sqrt(np.arange(2, len(x) + 2))
+        try:
+            slope = slope_at(near)
+            if (slope != slope_at(near)).any():  # It draws numbers that cannot be put back.
+                return np.zeros(1)
+            jacobian = np.column_stack([slope_at(near + nudge) - slope for nudge in np.diag(nudges)]) / nudges
+            return np.linalg.eigvals(jacobian)
+        except Exception:  # The real call will meet the same fault, and report it.
+            return np.zeros(1)
+
+
+def _needs_rng(method: Any) -> bool:
+    try:
+        return inspect.signature(method).parameters["rng"].default is inspect.Parameter.empty
+    except (KeyError, TypeError, ValueError):  # Compiled code may have no signature.
+        return False
+
+
+def _numbers_in(value: Any, depth: int = MAX_DEPTH) -> list[Any]:
+    """A snapshot of the numbers that an object holds, to tell whether a call has changed it."""
+    if isinstance(value, int | float | np.number):
+        return [value]
+    if isinstance(value, np.ndarray):
+        return [value.flat[:MAX_VALUES].tobytes()]
+    if not depth or inspect.ismodule(value) or inspect.isclass(value):
+        return []
+    if isinstance(value, list | tuple):
+        parts = list(value[-MAX_VALUES:])
+    elif isinstance(value, dict):
+        parts = list(value.values())
+    else:
+        slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+        parts = [*getattr(value, "__dict__", {}).values(), *slots]
+    return [number for part in parts[:MAX_VALUES] for number in _numbers_in(part, depth - 1)]
