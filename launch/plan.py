@@ -56,14 +56,15 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
     # In a mixed fleet, each kind has its own average.
     scales = [np.full(kind.size, kind.centre.scale if kind.centre else 1) for kind in setup.kinds or [setup]]
     slots, is_fixed = worker_slots(scenario), options.clock == "virtual" and not launch_options.steerable
+    dormant = scenario.links.dormant if launch_options.steerable else {}
     job = Job(
         setup=setup,
         network=Network(
             agents.weights * np.concatenate(scales),
             carry,
             scenario.timing.deadline,
-            scenario.network["uplink"],
-            scenario.network["downlink"],
+            dormant.get("uplink", []) + scenario.network["uplink"],
+            dormant.get("downlink", []) + scenario.network["downlink"],
             is_fixed=is_fixed,
             is_foreseeable=is_fixed and not (setup.trigger or agents.on_lost == "continue" or options.log_messages),
         ),

@@ -194,3 +194,11 @@ def test_a_run_with_no_noise_must_match_to_rounding():
     assert_cost_matches(result)
     with pytest.raises(AssertionError, match="rounding allows"):
         assert_cost_matches(result, 1.001 * result.cost.measured)
+
+
+def test_a_fault_that_is_steered_in_keeps_the_links_other_settings(swarm):
+    steered = swarm(scenario({"network.downlink.shared": True}))
+    steered.impair("downlink", loss=0.3)
+    result = steered.wait()
+    assert result.messages.downlink.dropped.loss > 0
+    assert result.constraint.kept

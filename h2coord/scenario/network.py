@@ -37,6 +37,8 @@ class LinkReader:
     folder: Path
     notes: list[str] = field(default_factory=list)
     """How the scenario's files were read. A trace adds to them."""
+    dormant: dict[str, list[Rule]] = field(default_factory=dict)
+    """By direction, settings such as `shared` on a link with no fault. They matter once a run is steered."""
 
     @property
     def message_bits(self) -> int:
@@ -44,7 +46,8 @@ class LinkReader:
 
     def read_network(self, network: Table) -> dict[str, list[Rule]]:
         rules = {
-            name: self._direction(network.table(name, f"{LINK_KEYS} overrides changes outages")) for name in DIRECTIONS
+            name: self._direction(name, network.table(name, f"{LINK_KEYS} overrides changes outages"))
+            for name in DIRECTIONS
         }
         for table in network.tables("partitions", "agents start end"):
             table.require("agents", values.agent_numbers(self.count))
@@ -53,7 +56,7 @@ class LinkReader:
                 rules[name].append(partition)
         return rules
 
-    def _direction(self, link: Table) -> list[Rule]:
+    def _direction(self, name: str, link: Table) -> list[Rule]:
         everyone, some = self.settings(link), values.agent_numbers(self.count)
         rules = [
             Rule(agents=table.require("agents", some), settings=self.settings(table))
@@ -70,7 +73,12 @@ class LinkReader:
         rules += sorted(changes, key=lambda rule: rule.start)
         rules += [self._cut(table, "outage") for table in link.tables("outages", "agents start end")]
         # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
-        return [Rule(everyone), *rules] if everyone and (switched_on(everyone) or rules) else rules
+        if not everyone:
+            return rules
+        if not (switched_on(everyone) or rules):
+            self.dormant[name] = [Rule(everyone)]
+            return []
+        return [Rule(everyone), *rules]
 
     def _cut(self, table: Table, cause: str) -> Rule:
         start_s, end_s = table.require("start", values.seconds), table.get("end", values.seconds)
