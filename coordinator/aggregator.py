@@ -75,6 +75,8 @@ class Aggregator:
         self._newest = np.full(len(weights), -1, np.int32)
         self._late: list[tuple[int, int, _LateReports]] = []
         self._batches = 0
+        self.longest_wait = 0
+        """In ticks, for any report that met its deadline. A deadline of this length would have missed no more."""
 
     def outline(self, stamps: range, times: Floats, due: Floats, members: Mask | None) -> Outline:
         """Given when each report arrives, and on which tick, by round and agent. Infinity is never.
@@ -84,6 +86,9 @@ class Aggregator:
         own, count = np.arange(stamps.start, stamps.stop, stamps.step, dtype=np.int32)[:, None], len(self._weights)
         heard = due <= own + self._deadline
         late = np.where(heard, np.inf, due)
+        if self.longest_wait < self._deadline:
+            last_heard = np.where(heard, due, 0).max(axis=1, keepdims=True)
+            self.longest_wait = max(self.longest_wait, int((last_heard - own).max()))
         closing = (times if members is None else np.where(members, times, 0)).max(axis=1).tolist()
         reports = np.count_nonzero(heard, axis=1).tolist()
         awaited = [count] * len(stamps) if members is None else members.sum(axis=1).tolist()

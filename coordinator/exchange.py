@@ -93,6 +93,10 @@ class Exchange:
         """All that happens up to and including this one is done."""
         return self.shim.tick
 
+    @property
+    def longest_wait(self) -> int:
+        return self._aggregator.longest_wait
+
     def members(self, tick: int) -> Mask:
         if not self._members_hold[0] <= tick < self._members_hold[1]:
             self._members = np.ones(self._count, bool)

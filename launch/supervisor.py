@@ -192,6 +192,7 @@ class Supervisor:
             "release_lateness": hub.release_lateness.summary(),
         }
         batch_costs, batch_ticks = recorder.batches()
+        stretch_edges, state_peaks = recorder.state_peaks()
         u_bar_max, u_bar_rms = recorder.u_bar.figures(recorder.tick)
         total_max, total_rms = recorder.total.figures(recorder.tick)
         return Record(
@@ -202,6 +203,9 @@ class Supervisor:
             stderr=float(recorder.cost.stderr()[0]),
             batch_costs=batch_costs,
             batch_ticks=batch_ticks,
+            batch_peaks=recorder.batch_peaks(),
+            stretch_edges=stretch_edges,
+            state_peaks=state_peaks,
             agent_cost=recorder.agents.mean(),
             agent_stderr=recorder.agents.stderr(),
             agent_saved=recorder.saved.copy(),
@@ -221,6 +225,7 @@ class Supervisor:
             messages=self._messages(),
             events=list(hub.events),
             log=list(self._log),
+            longest_wait=hub.exchange.longest_wait,
             why_unpredictable=hub.exchange.shim.why_unpredictable(),
             started_at=self.started_at,
             run_s=self.elapsed_s,

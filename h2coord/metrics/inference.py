@@ -1,4 +1,4 @@
-"""What the batch means of a cost say: its interval, whether it grows, and whether it fits a prediction.
+"""What the batch means of a cost say: its interval, whether it rises, and whether it fits a prediction.
 
 A cost is a sum of squares, so its mean is skewed, and a low mean comes with a low standard error. On the log scale
 neither is so, and that is where Student's t is applied.
@@ -16,8 +16,13 @@ FALSE_ALARM = 1e-4
 # A batch of b time constants carries over into the next, which hides about 0.5 / b of the variance. The rest is for
 # the skew that the log leaves in short batches, and was found by simulation.
 CARRY_OVER = 0.75
-# A trend counts as growth from this rise on. A single last batch does only if it dwarfs all the others.
+# A trend counts from this rise on. A single last batch does only if it dwarfs all the others.
 RISE, LATE_RISE = 3, 30
+# From the first half of a run to its end, the cost of a barely stable loop doubles. That of a loop whose state grows
+# a thousandfold rises a thousandfold. This lies between them.
+STEEP_RISE = 30
+SURGE = 10**4
+FEWEST_BATCHES = 5
 
 
 def standard_error(batch_means: Floats, lengths: Floats) -> float:
@@ -49,16 +54,39 @@ def is_beyond_chance(mean: float, expected: float, stderr: float, batches: int, 
     return bool(abs(math.log(mean / expected)) > stdtrit(batches - 1, 1 - FALSE_ALARM / 2) * stderr / mean)
 
 
-def growth(batch_means: Floats) -> float | None:
-    """How many times the last batch's cost is the first's, if the cost is still rising at the end. Otherwise None."""
+def is_rising(batch_means: Floats) -> bool:
+    """Whether the means rise beyond their scatter, and up to the end."""
     means = batch_means[batch_means > 0]
-    if len(means) < 5:
-        return None
-    third, logs = len(means) // 3, np.log(means)
-    early, middle, late = (part.mean() for part in (logs[:third], logs[third:-third], logs[-third:]))
+    if len(means) < FEWEST_BATCHES:
+        return False
+    if means[-1] > LATE_RISE * np.median(means) and means[-1] > RISE * means[:-1].max():
+        return True
+    logs = np.log(means)
+    third = len(means) // 3
+    early = logs[:third].mean()
+    middle = logs[third:-third].mean()
+    late = logs[-third:].mean()
     # Neighbours differ by the scatter and the trend. Their second differences are of the scatter alone.
     scatter = math.sqrt(np.mean(np.diff(logs, 2) ** 2) / 6) * math.sqrt(2 / third)
-    steady_rise = late - early > max(math.log(RISE), stdtrit(len(means) // 2, 1 - FALSE_ALARM) * scatter)
-    still_rising = late - middle > min((late - early) / 8, math.log(RISE))
-    late_rise = means[-1] > LATE_RISE * np.median(means) and means[-1] > RISE * means[:-1].max()
-    return float(means[-1] / means[0]) if (steady_rise and still_rising) or late_rise else None
+    has_risen = late - early > max(math.log(RISE), stdtrit(len(means) // 2, 1 - FALSE_ALARM) * scatter)
+    still_rises = late - middle > min((late - early) / 8, math.log(RISE))
+    return bool(has_risen and still_rises)
+
+
+def is_running_away(sizes: Floats) -> bool:
+    """Whether the last quarter dwarfs the first half, and is well above the third quarter.
+
+    Each part counts by its peak, so that the troughs of a slow oscillation do not matter.
+    """
+    sizes = sizes[sizes > 0]
+    if len(sizes) < FEWEST_BATCHES:
+        return False
+    first_half, third_quarter, last_quarter = np.split(sizes, [len(sizes) // 2, len(sizes) - len(sizes) // 4])
+    end = last_quarter.max()
+    return bool(end > STEEP_RISE * first_half.max() and end > 2 * third_quarter.max())
+
+
+def has_surged(batch_means: Floats) -> bool:
+    """Whether some batch dwarfs the first."""
+    means = batch_means[batch_means > 0]
+    return bool(means.size and means.max() > SURGE * means[0])

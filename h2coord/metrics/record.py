@@ -63,6 +63,11 @@ class Record:
     stderr: float = np.nan
     batch_costs: Floats = field(default_factory=lambda: np.empty(0))
     batch_ticks: Floats = field(default_factory=lambda: np.empty(0))
+    batch_peaks: Floats = field(default_factory=lambda: np.empty(0))
+    """For each batch, the highest mean cost of any one agent."""
+    stretch_edges: list[int] = field(default_factory=list)
+    state_peaks: Floats = field(default_factory=lambda: np.empty(0))
+    """From each of `stretch_edges` to the next, the largest size of any traced state. They cover the warm-up too."""
     agent_cost: Floats | None = None
     agent_stderr: Floats | None = None
     agent_saved: Floats | None = None
@@ -86,6 +91,8 @@ class Record:
     messages: MessageCounts = field(default_factory=lambda: MessageCounts.of({}))
     events: list[Event] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
+    longest_wait: int = 0
+    """The longest that a round has waited for a report that came by the deadline."""
     why_unpredictable: str | None = None
     """What the network did that voids the prediction."""
     started_at: float | None = None

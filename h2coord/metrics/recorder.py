@@ -17,6 +17,9 @@ from h2coord.metrics.uptakes import AgeStats, from_wire
 from h2coord.wire.codec import ProtocolError, unpack, unpack_finite
 from h2coord.wire.messages import History, Measurement, Setup
 
+# The states' peaks are kept for so many equal stretches of the run.
+STRETCHES = 24
+
 
 class Slot(Protocol):
     """The agents that one worker measures."""
@@ -46,6 +49,7 @@ class Recorder:
 
         self.agents, self.cost = BatchMeans(setup.count), BatchMeans(1)
         self._batch_costs = np.zeros((2, len(batch_edges)))
+        self._slot_peaks = {slot: np.zeros(len(batch_edges)) for slot in slots}
         self._kind_costs = np.zeros((max(len(setup.kinds), 1), len(batch_edges)))
         self.saved, self.limited = np.zeros((2, setup.count))
         self.penalty = 0.0
@@ -63,6 +67,7 @@ class Recorder:
         self._agent_trace = np.full((points, len(self._traced), 2 * n + m + 1), np.nan)
         self._sum_trace = np.zeros((points, 2 * m + self._all_states))
         self._cost_trace = np.zeros(points)
+        self._state_peaks = np.zeros(points)
         self.close_up = CloseUp(setup, self._all_states)
         self.u_bar, self.total = Extent(points), Extent(points)
         self.latest = np.full(self._agent_trace.shape[1:], np.nan)
@@ -108,6 +113,9 @@ class Recorder:
 
         self._waiting[slot].append((start, series))
         self._agent_trace[points, traced, columns], self.latest[traced, columns] = trace, latest
+        # NaN marks an absent agent, and `fmax` passes over it.
+        state_peaks = np.fmax.reduce(np.abs(trace[..., :n]), axis=(1, 2), initial=0)
+        self._state_peaks[points] = np.maximum(self._state_peaks[points], state_peaks)
         if measured.close_up_average:
             self.close_up.add_agents(close, traced, columns, close_rows)
         elif close:
@@ -119,6 +127,7 @@ class Recorder:
             self.ledger.add(slot.agents, uptakes, self._reached())
         if batch := bisect_right(self._edges, start):
             self.agents.add(own, batch, cost, present * (stop - start))
+            self._slot_peaks[slot][batch] = self.agents.open_peak(own)
             self.saved[own] += saved
             self.limited[own] += limited
             self._kind_costs[centre.kind if centre else 0, batch] += cost.sum()
@@ -155,6 +164,20 @@ class Recorder:
         """For each batch so far: the mean total cost of a tick, and how many ticks it has."""
         sums, lengths = self._batch_costs
         return sums[lengths > 0] / lengths[lengths > 0], lengths[lengths > 0]
+
+    def batch_peaks(self) -> Floats:
+        """For each of `batches`, the highest mean cost of a tick for any one agent."""
+        peaks = np.max(list(self._slot_peaks.values()), axis=0)
+        return np.asarray(peaks[self._batch_costs[1] > 0])
+
+    def state_peaks(self) -> tuple[list[int], Floats]:
+        """The edges of equal stretches of the run so far, and the largest size of any traced state in each."""
+        points = ceil_div(self.tick, self._stride)
+        if not points:
+            return [], np.empty(0)
+        starts = np.unique(np.arange(STRETCHES) * points // STRETCHES)
+        edges = [*(starts * self._stride).tolist(), self.tick]
+        return edges, np.maximum.reduceat(self._state_peaks[:points], starts)
 
     def kind_batches(self) -> Floats:
         """As the first of `batches`, with a row for each kind."""

@@ -31,6 +31,10 @@ class BatchMeans:
     def _open_square(self, which: slice) -> Floats:
         return self._open_sum[which] ** 2 / np.maximum(self._open_length[which], 1)
 
+    def open_peak(self, which: slice) -> float:
+        """The highest mean of these series in their latest batch."""
+        return float(np.max(self._open_sum[which] / np.maximum(self._open_length[which], 1)))
+
     @property
     def batches(self) -> Floats:
         return self._closed + (self._open_length > 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from h2coord.metrics.counts import MessageCounts
 from h2coord.report.numbers import format_number, format_time
+from h2coord.results.network_warnings import BROKEN
 from h2coord.results.stored import StoredRun
 from h2coord.results.summary import shows_transient
 
@@ -43,26 +44,57 @@ def headline(result: StoredRun) -> str:
     if cost.growth:
         return f"{opening}The cost grows, so its mean of {format_number(cost.measured)} is no long-run figure."
     measured = f"{opening}The measured cost is {format_number(cost.measured)}{_saving(result)}"
+    return f"{measured}{_against_prediction(result)}{_on_imbalance(result)}"
+
+
+def _against_prediction(result: StoredRun) -> str:
+    cost = result.cost
+    assert cost.measured is not None
     if cost.predicted is None:
-        return f"{measured}. There is no exact prediction, because {cost.why_not_predicted}."
+        return f". There is no exact prediction, because {cost.why_not_predicted}."
+    exact = format_number(cost.predicted)
     if not cost.stderr:
-        return f"{measured}, and the exact prediction is {format_number(cost.predicted)}."
+        return f", and the exact prediction is {exact}."
     errors = abs(cost.measured - cost.predicted) / cost.stderr
     verdict = "agrees with" if errors <= AGREES_WITHIN else "differs from"
-    exact = format_number(cost.predicted)
-    return f"{measured}, which {verdict} the exact {exact}: they are {errors:.1f} standard errors apart."
+    return f", which {verdict} the exact {exact}: they are {errors:.1f} standard errors apart."
+
+
+def _is_kept(result: StoredRun) -> bool:
+    if result.constraint.kept is None:  # A result of an earlier release.
+        return (result.constraint.max or 0) <= BROKEN
+    return result.constraint.kept
+
+
+def _is_cheaper(result: StoredRun) -> bool:
+    """Only against a baseline that is true of this run, and only if chance does not explain the difference."""
+    cost = result.cost
+    if not cost.baseline or cost.measured is None or cost.stderr is None:
+        return False
+    if result.scenario["exchange"]["law"] == "none":
+        return False
+    highest = cost.interval[1] if cost.interval else cost.measured
+    return max(highest, cost.predicted or 0) < 0.995 * cost.baseline
 
 
 def _saving(result: StoredRun) -> str:
-    """Claimed only against a baseline that is true of this run, and only if chance does not explain it."""
-    cost, baseline = result.cost, result.cost.baseline
-    if not baseline or cost.measured is None or cost.stderr is None or result.scenario["exchange"]["law"] == "none":
+    """Breaking a hard constraint is itself a way to lower the cost, so such a run claims no saving."""
+    cost = result.cost
+    if not (_is_cheaper(result) and (_is_kept(result) or cost.penalty is not None)):
         return ""
-    if not (cost.interval[1] if cost.interval else cost.measured) < 0.995 * baseline:
-        return ""
-    if cost.predicted is not None and not cost.predicted < 0.995 * baseline:
-        return ""
-    return f" ({min(1 - cost.measured / baseline, 0.99):.0%} less than with no exchange)"
+    assert cost.measured is not None and cost.baseline
+    return f" ({min(1 - cost.measured / cost.baseline, 0.99):.0%} less than with no exchange)"
+
+
+def _on_imbalance(result: StoredRun) -> str:
+    if _is_kept(result):
+        return " The constraint holds, with no imbalance." if _is_cheaper(result) else ""
+    size = f"an imbalance of {format_number(result.constraint.rms, 3)} (the RMS of ū)"
+    if result.cost.penalty is not None:
+        return f" The cost includes the penalty for {size}."
+    if _is_cheaper(result):
+        return f" The constraint is broken, with {size}, so the cost cannot be set against that with no exchange."
+    return f" The constraint is broken, with {size}."
 
 
 def facts(result: StoredRun) -> Iterator[tuple[str, str]]:
@@ -140,8 +172,9 @@ def _cost_facts(result: StoredRun) -> Iterator[tuple[str, str]]:
         yield "with no exchange", format_number(cost.no_exchange, 5)
     if cost.no_constraint is not None:
         is_filtered = result.design.sensor_cost is not None and result.scenario["exchange"]["hold"] != "zoh"
-        how = ", ".join(["long run"] * transient + ["at this tick"] * (is_filtered or cost.paper is None))
-        yield "with no constraint", format_number(cost.no_constraint, 5) + f"  ({how})" * bool(how)
+        how = "at this tick" if is_filtered or cost.paper is None else "no tick"
+        how = f"long run, {how}" if transient else how
+        yield "with no constraint", f"{format_number(cost.no_constraint, 5)}  ({how})"
 
 
 def message_facts(messages: MessageCounts) -> Iterator[tuple[str, str]]:

@@ -3,28 +3,23 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from h2coord.metrics.inference import is_beyond_chance
 from h2coord.metrics.record import Record
-from h2coord.metrics.uptakes import TICK
 from h2coord.results.expectation import Expectation
+from h2coord.results.network_warnings import network_warnings
 from h2coord.results.summary import Cost
+from h2coord.results.trend import Trend
 from h2coord.scenario.timing import SETTLING
 
 # Ten batches of five time constants each, or their means are not nearly independent.
 SHORTEST_WINDOW = 50
-# A |ū| up to this is taken for rounding.
-BROKEN = 1e-9
 DEPENDS_ON_SEED = "There is no noise, but the network's faults are random, so another seed may give another cost."
 
 
-def run_warnings(expected: Expectation, record: Record, cost: Cost) -> list[str]:
+def run_warnings(expected: Expectation, record: Record, cost: Cost, trend: Trend | None) -> list[str]:
     return [
-        *_cost_warnings(expected, record, cost),
-        *_constraint_warnings(expected, record),
-        *_late_warnings(expected, record),
-        *_unreached_warnings(record),
+        *([trend.warning] if trend else _cost_warnings(expected, record, cost)),
+        *network_warnings(expected, record),
         *expected.warnings,
         *_hub_warnings(record),
     ]
@@ -33,12 +28,6 @@ def run_warnings(expected: Expectation, record: Record, cost: Cost) -> list[str]
 def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
     timing, slowest_s, measured, predicted = expected.timing, expected.slowest_s, cost.measured, cost.predicted
     if measured is None:
-        return
-    if cost.growth:
-        yield (
-            f"The cost grows: it ends {cost.growth:.3g} times as high as it began. The loop may be unstable, and "
-            "the measured cost depends on run.duration."
-        )
         return
     stderr, batches = cost.stderr, len(record.batch_costs)
     if (
@@ -79,51 +68,6 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
             "The warm-up is short, so the measured cost includes the start and is not the long run's. "
             f"Set run.warmup to {whole_ticks(settling_s)} s."
         )
-
-
-def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    """Only where acknowledgement would help. The user has asked for whatever else breaks the constraint."""
-    network, stale = expected.network, record.messages and record.messages.rounds.incomplete
-    would_keep_it = expected.law in ("optimal", "naive") and not expected.has_own_aggregator
-    would_keep_it &= expected.fleet.penalty is None and not expected.acknowledged
-    if not (would_keep_it and (stale or network.rounds_reports) and record.u_bar_max > BROKEN):
-        return
-    others = {
-        "broadcasts that reach only some agents": network.has_uneven_downlink,
-        "rounded broadcasts": network.rounds_broadcasts,
-        "inputs at their limits": record.reached_a_limit,
-    }
-    cause = "Rounded reports broke the constraint:"
-    if stale:
-        cause = f"Lost or late reports broke the constraint: {stale:,} average(s) had a stale report, and"
-    fix = f"mend that{', at a higher cost' * bool(stale)}"
-    if also := [what for what, applies in others.items() if applies]:
-        fix = f"mend their part of that, but not the part of {', or of '.join(also)}"
-    yield f"{cause} |ū| reached {record.u_bar_max:.2g}. exchange.acknowledge = true would {fix}."
-
-
-def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    messages, timing = record.messages, expected.timing
-    if messages and 2 * messages.rounds.late_reports > messages.uplink.delivered - messages.uplink.duplicated > 0:
-        fix = "Set exchange.deadline above the latency."
-        if expected.network.has_slow_uplink:
-            fix = "They queue, as network.uplink.rate is below one a period. Raise it, or lengthen exchange.period."
-        yield (
-            f"{messages.rounds.late_reports:,} of the {messages.uplink.delivered:,} reports that arrived missed their "
-            f"round's deadline of {timing.deadline * timing.tick_s:g} s. {fix}"
-        )
-
-
-def _unreached_warnings(record: Record) -> Iterator[str]:
-    """An agent with no broadcast has no age, so the worst link would not show in the ages."""
-    if not record.ages.held or record.agent_ticks is None:
-        return
-    never = np.zeros(len(record.agent_ticks), bool)
-    for agents, _, history in record.histories:
-        never[agents.start : agents.stop] = history and np.frombuffer(history.first_uses, TICK) >= history.stop
-    if (unreached := np.flatnonzero(never & (record.agent_ticks > 0))).size:
-        others = f" and {len(unreached) - 1:,} more" * (len(unreached) > 1)
-        yield f"Agent {unreached[0]}{others} never got a broadcast, which the ages do not show."
 
 
 def _hub_warnings(record: Record) -> Iterator[str]:

@@ -1,32 +1,28 @@
 """What a run should have cost, and what it would have with no exchange. Or why that is not known."""
 
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Indices
 from h2coord.metrics.record import Record
-from h2coord.results import known
 from h2coord.results.network_traits import NetworkTraits
+from h2coord.results.no_exchange import IdleFleet
 from h2coord.results.window import Prediction, UnknownCost, Window, predict_mixed
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
-from h2coord.scenario.set_point import SetPoint, set_point
+from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
 from h2coord.theory.design import Design
-from h2coord.theory.discrete import PlantStep
 from h2coord.theory.fleet import Fleet
-from h2coord.theory.local import norm_sq
 from h2coord.theory.mixed import local_law
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
-from h2coord.theory.prediction import cost_without_control
-from h2coord.theory.response import Change
-from h2coord.theory.riccati import open_loop
 from h2coord.wire.keys import unencrypted
+
+# A |ū| below this share of the inputs' size is rounding.
+ROUNDING = 1e-8
 
 
 class Bounds(NamedTuple):
@@ -37,24 +33,13 @@ class Bounds(NamedTuple):
     no_constraint: float | None
 
 
-class _Alike(NamedTuple):
-    """Agents that have the same true plant."""
-
-    agents: Indices
-    plant: Plant
-    step: PlantStep
-    x0: Matrix | None
-    error: Matrix
-    """The covariance of the state about x0 at the start, for unit noise."""
-
-
 @dataclass(frozen=True)
 class Expectation:
     """What a summary needs of its scenario. It holds none of the user's objects, so the hub can keep a copy."""
 
     design: Design
     fleet: Fleet
-    groups: list[_Alike]
+    idle: IdleFleet
     has_true_plants: bool
     timing: Timing
     law: str | None
@@ -65,6 +50,8 @@ class Expectation:
     disturbance: Disturbance | None
     limits: Matrix | None
     has_feedback: bool
+    needs_feedback: bool
+    """Whether some kind's plant is unstable without its F_bar."""
     acknowledged: bool
     is_triggered: bool
     has_own_aggregator: bool
@@ -79,6 +66,7 @@ class Expectation:
     def of(cls, scenario: Scenario) -> "Expectation":
         agents, timing = scenario.agents, scenario.timing
         in_the_clear = scenario.options.transport == "mqtt" and unencrypted(scenario.options.broker or "")
+        idle = IdleFleet.of(scenario)
         foreign_plant = None
         if agents.external:
             foreign_plant = "an external agent runs its own plant and law"
@@ -87,15 +75,16 @@ class Expectation:
         return cls(
             design=scenario.design,
             fleet=scenario.fleet,
-            groups=_groups(scenario),
+            idle=idle,
             has_true_plants=bool(scenario.true_plants),
             timing=timing,
             law=scenario.law if isinstance(scenario.law, str) else None,
             x0=[kind.x0 if kind.x0 is not None and kind.x0.any() else None for kind in scenario.kinds],
-            total=set_point(scenario),
+            total=idle.total,
             disturbance=agents.disturbance,
             limits=agents.limits,
             has_feedback=any(kind.section.F_bar is not None for kind in scenario.kinds),
+            needs_feedback=not all(kind.section.physical.time_constant > 0 for kind in scenario.kinds),
             acknowledged=scenario.reporting.acknowledge,
             is_triggered=scenario.reporting.trigger is not None,
             has_own_aggregator=scenario.reporting.aggregator is not None,
@@ -122,16 +111,32 @@ class Expectation:
         """Whether the cost follows a given signal, and so has no long run."""
         return bool(self.total or self.disturbance)
 
-    @property
-    def is_stable(self) -> bool:
+    def is_stable(self, record: Record) -> bool:
         """Whether the loop is known to be stable on any network."""
-        is_altered = self.foreign_plant or self.has_true_plants or self.has_own_aggregator
-        return self.law in ("optimal", "none", "uncoordinated") and not is_altered
+        if self.foreign_plant or self.has_true_plants or self.has_own_aggregator:
+            return False
+        if self.law not in ("optimal", "none", "uncoordinated"):
+            return False
+        # A clipped loop is not linear. It is sure to be bounded only if stable plants get bounded inputs.
+        if record.reached_a_limit and self.limits is not None:
+            return not self.needs_feedback and bool(np.isfinite(self.limits).all())
+        return True
+
+    @property
+    def uses_broadcasts(self) -> bool:
+        return self.law not in ("none", "uncoordinated")
+
+    def is_rounding(self, imbalance: float, cost: float) -> bool:
+        """Whether this |ū| is nothing beside an input that would cause all of the cost, or all that of the start."""
+        cost += self.x0_scale / self.slowest_s
+        input_weight = max(float(np.abs(local.plant.Dzu).max()) for local, _ in self.fleet.kinds)
+        return imbalance <= ROUNDING * math.sqrt(cost) / (input_weight or 1)
 
     @property
     def slowest_s(self) -> float:
         """The longest time constant that is known, of the design's loop and of the stable true plants."""
-        return float(np.nanmax([self.timing.time_constant_s, *(group.plant.time_constant for group in self.groups)]))
+        of_plants = [group.plant.time_constant for group in self.idle.groups]
+        return float(np.nanmax([self.timing.time_constant_s, *of_plants]))
 
     def _require_known_fleet(self, record: Record | None) -> None:
         _refuse_if(
@@ -151,7 +156,7 @@ class Expectation:
             _refuse_if({"the inputs could then reach their limits too": outside or self.has_feedback})
 
     def bounds(self, record: Record | None = None) -> Bounds:
-        design, intensity = self.design, self.fleet.intensity
+        design = self.design
         if self.is_driven:
             return Bounds(None, None, None)
         paper = no_exchange = no_constraint = None
@@ -161,10 +166,7 @@ class Expectation:
             self._require_known_fleet(record)
             no_constraint = None if self.has_true_plants else design.no_constraint
             self._require_idle_inputs_fit()
-            if all(group.plant.time_constant > 0 for group in self.groups):
-                no_exchange = float(
-                    sum(intensity[some].sum() * norm_sq(plant, open_loop(plant)) for some, plant, *_ in self.groups)
-                )
+            no_exchange = self.idle.long_run_cost() if self.idle.is_stable else None
         return Bounds(paper, no_exchange, no_constraint)
 
     def baseline(self, record: Record) -> float:
@@ -172,31 +174,11 @@ class Expectation:
         self._require_known_fleet(record)
         self._require_idle_inputs_fit()
         try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                total = sum(self._baseline_of(group, range(self.timing.warmup, record.ticks)) for group in self.groups)
+            total = float(self.idle.costs([self.timing.warmup, record.ticks])[0])
         except AssumptionError:
             total = math.nan
         _refuse_if({"a true plant's cost cannot be computed without control": not math.isfinite(total)})
         return total
-
-    def _baseline_of(self, group: _Alike, window: range) -> float:
-        agents, plant, step, x0, error = group
-        x0 = np.zeros((len(agents), plant.n)) if x0 is None else x0
-        intensities, tick_s = self.fleet.intensity[agents], self.timing.tick_s
-        white, spread = 0 if self.disturbance else intensities.sum(), intensities.sum() * error
-        window_s = window.start * tick_s, window.stop * tick_s
-        if not self.is_driven:
-            return cost_without_control(plant, white, x0, spread, *window_s)
-        changes: list[Iterable[Change]] = [
-            known.shares(self.total, self.fleet.weights[agents], slice(plant.n, plant.n + plant.m))
-        ]
-        if record := self.disturbance:
-            interval, count = round(record.interval_s / tick_s), len(self.fleet.weights)
-            changes.append(known.played(record, agents, count, np.sqrt(intensities), interval, window.stop))
-        return (
-            cost_without_control(plant, white, x0[:0], spread, *window_s)
-            + known.without_control(step, x0, changes, window) / tick_s
-        )
 
     @property
     def x0_scale(self) -> float:
@@ -245,22 +227,6 @@ class Expectation:
         return Window(
             fleet, self.design.gamma0_sq, self.timing, self.x0[0], self.total, self.acknowledged, record
         ).predict()
-
-
-def _groups(scenario: Scenario) -> list[_Alike]:
-    as_designed, groups = np.ones(scenario.agents.count, bool), []
-    for some, _, _ in scenario.true_plants:
-        as_designed[some] = False
-    for kind, (local, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
-        n, first = kind.plant.n, kind.agents.start
-        step = scenario.step_of(kind.plant) if scenario.agents.disturbance else local.step
-        designed = first + np.flatnonzero(as_designed[kind.agents]), kind.plant, step
-        for agents, plant, step in (designed, *((np.array(a, np.intp), p, s) for a, p, s in scenario.true_plants)):
-            if agents.size:
-                error = local.filter.error if local.filter else np.zeros((n, n))
-                x0 = None if kind.x0 is None else kind.x0[agents - first]
-                groups.append(_Alike(agents, plant, step, x0, error))
-    return groups
 
 
 def _refuse_if(reasons: dict[str | None, object]) -> None:

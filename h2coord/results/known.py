@@ -42,11 +42,15 @@ def played(
         yield Change(tick, slice(-width, None), record.values[own, (starts + number) % samples].T * scales)
 
 
-def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]], window: range) -> float:
-    """The mean cost of a tick for some agents, whose rows are x, their share of the set-point, and any recorded w."""
-    n, size = len(step.A), step.cost.shape[1]
+def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]], edges: list[int]) -> Matrix:
+    """The mean cost of a tick for some agents, from each edge to the next.
+
+    The rows of their state are x, their share of the set-point, and any recorded w.
+    """
+    n = len(step.A)
+    size = step.cost.shape[1]
     flow = np.eye(size)
     flow[:n] = np.hstack([step.A, step.Bu, step.noise])[:, :size]
     state = np.vstack([x0.T, np.zeros((size - n, len(x0)))])
-    (cost,) = Response(flow, step.cost).costs(state, merged(*changes), [window.start, window.stop])
-    return float(cost.sum()) / len(window)
+    costs = Response(flow, step.cost).costs(state, merged(*changes), edges)
+    return np.asarray([cost.sum() for cost in costs] / np.diff(edges))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from h2coord.arrays import Floats
-from h2coord.metrics.inference import growth, interval, standard_error
+from h2coord.metrics.inference import interval, standard_error
 from h2coord.metrics.record import Record
 from h2coord.results.doubts import run_warnings
 from h2coord.results.expectation import Expectation
@@ -16,6 +16,7 @@ from h2coord.results.summary import (
     AtLimits,
     Cost,
     Delay,
+    Imbalance,
     KindCost,
     MeasuredAgents,
     Size,
@@ -23,6 +24,7 @@ from h2coord.results.summary import (
     Summary,
     Times,
 )
+from h2coord.results.trend import Trend, find_trend
 from h2coord.results.window import Prediction, UnknownCost
 
 Exact = TypeVar("Exact")
@@ -33,7 +35,9 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
     """And the prediction that went into it."""
     timing, tick_s, ages = expected.timing, expected.timing.tick_s, record.ages
     predicted, why_not_predicted = _known(expected.predict, record)
-    cost = _cost(expected, record, predicted, why_not_predicted)
+    may_grow = not (_why_no_cost(record) or expected.is_stable(record))
+    trend = find_trend(expected.idle, record, timing.warmup) if may_grow else None
+    cost = _cost(expected, record, predicted, why_not_predicted, trend)
     diverged = f"The loop diverged at t = {record.ticks * tick_s:g} s." * (record.status == "diverged")
 
     def per_agent(values: Floats | None, total: float | None) -> Floats | None:
@@ -64,7 +68,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
             **_by_kind(expected, record, cost, predicted),
             **_at_limits(expected, record),
             "total": Size(max=_number(record.total_max), rms=_number(record.total_rms)),
-            "constraint": Size(max=_number(record.u_bar_max), rms=_number(record.u_bar_rms)),
+            "constraint": _imbalance(expected, record, cost),
             "age": Age(mean=seconds(ages.held_sum, ages.held, ages.held), max=seconds(ages.held_max, ages.held)),
             "delay": Delay(
                 requested=timing.delay_s,
@@ -80,7 +84,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
             },
             "events": record.events,
             "notes": expected.notes + [STEERED] * any(event.links for event in record.events),
-            "warnings": run_warnings(expected, record, cost),
+            "warnings": run_warnings(expected, record, cost, trend),
         }
     )
     return summary, predicted
@@ -112,6 +116,12 @@ def _at_limits(expected: Expectation, record: Record) -> dict[str, Any]:
     return {"limits": AtLimits(reached=record.reached_a_limit, share=share, agents=each)}
 
 
+def _imbalance(expected: Expectation, record: Record, cost: Cost) -> Imbalance:
+    largest = _number(record.u_bar_max)
+    kept = None if largest is None or cost.measured is None else expected.is_rounding(largest, cost.measured)
+    return Imbalance(max=largest, rms=_number(record.u_bar_rms), kept=kept)
+
+
 def _number(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
@@ -132,14 +142,15 @@ def _known(compute: Callable[[Record], Exact], record: Record) -> tuple[Exact | 
         return None, str(unknown)
 
 
-def _cost(expected: Expectation, record: Record, predicted: Prediction | None, why_not: str | None) -> Cost:
+def _cost(
+    expected: Expectation, record: Record, predicted: Prediction | None, why_not: str | None, trend: Trend | None
+) -> Cost:
     tick_s, batches = expected.timing.tick_s, len(record.batch_costs)
     why_no_interval = _why_no_cost(record)
     measured = None if why_no_interval else record.cost / tick_s
-    rise = None if measured is None or expected.is_stable or expected.is_driven else growth(record.batch_costs)
     stderr = bounds = None
-    if rise:
-        why_no_interval = "the cost grows"
+    if trend:
+        why_no_interval = trend.why_no_interval
     elif measured is not None and expected.is_deterministic:
         stderr, why_no_interval = 0.0, "the disturbance is a record" if expected.disturbance else "there is no noise"
     elif measured is not None and batches < 2:
@@ -158,7 +169,7 @@ def _cost(expected: Expectation, record: Record, predicted: Prediction | None, w
         stderr=stderr,
         interval=bounds,
         why_no_interval=why_no_interval,
-        growth=rise,
+        growth=trend.growth if trend else None,
         predicted=None if predicted is None else predicted.total,
         why_not_predicted=why_not,
         baseline=baseline,

@@ -83,6 +83,13 @@ class Size(Section):
     rms: float | None
 
 
+class Imbalance(Size):
+    """The size of ū, over every tick."""
+
+    kept: bool | None = None
+    """Whether ū stayed at zero, to rounding. None if no cost was measured, and in a result of an earlier release."""
+
+
 class Age(Section):
     """Of the broadcast that an agent holds, over every tick after the warm-up."""
 
@@ -156,7 +163,7 @@ class SummaryFields:
     limits: AtLimits | None
     total: Size
     """Σ wᵢ × the whole input, in the scenario's own weights, less any set-point. The first release lacks it."""
-    constraint: Size
+    constraint: Imbalance
     """ū, which has normalised weights and leaves out F_bar x and any set-point."""
     age: Age
     delay: Delay

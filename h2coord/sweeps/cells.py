@@ -1,9 +1,6 @@
 """What goes into a row of a sweep's table: before its run, and after."""
 
-import math
 from typing import Any
-
-import numpy as np
 
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
@@ -14,8 +11,6 @@ from h2coord.sweeps.closed_form import closed_form, long_run_cost, long_run_imba
 from h2coord.sweeps.row import COLUMNS
 
 Cells = dict[str, Any]
-# A |ū| below this share of the inputs' size is rounding.
-ROUNDING = 1e-8
 
 
 def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
@@ -23,7 +18,7 @@ def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
     cost = long_run_cost(scenario)
     imbalance = None if cost is None else long_run_imbalance(scenario)
     is_penalised = scenario.penalty is not None and imbalance is not None
-    is_kept = imbalance is not None and _is_rounding(imbalance, cost or 0, expected)
+    is_kept = imbalance is not None and expected.is_rounding(imbalance, cost or 0)
     return expected.bounds()._asdict() | {
         "theory": cost,
         "reason": _remark(scenario, cost),
@@ -44,18 +39,16 @@ def _remark(scenario: Scenario, cost: float | None) -> str | None:
 
 def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> Cells:
     summary, predicted = summarise(expected, record, 0)
-    cost, largest = summary.cost, summary.constraint.max
+    cost = summary.cost
     low, high = cost.interval or (None, None)
     return {
         **{key: cost[key] for key in COLUMNS if key in cost},
         "status": summary.status,
         "low": low,
         "high": high,
-        "constraint_max": largest,
+        "constraint_max": summary.constraint.max,
         "constraint_rms": summary.constraint.rms,
-        "constraint_kept": None
-        if largest is None or cost.measured is None
-        else _is_rounding(largest, cost.measured, expected),
+        "constraint_kept": summary.constraint.kept,
         "total_max": summary.total.max,
         "total_rms": summary.total.rms,
         "report_rate": summary.messages.get("report_rate"),
@@ -63,13 +56,6 @@ def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> 
         "reason": summary.reason or " ".join(summary.warnings) or None,
         **({"batches": _batches(record, predicted, expected.timing.tick_s)} if by_batch else {}),
     }
-
-
-def _is_rounding(imbalance: float, cost: float, expected: Expectation) -> bool:
-    """Against the size of an input that would cause all of the cost, or all that of the start."""
-    cost += expected.x0_scale / expected.slowest_s
-    weight = max(float(np.abs(local.plant.Dzu).max()) for local, _ in expected.fleet.kinds)
-    return imbalance <= ROUNDING * math.sqrt(cost) / (weight or 1)
 
 
 def _batches(record: Record, predicted: Prediction | None, tick_s: float) -> Cells:

@@ -8,7 +8,7 @@ from scipy import stats
 from support import BASE, run, scenario
 
 import h2coord
-from h2coord.metrics.inference import growth, interval
+from h2coord.metrics.inference import interval, is_rising
 from h2coord.metrics.statistics import BatchMeans
 from h2coord.results import expectation
 from h2coord.sweeps.pooling import pool
@@ -85,11 +85,11 @@ def test_a_cost_that_grows_is_said_to_in_place_of_an_interval():
 
 
 @pytest.mark.parametrize("batches", [10, 40])
-def test_growth_is_told_from_scatter_and_from_a_step(batches):
+def test_a_rise_is_told_from_scatter_and_from_a_step(batches):
     scatter, t = np.random.default_rng(1).gamma(4, size=(2000, batches)), np.linspace(0, 1, batches)
 
     def share(shape):
-        return np.mean([growth(row * shape) is not None for row in scatter])
+        return np.mean([is_rising(row * shape) for row in scatter])
 
     assert share(1) < 0.002
     assert share(np.exp(-9 * t)) == 0

@@ -11,6 +11,7 @@ from support import BASE, VEHICLE, run, scenario
 import h2coord
 from h2coord.cli.design_command import show_design
 from h2coord.cli.terminal import show_result
+from h2coord.report.run_wording import headline
 
 BATTERY = {"plant": {"A": 0, "Bu": 1, "Q": 1, "R": 1, "F_bar": -0.5}, "agents.count": 20, "run.duration": 300}
 
@@ -198,3 +199,29 @@ def test_a_sweep_of_transients_draws_the_baseline_of_its_window():
     assert lines["no exchange"] == pytest.approx([run(kicked, {"exchange.law": "none"}).cost.measured] * 2)
     assert lines["exact"] == pytest.approx(sweep["measured"])
     assert "no constraint" not in lines
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"network.downlink.quantize": 100},
+        {"network.downlink.loss": 0.5},
+        {"agents.limits": {"low": -0.3, "high": 0.3}},
+        {"exchange.law": "uncoordinated"},
+    ],
+    ids=["rounded", "lost", "clipped", "ignored"],
+)
+def test_no_saving_is_claimed_that_a_broken_constraint_may_have_bought(settings):
+    result = h2coord.run("demo", {"run.transport": "inprocess", "run.tick": 0.1} | settings)
+    assert result.cost.interval[1] < result.cost.baseline
+    assert result.constraint.kept is False
+    assert "less than" not in shown(result)
+    assert f"broken, with an imbalance of {result.constraint.rms:.3g}" in headline(result)
+
+
+def test_a_saving_has_the_imbalance_beside_it():
+    kept = run({"run.duration": 400})
+    assert kept.constraint.kept
+    assert re.search("% less than with no exchange.*The constraint holds", headline(kept))
+    soft = run({"run.duration": 400, "exchange.penalty": 1})
+    assert re.search(f"% less than.*the penalty for an imbalance of {soft.constraint.rms:.3g}", headline(soft))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import run
 
+import h2coord
 from h2coord.results.doubts import DEPENDS_ON_SEED
 
 LONG = {"run.duration": 120}
@@ -38,7 +39,7 @@ def test_a_run_with_no_noise_says_whether_its_cost_depends_on_the_seed(link):
     [
         ({"network.uplink.loss": 0.1}, None),
         ({"network.uplink.quantize": 0.1}, None),
-        ({"network.uplink.loss": 0.1, "network.downlink.latency": 0.5}, None),
+        ({"network.uplink.loss": 0.1, "network.downlink.latency": 0.5, "exchange.deadline": 0.1}, None),
         ({"network.uplink.loss": 0.1, "network.downlink": {"loss": 0.2, "shared": True}}, None),
         ({"network.uplink.loss": 0.1, "network.downlink.loss": 0.2}, "broadcasts that reach only some agents"),
         ({"network.uplink.loss": 0.1, "network.downlink.quantize": 0.1}, "rounded broadcasts"),
@@ -67,3 +68,55 @@ def test_an_agent_that_never_hears_a_broadcast_is_named(workers):
     assert warnings([2], 0) == ["Agent 2 never got a broadcast, which the ages do not show."]
     assert warnings([1, 3], 0)[0].startswith("Agent 1 and 1 more never")
     assert not warnings([2], 1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"network.downlink.loss": 1}, "No broadcast reached any agent"),
+        ({"network.uplink.loss": 1}, "None of the 2,400 reports arrived"),
+        ({"network.uplink.loss": 1, "exchange.trigger": 0}, "reports arrived"),
+        ({"exchange.trigger": 1e9}, "exchange.trigger held back every report"),
+        ({"network.partitions": [{"agents": "0-3", "start": 5}]}, "No agent got a broadcast after the warm-up"),
+        ({"exchange.delay": 200}, "The run ended before exchange.delay had passed"),
+    ],
+)
+def test_a_run_in_which_nothing_gets_through_says_so(settings, cause):
+    (warning,) = run(LONG, settings).warnings
+    assert cause in warning
+    assert "set-point" not in warning
+    assert not run(LONG, settings, {"exchange.law": "uncoordinated"}).warnings
+
+
+def test_a_set_point_that_is_met_over_a_dead_link_is_explained():
+    result = h2coord.run("heat-pumps", {"run.transport": "inprocess", "network.downlink.loss": 1})
+    assert result.total.max < 1e-9
+    assert "No broadcast reached any agent" in result.warnings[0]
+    assert "the set-point never crosses the network" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "deadline"),
+    [
+        ({}, 0.1),
+        ({"network.uplink.latency": 0.25}, 0.3),
+        ({"exchange.hold": "zoh"}, 0.1),
+        ({"exchange.delay": 1, "network.downlink.latency": 0.9}, 0.1),
+        ({"exchange.trigger": 1, "network.uplink.loss": 0, "exchange.deadline": 1}, 0.1),
+    ],
+)
+def test_rounds_that_wait_for_lost_reports_name_a_deadline_that_costs_less(settings, deadline):
+    lossy = LONG | ACKNOWLEDGED | {"agents.count": 200, "network.uplink.loss": 0.05}
+    lossy |= {"exchange.delay": 0.1, "exchange.period": 1} | settings
+    waiting = run(lossy)
+    (warning,) = waiting.warnings
+    assert f"exchange.deadline = {deadline} would" in warning
+
+    mended = run(lossy, {"exchange.deadline": deadline})
+    assert not mended.warnings
+    assert mended.messages.rounds.late_reports == 0
+    assert mended.cost.measured < waiting.cost.measured - 4 * waiting.cost.stderr
+
+
+def test_a_wait_within_the_delay_is_free():
+    assert not run(LONG, ACKNOWLEDGED, {"network.uplink.loss": 0.3, "exchange.delay": 1}).warnings

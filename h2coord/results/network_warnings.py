@@ -1,0 +1,132 @@
+"""What the network did to a run that its user may not expect, and what would mend it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from h2coord.metrics.record import Record
+from h2coord.metrics.uptakes import TICK
+from h2coord.results.expectation import Expectation
+
+# A |ū| up to this is taken for rounding.
+BROKEN = 1e-9
+# Waiting for reports is worth a warning once it adds this share to the mean age of the broadcasts.
+COSTLY_WAIT = 0.01
+
+
+def network_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    if not record.messages:  # The run never started.
+        return
+    yield from _constraint_warnings(expected, record)
+    yield from _late_warnings(expected, record)
+    if silence := _why_no_exchange(expected, record):
+        yield _silence_warning(expected, silence)
+    else:
+        yield from _waiting_warnings(expected, record)
+        yield from _unreached_warnings(record)
+
+
+def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    """Only where acknowledgement would help. The user has asked for whatever else breaks the constraint."""
+    network, stale = expected.network, record.messages and record.messages.rounds.incomplete
+    would_keep_it = expected.law in ("optimal", "naive") and not expected.has_own_aggregator
+    would_keep_it &= expected.fleet.penalty is None and not expected.acknowledged
+    if not (would_keep_it and (stale or network.rounds_reports) and record.u_bar_max > BROKEN):
+        return
+    others = {
+        "broadcasts that reach only some agents": network.has_uneven_downlink,
+        "rounded broadcasts": network.rounds_broadcasts,
+        "inputs at their limits": record.reached_a_limit,
+    }
+    cause = "Rounded reports broke the constraint:"
+    if stale:
+        cause = f"Lost or late reports broke the constraint: {stale:,} average(s) had a stale report, and"
+    fix = f"mend that{', at a higher cost' * bool(stale)}"
+    if also := [what for what, applies in others.items() if applies]:
+        fix = f"mend their part of that, but not the part of {', or of '.join(also)}"
+    yield f"{cause} |ū| reached {record.u_bar_max:.2g}. exchange.acknowledge = true would {fix}."
+
+
+def _are_most_reports_late(record: Record) -> bool:
+    uplink = record.messages.uplink
+    return 2 * record.messages.rounds.late_reports > uplink.delivered - uplink.duplicated > 0
+
+
+def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    if not _are_most_reports_late(record):
+        return
+    fix = "Set exchange.deadline above the latency."
+    if expected.network.has_slow_uplink:
+        fix = "They queue, as network.uplink.rate is below one a period. Raise it, or lengthen exchange.period."
+    deadline_s = expected.timing.deadline * expected.timing.tick_s
+    yield (
+        f"{record.messages.rounds.late_reports:,} of the {record.messages.uplink.delivered:,} reports that arrived "
+        f"missed their round's deadline of {deadline_s:g} s. {fix}"
+    )
+
+
+def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
+    """What kept all news from the agents for the whole of the measured window, if anything did."""
+    timing = expected.timing
+    uplink = record.messages.uplink
+    downlink = record.messages.downlink
+    # A shorter window may simply fall between two broadcasts.
+    if not expected.uses_broadcasts or record.ticks - timing.warmup < timing.period:
+        return None
+    if record.messages.silent and not uplink.sent:
+        return "exchange.trigger held back every report"
+    if uplink.sent and not uplink.delivered:
+        return f"None of the {uplink.sent:,} reports arrived"
+    if record.ages.uses:
+        return None
+    if timing.delay >= record.ticks:
+        return "The run ended before exchange.delay had passed"
+    if downlink.sent and not downlink.delivered:
+        return "No broadcast reached any agent"
+    return "No agent got a broadcast after the warm-up" if timing.warmup else "No agent got a broadcast"
+
+
+def _silence_warning(expected: Expectation, cause: str) -> str:
+    warning = f"{cause}, so the agents learnt nothing of one another in the measured time."
+    if expected.total:
+        warning += (
+            " The total's error does not show that, because the set-point never crosses the network: every agent is "
+            "given agents.total in advance."
+        )
+    return warning
+
+
+def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    """A round that lacks a report stays open until its deadline, which delays all the reports that did come."""
+    timing = expected.timing
+    rounds = record.messages.rounds
+    never_came = sum(record.messages.uplink.dropped.values()) + (record.messages.silent or 0)
+    if not (expected.uses_broadcasts and never_came and rounds.incomplete) or _are_most_reports_late(record):
+        return
+    # A broadcast is held until the delay has passed, so a wait within the delay is free, unless the downlink is slow.
+    free_wait = 0 if expected.network.delays_broadcasts and record.ages.use_max > timing.delay else timing.delay
+    # A deadline must be above zero.
+    enough = max(record.longest_wait, free_wait, 1)
+    closed = rounds.complete + rounds.incomplete + rounds.empty
+    added_age = (timing.deadline - enough) * rounds.incomplete / closed
+    if added_age <= COSTLY_WAIT * (timing.delay + timing.period / 2):
+        return
+    yield (
+        f"{rounds.incomplete:,} of {closed:,} rounds waited until their deadline of "
+        f"{timing.deadline * timing.tick_s:g} s for reports that did not come, which delayed their broadcasts. "
+        f"exchange.deadline = {enough * timing.tick_s:.12g} would close those rounds sooner, with the same reports."
+    )
+
+
+def _unreached_warnings(record: Record) -> Iterator[str]:
+    """An agent with no broadcast has no age, so the worst link would not show in the ages."""
+    if not record.ages.held or record.agent_ticks is None:
+        return
+    is_unreached = np.zeros(len(record.agent_ticks), bool)
+    for agents, _, history in record.histories:
+        if history:
+            is_unreached[agents.start : agents.stop] = np.frombuffer(history.first_uses, TICK) >= history.stop
+    unreached = np.flatnonzero(is_unreached & (record.agent_ticks > 0))
+    if unreached.size:
+        others = f" and {len(unreached) - 1:,} more" if len(unreached) > 1 else ""
+        yield f"Agent {unreached[0]}{others} never got a broadcast, which the ages do not show."
