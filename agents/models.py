@@ -15,7 +15,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from h2coord.agents.randomness import copy_for_agent, global_generators
 from h2coord.arrays import Floats
@@ -153,7 +152,14 @@ class IntegratedPlant(ModelPlant):
         self._ticks_to_examination -= 1
         self._harmless_rate *= 0.9
 
-        moved, rough_rate = self._integrate(t, x, u)
+        try:
+            moved, rough_rate = self._integrate(t, x, u)
+        except (ArithmeticError, ValueError):  # The stages of a stiff plant may lie far outside its range.
+            substeps = self._substeps
+            self._examine(t, x, u)
+            if self._substeps <= substeps:
+                raise
+            moved, rough_rate = self._integrate(t, x, u)
         if rough_rate * self._tick_s > ACCURATE * self._substeps and rough_rate > 2 * self._harmless_rate:
             substeps = self._substeps
             self._examine(t, x, u)
@@ -177,19 +183,18 @@ class IntegratedPlant(ModelPlant):
             k3 = self._slope(self._model, start + h / 2, x + h / 2 * k2, u)
             k4 = self._slope(self._model, start + h, x + h * k3, u)
             x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-            # k2 and k3 are slopes at the same time, for two states that are this far apart.
-            distance = h / 2 * math.dist(k2, k1)
-            if distance > 0:
-                rough_rate = max(rough_rate, math.dist(k3, k2) / distance)
+            # A change of slope, over the change of state behind it. One direction alone may miss the fast mode.
+            for slope_change, state_change in ((k2 - k1, k1), (k3 - k2, k2 - k1)):
+                distance = h / 2 * math.hypot(*state_change.tolist())
+                if distance > 0:
+                    rough_rate = max(rough_rate, math.hypot(*slope_change.tolist()) / distance)
         return x, rough_rate
 
     def _examine(self, t: float, x: Floats, u: Floats) -> None:
         """Choose the substeps for the plant's fastest mode near this state."""
-        poles = self._poles(t, x, u)
-        # A mode that grows this fast is the plant's own divergence, which no shorter step would mend.
-        if poles.real.max() * self._tick_s > ACCURATE:
-            poles = np.zeros(1)
-        fastest = float(np.abs(poles).max())
+        # A jump or a square root is steep only from close by, and a stiff mode is steep from further off as well.
+        sizes = np.maximum(np.abs(x), 0.01)
+        fastest = min(self._fastest_mode(t, x, u, scale * sizes) for scale in (1e-6, 0.1))
         stiffness = fastest * self._tick_s / ACCURATE
         if 2 * stiffness > MAX_SUBSTEPS:
             raise ValueError(
@@ -200,8 +205,8 @@ class IntegratedPlant(ModelPlant):
         self._substeps = 1 if stiffness <= 1 else math.ceil(2 * stiffness)
         self._ticks_to_examination = REEXAMINE_TICKS if self._substeps > 1 else math.inf
 
-    def _poles(self, t: float, x: Floats, u: Floats) -> NDArray[Any]:
-        """The Jacobian's eigenvalues, by forward differences. Zero if the derivative cannot be tried there."""
+    def _fastest_mode(self, t: float, x: Floats, u: Floats, nudges: Floats) -> float:
+        """The Jacobian's largest eigenvalue in size, by forward differences. Zero if substeps would not help."""
 
         def slope_at(state: Floats) -> Floats:
             model = self._model
@@ -210,17 +215,18 @@ class IntegratedPlant(ModelPlant):
             with self._trial():
                 return self._slope(model, t, state, u)
 
-        nudges = 1e-6 * np.maximum(np.abs(x), 1e-3)
         # A little way off, since a plant often rests just on a jump, such as that of dry friction.
-        near = x + nudges * np.sqrt(np.arange(2, len(x) + 2))
+        near = x + nudges
         try:
             slope = slope_at(near)
             if (slope != slope_at(near)).any():  # It draws numbers that cannot be put back.
-                return np.zeros(1)
+                return 0.0
             jacobian = np.column_stack([slope_at(near + nudge) - slope for nudge in np.diag(nudges)]) / nudges
-            return np.linalg.eigvals(jacobian)
-        except Exception:  # The real call will meet the same fault, and report it.
-            return np.zeros(1)
+            poles = np.linalg.eigvals(jacobian)
+        except Exception:  # If the real call meets the same fault, it reports it.
+            return 0.0
+        # A mode that grows this fast is the plant's own divergence.
+        return 0.0 if poles.real.max() * self._tick_s > ACCURATE else float(np.abs(poles).max())
 
 
 def _needs_rng(method: Any) -> bool:

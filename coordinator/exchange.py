@@ -75,6 +75,7 @@ class Exchange:
         self.width = len(network.carry)
         """How many numbers a report has."""
         self._sends_ahead = network.is_fixed and not self.shim.downlink.has_memory
+        self._acknowledges = setup.acknowledge
         self._absences = list(setup.absences)
         self._members, self._members_hold = np.ones(setup.count, bool), (0.0, 0.0)
         self._foresight = min(FORESEEN_ROUNDS, FORESEEN_MESSAGES // setup.count) * network.is_foreseeable
@@ -247,8 +248,9 @@ class Exchange:
             self.shim.route_averages(rounds, np.array(recipients) if recipients else None)
 
     def _recipients(self, round_: Round) -> Mask:
-        """An agent that has returned since the stamp has no part in the average, and nothing to be acknowledged."""
-        return self.members(round_.stamp) & self.members(math.ceil(round_.time - SLACK))
+        """An agent that has returned since the stamp has no report in the round, and so none to be acknowledged."""
+        present = self.members(math.ceil(round_.time - SLACK))
+        return present & self.members(round_.stamp) if self._acknowledges else present
 
     def _count_rounds(self, closed: list[Round]) -> None:
         for round_ in closed:

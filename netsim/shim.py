@@ -97,7 +97,8 @@ class Shim:
         arrival, *copies = carried = self._carried(fate)
         due, *_ = dues = [self._due(times, not_before) for times in carried]
         for copy, copy_due in zip(copies, dues[1:], strict=True):
-            arrival, due = np.where(copy_due < due, copy, arrival), np.minimum(due, copy_due)
+            arrival = np.minimum(arrival, copy)
+            due = np.minimum(due, copy_due)
         self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, dues))
         return Arrivals(arrival, due, fate.altered)
 

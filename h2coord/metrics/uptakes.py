@@ -77,7 +77,11 @@ class Taken(NamedTuple):
         """`counted` says for how many agents each column stands."""
         ticks, before, after = self.ticks, self.before, self.after
         since, is_use = np.where(self.held < 0, self.first_uses(stop), start), (after > before) & (counted > 0)
-        spans, uses = (stop - since).astype(float), (ticks - after) * is_use
+        spans = (stop - since).astype(float)
+        # One that a newer broadcast replaces on the same tick never reaches the input.
+        to_next_use = running_max(np.zeros(len(since), TICK), ((stop - ticks) * is_use)[::-1])[-2::-1]
+        is_applied = is_use & (stop - ticks > to_next_use)
+        uses = (ticks - after) * is_applied
         # Had no news come, each would have held its first stamp, or 0, to the end. Every uptake makes the rest younger.
         unrelieved = spans * ((since + (stop - 1.0)) / 2 - np.maximum(self.held, 0))
         relief = np.einsum("ra,ra->a", stop - ticks, (after - np.maximum(before, 0)) * is_use, dtype=np.int64)
@@ -86,9 +90,9 @@ class Taken(NamedTuple):
             held=float(counted @ spans),
             held_sum=float(counted @ (unrelieved - relief)),
             held_max=int(max(at_end, ((ticks - 1 - before) * (is_use & (ticks > since))).max(initial=0))),
-            uses=int(counted @ is_use.sum(axis=0, dtype=TICK)),
+            uses=int(counted @ is_applied.sum(axis=0, dtype=TICK)),
             use_sum=int(counted @ uses.sum(axis=0, dtype=np.int64)),
-            use_min=int((uses + ~is_use * TICK.type(stop)).min()) if is_use.any() else 0,
+            use_min=int((uses + ~is_applied * TICK.type(stop)).min()) if is_use.any() else 0,
             use_max=int(uses.max(initial=0)),
         )
 

@@ -19,7 +19,7 @@ DEPENDS_ON_SEED = "There is no noise, but the network's faults are random, so an
 def run_warnings(expected: Expectation, record: Record, cost: Cost, trend: Trend | None) -> list[str]:
     return [
         *([trend.warning] if trend else _cost_warnings(expected, record, cost)),
-        *network_warnings(expected, record),
+        *network_warnings(expected, record, cost),
         *expected.warnings,
         *_hub_warnings(record),
     ]
@@ -43,6 +43,11 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
         yield DEPENDS_ON_SEED
     if expected.disturbance and cost.interval:
         yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
+    if not (expected.is_noisy or expected.disturbance) and cost.interval:
+        yield (
+            "There is no noise, so the interval applies only if your own code draws random numbers. If it draws none, "
+            "the measured cost is exact for this run, and includes any transient."
+        )
     if not expected.is_noisy or expected.disturbance:
         return
 

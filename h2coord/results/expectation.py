@@ -76,7 +76,7 @@ class Expectation:
             design=scenario.design,
             fleet=scenario.fleet,
             idle=idle,
-            has_true_plants=bool(scenario.true_plants),
+            has_true_plants=any(group.plant != group.designed for group in idle.groups),
             timing=timing,
             law=scenario.law if isinstance(scenario.law, str) else None,
             x0=[kind.x0 if kind.x0 is not None and kind.x0.any() else None for kind in scenario.kinds],

@@ -8,6 +8,7 @@ from h2coord.scenario.scenario import Scenario
 
 @dataclass(frozen=True)
 class NetworkTraits:
+    has_faults: bool
     is_random: bool
     has_uneven_downlink: bool
     """Whether a broadcast may reach some agents and not others."""
@@ -22,6 +23,7 @@ class NetworkTraits:
         uplink, downlink = scenario.network["uplink"], scenario.network["downlink"]
         is_shared = bool(downlink and downlink[0].settings.get("shared"))
         return cls(
+            has_faults=bool(uplink or downlink),
             is_random=any(rule.is_random for rule in (*uplink, *downlink)),
             has_uneven_downlink=any(rule.agents is not None or (rule.is_random and not is_shared) for rule in downlink),
             delays_broadcasts=any({Latency, Rate, Reorder} & {*switched_on(rule.settings)} for rule in downlink),

@@ -7,14 +7,17 @@ import numpy as np
 from h2coord.metrics.record import Record
 from h2coord.metrics.uptakes import TICK
 from h2coord.results.expectation import Expectation
+from h2coord.results.summary import Cost, shows_transient
 
 # A |ū| up to this is taken for rounding.
 BROKEN = 1e-9
 # Waiting for reports is worth a warning once it adds this share to the mean age of the broadcasts.
 COSTLY_WAIT = 0.01
+# A network that keeps less than this share of the benefit has as good as failed.
+LITTLE_BENEFIT = 0.05
 
 
-def network_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
     if not record.messages:  # The run never started.
         return
     yield from _constraint_warnings(expected, record)
@@ -24,6 +27,7 @@ def network_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     else:
         yield from _waiting_warnings(expected, record)
         yield from _unreached_warnings(record)
+        yield from _lost_benefit_warnings(expected, record, cost)
 
 
 def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
@@ -43,7 +47,7 @@ def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]
         cause = f"Lost or late reports broke the constraint: {stale:,} average(s) had a stale report, and"
     fix = f"mend that{', at a higher cost' * bool(stale)}"
     if also := [what for what, applies in others.items() if applies]:
-        fix = f"mend their part of that, but not the part of {', or of '.join(also)}"
+        fix = f"mend that for the agents that hear the broadcasts, but not the part of {', or of '.join(also)}"
     yield f"{cause} |ū| reached {record.u_bar_max:.2g}. exchange.acknowledge = true would {fix}."
 
 
@@ -116,6 +120,25 @@ def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
         f"{timing.deadline * timing.tick_s:g} s for reports that did not come, which delayed their broadcasts. "
         f"exchange.deadline = {enough * timing.tick_s:.12g} would close those rounds sooner, with the same reports."
     )
+
+
+def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
+    """Messages may arrive and still bring nothing: too late, too seldom, or rounded to zero."""
+    ideal = expected.design.total_cost_at_tick
+    is_comparable = expected.law == "optimal" and not (expected.has_true_plants or record.reached_a_limit)
+    if not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
+        return
+    if shows_transient(cost.baseline, cost.no_exchange) or not ideal < 0.99 * cost.baseline:
+        return
+    if cost.predicted is None:
+        low, high = cost.interval
+        is_lost = ideal < low and cost.baseline < high
+        verdict = "On this network the measured cost is not shown to be below"
+    else:
+        is_lost = cost.baseline - cost.predicted < LITTLE_BENEFIT * (cost.baseline - ideal)
+        verdict = "The network leaves next to none of the benefit: the exact cost is hardly below"
+    if is_lost:
+        yield f"{verdict} the {cost.baseline:.4g} of no exchange. A perfect network would give {ideal:.4g}."
 
 
 def _unreached_warnings(record: Record) -> Iterator[str]:

@@ -36,7 +36,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
     timing, tick_s, ages = expected.timing, expected.timing.tick_s, record.ages
     predicted, why_not_predicted = _known(expected.predict, record)
     may_grow = not (_why_no_cost(record) or expected.is_stable(record))
-    trend = find_trend(expected.idle, record, timing.warmup) if may_grow else None
+    trend = find_trend(expected, record) if may_grow else None
     cost = _cost(expected, record, predicted, why_not_predicted, trend)
     diverged = f"The loop diverged at t = {record.ticks * tick_s:g} s." * (record.status == "diverged")
 

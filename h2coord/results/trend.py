@@ -17,8 +17,9 @@ import numpy as np
 from h2coord.arrays import Floats
 from h2coord.metrics.inference import RISE, has_surged, is_rising, is_running_away
 from h2coord.metrics.record import Record
+from h2coord.results.expectation import Expectation
 from h2coord.results.no_exchange import IdleFleet
-from h2coord.theory.plant import AssumptionError
+from h2coord.theory.plant import AssumptionError, Plant
 
 # A series that runs away must also end this far above its yardstick. From FAR_ABOVE on, a gentle rise is growth too.
 ABOVE, FAR_ABOVE = 10, 1000
@@ -60,12 +61,13 @@ class _Series:
         return float(positive[-1] / positive[0]) if positive.size else 1.0
 
 
-def find_trend(idle: IdleFleet, record: Record, warmup: int) -> Trend | None:
+def find_trend(expected: Expectation, record: Record) -> Trend | None:
     """None if the cost shows no trend."""
+    idle = expected.idle
     stable = idle.stabilised()
     # The most of the fleet's yardstick that the set-point or the noise puts on one agent.
     share = max(float(np.max(idle.weights**2)), idle.intensity.max() / (idle.intensity.sum() or 1))
-    batch_edges = (warmup + np.cumsum([0, *record.batch_ticks])).astype(int).tolist()
+    batch_edges = (expected.timing.warmup + np.cumsum([0, *record.batch_ticks])).astype(int).tolist()
     cost_yardstick = cache(lambda: _yardstick(stable, batch_edges))
     state_yardstick = cache(lambda: _yardstick(stable.with_state_as_cost(), record.stretch_edges))
 
@@ -75,16 +77,28 @@ def find_trend(idle: IdleFleet, record: Record, warmup: int) -> Trend | None:
     largest_state = _Series(np.minimum(record.state_peaks, 1e100) ** 2, lambda: state_yardstick() * share)
 
     if total.grows():
-        return _growing_cost(total.rise)
+        return _growing_cost(expected, total.rise)
     for series, what in ((costliest_agent, "The largest cost of one agent"), (largest_state, "The largest state")):
         if series.grows():
-            return _growing_cost(total.rise) if total.rise >= RISE else _growing_part(what)
+            return _growing_cost(expected, total.rise) if total.rise >= RISE else _growing_part(what)
+    if _has_unstable_average(expected, record):
+        return _unstable_average(idle.groups[0].plant)
     if total.shows(has_surged, FAR_ABOVE):
         return _surge(total.sizes, batch_edges, idle.tick_s)
-    is_driven = bool(idle.total or idle.disturbance)
-    if total.shows(is_rising, RISE if is_driven else 0):
-        return _unsettled_cost(total.sizes)
+    if total.shows(is_rising, RISE if expected.is_driven else 0):
+        return _unsettled_cost(total.sizes, "This run is too short to show whether it will. Lengthen run.duration.")
+    is_kicked = any(x0 is not None for x0 in expected.x0)
+    if is_kicked and expected.is_noisy and not expected.is_driven and is_rising(total.sizes[::-1]):
+        return _unsettled_cost(total.sizes, "The response to agents.x0 outlasts the warm-up. Lengthen run.warmup.")
     return None
+
+
+def _has_unstable_average(expected: Expectation, record: Record) -> bool:
+    """While the constraint holds, the average of like agents gets no input, so it is as unstable as they are."""
+    plants = {group.plant for group in expected.idle.groups}
+    if expected.foreign_plant or len(plants) > 1 or plants.pop().poles.real.max() <= 0:
+        return False
+    return expected.is_rounding(record.u_bar_max, record.cost / expected.timing.tick_s)
 
 
 def _yardstick(idle: IdleFleet, edges: list[int]) -> Floats:
@@ -98,12 +112,21 @@ def _yardstick(idle: IdleFleet, edges: list[int]) -> Floats:
     return so_far[len(so_far) - len(edges) + 1 :]
 
 
-def _growing_cost(rise: float) -> Trend:
+def _growing_cost(expected: Expectation, rise: float) -> Trend:
+    other_cause = " or your own plant may be driven harder," if expected.foreign_plant else ""
     warning = (
-        f"The cost grows: it ends {rise:.3g} times as high as it began. The loop may be unstable, and the measured "
-        "cost depends on run.duration."
+        f"The cost grows: it ends {rise:.3g} times as high as it began. The loop may be unstable,{other_cause} and "
+        "the measured cost depends on run.duration."
     )
     return Trend("the cost grows", warning, rise)
+
+
+def _unstable_average(plant: Plant) -> Trend:
+    warning = (
+        f"Every agent's true plant has an unstable mode, of {plant.poles.real.max():.3g} 1/s, and the constraint "
+        "leaves their average uncontrolled. So any disturbance of the average grows without bound."
+    )
+    return Trend("the loop is unstable", warning)
 
 
 def _growing_part(what: str) -> Trend:
@@ -121,12 +144,12 @@ def _surge(costs: Floats, edges: list[int], tick_s: float) -> Trend:
     return Trend("the cost surges", warning)
 
 
-def _unsettled_cost(costs: Floats) -> Trend:
+def _unsettled_cost(costs: Floats, advice: str) -> Trend:
     third = len(costs) // 3
     first = costs[:third].mean()
     last = costs[-third:].mean()
     warning = (
         f"The cost has not settled: it is {first:.4g} in the first third of the measured time, and {last:.4g} in the "
-        "last. This run is too short to show whether it will. Lengthen run.duration."
+        f"last. {advice}"
     )
     return Trend("the cost has not settled", warning)

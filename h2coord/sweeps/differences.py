@@ -44,7 +44,7 @@ def difference(table: SweepTable, value: Any, than: Any) -> Difference:
         value=value, than=than, difference=None, interval=None, stderr=None, exact=None, seeds=len(pairs), reason=None
     )
     # Leaving out the seeds that went wrong would flatter the value that they went wrong for.
-    faults = [fault for pair in pairs for row in pair if (fault := _fault(row, row[key]))]
+    faults = [fault for pair in pairs for row in pair if (fault := _fault(row, f"{key} = {row[key]}"))]
     if faults or not pairs:
         return Difference.of(found | {"reason": faults[0] if faults else "their runs are not done"})
     mean = float(_gaps(pairs, "measured").mean())

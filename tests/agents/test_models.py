@@ -170,3 +170,11 @@ def test_a_plant_that_blows_up_has_diverged():
             return [x[0] ** 3, 0]
 
     assert with_model(BlowsUp, KICKED).status == "diverged"
+
+
+def test_a_square_root_at_rest_is_not_taken_for_a_stiff_mode():
+    class Tank:
+        def derivative(self, t, x, u):
+            return [-0.5 * np.sign(x[0]) * np.sqrt(abs(x[0])) + 0.5 * x[1], -2 * x[1] + 2 * u[0]]
+
+    assert with_model(Tank).status == with_model(Tank, KICKED, {"run.duration": 20}).status == "completed"

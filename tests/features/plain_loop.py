@@ -86,7 +86,8 @@ class Hub:
             if in_round[member.number]:
                 average[:, member.kind.states] += member.rho * used[member.number]
         average /= np.sum(fleet.mu[in_round] ** 2)
-        for number in np.flatnonzero(in_round & fleet.present(next_tick(time))).tolist():
+        recipients = fleet.present(next_tick(time)) & (in_round if fleet.acknowledge else True)
+        for number in np.flatnonzero(recipients).tolist():
             self.sent["downlink", number, stamp] = time
             heard = fleet.rounded("downlink", number, time, average)
             acknowledged = used[number] if fleet.acknowledge else None

@@ -9,7 +9,6 @@ from itertools import combinations, product
 from pathlib import Path
 from types import SimpleNamespace
 
-import known_faults
 import numpy as np
 import plain_figures
 import pytest
@@ -36,7 +35,6 @@ def test_a_drawn_scenario(seed):
     logged = h2coord.run(scenario, {"run.log_messages": True})
     log = MessageLog(logged.message_log, scenario["run"]["tick"])
     plain = PlainRun(scenario, log)
-    known_faults.expect_if_a_round_waited_for_the_later_copy(plain)
     assert_same_entries(log.sent, plain.hub.sent, "the time of sending")
     check_run(logged, plain)
 
@@ -48,7 +46,6 @@ def test_a_drawn_scenario(seed):
 
     if plain.fleet.law == "optimal":
         check_devices(scenario, plain, np.random.default_rng(seed))
-    known_faults.expect_if_an_unused_broadcast_was_counted(logged, plain)
 
 
 def other_workers(scenario, count, seed):
@@ -61,8 +58,6 @@ def check_run(result, plain):
     for name, expected in plain_figures.traces(plain).items():
         assert_close(getattr(result.traces, name), expected, f"traces.{name}")
     for path, expected in plain_figures.summary(plain).items():
-        if known_faults.spoils(path, plain):
-            continue
         found = result
         for name in path.split("."):
             found = found[int(name)] if name.isdigit() else getattr(found, name)

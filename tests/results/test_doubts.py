@@ -120,3 +120,26 @@ def test_rounds_that_wait_for_lost_reports_name_a_deadline_that_costs_less(setti
 
 def test_a_wait_within_the_delay_is_free():
     assert not run(LONG, ACKNOWLEDGED, {"network.uplink.loss": 0.3, "exchange.delay": 1}).warnings
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"network.uplink.quantize": 100, "exchange.acknowledge": True},
+        {"network.downlink.outages": [{"start": 12}]},
+        {"network.uplink.latency": 30, "exchange.deadline": 31},
+    ],
+    ids=["rounded", "mostly down", "stale"],
+)
+def test_messages_that_bring_next_to_nothing_are_warned_of(settings):
+    (warning,) = run(settings, {"run.duration": 400}).warnings
+    assert "the 24 of no exchange. A perfect network would give" in warning
+
+
+def test_an_interval_with_no_noise_is_said_to_rest_on_the_users_own_draws():
+    result = run(KICKED, {"agents.plants": {"agents": 0, "model": "parts:Pendulum"}})
+    assert "only if your own code draws random numbers" in result.warnings[0]
+
+
+def test_a_true_plant_that_equals_the_designs_keeps_the_prediction():
+    assert run({"agents.plants": {"A": [[0, 1], [-1, -1]]}}).cost.predicted == pytest.approx(run().cost.predicted)

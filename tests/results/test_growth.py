@@ -164,3 +164,19 @@ def test_every_unstable_run_whose_state_grows_a_thousandfold_is_said_to():
             grown += 1
             missed += [] if says_growth(result) else [loop | signals]
     assert not missed
+
+
+def test_an_unstable_average_is_named_even_where_a_set_point_hides_its_growth():
+    slowly = {"agents.plants": {"A": [[0, 1], [0.01, -1]]}, "run.duration": 100}
+    there_and_back = [{"at": 0, "value": 900}, {"at": 20, "value": -1100}, {"at": 40, "value": 0}]
+    result = h2coord.run("demo", DEMO | slowly | {"agents.total": there_and_back})
+    assert result.cost.interval is None
+    assert says_growth(result)
+    assert "unstable mode, of 0.0099 1/s" in result.warnings[0]
+
+
+def test_a_transient_that_outlasts_the_warm_up_gets_no_interval():
+    naive = {"exchange.law": "naive", "exchange.delay": 0.5, "agents.x0": 3000 * np.eye(8, 2), "run.duration": 130}
+    result = h2coord.run("demo", DEMO | naive)
+    assert "Lengthen run.warmup" in result.warnings[0]
+    assert h2coord.run("demo", DEMO | naive | {"run.warmup": 200, "run.duration": 400}).cost.interval

@@ -89,7 +89,7 @@ def test_the_assertion_wants_a_sure_saving_that_keeps_the_constraint():
         ("optimal", "none", 100, "A saving of 100 is not shown"),
         ("optimal", "optimal", 0, "the same"),
         ("uncoordinated", "optimal", 0, "comes with a broken constraint"),
-        ("optimal", "naive", 0, "the loop diverges with naive"),
+        ("optimal", "naive", 0, "the loop diverges with exchange.law = naive"),
     ]:
         with pytest.raises(AssertionError, match=words):
             assert_cheaper(comparison, value, than, by=by)
