@@ -11,7 +11,7 @@ from support import run, scenario
 
 import h2coord
 from h2coord.agents.worker import Worker
-from h2coord.wire.messages import VERSION, Alive, Grant, Hello, Ready, Reports, Setup, Stop, Wait
+from h2coord.wire.messages import VERSION, Alive, Bye, Grant, Hello, Ready, Reports, Setup, Stop, Wait
 
 SHORT = {"run.duration": 2, "run.warmup": 1, "run.workers": 1}
 OPEN = SHORT | {"agents.external": [3], "run.transport": "zmq"}
@@ -83,6 +83,21 @@ def test_a_closed_connection_has_four_seconds_to_come_back(world, away_s, is_los
         assert 4 <= world.times(Stop, "flaky")[0] - START_S < 4 + BEAT_S
     else:
         np.testing.assert_allclose(result.traces.x, run(SHORT).traces.x, atol=1e-10)
+
+
+def test_an_agent_that_leaves_is_out_of_every_round_after_its_last_report(world):
+    def leaver(end):
+        worker = join(end)
+        while worker.group.tick < 8:
+            end.say(worker.handle(end.hear(Grant)))
+        end.hear(Grant)
+        end.say(Bye(worker.setup.run, "left"))
+
+    found = world.run(scenario(OPEN, {"agents.on_lost": "continue"}), leaver=leaver)
+    last_stamp = world.messages(Reports, "leaver")[-1].message.tick // 2 * 2
+    expected = run(SHORT, {"agents.departures": [{"agents": [3], "at": (last_stamp + 2) / 10}]})
+    np.testing.assert_allclose(found.traces.u[:, :3], expected.traces.u[:, :3], atol=1e-10)
+    assert found.messages.uplink.sent == expected.messages.uplink.sent
 
 
 def test_a_set_up_is_repeated_at_doubling_intervals(world):

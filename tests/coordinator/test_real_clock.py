@@ -40,6 +40,7 @@ def assert_same(found, expected):
         {"network.uplink.loss": 0.3, "exchange.deadline": 0.1},
         {"network.uplink.latency": 0.25, "network.downlink.latency": 0.15},
         {"network.uplink": ROUGH, "network.downlink": ROUGH, "exchange.acknowledge": True},
+        {"network.uplink": ROUGH, "network.downlink.burst": {"enter": 0.3, "leave": 0.3}, "exchange.deadline": 0.7},
         {"agents.departures": [{"agents": [3], "at": 1, "back": 2}]},
     ],
 )
@@ -123,7 +124,7 @@ def test_a_step_that_comes_after_the_next_tick_is_an_overrun_and_skips_nothing(w
     assert_same(result, run(SHORT))
 
 
-@pytest.mark.parametrize(("ahead", "rejected"), [(2, 0), (4, 1)])
+@pytest.mark.parametrize(("ahead", "rejected"), [(3, 0), (4, 1)])
 def test_a_report_from_the_future_is_rejected(world, ahead, rejected):
     def early(end):
         send = end.send
@@ -133,7 +134,7 @@ def test_a_report_from_the_future_is_rejected(world, ahead, rejected):
             last = world.sent[-1].message
             if isinstance(last, Reports) and last.values and last.tick == 10:
                 end.send = send
-                end.say(replace(last, tick=10 + ahead, stamp=10 + ahead, measurements=()))
+                end.say(replace(last, tick=10 + ahead, stamp=10 + ahead // 2 * 2, measurements=()))
 
         end.send = send_and_foretell
         end.work(agent=3)

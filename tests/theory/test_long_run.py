@@ -77,7 +77,7 @@ def test_lost_reports_by_enumeration(losses, downlink_loss, deadline, acknowledg
 @pytest.mark.parametrize("acknowledge", [False, True])
 def test_a_run_with_stale_reports_by_brute_force(acknowledge):
     keys = {"network.uplink.loss": 0.5, "exchange.acknowledge": acknowledge, "run.log_messages": True}
-    found = scenario(keys, {"run.duration": 3, "run.warmup": 1})
+    found = scenario(keys, {"run.duration": 3, "run.warmup": 1, "exchange.deadline": 0.1})
     result = h2coord.run(found)
     exact = expected_costs(found, result.traces.age, reports_in_averages(found, result))
     np.testing.assert_allclose(result.agents.predicted, exact, rtol=1e-9)
