@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Tests start many processes, and each would compile the source again if bytecode were not kept.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow lint soak bench figure api
+.PHONY: demo test test-slow lint soak mutants bench figure api
 
 demo: $(VENV)/installed
 	$(BIN)/h2coord run demo
@@ -17,6 +17,15 @@ test-slow: $(VENV)/installed-dev
 
 soak: $(VENV)/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak.py $(RUNS)
+
+SAMPLE ?= 300
+SEED ?= 1
+JOBS ?= 1
+BUDGET ?= 10
+
+# Run it again to resume, or to try the survivors on more tests. `ONLY="NAME ..."` picks some.
+mutants: $(VENV)/installed-mutants
+	$(BIN)/python tests/mutants/run.py --sample $(SAMPLE) --seed $(SEED) --jobs $(JOBS) --budget $(BUDGET) --only $(ONLY)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -54,3 +63,7 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@touch $@ $(VENV)/installed
+
+$(VENV)/installed-mutants: $(VENV)/installed-dev
+	$(BIN)/pip install --quiet --editable '.[mutants]'
+	@touch $@
