@@ -6,7 +6,7 @@ import numpy as np
 
 from h2coord.agents.laws import OptimalLaw
 from h2coord.agents.private import PrivateNews
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.metrics.meter import Meter
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup

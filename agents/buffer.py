@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.agents.noise import DISTURBANCE, SENSOR, START, Noise, Playback
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 

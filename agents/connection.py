@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.errors import HubLostError
 from h2coord.wire.codec import ProtocolError, decode_to_worker, encode
 from h2coord.wire.messages import Alive, Log, Message, Ping, Pong, Setup, ToWorker, Wait

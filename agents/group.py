@@ -11,7 +11,7 @@ from h2coord.agents.actuators import Actuators
 from h2coord.agents.buffer import SignalBuffer
 from h2coord.agents.laws import LAWS, law_class
 from h2coord.agents.plugins import PluginRunner, Plugins
-from h2coord.arrays import Floats, Mask
+from h2coord.common.arrays import Floats, Mask
 from h2coord.metrics.meter import Meter
 from h2coord.wire.codec import pack
 from h2coord.wire.messages import Measurement, Setup

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices, Ticks
+from h2coord.common.arrays import Floats, Indices, Ticks
 from h2coord.wire.codec import DOUBLE, ProtocolError
 from h2coord.wire.messages import Grant
 

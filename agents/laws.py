@@ -19,10 +19,10 @@ import numpy as np
 
 from h2coord.agents.buffer import SignalRows
 from h2coord.agents.inbox import Inbox
-from h2coord.agents.plain import carry_forward
+from h2coord.laws.predictor.plain import carry_forward
 from h2coord.agents.sent import SentReports
 from h2coord.agents.trigger import Triggers
-from h2coord.arrays import Floats, Indices, Mask, next_multiple
+from h2coord.common.arrays import Floats, Indices, Mask, next_multiple
 from h2coord.wire.codec import DOUBLE, INDEX, unpack
 from h2coord.wire.messages import Setup
 

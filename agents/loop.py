@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from msgspec.structs import replace
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.agents.connection import Connection
 from h2coord.agents.paced import PacedWorker
 from h2coord.agents.plugins import Plugins

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.agents.randomness import copy_for_agent, global_generators
-from h2coord.arrays import Floats
+from h2coord.user_code.randomness import copy_for_agent, global_generators
+from h2coord.common.arrays import Floats
 
 # A state beyond this size is overflowing, and a NaN from it is a divergence rather than a mistake.
 OVERFLOWING = 1e30

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from h2coord.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div
 from h2coord.wire.codec import DOUBLE
 from h2coord.wire.messages import Setup
 

@@ -7,12 +7,12 @@ import time
 
 from msgspec.structs import replace
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.agents.connection import POLL_S, Connection
 from h2coord.agents.worker import Worker
 from h2coord.metrics.lateness import Lateness
 from h2coord.wire.codec import pack
-from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, Reports, Start, Stop, Wait
+from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, ReportBatch, Start, Stop, Wait
 
 STAGGER = 0.2
 FIRST_ECHOES = 8
@@ -63,7 +63,7 @@ class PacedWorker:
             self._overruns += pause_s + late_s > self._tick_s
         while not self._worker.stop:
             self._wait_until(self._connection.hub_time() + POLL_S)
-            self._send(Reports(self._setup.run, self._setup.first, ticks, ticks, b""))
+            self._send(ReportBatch(self._setup.run, self._setup.first, ticks, ticks, b""))
         self._connection.send(self._with_timing(self._worker.bye()))
         return None
 
@@ -83,7 +83,7 @@ class PacedWorker:
                 connection.send(self._worker.handle(message) or self._worker.bye())
                 return None
 
-    def _send(self, reports: Reports) -> None:
+    def _send(self, reports: ReportBatch) -> None:
         """Measurements are not part of the experiment, so any that the transport lost are sent again."""
         now_s = system.now()
         if self._unconfirmed and self._unconfirmed[0][0] < self._in_sync_s:

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.agents import randomness
+from h2coord.user_code import randomness
 from h2coord.agents.laws import LAWS, OptimalLaw
 from h2coord.agents.models import ModelPlant, model_plant, returned_vector
-from h2coord.arrays import Floats, Mask
+from h2coord.common.arrays import Floats, Mask
 from h2coord.metrics.held import HeldAverage
 from h2coord.metrics.meter import own_agents
 from h2coord.wire.codec import unpack

@@ -3,7 +3,7 @@
 import numpy as np
 
 from h2coord.agents.buffer import SignalRows
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.wire.codec import DOUBLE
 from h2coord.wire.messages import Setup
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices, Ticks
+from h2coord.common.arrays import Floats, Indices, Ticks
 
 # A small ring is given room for about so many values, so that it seldom has to ask what it may drop.
 SPARE_VALUES = 2048

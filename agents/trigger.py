@@ -3,8 +3,8 @@
 import numpy as np
 
 from h2coord.agents.sent import SentReports
-from h2coord.arrays import Floats, Mask, Ticks
-from h2coord.flows import Powers
+from h2coord.common.arrays import Floats, Mask, Ticks
+from h2coord.common.matrix_powers import Powers
 from h2coord.wire.messages import Setup
 
 

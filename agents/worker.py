@@ -6,24 +6,24 @@ from typing import Literal
 from h2coord.agents.group import AgentGroup
 from h2coord.agents.plugins import PluginError, Plugins
 from h2coord.wire.codec import is_finite
-from h2coord.wire.messages import Bye, Grant, Measurement, Ready, Reports, Setup, Stop, ToWorker
+from h2coord.wire.messages import Bye, Grant, Measurement, Ready, ReportBatch, Setup, Stop, ToWorker
 
 
 class Worker:
     def __init__(self, plugins: Plugins) -> None:
         self._plugins = plugins
-        self._answer: Ready | Reports | Bye | None = None
+        self._answer: Ready | ReportBatch | Bye | None = None
         self.setup: Setup
         self.group: AgentGroup
         self.stop: Stop | None = None
         self.on_call: Callable[[], None] = lambda: None
         """Called after each call into the user's own law or plant."""
 
-    def handle(self, message: ToWorker) -> Ready | Reports | Bye | None:
+    def handle(self, message: ToWorker) -> Ready | ReportBatch | Bye | None:
         """A repeated message gets the same answer again, so a transport may lose frames."""
         answer = self._answer
         if isinstance(message, Grant):
-            if isinstance(answer, Ready) or (isinstance(answer, Reports) and message.until > answer.tick):
+            if isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick):
                 self.group.law.inbox.add(message)
                 answer = self.step(message.until, message.flush)
                 self.group.law.inbox.floor = message.floor
@@ -53,7 +53,7 @@ class Worker:
         """Start afresh in a run that is already under way."""
         self.group = AgentGroup(self.setup, self._plugins, self.on_call, tick)
 
-    def step(self, until: int, flush: bool = False) -> Reports | Bye:
+    def step(self, until: int, flush: bool = False) -> ReportBatch | Bye:
         group, setup = self.group, self.setup
         failure = None
         try:
@@ -69,7 +69,7 @@ class Worker:
         elif failure:
             self._answer = self._goodbye("error", failure, measurements)
         else:
-            self._answer = Reports(setup.run, setup.first, until, stamp, values, measurements, silent=silent)
+            self._answer = ReportBatch(setup.run, setup.first, until, stamp, values, measurements, silent=silent)
         return self._answer
 
     def bye(self) -> Bye:

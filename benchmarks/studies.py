@@ -9,7 +9,7 @@ import numpy as np
 from measure import compare
 
 import h2coord
-from h2coord.system import cores
+from h2coord.common.system import cores
 
 JITTER = {"latency": {"distribution": "exponential", "mean": 0.1}}
 NETWORKS = {

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices, Mask, Ticks, running_max
-from h2coord.flows import Powers
-from h2coord.rounds import Round
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.matrix_powers import Powers
+from h2coord.common.rounds import Round
 
 # From a round's stamp, its columns, the weights, and the stamp of the report behind each column, to the broadcast.
 Combine = Callable[[int, Floats, Floats, Ticks], Floats]

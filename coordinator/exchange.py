@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Floats, Mask, span_around
+from h2coord.common.arrays import Floats, Mask, span_around
 from h2coord.coordinator.aggregator import Aggregator, Combine, Outline
 from h2coord.netsim.impairments import SLACK, Fate
 from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
-from h2coord.rounds import Round
+from h2coord.common.rounds import Round
 from h2coord.wire.messages import Absence, Setup
 
 # More rounds ahead would cost more in garbage collection than they save.

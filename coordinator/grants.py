@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from h2coord.arrays import Recipients
+from h2coord.common.arrays import Recipients
 from h2coord.coordinator.membership import WorkerSlot
-from h2coord.parcels import Parcel
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import INDEX, encode, pack
 from h2coord.wire.messages import Grant, Setup
 

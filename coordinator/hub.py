@@ -7,8 +7,8 @@ import logging
 from dataclasses import dataclass
 from typing import Protocol
 
-from h2coord import system
-from h2coord.arrays import next_multiple
+from h2coord.common import system
+from h2coord.common.arrays import next_multiple
 from h2coord.coordinator.exchange import Exchange
 from h2coord.coordinator.membership import (
     RefusedError,
@@ -20,7 +20,7 @@ from h2coord.coordinator.membership import (
 )
 from h2coord.metrics.counts import Event, Rejections, Traffic
 from h2coord.metrics.lateness import BINS, Lateness
-from h2coord.parcels import Parcel
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import ProtocolError, encode, unpack_finite
 from h2coord.wire.messages import (
     Alive,
@@ -33,7 +33,7 @@ from h2coord.wire.messages import (
     Ping,
     Pong,
     Ready,
-    Reports,
+    ReportBatch,
     Samples,
     Setup,
     Stop,
@@ -152,7 +152,7 @@ class Hub:
             self.observer.released(parcels)
         return parcels
 
-    def listen(self, timeout_s: float) -> tuple[WorkerSlot, Reports | Ready] | None:
+    def listen(self, timeout_s: float) -> tuple[WorkerSlot, ReportBatch | Ready] | None:
         """Handle one frame. Returns it if it is sound and the clock has to act on it."""
         received = self.end.receive(timeout_s)
         now_s = system.now()
@@ -177,7 +177,7 @@ class Hub:
         if count <= 8 or count.bit_count() == 1:
             self.observer.log(logging.WARNING, f"Rejected message {count} of its kind {what}")
 
-    def _screen(self, peer: bytes, frame: bytes, now_s: float) -> tuple[WorkerSlot, Reports | Ready] | None:
+    def _screen(self, peer: bytes, frame: bytes, now_s: float) -> tuple[WorkerSlot, ReportBatch | Ready] | None:
         message = read_frame(frame, self._policy.max_frame)
         if isinstance(message, Hello):
             self._admit(peer, message)
@@ -188,7 +188,7 @@ class Hub:
         if slot is None:
             raise ProtocolError("wrong_agent", "the sender holds no slot")
         slot.heard_s = now_s
-        if isinstance(message, Reports):
+        if isinstance(message, ReportBatch):
             self._take_reports(slot, message, now_s)
             return slot, message
         if isinstance(message, Ready):
@@ -231,7 +231,7 @@ class Hub:
     def _tell(self, peer: bytes, message: Message) -> None:
         self.end.send(peer, encode(message))
 
-    def _take_reports(self, slot: WorkerSlot, reports: Reports, now_s: float) -> None:
+    def _take_reports(self, slot: WorkerSlot, reports: ReportBatch, now_s: float) -> None:
         check_reports(reports, slot, self.setup, self.exchange.width)
         if reports.measurements or reports.samples:
             recorded = self.observer.recorded(slot)

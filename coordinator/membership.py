@@ -7,7 +7,7 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from h2coord.wire.codec import ProtocolError, decode_to_hub, is_finite, unpack_bits
-from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, Reports, Setup, ToHub
+from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, ReportBatch, Setup, ToHub
 
 
 @dataclass(eq=False)
@@ -136,7 +136,7 @@ def read_frame(frame: bytes, most_bytes: int) -> ToHub:
     return decode_to_hub(frame)
 
 
-def check_reports(reports: Reports, slot: WorkerSlot, setup: Setup, width: int) -> None:
+def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: int) -> None:
     if reports.agent != slot.agents.start:
         raise ProtocolError("wrong_agent", f"{slot} reported for agent {reports.agent}")
     if values := reports.values:

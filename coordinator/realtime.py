@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.coordinator.grants import grant_frames
 from h2coord.coordinator.hub import POLL_S, Hub
 from h2coord.coordinator.membership import WorkerSlot
 from h2coord.wire.codec import DOUBLE, ProtocolError, encode, unpack_bits
-from h2coord.wire.messages import Ready, Reports, Start
+from h2coord.wire.messages import Ready, ReportBatch, Start
 
 # Time for the start message to reach a worker before its first tick.
 NOTICE_S = 0.2
@@ -73,7 +73,7 @@ class RealClock:
             self._submit(slot, message)
         return True
 
-    def _submit(self, slot: WorkerSlot, reports: Reports) -> None:
+    def _submit(self, slot: WorkerSlot, reports: ReportBatch) -> None:
         if reports.tick > self._now() + 1 + NOTICE_S / self._tick_s:
             self._hub.reject(ProtocolError("malformed", f"{slot} reported ahead of the clock"))
             return

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.coordinator.grants import grant_frames
 from h2coord.coordinator.hub import POLL_S, Hub
 from h2coord.coordinator.membership import WorkerSlot
 from h2coord.wire.codec import ProtocolError, unpack, unpack_bits
-from h2coord.wire.messages import Reports
+from h2coord.wire.messages import ReportBatch
 
 # A grant is kept short enough that its answer comes well within the timeout, and a stop is prompt.
 MAX_TICKS = 1024
 MAX_VALUES = 2**23
 FIRST_RESEND_S = 0.25
 
-Answers = dict[WorkerSlot, Reports]
+Answers = dict[WorkerSlot, ReportBatch]
 
 
 def longest_grant(count: int, states: int) -> int:
@@ -65,7 +65,7 @@ def _gather(hub: Hub, frames: dict[WorkerSlot, bytes], until: int, stamp: int, r
     answers: Answers = {}
     while frames:
         taken = hub.listen(POLL_S)
-        if taken and isinstance(reports := taken[1], Reports):
+        if taken and isinstance(reports := taken[1], ReportBatch):
             slot = taken[0]
             fits = reports.stamp == stamp if reports.values else rounds == 0
             if reports.tick == until and fits:

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from h2coord.agents.plugins import Observation
-    from h2coord.api import compare, limit, load_result, run, run_async, start, sweep
-    from h2coord.client import ExternalAgent, connect
+    from h2coord.api.functions import compare, limit, load_result, run, run_async, start, sweep
+    from h2coord.api.client import ExternalAgent, connect
     from h2coord.devices.aggregator import Aggregator
     from h2coord.devices.controller import Controller
     from h2coord.devices.exporting import export
     from h2coord.errors import HubLostError, MessageError, ScenarioError
-    from h2coord.handle import Run, RunFailedError
+    from h2coord.api.handle import Run, RunFailedError
     from h2coord.launch.combining import Reports
     from h2coord.metrics.record import State
-    from h2coord.relays import Relay, relay
+    from h2coord.api.relays import Relay, relay
     from h2coord.scenario.loading import design, load
     from h2coord.scenario.scenario import Scenario
     from h2coord.sweeps.limits import Limit
     from h2coord.theory.design import Design
-    from h2coord.viewing import Comparison, Result, Sweep
+    from h2coord.api.viewing import Comparison, Result, Sweep
 
 __all__ = [
     "Aggregator",
@@ -62,28 +62,28 @@ if not (Path(__file__).parent / "agents").is_dir():
 # Names load on first use, so that `--help` is instant and a worker never imports SciPy.
 _HOMES = {
     "Aggregator": "devices.aggregator",
-    "Comparison": "viewing",
+    "Comparison": "api.viewing",
     "Controller": "devices.controller",
     "Design": "theory.design",
-    "ExternalAgent": "client",
+    "ExternalAgent": "api.client",
     "HubLostError": "errors",
     "Limit": "sweeps.limits",
     "MessageError": "errors",
     "Observation": "agents.plugins",
-    "Relay": "relays",
+    "Relay": "api.relays",
     "Reports": "launch.combining",
-    "Result": "viewing",
-    "Run": "handle",
-    "RunFailedError": "handle",
+    "Result": "api.viewing",
+    "Run": "api.handle",
+    "RunFailedError": "api.handle",
     "Scenario": "scenario.scenario",
     "ScenarioError": "errors",
     "State": "metrics.record",
-    "Sweep": "viewing",
-    "connect": "client",
+    "Sweep": "api.viewing",
+    "connect": "api.client",
     "design": "scenario.loading",
     "export": "devices.exporting",
     "load": "scenario.loading",
-    "relay": "relays",
+    "relay": "api.relays",
 }
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ else:  # Hidden from type checkers, so that a misspelt name is an error.
             return importlib.import_module("importlib.metadata").version("h2coord")
         if name not in __all__:
             raise AttributeError(f"module 'h2coord' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"h2coord.{_HOMES.get(name, 'api')}"), name)
+        return getattr(importlib.import_module(f"h2coord.{_HOMES.get(name, 'api.functions')}"), name)
 
 
 def __dir__() -> list[str]:

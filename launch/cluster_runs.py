@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.launch.batch import perform
 from h2coord.launch.dask_client import Cluster, no_workers
 from h2coord.launch.job import Job

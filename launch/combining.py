@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Floats, Ticks
+from h2coord.common.arrays import Floats, Ticks
 from h2coord.coordinator.hub import RunEnded
 from h2coord.wire.messages import Setup
 

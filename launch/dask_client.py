@@ -8,7 +8,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.errors import ScenarioError
 from h2coord.launch.preflight import require_extra
 

@@ -15,7 +15,7 @@ from h2coord.launch.steering import Command, EndRun
 from h2coord.launch.supervisor import News
 from h2coord.launch.termination import TERMINATED
 from h2coord.metrics.record import Record
-from h2coord.system import prefer_throughput, raise_open_file_limit
+from h2coord.common.system import prefer_throughput, raise_open_file_limit
 from h2coord.wire.messages import Log
 
 LAUNCHER_DIED = "The launcher died, so the hub stopped the run."

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import cloudpickle
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.coordinator.exchange import Network
 from h2coord.coordinator.hub import Policy
 from h2coord.coordinator.membership import WorkerSlot

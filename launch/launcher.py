@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2coord import system
-from h2coord.arrays import Floats
+from h2coord.common import system
+from h2coord.common.arrays import Floats
 from h2coord.launch.job import Job
 from h2coord.launch.logs import emit
 from h2coord.launch.pipes import Child, describe_exit

@@ -13,7 +13,7 @@ import threading
 from contextlib import suppress
 from typing import IO, Any
 
-from h2coord import system
+from h2coord.common import system
 
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

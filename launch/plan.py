@@ -18,7 +18,7 @@ from h2coord.launch.logs import current_levels
 from h2coord.launch.plugins import UserCode, gather_plugins
 from h2coord.launch.preflight import check_open_files, choose_address, read_keys
 from h2coord.launch.setup import make_setup
-from h2coord.metrics.uptakes import entry_bytes, max_entries
+from h2coord.metrics.receptions import entry_bytes, max_entries
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.timing import Timing
 from h2coord.wire.messages import VERSION, Hello, Setup

@@ -17,9 +17,9 @@ from typing import Any
 import cloudpickle
 
 from h2coord.agents.plugins import import_plugin
-from h2coord.agents.randomness import global_generator, global_generators
+from h2coord.user_code.randomness import global_generator, global_generators
 from h2coord.errors import ScenarioError
-from h2coord.launch.contents import Contents
+from h2coord.launch.code_digest import CodeDigest
 from h2coord.launch.job import PickledPlugins
 from h2coord.launch.local_modules import LocalModules, is_installed
 from h2coord.scenario.plugins import Plugin
@@ -37,9 +37,9 @@ class Loaded:
     modules: LocalModules
 
     @cached_property
-    def contents(self) -> Contents:
+    def contents(self) -> CodeDigest:
         with self.modules.visible():
-            return Contents(self.value, self.modules)
+            return CodeDigest(self.value, self.modules)
 
     @cached_property
     def pickled(self) -> tuple[bytes, LocalModules]:

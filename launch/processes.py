@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy.random  # noqa: F401  NumPy loads this on first use, which would be after the fork.
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.agents.connection import POLL_S
 from h2coord.agents.loop import serve
 from h2coord.agents.worker import Worker

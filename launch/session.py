@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.agents.loop import serve, serve_inline
 from h2coord.agents.worker import Worker
 from h2coord.coordinator.hub import GOODBYE_S, RunEnded

@@ -6,7 +6,7 @@ import secrets
 import numpy as np
 from msgspec.structs import replace
 
-from h2coord.arrays import ceil_div
+from h2coord.common.arrays import ceil_div
 from h2coord.coordinator.virtual import MAX_TICKS
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.plugins import Plugin
@@ -93,7 +93,7 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
         parameters=(scenario.law.parameters or None) if isinstance(scenario.law, Plugin) else None,
         total=None
         if total is None
-        else messages.SetPoint(total.ticks.tolist(), pack(total.totals), pack(total.levels)),
+        else messages.SetPointSetup(total.ticks.tolist(), pack(total.totals), pack(total.levels)),
     )
     kinds = [_for_kind(common, scenario, number) for number in range(len(scenario.kinds))]
     if len(kinds) == 1:
@@ -125,7 +125,7 @@ def _for_kind(common: Setup, scenario: Scenario, number: int) -> Setup:
             covariance=design.covariance.tolist(),
             F_bar=_rows(kind.section.F_bar),
         ),
-        trigger=None if trigger is None else messages.Trigger(scenario.report_worth(number).tolist(), trigger),
+        trigger=None if trigger is None else messages.TriggerSetup(scenario.report_worth(number).tolist(), trigger),
         sensor=_sensor(design, _common_noise(scenario)),
         limits=b"" if agents.limits is None else pack(agents.limits[kind.agents]),
         noise=pack(agents.noise[kind.agents]) if isinstance(agents.noise, np.ndarray) else b"",
@@ -151,20 +151,20 @@ def _dynamics(step: PlantStep, scenario: Scenario) -> Dynamics:
     )
 
 
-def _sensor(design: DiscreteDesign, noise: float) -> messages.Sensor | None:
+def _sensor(design: DiscreteDesign, noise: float) -> messages.SensorSetup | None:
     if (found := design.filter) is None:
         return None
     reading, error = (noise * square_root(M) for M in (found.sensor.V / design.tick_s, found.error))
-    return messages.Sensor(found.sensor.Cy.tolist(), found.gain.tolist(), reading.tolist(), error.tolist())
+    return messages.SensorSetup(found.sensor.Cy.tolist(), found.gain.tolist(), reading.tolist(), error.tolist())
 
 
-def _centre(scenario: Scenario, number: int) -> messages.Centre:
+def _centre(scenario: Scenario, number: int) -> messages.CentreSetup:
     law = scenario.fleet.law
     kind, private = law.kinds[number], b""
     if scenario.penalty is not None:
         private = pack(kind.gains if len(kind.gains) == 1 else kind.gains[kind.which])
     matrices = law.A.tolist(), law.Bu.tolist(), law.gain.tolist()
-    return messages.Centre(*matrices, number, kind.states.start, 1 / kind.size, scenario.penalty, private)
+    return messages.CentreSetup(*matrices, number, kind.states.start, 1 / kind.size, scenario.penalty, private)
 
 
 def _variants(scenario: Scenario) -> list[Variant]:

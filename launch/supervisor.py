@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.coordinator.exchange import Exchange
 from h2coord.coordinator.hub import Hub, RunEnded
 from h2coord.coordinator.membership import WorkerSlot, share_of
@@ -23,7 +23,7 @@ from h2coord.metrics.recorder import Recorder
 from h2coord.metrics.samples import SampleMeter
 from h2coord.metrics.staleness import Ledger
 from h2coord.netsim.message_log import MessageLog
-from h2coord.parcels import Parcel
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import ProtocolError
 from h2coord.wire.messages import History, Log, Measurement, Samples
 from h2coord.wire.transport import HubEnd

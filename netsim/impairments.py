@@ -15,10 +15,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats, Indices, Mask
+from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.netsim.latency import LatencyModel
 from h2coord.netsim.streams import RandomStreams
-from h2coord.parcels import Alteration
+from h2coord.wire.parcels import Alteration
 
 # Times are sums of rounded seconds. This much past a tick is still on it.
 SLACK = 1e-9

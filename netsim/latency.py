@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 # Gives a fresh set of uniform numbers for each word.
 Uniform = Callable[[str], Floats]

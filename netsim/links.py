@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Indices, Mask, span_around
+from h2coord.common.arrays import Indices, Mask, span_around
 from h2coord.netsim.impairments import IMPAIRMENTS, SLACK, Fate, Impairment, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
 

@@ -7,7 +7,7 @@ import zlib
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 # For a few links, the numbers of many rounds are drawn at once.
 BLOCK = 4096

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div
 from h2coord.netsim.impairments import CAUSES
 
 NOT_SENT = -1

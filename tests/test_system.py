@@ -16,7 +16,7 @@ import psutil
 import pytest
 from support import alive, until
 
-from h2coord import system
+from h2coord.common import system
 
 V1 = "4:memory:/other\n3:cpu,cpuacct:/pod/box\n2:cpuset:/other"
 V2 = "0::/pod/box"
@@ -73,7 +73,7 @@ def test_a_group_is_killed_whole():
 
 def test_a_lock_bars_another_process_until_its_file_is_closed(tmp_path):
     def free_for_another():
-        code = "from h2coord.system import try_lock; print(try_lock(open('lock', 'ab')))"
+        code = "from h2coord.common.system import try_lock; print(try_lock(open('lock', 'ab')))"
         return subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"
 
     with (tmp_path / "lock").open("ab") as file:

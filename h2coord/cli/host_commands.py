@@ -10,7 +10,7 @@ from h2coord.errors import HubLostError, ScenarioError
 from h2coord.launch.job import WorkerJob
 from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
-from h2coord.system import START_METHOD, raise_open_file_limit
+from h2coord.common.system import START_METHOD, raise_open_file_limit
 from h2coord.wire.connect import connect_worker
 from h2coord.wire.keys import make_keys, read_client_keys, unencrypted
 from h2coord.wire.messages import VERSION, Hello

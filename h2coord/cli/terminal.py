@@ -9,7 +9,7 @@ from h2coord.report.run_wording import facts, headline
 from h2coord.report.sweep_answer import answer
 from h2coord.report.sweep_wording import as_table, remarks
 from h2coord.sweeps.pooling import pool
-from h2coord.viewing import Comparison, Result, Sweep
+from h2coord.api.viewing import Comparison, Result, Sweep
 
 MAX_SWEEP_ROWS = 14
 

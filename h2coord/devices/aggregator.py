@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from h2coord.agents.plain import Report, carry_forward
-from h2coord.arrays import Floats, next_multiple
+from h2coord.laws.predictor.plain import Report, carry_forward
+from h2coord.common.arrays import Floats, next_multiple
 from h2coord.coordinator import aggregator
 from h2coord.devices.law import DeviceLaw
 from h2coord.devices.messages import LagWatch, Message, MessageLike, read_report, to_message, whole_argument

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2coord.agents.plain import KalmanFilter, PlainAgent, Report, Trigger
-from h2coord.agents.plain_mixed import Centre, MixedAgent
-from h2coord.arrays import Floats
+from h2coord.laws.predictor.plain import KalmanFilter, PlainAgent, Report, Trigger
+from h2coord.laws.predictor.plain_mixed import Centre, MixedAgent
+from h2coord.common.arrays import Floats
 from h2coord.devices.law import DeviceLaw
 from h2coord.devices.messages import (
     LagWatch,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.agents.plain import Report
-from h2coord.arrays import Floats
+from h2coord.laws.predictor.plain import Report
+from h2coord.common.arrays import Floats
 from h2coord.devices.law import DeviceLaw
 from h2coord.errors import MessageError, ScenarioError
 

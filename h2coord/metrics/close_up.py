@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices
+from h2coord.common.arrays import Floats, Indices
 from h2coord.wire.messages import Setup
 
 PREFIX = "close_up_"

@@ -1,9 +1,9 @@
 """What the hub counts and notes, as users see it in a run's state and in its summary."""
 
-from h2coord.section import Section
+from h2coord.common.field_dict import FieldDict
 
 
-class Drops(Section):
+class Drops(FieldDict):
     """Dropped messages, by the first cause that each met."""
 
     outage: int
@@ -14,7 +14,7 @@ class Drops(Section):
     trace: int
 
 
-class LinkCounts(Section):
+class LinkCounts(FieldDict):
     """Messages in one direction, counted for each agent: sent + duplicated = delivered + dropped + in_flight."""
 
     sent: int
@@ -24,14 +24,14 @@ class LinkCounts(Section):
     in_flight: int
 
 
-class RelayCounts(Section):
+class RelayCounts(FieldDict):
     """A relay's drops have two further causes: `overflow` of its memory, and a `disconnect` of the receiver."""
 
     uplink: LinkCounts
     downlink: LinkCounts
 
 
-class RoundCounts(Section):
+class RoundCounts(FieldDict):
     """Rounds that closed with all, some or none of their reports, and the reports that missed their deadline."""
 
     complete: int
@@ -40,7 +40,7 @@ class RoundCounts(Section):
     late_reports: int
 
 
-class Rejections(Section):
+class Rejections(FieldDict):
     """Frames that the hub dropped, by what was wrong with them."""
 
     malformed: int
@@ -51,7 +51,7 @@ class Rejections(Section):
     refused: int
 
 
-class Traffic(Section):
+class Traffic(FieldDict):
     """What really crossed the hub's transport, measurements included."""
 
     frames_in: int
@@ -60,7 +60,7 @@ class Traffic(Section):
     bytes_out: int
 
 
-class MessageCounts(Section):
+class MessageCounts(FieldDict):
     """What became of the reports (uplink) and the broadcasts (downlink). Empty if the run never started."""
 
     uplink: LinkCounts
@@ -74,7 +74,7 @@ class MessageCounts(Section):
     wire: Traffic
 
 
-class Event(Section):
+class Event(FieldDict):
     """A worker was `lost` or `returned`, or links were `cut`, `healed` or `impaired` through the run's handle."""
 
     time: float
@@ -86,7 +86,7 @@ class Event(Section):
     """The directions that were changed."""
 
 
-class LatenessFigures(Section):
+class LatenessFigures(FieldDict):
     """How late something happened on the real clock, in seconds."""
 
     count: int

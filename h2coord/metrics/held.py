@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices, Mask, Ticks, running_max
-from h2coord.metrics.uptakes import TICK, AgeStats, Uptakes, joined, max_entries
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.metrics.receptions import TICK, AgeStats, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
 NEVER = np.iinfo(TICK).max
@@ -79,10 +79,10 @@ class HeldAverage:
         self._size, self._memory, self._n = setup.size, setup.metering.memory, len(setup.dynamics.A)
         self._table = SavingTable(setup)
         self._watches: list[Watch] = []
-        self._unsettled: list[Uptakes] = []
+        self._unsettled: list[ReceptionLog] = []
         """`settle` does the accounting, for many ticks at once."""
         self._held = np.full(1, -1, TICK)
-        self._history, self._entries = deque([Uptakes.empty(tick, self._held)]), 0
+        self._history, self._entries = deque([ReceptionLog.empty(tick, self._held)]), 0
         """The settled ticks in pieces, as far back as the hub may ask, and how many entries they have."""
         self._recent = [*self._history] if setup.metering.uptakes else None
         self._first_uses = np.full(1, NEVER, TICK)
@@ -105,14 +105,14 @@ class HeldAverage:
             if len(self._held) < self._size:
                 self._held, self._first_uses = self._held.repeat(self._size), self._first_uses.repeat(self._size)
         start = self._history[-1].stop
-        self._unsettled.append(Uptakes(start, start, self._held, np.array(ticks, TICK), stamped, bits))
+        self._unsettled.append(ReceptionLog(start, start, self._held, np.array(ticks, TICK), stamped, bits))
         self.unsettled_bytes += bits.size
         for watch in self._watches:
             watch.add(ticks, stamped, averages, taken)
 
     def settle(self, tick: int, present: Floats) -> None:
         """Account for the ticks up to this one. Any later ones are dropped: the loop diverged before them."""
-        log = joined(self._unsettled or [Uptakes.empty(self._history[-1].stop, self._held)]).until(tick)
+        log = joined(self._unsettled or [ReceptionLog.empty(self._history[-1].stop, self._held)]).until(tick)
         self._unsettled, self._held, self.unsettled_bytes = [], self._held.copy(), 0
         if len(self._held) > len(self._saved):
             self._saved = self._saved.repeat(self._size)
@@ -127,7 +127,7 @@ class HeldAverage:
             self._ages += taken.ages(log.start, tick, counted[some])
         self._remember(log)
 
-    def _remember(self, log: Uptakes) -> None:
+    def _remember(self, log: ReceptionLog) -> None:
         history = self._history
         history.append(joined([history.pop(), log]) if len(history[-1].ticks) < MIN_PIECE_ENTRIES else log)
         self._entries += len(log.ticks)
@@ -150,7 +150,7 @@ class HeldAverage:
         if self._recent is None:
             return None
         recent = joined(self._recent)
-        self._recent = [Uptakes.empty(recent.stop, self._held)]
+        self._recent = [ReceptionLog.empty(recent.stop, self._held)]
         return recent.to_wire(self._first_uses) if len(recent.ticks) <= max_entries(self._size) else None
 
     def history(self) -> History:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 # The chance that a sound run is said to differ from its prediction, and that a steady cost is said to have a trend.
 FALSE_ALARM = 1e-4

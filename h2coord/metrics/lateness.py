@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 # Bin 0 counts what was early. Bin k > 0 ends at FIRST_S × RATIO^k, so a percentile is within 2%.
 BINS = 1024

@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices
+from h2coord.common.arrays import Floats, Indices
 from h2coord.metrics.held import MAX_UNSEEN, HeldAverage
 from h2coord.wire.codec import pack, unpack
 from h2coord.wire.messages import History, Measurement, Metering, Setup

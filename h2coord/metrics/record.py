@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.metrics.counts import Event, MessageCounts
 from h2coord.metrics.staleness import Staleness
-from h2coord.metrics.uptakes import AgeStats
+from h2coord.metrics.receptions import AgeStats
 from h2coord.wire.messages import History
 
 

@@ -7,13 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
-from h2coord.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div
 from h2coord.metrics.close_up import CloseUp
 from h2coord.metrics.meter import next_edge
 from h2coord.metrics.staleness import Ledger
 from h2coord.metrics.statistics import BatchMeans, Extent
 from h2coord.metrics.totals import Target
-from h2coord.metrics.uptakes import AgeStats, from_wire
+from h2coord.metrics.receptions import AgeStats, from_wire
 from h2coord.wire.codec import ProtocolError, unpack, unpack_finite
 from h2coord.wire.messages import History, Measurement, Setup
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices, Mask, Ticks
-from h2coord.flows import Counts, NoiseOver, Powers, distinct
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks
+from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.held import SavingTable
-from h2coord.metrics.uptakes import CHUNK, Taken, Uptakes
-from h2coord.parcels import Parcel
+from h2coord.metrics.receptions import CHUNK, Receptions, ReceptionLog
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 
@@ -55,7 +55,7 @@ class StaleRounds:
             traces[some] = np.einsum("pij,pij->p", weights[rows[some]] @ flows, flows @ errors[columns[some]])
         return traces.take(where)
 
-    def gain(self, weight: Floats, flow: Powers, taken: Taken) -> Floats:
+    def gain(self, weight: Floats, flow: Powers, taken: Receptions) -> Floats:
         """For each agent, by how much its uptakes raise tr(weight × the error), from a table by stamp and age."""
         stamps, rows = distinct(holds := np.concatenate([taken.held[None], taken.after]))
         # Where a broadcast is no news, any age will do, as the two terms cancel.
@@ -125,7 +125,7 @@ class Ledger:
         self.found.why_unknown, self._rounds, self._due = reason, StaleRounds(), {}
         self.found.at_end = self.found.at_warmup = self._rounds
 
-    def add(self, agents: range, log: Uptakes | None, recorded: int) -> None:
+    def add(self, agents: range, log: ReceptionLog | None, recorded: int) -> None:
         """Take one measurement's uptakes. `recorded` is the tick up to which all workers' have been taken."""
         if not self._due:
             return
@@ -140,7 +140,7 @@ class Ledger:
         self._in_use.append((log.stop, {*distinct(log.held)[0].tolist(), *log.stamps.tolist()}))
         self._forget(recorded)
 
-    def _add_losses(self, log: Uptakes, agents: range) -> None:
+    def _add_losses(self, log: ReceptionLog, agents: range) -> None:
         # With acknowledgement, agents that hold the same broadcasts still differ in their own reports.
         log = log.widened(len(agents)) if self._setup.acknowledge else log
         for taken in log.taken() if len(log.ticks) else ():

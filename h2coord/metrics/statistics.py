@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices
+from h2coord.common.arrays import Floats, Indices
 
 
 class BatchMeans:

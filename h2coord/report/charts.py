@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from h2coord.arrays import ceil_div
+from h2coord.common.arrays import ceil_div
 from h2coord.report.choices import Size
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow, faint on white, comes last.

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from h2coord.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div
 from h2coord.report.charts import COLOURS, GREY, MARKERS, NARROW, legend, literal, wrapped
 from h2coord.report.key_words import axis_label, cell, in_words, is_number, key_unit, phrase
 from h2coord.report.numbers import time_unit

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from h2coord.arrays import ceil_div
+from h2coord.common.arrays import ceil_div
 from h2coord.report.charts import GREY, legend, literal, wrapped
 from h2coord.report.key_words import axis_label, cell, in_words
 from h2coord.report.numbers import format_number

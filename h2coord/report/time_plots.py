@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div
 from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
 from h2coord.report.view import MAX_SHADED, View
 from h2coord.results.stored import StoredRun, own_weights, signal_names

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import PREFIX
 from h2coord.report.choices import Choices

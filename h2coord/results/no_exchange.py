@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Floats, Indices
-from h2coord.results import known
+from h2coord.common.arrays import Floats, Indices
+from h2coord.results import responses
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
 from h2coord.scenario.set_point import SetPoint, set_point
@@ -106,17 +106,17 @@ class IdleFleet:
             return undriven_costs(x0)
         # The responses to x0 and to the given signals are not independent, so they are found together.
         step = recorded_step(plant, self.tick_s) if self.disturbance else plant_step(plant, self.tick_s)
-        driven_costs = known.without_control(step, x0, self._signals(group, edges[-1]), edges)
+        driven_costs = responses.without_control(step, x0, self._signals(group, edges[-1]), edges)
         return undriven_costs(x0[:0]) + driven_costs / self.tick_s
 
     def _signals(self, group: PlantGroup, ticks: int) -> list[Iterable[Change]]:
         """The group's shares of the set-point, and its part of any recorded disturbance."""
         input_rows = slice(group.plant.n, group.plant.n + group.plant.m)
-        signals: list[Iterable[Change]] = [known.shares(self.total, self.weights[group.agents], input_rows)]
+        signals: list[Iterable[Change]] = [responses.shares(self.total, self.weights[group.agents], input_rows)]
         if self.disturbance:
             interval = round(self.disturbance.interval_s / self.tick_s)
             scales = np.sqrt(self.intensity[group.agents])
-            signals.append(known.played(self.disturbance, group.agents, len(self.weights), scales, interval, ticks))
+            signals.append(responses.played(self.disturbance, group.agents, len(self.weights), scales, interval, ticks))
         return signals
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import PREFIX
 from h2coord.results.folders import LOG, MESSAGES, PathLike, check_destination, has_foreign_messages, write_folder

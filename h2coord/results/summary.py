@@ -6,15 +6,15 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.metrics.counts import Event, LatenessFigures, MessageCounts
-from h2coord.section import Section
+from h2coord.common.field_dict import FieldDict
 from h2coord.theory.design import AgentCosts, Design
 
 Status = Literal["completed", "diverged", "interrupted", "failed"]
 
 
-class Times(Section):
+class Times(FieldDict):
     """The plant's time: the tick, the warm-up and duration that were planned, and how far the run got."""
 
     tick: float
@@ -23,7 +23,7 @@ class Times(Section):
     reached: float
 
 
-class Cost(Section):
+class Cost(FieldDict):
     """Totals over the agents: means of z'z after the warm-up."""
 
     measured: float | None
@@ -49,7 +49,7 @@ class Cost(Section):
     """With local LQR, in the long run."""
 
 
-class MeasuredAgents(Section):
+class MeasuredAgents(FieldDict):
     """Each agent's cost, over the time that it was present."""
 
     measured: Floats | None
@@ -57,7 +57,7 @@ class MeasuredAgents(Section):
     predicted: Floats | None
 
 
-class KindCost(Section):
+class KindCost(FieldDict):
     """The agents of one of `[[kinds]]`, which are numbered from `first`, and the sum of their costs."""
 
     name: str
@@ -68,7 +68,7 @@ class KindCost(Section):
     predicted: float | None
 
 
-class AtLimits(Section):
+class AtLimits(FieldDict):
     """Whether an input was ever clipped, and for what share of the measured time: in all, and for each agent."""
 
     reached: bool
@@ -76,7 +76,7 @@ class AtLimits(Section):
     agents: Floats | None
 
 
-class Size(Section):
+class Size(FieldDict):
     """Of a vector's norm, over every tick."""
 
     max: float | None
@@ -90,14 +90,14 @@ class Imbalance(Size):
     """Whether ū stayed at zero, to rounding. None if no cost was measured, and in a result of an earlier release."""
 
 
-class Age(Section):
+class Age(FieldDict):
     """Of the broadcast that an agent holds, over every tick after the warm-up."""
 
     mean: float | None
     max: float | None
 
 
-class Delay(Section):
+class Delay(FieldDict):
     """The scenario's delay, and how old a broadcast really was when it was first used."""
 
     requested: float
@@ -106,7 +106,7 @@ class Delay(Section):
     achieved_max: float | None
 
 
-class WallTimes(Section):
+class WallTimes(FieldDict):
     """Wall-clock seconds. The last three exist only for the real clock."""
 
     startup_s: float | None
@@ -117,13 +117,13 @@ class WallTimes(Section):
     release_lateness: LatenessFigures
 
 
-class _DesignedAgents(Section, AgentCosts):  # type: ignore[misc]
+class _DesignedAgents(FieldDict, AgentCosts):  # type: ignore[misc]
     """Frozen, unlike other sections, which is what the type checker objects to."""
 
     _optional = frozenset({"cost_at_tick"})
 
 
-class StoredDesign(Section, Design):  # type: ignore[misc]
+class StoredDesign(FieldDict, Design):  # type: ignore[misc]
     """A `Design` that is also a dictionary, with the keys of `h2coord design --json`."""
 
     # A result of an earlier release lacks these.
@@ -176,13 +176,13 @@ class SummaryFields:
     """What to doubt."""
 
 
-class Summary(Section, SummaryFields):
+class Summary(FieldDict, SummaryFields):
     """What `h2coord run --json` prints, with arrays for the lists that have a number for each agent."""
 
     _optional = frozenset({"kinds", "limits"})
 
 
-class Traces(Section):
+class Traces(FieldDict):
     """Every k-th tick of the traced agents. The axes are time, agent and component, where each applies.
 
     NaN marks an absent agent, the time before the first broadcast, and states that only another kind has.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.metrics.inference import RISE, has_surged, is_rising, is_running_away
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation

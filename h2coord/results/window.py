@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from h2coord.arrays import Indices, Ticks
-from h2coord.flows import Powers
+from h2coord.common.arrays import Indices, Ticks
+from h2coord.common.matrix_powers import Powers
 from h2coord.metrics.record import Record
 from h2coord.metrics.staleness import Staleness, StaleRounds
-from h2coord.metrics.uptakes import Uptakes, from_wire
-from h2coord.results.known import over_window, shares
+from h2coord.metrics.receptions import ReceptionLog, from_wire
+from h2coord.results.responses import over_window, shares
 from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
 from h2coord.theory.fleet import Fleet
@@ -101,7 +101,7 @@ class Window:
         intensity = self.fleet.intensity
 
         @lru_cache(2)  # On a perfect network, every worker has the same two histories.
-        def read(history: History | None, agents: int) -> tuple[Uptakes, Ticks, Matrix]:
+        def read(history: History | None, agents: int) -> tuple[ReceptionLog, Ticks, Matrix]:
             if history is None:
                 raise UnknownCost(_MISSING)
             log, first_uses = from_wire(history, agents)

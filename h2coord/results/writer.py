@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.errors import ScenarioError
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation

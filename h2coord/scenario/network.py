@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.netsim.impairments import UNITS, Outage, Unit, switched_on
 from h2coord.netsim.links import Rule
 from h2coord.scenario import values

@@ -10,7 +10,7 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.table import BadValue, Table
 from h2coord.scenario.timing import Timing
-from h2coord.system import CAN_FORK, START_METHOD, cores
+from h2coord.common.system import CAN_FORK, START_METHOD, cores
 
 MAX_OWN_PROCESSES = 64
 TRACED_AGENTS = 64
@@ -18,7 +18,7 @@ TRACE_POINTS = 5000
 DEFAULT_TRACE_VALUES = 4 * 10**6
 
 
-class CloseUp(NamedTuple):
+class CloseUpWindow(NamedTuple):
     """Where every tick is to be traced. What is None is chosen when the run is planned."""
 
     start_s: float | None
@@ -43,7 +43,7 @@ class RunOptions:
     start_method: str
     trace_points: int
     trace_agents: list[int]
-    close_up: CloseUp
+    close_up: CloseUpWindow
     log_messages: bool
 
 
@@ -91,10 +91,10 @@ def read_options(run: Table, kinds: list[range], values_per_agent: int, timing: 
     )
 
 
-def _close_up(run: Table, values_a_tick: int, timing: Timing) -> CloseUp:
+def _close_up(run: Table, values_a_tick: int, timing: Timing) -> CloseUpWindow:
     most = DEFAULT_TRACE_VALUES // 4 // values_a_tick
     if "close_up" not in run:
-        return CloseUp(None, None, most)
+        return CloseUpWindow(None, None, most)
     table, duration_s = run.table("close_up", "start end"), timing.ticks * timing.tick_s
     start_s, end_s = table.require("start", values.seconds), table.get("end", values.seconds)
     if start_s >= duration_s:
@@ -105,7 +105,7 @@ def _close_up(run: Table, values_a_tick: int, timing: Timing) -> CloseUp:
         raise table.error(
             "end", f"that passes the limit of {limits.CLOSE_UP_VALUES:,} values. Shorten it, or trace fewer agents."
         )
-    return CloseUp(start_s, end_s, most)
+    return CloseUpWindow(start_s, end_s, most)
 
 
 def _timeout(value: Any) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.files.numbers import FILE_KEYS, read_numbers

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.plant import Matrix
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.netsim.impairments import Latency, Loss, Settings, switched_on
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings, Senders

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 from h2coord.launch.plan import BATCHES
 from h2coord.metrics.inference import standard_error
 from h2coord.results.summary import shows_transient
-from h2coord.section import Section
+from h2coord.common.field_dict import FieldDict
 from h2coord.sweeps.pooling import depends_on_seed_alone
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
@@ -20,7 +20,7 @@ NO_NOISE = "there is no noise"
 FEWEST_BATCHES, NEGLIGIBLE = 5, 0.02
 
 
-class Difference(Section):
+class Difference(FieldDict):
     """The total cost with one value of the compared key, less that with another."""
 
     value: Any

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from h2coord.errors import ScenarioError
-from h2coord.launch.contents import Contents
+from h2coord.launch.code_digest import CodeDigest
 from h2coord.launch.plan import common_batch_edges
 from h2coord.launch.plugins import UserCode
 from h2coord.netsim.impairments import Latency
@@ -100,7 +100,7 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]], chos
             if (room := room - _size(scenario)) > 0 or not kept:
                 kept[number] = scenario
     if has_code:
-        by_content.update(Contents(axes).digest.encode())
+        by_content.update(CodeDigest(axes).digest.encode())
     first = next(iter(kept.values()))
     if isinstance(seeds, int):
         chosen = [first.options.seed + number for number in chosen]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.launch.contents import Contents
+from h2coord.launch.code_digest import CodeDigest
 from h2coord.results.formats import readable
 from h2coord.scenario import values
 from h2coord.scenario.table import BadValue
@@ -21,7 +21,7 @@ def labels(listed: list[Any]) -> list[Label]:
     texts = [re.sub(r" at 0x[0-9a-fA-F]+", "", readable(cell)) if isinstance(cell, str) else cell for cell in plain]
     uses = Counter(texts)
     digests = [
-        Contents(value).digest[:8]
+        CodeDigest(value).digest[:8]
         if isinstance(text, str) and not isinstance(value, str | None) and (uses[text] > 1 or "..." in text)
         else None
         for value, text in zip(listed, texts, strict=True)

@@ -1,9 +1,9 @@
 """One row of a sweep's table."""
 
-from h2coord.section import Section
+from h2coord.common.field_dict import FieldDict
 
 
-class SweepRow(Section):
+class SweepRow(FieldDict):
     """One point and seed. The varied keys come first, as in `row["exchange.delay"]`. Costs are totals."""
 
     seed: int | None

@@ -25,7 +25,7 @@ from h2coord.sweeps.journal import HEADER, Journal, count_runs, open_journal
 from h2coord.sweeps.row import COLUMNS, SweepRow
 from h2coord.sweeps.table import SweepNotSaved, SweepTable
 from h2coord.sweeps.widening import widened
-from h2coord.system import cores
+from h2coord.common.system import cores
 
 Table = TypeVar("Table", bound=SweepTable)
 MAX_JOBS = 10_000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.flows import NoiseOver, Powers
+from h2coord.common.matrix_powers import NoiseOver, Powers
 from h2coord.theory.plant import Matrix, Plant, square_root
 from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop, sampled_regulator
 from h2coord.theory.sampling import sample

@@ -8,7 +8,7 @@ and alike, so its mean square is μⱼ² (1 − 2μⱼ² + Σᵢ μᵢ⁴) times
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.flows import NoiseOver, Powers
+from h2coord.common.matrix_powers import NoiseOver, Powers
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.plant import Matrix
 from h2coord.theory.steady import discounted

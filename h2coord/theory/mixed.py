@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.plant import Matrix
 from h2coord.theory.riccati import discrete_regulator

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.arrays import ceil_div
+from h2coord.common.arrays import ceil_div
 from h2coord.theory.mixed import MixedKind, MixedLaw
 from h2coord.theory.plant import Matrix, imprecise
 from h2coord.theory.response import Change, Repeated, Response

@@ -16,8 +16,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from h2coord.arrays import Indices, Ticks
-from h2coord.flows import STACK, Counts, NoiseOver, Powers, distinct
+from h2coord.common.arrays import Indices, Ticks
+from h2coord.common.matrix_powers import STACK, Counts, NoiseOver, Powers, distinct
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.response import Response

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.theory.plant import Matrix
 
 

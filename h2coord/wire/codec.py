@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2coord.arrays import Floats, Mask, ceil_div
+from h2coord.common.arrays import Floats, Mask, ceil_div
 from h2coord.wire.messages import Message, ToHub, ToWorker
 
 DOUBLE = np.dtype("<f8")

@@ -64,14 +64,14 @@ class Metering(Struct):
         return range(max(start, self.close_up[0]), min(stop, self.close_up[1]))
 
 
-class Trigger(Struct):
+class TriggerSetup(Struct):
     """An agent sends a report if e' worth e > threshold, where e is what the report would tell the aggregator."""
 
     worth: MatrixRows
     threshold: float
 
 
-class Sensor(Struct):
+class SensorSetup(Struct):
     """y = Cy x + noise v, and x̂ ← x̂ + gain (y − Cy x̂). At the start x − x̂ = error v, with v standard normal."""
 
     Cy: MatrixRows
@@ -80,7 +80,7 @@ class Sensor(Struct):
     error: MatrixRows
 
 
-class SetPoint(Struct):
+class SetPointSetup(Struct):
     """From each of `ticks` on, Σ μᵢuᵢ is to be its row of `totals`, and an agent adds μ times its row of `levels`."""
 
     ticks: list[int]
@@ -100,7 +100,7 @@ class Recording(Struct):
     staggered: bool
 
 
-class Centre(Struct):
+class CentreSetup(Struct):
     """The kinds' averages y as one plant, y ← A y + Bu v, under the law v = gain y. For mixed fleets and penalties."""
 
     A: MatrixRows
@@ -149,14 +149,14 @@ class Setup(Message, omit_defaults=False):
     absences: list[Absence]
     features: tuple[str, ...] = ()
     acknowledge: bool = False
-    trigger: Trigger | None = None
+    trigger: TriggerSetup | None = None
     parameters: dict[str, Any] | None = None  # keyword arguments for the law's class
-    sensor: Sensor | None = None
-    total: SetPoint | None = None
+    sensor: SensorSetup | None = None
+    total: SetPointSetup | None = None
     limits: bytes = b""  # by agent: the lowest and then the highest of each input
     noise: bytes = b""  # each agent's scale, if they differ
     disturbance: Recording | None = None
-    centre: Centre | None = None
+    centre: CentreSetup | None = None
     kinds: "list[Setup]" = []
 
     def kind_of(self, agent: int) -> "Setup":
@@ -311,7 +311,7 @@ class Samples(Struct):
     values: bytes
 
 
-class Reports(Message):
+class ReportBatch(Message, tag="reports"):
     """The worker has reached `tick`. `values` holds x and f for each round from `stamp` on."""
 
     run: str
@@ -334,5 +334,5 @@ class Bye(Message):
     history: History | None = None
 
 
-ToHub = Hello | Ping | Alive | Log | Ready | Reports | Bye
+ToHub = Hello | Ping | Alive | Log | Ready | ReportBatch | Bye
 ToWorker = Setup | Pong | Start | Grant | Wait | Stop

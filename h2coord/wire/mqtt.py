@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 
 import aiomqtt
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.wire.codec import MAX_FRAME
 from h2coord.wire.inprocess import take
 from h2coord.wire.parts import Joiner, split

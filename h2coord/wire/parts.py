@@ -5,7 +5,7 @@ A part begins with the one byte that MessagePack never uses, then its number and
 
 import struct
 
-from h2coord.arrays import ceil_div
+from h2coord.common.arrays import ceil_div
 
 MARK = 0xC1
 _HEAD = struct.Struct("<BII")

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import zmq
 from zmq.utils import z85
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.wire.codec import MAX_FRAME
 from h2coord.wire.keys import ClientKeys, HubKeys, is_local
 from h2coord.wire.transport import RECONNECT_GRACE_S, TransportError

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from paho.mqtt.client import topic_matches_sub
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.netsim.relaying import mqtt_packets as packets
 from h2coord.netsim.relaying.mqtt_packets import PUBACK, PUBCOMP, PUBREC, PUBREL, Publish
-from h2coord.netsim.relaying.network import DOWN, UP, Network
+from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
 from h2coord.netsim.relaying.session import OPPOSITE, CannotRelay, Session
 
 MAX_ALIAS_BYTES = 2**20
@@ -42,7 +42,7 @@ class _Sender:
 
 
 class MqttSession(Session):
-    def __init__(self, network: Network, topic: str | None, on_end: Callable[[Session], object]) -> None:
+    def __init__(self, network: RelayedLinks, topic: str | None, on_end: Callable[[Session], object]) -> None:
         super().__init__(network, topic, on_end)
         self._senders = {UP: _Sender(), DOWN: _Sender()}
         self._is_5: bool | None = None

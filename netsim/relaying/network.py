@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.metrics.counts import LinkCounts
 from h2coord.netsim.impairments import CAUSES
 from h2coord.netsim.links import Links, Rule
@@ -29,7 +29,7 @@ class Client:
     """Done once the connection that it last closed has also ended at the target."""
 
 
-class Network:
+class RelayedLinks:
     def __init__(self, rules: dict[str, list[Rule]], seed: int) -> None:
         self._rules, self._seed = rules, seed
         self._added: list[tuple[str, Rule]] = []

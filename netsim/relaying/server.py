@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from h2coord.netsim.relaying.network import DOWN, UP, Network
+from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
 from h2coord.netsim.relaying.session import Flow, Session, log
 
 MAX_CONNECTIONS = 1024
@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Target:
+class Upstream:
     address: str
     host: str
     port: int | None
@@ -28,7 +28,7 @@ class Target:
 
 
 class Server:
-    def __init__(self, listener: socket.socket, target: Target, network: Network, topic: str | None) -> None:
+    def __init__(self, listener: socket.socket, target: Upstream, network: RelayedLinks, topic: str | None) -> None:
         self._target, self._network, self._topic = target, network, topic
         self._sessions: set[Session] = set()
         self._opening: set[asyncio.Task[None]] = set()

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 
-from h2coord.netsim.relaying.network import DOWN, MAX_HELD_BYTES, UP, Client, Network
+from h2coord.netsim.relaying.network import DOWN, MAX_HELD_BYTES, UP, Client, RelayedLinks
 
 MAX_MESSAGE_BYTES = 16 * 2**20
 CLOSING_S = 5.0
@@ -65,7 +65,7 @@ class Flow(asyncio.Protocol):
 
 
 class Session(ABC):
-    def __init__(self, network: Network, topic: str | None, on_end: Callable[["Session"], object]) -> None:
+    def __init__(self, network: RelayedLinks, topic: str | None, on_end: Callable[["Session"], object]) -> None:
         self._network, self.topic, self._on_end = network, topic, on_end
         self.flows = {direction: Flow(self, direction) for direction in (UP, DOWN)}
         self.name = ""

@@ -7,7 +7,7 @@ subscriptions and the handshake to the two real sockets.
 import re
 from collections.abc import Callable
 
-from h2coord.netsim.relaying.network import DOWN, UP, Network
+from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
 from h2coord.netsim.relaying.session import MAX_MESSAGE_BYTES, CannotRelay, Session, check_size
 
 GREETING_BYTES = 64
@@ -17,7 +17,7 @@ _SOCKET_TYPE = re.compile(rb"\x0bSocket-Type\0\0\0(.)", re.DOTALL | re.IGNORECAS
 
 
 class ZmtpSession(Session):
-    def __init__(self, network: Network, topic: str | None, on_end: Callable[[Session], object]) -> None:
+    def __init__(self, network: RelayedLinks, topic: str | None, on_end: Callable[[Session], object]) -> None:
         super().__init__(network, topic, on_end)
         self._prefix = (topic or "").encode(errors="surrogateescape")
         self._greetings = {UP: b"", DOWN: b""}

@@ -6,7 +6,7 @@ from rich.console import Console
 from support import run, scenario
 
 import h2coord
-from h2coord import flows
+from h2coord.common import matrix_powers
 from h2coord.agents import buffer
 from h2coord.cli.design_command import show_design
 from h2coord.cli.terminal import show_result
@@ -56,7 +56,7 @@ def test_partial_sums_equal_single_reports():
 def test_the_paths_for_large_groups_equal_those_for_small(loss, monkeypatch):
     settings = {"agents.count": 10, "network.downlink": {"loss": loss, "reorder": loss}}
     small = run(LONG_DELAY, settings)
-    for module, name, value in ((buffer, "TILE", 3), (buffer, "MAX_VALUES", 1), (flows, "STACK", 1)):
+    for module, name, value in ((buffer, "TILE", 3), (buffer, "MAX_VALUES", 1), (matrix_powers, "STACK", 1)):
         monkeypatch.setattr(module, name, value)
     assert_same(run(LONG_DELAY, settings), small)
 

@@ -7,7 +7,7 @@ from support import scenario
 
 from h2coord.launch.plan import LaunchOptions, plan
 from h2coord.metrics.held import HeldAverage
-from h2coord.metrics.uptakes import Uptakes
+from h2coord.metrics.receptions import ReceptionLog
 
 AGENTS, ROUNDS = 100_000, 200
 A_STAMP_FOR_EACH = 4 * AGENTS * ROUNDS
@@ -25,7 +25,7 @@ def traced(work):
 def test_a_log_is_read_a_few_agents_at_a_time():
     reached = np.random.default_rng(1).integers(100, size=(ROUNDS, AGENTS), dtype=np.int8) == 0
     stamps = np.arange(ROUNDS, dtype=np.int32)
-    log = Uptakes(0, ROUNDS, np.full(AGENTS, -1, np.int32), stamps, stamps, np.packbits(reached, axis=1))
+    log = ReceptionLog(0, ROUNDS, np.full(AGENTS, -1, np.int32), stamps, stamps, np.packbits(reached, axis=1))
     held, _, peak = traced(log.held_at_stop)
     np.testing.assert_array_equal(held, np.where(reached.any(axis=0), ROUNDS - 1 - reached[::-1].argmax(axis=0), -1))
     assert peak < A_STAMP_FOR_EACH / 10

@@ -18,7 +18,7 @@ BROWSER = (
 )
 
 
-class Contents(HTMLParser):
+class CodeDigest(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.tags, self.links, self.text = [], [], ""
@@ -40,7 +40,7 @@ def test_a_browser_shows_the_report_with_the_users_text_as_text():
     shown = subprocess.run(
         [program("chromium"), *flags, "--dump-dom", report.as_uri()], capture_output=True, text=True, timeout=90
     )
-    page = Contents(shown.stdout)
+    page = CodeDigest(shown.stdout)
     assert page.tags.count("svg") == 7
     assert not {"script", "img", "link", "iframe"} & set(page.tags)
     assert all(link.startswith(("#", "data:")) for link in page.links)
@@ -71,7 +71,7 @@ def test_awkward_runs_have_small_reports_with_no_nan(settings):
     html = run(settings).report("report.html").read_text()
     assert "<svg" in html
     assert len(html) < 2**20
-    assert not re.search(r"\bnan\b", Contents(html).text, re.IGNORECASE)
+    assert not re.search(r"\bnan\b", CodeDigest(html).text, re.IGNORECASE)
 
 
 def test_a_run_that_was_stopped_at_once_has_a_report(swarm):

@@ -5,7 +5,7 @@ import pytest
 from support import run
 
 import h2coord
-from h2coord.results.doubts import DEPENDS_ON_SEED
+from h2coord.results.run_warnings import DEPENDS_ON_SEED
 
 LONG = {"run.duration": 120}
 KICKED = {"agents.noise": 0, "agents.x0": np.eye(4, 2), "run.warmup": 0, "run.duration": 10}

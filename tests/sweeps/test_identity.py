@@ -55,7 +55,7 @@ def test_any_change_in_the_code_changes_the_fingerprint_and_a_comment_does_not()
 def test_the_fingerprint_is_the_same_in_another_process():
     Path("law.py").write_text(LAW)
     script = f"""{LAW}
-from h2coord.api import Study, find_source, make_grid
+from h2coord.api.functions import Study, find_source, make_grid
 held = Law(Law(lambda: object()), {{object.__name__, "b"}})
 held.thing = object()
 print(make_grid(Study(find_source({BASE}), {{"exchange.law": ["law:Law", Law, held]}})).fingerprint)

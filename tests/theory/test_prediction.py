@@ -9,7 +9,7 @@ from support import matrices, random_plant, run, scenario
 
 import h2coord
 from h2coord.launch import setup
-from h2coord.metrics import held, meter, staleness, uptakes
+from h2coord.metrics import held, meter, receptions, staleness
 from h2coord.results import window
 
 JITTER = {"distribution": "exponential", "mean": 0.4}
@@ -137,7 +137,7 @@ def test_a_long_log_is_cut_without_changing_a_figure(monkeypatch):
     settings = {"run.duration": 500, "run.warmup": 300, "network.downlink": {"loss": 0.9}}
     monkeypatch.setattr(window, "NEGLIGIBLE", 1e-30)
     whole = run(settings)
-    monkeypatch.setattr(uptakes, "CHUNK", 8)
+    monkeypatch.setattr(receptions, "CHUNK", 8)
     monkeypatch.setattr(meter, "MAX_UNSETTLED_BYTES", 0)
     monkeypatch.setattr(held, "max_entries", lambda agents: 100)
     cut = run(settings)

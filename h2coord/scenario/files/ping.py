@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from h2coord.scenario.files.ping_lines import Kind, Line, read_line
+from h2coord.scenario.files.ping_lines import LineKind, Line, read_line
 from h2coord.scenario.table import BadValue
 
 WRAP = 2**16
@@ -47,15 +47,15 @@ def read_ping(text_lines: list[str], lost: str | None) -> PingLog | None:
         return None
     lines = [read_line(number, line) for number, line in enumerate(text_lines, start=1)]
     kinds = {line.kind for line in lines}
-    if Kind.REPLY not in kinds:
-        if Kind.HEADING in kinds and Kind.TOTALS in kinds and not any(line.received for line in lines):
+    if LineKind.REPLY not in kinds:
+        if LineKind.HEADING in kinds and LineKind.TOTALS in kinds and not any(line.received for line in lines):
             raise BadValue(
                 "ping got no reply, so it holds no latency. For a link that loses everything, write loss = 1."
             )
-        if Kind.HEADING in kinds and Kind.TOTALS in kinds:
+        if LineKind.HEADING in kinds and LineKind.TOTALS in kinds:
             raise BadValue("it has ping's totals but not its replies. Run ping without -q.")
         return None
-    numbered = {line.sequence is not None for line in lines if line.kind is Kind.REPLY}
+    numbered = {line.sequence is not None for line in lines if line.kind is LineKind.REPLY}
     if len(numbered) > 1:
         raise BadValue("it mixes replies with and without sequence numbers. Give the output of one system's ping.")
     return _by_sequence(lines, lost) if True in numbered else _by_line(lines, lost)
@@ -76,7 +76,7 @@ def _by_sequence(lines: list[Line], lost: str | None) -> PingLog:
         numbers = _numbers_sent(run, base, is_first=run is started[0]) if run.replies or run.totals else range(0)
         if len(log.milliseconds) + len(numbers) > MAX_PINGS:
             raise BadValue(f"it spans over the limit of {MAX_PINGS:,} pings. Keep only the part you need.")
-        answered = {number: line.milliseconds for number, line in run.replies.items() if line.kind is Kind.REPLY}
+        answered = {number: line.milliseconds for number, line in run.replies.items() if line.kind is LineKind.REPLY}
         log.milliseconds += [answered.get(number, math.nan) for number in numbers]
         for line in run.failures:
             # A run that could not start stands for as many pings as it was to send.
@@ -94,7 +94,7 @@ def _runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
     # `is_counted` says that ping itself has reported the loss which a script's `|| echo timeout` may repeat.
     run, is_counted = _Run(), False
     for line in lines:
-        if line.kind in (Kind.OTHER, Kind.SENTENCE) and line.sequence is None:
+        if line.kind in (LineKind.OTHER, LineKind.SENTENCE) and line.sequence is None:
             is_own = bool(_FAILURE.match(line.text))
             if is_own or _SCRIPT_FAILURE.fullmatch(line.text) or (lost and lost in line.text):
                 if (is_own or not is_counted) and (run.has_heading or run.replies):
@@ -102,22 +102,22 @@ def _runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
                 elif (is_own or not is_counted) and not _NOT_SENT.match(line.text):
                     yield _Run(failures=[line])
                 is_counted = is_own
-        elif line.kind is Kind.TOTALS:
+        elif line.kind is LineKind.TOTALS:
             run.totals, run.failures, is_counted = line, [], line.received < line.sent
             yield run
             run = _Run()
-        elif line.kind is Kind.HEADING and line.text.startswith("PING"):
+        elif line.kind is LineKind.HEADING and line.text.startswith("PING"):
             if run.replies or run.failures:
                 yield run
             run = _Run(has_heading=True)
-        elif line.sequence is not None and line.kind is not Kind.OTHER and not line.is_duplicate:
+        elif line.sequence is not None and line.kind is not LineKind.OTHER and not line.is_duplicate:
             number = _unwrapped(line.sequence, run.newest)
             if run.replies and number <= run.newest and _starts_again(run, number, line):
                 yield run
                 run, number = _Run(), line.sequence
-            if number not in run.replies or run.replies[number].kind is not Kind.REPLY:
+            if number not in run.replies or run.replies[number].kind is not LineKind.REPLY:
                 run.replies[number] = line
-            run.newest, run.failures, is_counted = max(run.newest, number), [], line.kind is Kind.NO_REPLY
+            run.newest, run.failures, is_counted = max(run.newest, number), [], line.kind is LineKind.NO_REPLY
     if run.replies or run.failures:
         yield run
 
@@ -135,9 +135,9 @@ def _unwrapped(sequence: int, newest: int) -> int:
 def _starts_again(run: _Run, number: int, line: Line) -> bool:
     """Whether a sequence number that does not rise begins another run, rather than being a late answer."""
     earlier, newest = run.replies.get(number), run.replies[run.newest]
-    if line.kind is Kind.NO_REPLY:
-        return bool(earlier and not run.has_heading and (earlier.kind is Kind.REPLY or earlier.shape == line.shape))
-    if earlier and earlier.kind is Kind.REPLY:
+    if line.kind is LineKind.NO_REPLY:
+        return bool(earlier and not run.has_heading and (earlier.kind is LineKind.REPLY or earlier.shape == line.shape))
+    if earlier and earlier.kind is LineKind.REPLY:
         if earlier.host != line.host:
             raise BadValue(f"line {line.number} is a reply from another host. Give the log of one.")
         return True
@@ -151,7 +151,7 @@ def _starts_again(run: _Run, number: int, line: Line) -> bool:
 
 
 def _numbers_sent(run: _Run, base: int, *, is_first: bool) -> range:
-    answered = sum(line.kind is Kind.REPLY for line in run.replies.values())
+    answered = sum(line.kind is LineKind.REPLY for line in run.replies.values())
     lowest, totals = min(run.replies, default=base), run.totals
     if totals is None:
         if not (run.has_heading or is_first) and lowest > base + 10:
@@ -173,42 +173,42 @@ def _numbers_sent(run: _Run, base: int, *, is_first: bool) -> range:
 def _by_line(lines: list[Line], lost: str | None) -> PingLog:
     """Windows prints one line for each request, and the one for a lost reply is a sentence."""
     log, pings, has_heading, sent_before = PingLog(), list[Line](), False, 0
-    repeated = Counter(line.shape for line in lines if line.kind is Kind.SENTENCE)
+    repeated = Counter(line.shape for line in lines if line.kind is LineKind.SENTENCE)
 
     def is_loss(line: Line) -> bool:
-        return line.kind is Kind.SENTENCE or bool(lost and line.kind is Kind.OTHER and lost in line.text)
+        return line.kind is LineKind.SENTENCE or bool(lost and line.kind is LineKind.OTHER and lost in line.text)
 
     def finish(totals: Line | None) -> None:
         if totals:
             _check_totals(totals, pings, has_heading, sent_before)
-        elif pings and not has_heading and (first := pings[0]).kind is not Kind.REPLY:
+        elif pings and not has_heading and (first := pings[0]).kind is not LineKind.REPLY:
             known = (
                 repeated[first.shape] > 1 or re.search(r"timed out|\d\.\d", first.text) or (lost and lost in first.text)
             )
             if not known:
                 raise _unknown(first)
-        log.milliseconds += [line.milliseconds if line.kind is Kind.REPLY else math.nan for line in pings]
+        log.milliseconds += [line.milliseconds if line.kind is LineKind.REPLY else math.nan for line in pings]
         pings.clear()
 
     for paragraph, under_heading in _paragraphs(lines):
-        if paragraph[0].kind is Kind.HEADING:
+        if paragraph[0].kind is LineKind.HEADING:
             finish(None)
             has_heading, sent_before = True, 0
-        elif paragraph[0].kind is Kind.TOTALS:
+        elif paragraph[0].kind is LineKind.TOTALS:
             finish(paragraph[0])
             has_heading, sent_before = False, paragraph[0].sent
-        elif under_heading or any(line.kind is Kind.REPLY for line in paragraph):
-            counted = [line for line in paragraph if line.kind is Kind.REPLY or is_loss(line)]
+        elif under_heading or any(line.kind is LineKind.REPLY for line in paragraph):
+            counted = [line for line in paragraph if line.kind is LineKind.REPLY or is_loss(line)]
             for line in paragraph:
                 is_inside = counted and counted[0].number < line.number < counted[-1].number
-                if is_inside and line.kind is not Kind.REPLY and not is_loss(line) and not line.text.startswith("#"):
+                if is_inside and line.kind is not LineKind.REPLY and not is_loss(line) and not line.text.startswith("#"):
                     raise _unknown(line)
             pings += counted
         else:
             # Loops that print blank lines leave a lost ping alone in its paragraph.
             pings += [line for line in paragraph if is_loss(line) and _is_plainly_lost(line, repeated, lost)]
     finish(None)
-    if not any(line.kind in (Kind.SENTENCE, Kind.TOTALS, Kind.HEADING) for line in lines):
+    if not any(line.kind in (LineKind.SENTENCE, LineKind.TOTALS, LineKind.HEADING) for line in lines):
         log.doubt = "It holds only replies. If the other lines were filtered out, lost pings are not seen."
     return log
 
@@ -225,20 +225,20 @@ def _is_plainly_lost(line: Line, repeated: Counter[str], lost: str | None) -> bo
 def _paragraphs(lines: list[Line]) -> Iterator[tuple[list[Line], bool]]:
     """Each heading and line of totals alone, and each stretch between blank lines, with whether it has a heading."""
     paragraph, under_heading = list[Line](), False
-    for line in [*lines, Line(0, "", Kind.BLANK)]:
-        if line.kind not in (Kind.BLANK, Kind.HEADING, Kind.TOTALS):
+    for line in [*lines, Line(0, "", LineKind.BLANK)]:
+        if line.kind not in (LineKind.BLANK, LineKind.HEADING, LineKind.TOTALS):
             paragraph.append(line)
             continue
         if paragraph:
             yield paragraph, under_heading
             paragraph, under_heading = [], False
-        if line.kind is not Kind.BLANK:
+        if line.kind is not LineKind.BLANK:
             yield [line], False
-            under_heading = line.kind is Kind.HEADING
+            under_heading = line.kind is LineKind.HEADING
 
 
 def _check_totals(totals: Line, pings: list[Line], has_heading: bool, sent_before: int) -> None:
-    answered = sum(line.kind is Kind.REPLY for line in pings)
+    answered = sum(line.kind is LineKind.REPLY for line in pings)
     # Ctrl-Break prints totals in mid-run. A router's "unreachable" counts as received, so there may be fewer replies.
     is_whole = len(pings) in (totals.sent, totals.sent - sent_before)
     is_excerpt = not (has_heading or sent_before) and len(pings) < totals.sent

@@ -31,7 +31,7 @@ _FULL_STOPS = (".", "!", "。", "¡£", "¡C", "\ufffdB")
 LONGEST_LINE = 400
 
 
-class Kind(Enum):
+class LineKind(Enum):
     BLANK = auto()
     HEADING = auto()
     REPLY = auto()
@@ -48,7 +48,7 @@ class Line:
     number: int
     text: str
     """Without any time stamp."""
-    kind: Kind
+    kind: LineKind
     sequence: int | None = None
     milliseconds: float = 0.0
     host: str = ""
@@ -67,23 +67,23 @@ class Line:
 def read_line(number: int, raw: str) -> Line:
     text = _without_stamp(raw.strip()[:LONGEST_LINE])
     if not text or text.startswith("#"):
-        return Line(number, text, Kind.BLANK if not text else Kind.OTHER)
+        return Line(number, text, LineKind.BLANK if not text else LineKind.OTHER)
     address, numbered = _ADDRESS.search(text), _SEQUENCE.search(text)
     times = list(_TIME.finditer(text))
     if times and (numbered or address or re.search(r"(?i)ttl ?=", text)):
         time = _round_trip(number, text, times)
-        return Line(number, text, Kind.REPLY, numbered and int(numbered[1]), time, address[0] if address else "")
+        return Line(number, text, LineKind.REPLY, numbered and int(numbered[1]), time, address[0] if address else "")
     if numbered:
         # A router's redirect is followed by the reply itself.
         redirect = len(set(_ADDRESS.findall(text))) > 1
-        return Line(number, text, Kind.OTHER if redirect else Kind.NO_REPLY, int(numbered[1]))
+        return Line(number, text, LineKind.OTHER if redirect else LineKind.NO_REPLY, int(numbered[1]))
     if totals := _totals(text):
-        return Line(number, text, Kind.TOTALS, sent=totals[0], received=totals[1])
+        return Line(number, text, LineKind.TOTALS, sent=totals[0], received=totals[1])
     if re.match(r"PING6?[ (]", text) or (address and text.endswith((":", "：")) and _names_a_size(text)):
-        return Line(number, text, Kind.HEADING)
+        return Line(number, text, LineKind.HEADING)
     if address and text.endswith((":", "：")):  # Windows' title for the totals.
-        return Line(number, text, Kind.BLANK)
-    return Line(number, text, Kind.SENTENCE if text.endswith(_FULL_STOPS) else Kind.OTHER)
+        return Line(number, text, LineKind.BLANK)
+    return Line(number, text, LineKind.SENTENCE if text.endswith(_FULL_STOPS) else LineKind.OTHER)
 
 
 def _without_stamp(text: str) -> str:

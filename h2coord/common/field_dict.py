@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform, get_
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
-class Section(dict[str, Any]):
+class FieldDict(dict[str, Any]):
     """A subclass annotates its keys, and each is also an attribute.
 
     A key that defaults to None may be absent, as in a result of an earlier release. Its attribute is then None.
@@ -38,7 +38,7 @@ class Section(dict[str, Any]):
             raise AttributeError(f"there is no {name!r}, only: {', '.join(self)}")
 
     def __dir__(self) -> list[str]:
-        return [*self, *(name for name in dir(type(self)) if not (name.startswith("_") or hasattr(Section, name)))]
+        return [*self, *(name for name in dir(type(self)) if not (name.startswith("_") or hasattr(FieldDict, name)))]
 
 
 @cache
@@ -50,7 +50,7 @@ def _as_annotated(value: Any, annotation: Any) -> Any:
     if type(None) in get_args(annotation) and len(get_args(annotation)) == 2:
         annotation = get_args(annotation)[0]
     if isinstance(value, Mapping):
-        kind = annotation if isinstance(annotation, type) and issubclass(annotation, Section) else Section
+        kind = annotation if isinstance(annotation, type) and issubclass(annotation, FieldDict) else FieldDict
         return value if isinstance(value, kind) else kind.of(value)
     if isinstance(value, list) and get_origin(annotation) is list:
         return [_as_annotated(item, get_args(annotation)[0]) for item in value]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.agents.randomness import global_generators
+from h2coord.user_code.randomness import global_generators
 from h2coord.launch.local_modules import LocalModules, is_installed
 
 Parts = Iterable[tuple[str, object]]
@@ -25,7 +25,7 @@ _BOOKKEEPING = {
 }
 
 
-class Contents:
+class CodeDigest:
     """The digest is the same in every process. Installed libraries count by name, except the object's own."""
 
     def __init__(self, value: object, modules: LocalModules | None = None) -> None:

@@ -13,8 +13,8 @@ from h2coord.metrics.counts import RelayCounts
 from h2coord.netsim.impairments import Outage
 from h2coord.netsim.links import Rule
 from h2coord.netsim.relaying.mqtt import MqttSession
-from h2coord.netsim.relaying.network import Network
-from h2coord.netsim.relaying.server import Server, Target
+from h2coord.netsim.relaying.network import RelayedLinks
+from h2coord.netsim.relaying.server import Server, Upstream
 from h2coord.netsim.relaying.zmtp import ZmtpSession
 from h2coord.scenario import values
 from h2coord.scenario.network import DIRECTIONS, read_links
@@ -74,7 +74,7 @@ class Relay:
         rules = self._reader.read_network(Table("network", network, SECTIONS["network"]))
         if topic is not None:
             topic = parse_argument("topic", topic, _topic_filter if is_mqtt else values.text)
-        self._network = Network(rules, parse_argument("seed", seed, values.whole(0, 2**53)))
+        self._network = RelayedLinks(rules, parse_argument("seed", seed, values.whole(0, 2**53)))
         listener = parse_argument("listen", listen, _listener)
         self.host, self.port = str(listener.getsockname()[0]), int(listener.getsockname()[1])
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -146,10 +146,10 @@ class Relay:
         self.close()
 
 
-def _target(value: Any) -> Target:
+def _target(value: Any) -> Upstream:
     address = values.text(value)
     if address.startswith("ipc://") and address[6:] and hasattr(socket, "AF_UNIX"):
-        return Target(address, re.sub("^@", "\0", address[6:]), None, None, ZmtpSession)
+        return Upstream(address, re.sub("^@", "\0", address[6:]), None, None, ZmtpSession)
     try:
         url = urlsplit(address)
         host, port = url.hostname, url.port or _PORTS[url.scheme]
@@ -163,7 +163,7 @@ def _target(value: Any) -> Target:
         tls = tls_context() if url.scheme == "mqtts" else None
     except TransportError as error:
         raise ScenarioError(str(error)) from None
-    return Target(address, host, port, tls, ZmtpSession if url.scheme == "tcp" else MqttSession)
+    return Upstream(address, host, port, tls, ZmtpSession if url.scheme == "tcp" else MqttSession)
 
 
 def _topic_filter(value: Any) -> str:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from h2coord import system
+from h2coord.common import system
 from h2coord.errors import ScenarioError
 from h2coord.launch.cluster import ClusterLaunch
 from h2coord.launch.launcher import Launch
@@ -27,7 +27,7 @@ from h2coord.scenario.network import read_links
 from h2coord.scenario.remarks import unshared_rate
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import LINK_KEYS, Table, parse_argument, shown
-from h2coord.viewing import Result
+from h2coord.api.viewing import Result
 
 AgentNumbers = int | str | Iterable[int] | None
 POLL_S = 0.1

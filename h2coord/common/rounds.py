@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from h2coord.arrays import Floats, Ticks
+from h2coord.common.arrays import Floats, Ticks
 
 
 @dataclass(slots=True, eq=False)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats, Ticks, running_max
+from h2coord.common.arrays import Floats, Ticks, running_max
 from h2coord.wire.codec import ProtocolError
 from h2coord.wire.messages import History
 
@@ -52,7 +52,7 @@ class AgeStats:
         )
 
 
-class Taken(NamedTuple):
+class Receptions(NamedTuple):
     """When some agents got each broadcast. The arrays have a row for each stamp, in order, and a column for each agent.
 
     Where a broadcast did not reach an agent, or was no news to it, `before` and `after` are the same.
@@ -98,7 +98,7 @@ class Taken(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Uptakes:
+class ReceptionLog:
     """The ticks from `start` up to `stop`. While all agents have had the same broadcasts, one column stands for all."""
 
     start: int
@@ -111,7 +111,7 @@ class Uptakes:
     """For each entry, a row of packed bits that marks the agents that it reached. It may not be news to them."""
 
     @classmethod
-    def empty(cls, tick: int, held: Ticks) -> "Uptakes":
+    def empty(cls, tick: int, held: Ticks) -> "ReceptionLog":
         none = np.empty(0, TICK)
         return cls(tick, tick, held, none, none, np.empty((0, (len(held) + 7) // 8), np.uint8))
 
@@ -125,7 +125,7 @@ class Uptakes:
             held = stamps[-1]
             yield self.ticks[some, None], stamps[:-1], stamps[1:]
 
-    def taken(self) -> Iterator[Taken]:
+    def taken(self) -> Iterator[Receptions]:
         """Some agents at a time. Jitter gives a stamp many entries, and the work here is mostly for each stamp."""
         count, order = len(self.ticks), self.stamps.argsort(kind="stable")
         listed = np.concatenate([[-1], self.stamps[order], [-2]], dtype=TICK)
@@ -151,7 +151,7 @@ class Uptakes:
             # It is news if it came before every later stamp.
             later = running_max(np.zeros(len(held), kind), first_seen[::-1])[-2::-1]
             holds = running_max(held, (first_seen > later) * (stamps[:, None] + 1) - 1)
-            yield Taken(slice(first, first + step), held, holds[-1], ticks.take(first_seen), holds[:-1], holds[1:])
+            yield Receptions(slice(first, first + step), held, holds[-1], ticks.take(first_seen), holds[:-1], holds[1:])
 
     def held_at_stop(self) -> Ticks:
         held = np.empty_like(self.held)
@@ -159,17 +159,17 @@ class Uptakes:
             held[some.agents] = some.held_after
         return held
 
-    def until(self, stop: int) -> "Uptakes":
+    def until(self, stop: int) -> "ReceptionLog":
         some = slice(self.ticks.searchsorted(stop))
-        return Uptakes(self.start, stop, self.held, self.ticks[some], self.stamps[some], self.takers[some])
+        return ReceptionLog(self.start, stop, self.held, self.ticks[some], self.stamps[some], self.takers[some])
 
-    def since(self, start: int) -> "Uptakes":
+    def since(self, start: int) -> "ReceptionLog":
         if start <= self.start:
             return self
         some, held = slice(self.ticks.searchsorted(start), None), self.until(start).held_at_stop()
-        return Uptakes(start, self.stop, held, self.ticks[some], self.stamps[some], self.takers[some])
+        return ReceptionLog(start, self.stop, held, self.ticks[some], self.stamps[some], self.takers[some])
 
-    def widened(self, agents: int) -> "Uptakes":
+    def widened(self, agents: int) -> "ReceptionLog":
         """With a column for each agent."""
         if len(self.held) == agents:
             return self
@@ -190,16 +190,16 @@ class Uptakes:
         return History(self.start, self.stop, held, ticks, stamps, self.takers.tobytes(), first)
 
 
-def joined(logs: Sequence[Uptakes]) -> Uptakes:
+def joined(logs: Sequence[ReceptionLog]) -> ReceptionLog:
     """Each must start where the one before stops."""
     if len(logs) == 1:
         return logs[0]
     wide = [log.widened(len(logs[-1].held)) for log in logs]
     arrays = (np.concatenate([getattr(log, name) for log in wide]) for name in ("ticks", "stamps", "takers"))
-    return Uptakes(logs[0].start, logs[-1].stop, wide[0].held, *arrays)
+    return ReceptionLog(logs[0].start, logs[-1].stop, wide[0].held, *arrays)
 
 
-def from_wire(history: History, agents: int) -> tuple[Uptakes, Ticks]:
+def from_wire(history: History, agents: int) -> tuple[ReceptionLog, Ticks]:
     """The log, and the tick of each agent's first broadcast. Raises ProtocolError if they are unsound."""
     try:
         held, ticks, stamps, first_uses = (
@@ -216,4 +216,4 @@ def from_wire(history: History, agents: int) -> tuple[Uptakes, Ticks]:
         and held.max() <= history.start <= history.stop
     ):
         raise ProtocolError("malformed", "a history's ticks do not fit")
-    return Uptakes(history.start, history.stop, held, ticks, stamps, takers), first_uses
+    return ReceptionLog(history.start, history.stop, held, ticks, stamps, takers), first_uses

@@ -36,7 +36,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2coord.arrays import Floats
+from h2coord.common.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from h2coord.arrays import Indices
+from h2coord.common.arrays import Indices
 from h2coord.metrics.record import Record
 from h2coord.scenario.series import Disturbance
 from h2coord.scenario.set_point import SetPoint

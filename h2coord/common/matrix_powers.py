@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.arrays import Floats, Indices
+from h2coord.common.arrays import Floats, Indices
 
 Counts = NDArray[np.integer[Any]]
 # Matrices are stacked or kept only up to this many values.

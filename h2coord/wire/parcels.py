@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from h2coord.arrays import Floats, Recipients
-from h2coord.rounds import Round
+from h2coord.common.arrays import Floats, Recipients
+from h2coord.common.rounds import Round
 
 # What a link does to values. The array has a column for each message.
 Alteration = Callable[[Floats], Floats]
