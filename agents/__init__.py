@@ -1,8 +1,12 @@
-"""The agents: their law, their plants, and the worker that runs them. Workers import this, so it never imports SciPy.
+"""The worker, which steps its agents with any law. Workers import this folder, so it never imports SciPy.
 
-The law is written twice. Read `plain` first: it is one agent, equation by equation. `laws` is the same for many agents
-as the columns of one array, and the tests hold it to `plain`.
-
-A worker (`worker`) answers the hub's messages, and `loop` and `paced` join it to a socket and a clock. It steps one
-`group` of agents, whose signals lie in a `buffer`. A user's own law or plant runs inside the tick, through `plugins`.
+| file | job |
+| --- | --- |
+| `group` | Takes a worker's agents through a tick. Read this first |
+| `parts` | The linear plant, the sensor and the actuator, and the one matrix that they and a law make together |
+| `true_plants`, `models` | Plants that differ from the design's: other matrices, or a Python class |
+| `buffer`, `noise` | The signals of the next few ticks, and the random numbers in them |
+| `mailboxes` | The broadcasts that wait for their tick, and the reports that wait to be sent |
+| `worker` | Answers each message from the hub. It has no socket and no clock |
+| `loop`, `paced`, `connection` | Join a worker to a transport, on the virtual clock or the real one |
 """

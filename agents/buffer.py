@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.agents.noise import DISTURBANCE, SENSOR, START, Noise, Playback
-from h2coord.common.arrays import Floats
+from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 
@@ -21,24 +21,27 @@ TILE = 4096
 class SignalRows:
     """Where each signal sits in one tick's array, which has a column for each agent.
 
-    `inputs` of one tick, times the law's matrix, gives `outputs` of the next. So a tick's array holds the input u
-    and the cost factor z of the tick before it. w is the disturbance, v the noise in the sensor's next reading, and
-    `side` an input that is not the law's own. A signal that a scenario does not have takes no rows.
+    `inputs` of one tick, times the tick's matrix, gives `outputs` of the next. So a tick's array holds the input u
+    and the cost factor z of the tick before it. w is the disturbance, and v the noise in the sensor's next reading.
+    A signal that a scenario does not have takes no rows.
     """
 
-    def __init__(self, setup: Setup, law_states: dict[str, int]) -> None:
-        self.n, self.m = n, m = np.shape(setup.dynamics.Bu)
+    def __init__(self, setup: Setup, law_rows: int) -> None:
+        states, inputs = np.shape(setup.dynamics.Bu)
+        outputs = len(setup.dynamics.cost)
+        disturbances = len(setup.dynamics.noise[0])
         readings = len(setup.sensor.Cy) if setup.sensor else 0
-        has_side = setup.total is not None or bool(setup.centre and setup.centre.private)
-        sizes = [len(setup.dynamics.cost), n, readings, n * bool(readings), *law_states.values(), m]
-        ends = np.cumsum([0, *sizes, len(setup.dynamics.noise[0]), readings, m * has_side]).tolist()
-        self.z, self.x, self.y, estimate, *states, self.u, self.w, self.v, self.side = map(slice, ends, ends[1:])
-        self.estimate: slice = estimate if readings else self.x
-        """What the agent takes its state to be. The law's states come next."""
-        self.law = dict(zip(law_states, states, strict=True))
-        self.total = self.side.stop
+        estimates = states if setup.sensor else 0
+        rows = consecutive_slices([outputs, states, readings, estimates, law_rows, inputs, disturbances, readings])
+        self.z, self.x, self.y, estimate, self.law, self.u, self.w, self.v = rows
+        self.count = self.v.stop
+
+        self.estimate = estimate if setup.sensor else self.x
+        self.state = slice(self.estimate.start, self.law.stop)
+        """All that a law is shown: what the agent takes x to be, and the law's own rows."""
         self.carried = slice(self.x.start, self.u.stop)
-        self.inputs = slice(self.x.start, self.total)
+        """What a tick hands on to the next."""
+        self.inputs = slice(self.x.start, self.count)
         self.outputs = slice(0, self.u.stop)
 
 
@@ -48,47 +51,65 @@ class TickView(NamedTuple):
     whole: Floats
     inputs: Floats
     outputs: Floats
-    learnt: Floats
+    state: Floats
+    u: Floats
 
 
 class SignalBuffer:
     """`array[0]` and `views[0]` are the tick `start`, and the last ones are the tick `end`."""
 
-    def __init__(self, setup: Setup, rows: SignalRows, learnt: slice, tick: int) -> None:
+    def __init__(self, setup: Setup, rows: SignalRows, tick: int) -> None:
         self._rows = rows
-        length = max(1, min(MAX_TICKS, MAX_VALUES // (rows.total * setup.size)))
-        self.array = np.zeros((length + 1, rows.total, setup.size))
-        self.views = [TickView(now, now[rows.inputs], now[rows.outputs], now[learnt]) for now in self.array]
+        length = max(1, min(MAX_TICKS, MAX_VALUES // (rows.count * setup.size)))
+        self.start = tick
+        self.end = tick + length
+        self.array = np.zeros((length + 1, rows.count, setup.size))
+        self.views = [
+            TickView(now, now[rows.inputs], now[rows.outputs], now[rows.state], now[rows.u]) for now in self.array
+        ]
         self.multiply = np.ndarray.dot if setup.size <= TILE else _multiply_in_tiles
-        self.start, self.end = tick, tick + length
-        self._scales = unpack(setup.noise, setup.size) if setup.noise else None
-        disturbance = Playback(setup) if setup.disturbance else Noise(setup, DISTURBANCE, (length, rows.n))
+
+        states = len(setup.dynamics.A)
+        self._noise_scales = unpack(setup.noise, setup.size) if setup.noise else None
+        disturbance = Playback(setup) if setup.disturbance else Noise(setup, DISTURBANCE, (length, states))
         self._sources: list[tuple[slice, Noise | Playback]] = [(rows.w, disturbance)]
-        first = self.array[0]
-        if setup.x0:
-            first[rows.x] = first[rows.estimate] = unpack(setup.x0, setup.size, rows.n).T
-        if sensor := setup.sensor:
-            self._sources.append((rows.v, Noise(setup, SENSOR, (length, len(sensor.Cy)))))
-            # The filter is stationary from the first tick: x0 is its estimate, and the state is off by its usual error.
-            Noise(setup, START, (1, rows.n)).fill(error := np.empty((1, rows.n, setup.size)), tick)
-            first[rows.y] = sensor.Cy @ first[rows.x]
-            first[rows.x] += sensor.error @ error[0] * (1 if self._scales is None else self._scales)
+        if setup.sensor:
+            self._sources.append((rows.v, Noise(setup, SENSOR, (length, len(setup.sensor.Cy)))))
+        self._set_initial_states(setup)
         self._draw()
+
+    def rewind(self) -> None:
+        """Make the last tick the first."""
+        if len(self.views) == 2:  # A large group has room for one tick only. Swapping saves it a copy.
+            self.array = self.array[::-1]
+            self.views = self.views[::-1]
+        else:
+            self.array[0, self._rows.carried] = self.array[-1, self._rows.carried]
+        length = self.end - self.start
+        self.start += length
+        self.end += length
+        self._draw()
+
+    def _set_initial_states(self, setup: Setup) -> None:
+        rows = self._rows
+        first = self.array[0]
+        states = len(setup.dynamics.A)
+        if setup.x0:
+            first[rows.x] = unpack(setup.x0, setup.size, states).T
+            first[rows.estimate] = first[rows.x]
+        if setup.sensor:
+            # The filter is stationary from the first tick: x0 is its estimate, and the state is off by its usual error.
+            first[rows.y] = setup.sensor.Cy @ first[rows.x]
+            draws = np.empty((1, states, setup.size))
+            Noise(setup, START, (1, states)).fill(draws, self.start)
+            scales = 1 if self._noise_scales is None else self._noise_scales
+            first[rows.x] += setup.sensor.error @ draws[0] * scales
 
     def _draw(self) -> None:
         for rows, source in self._sources:
             source.fill(self.array[:-1, rows], self.start)
-            if self._scales is not None:
-                self.array[:-1, rows] *= self._scales
-
-    def rewind(self) -> None:
-        """Make the last tick the first."""
-        if len(self.views) == 2:
-            self.array, self.views = self.array[::-1], self.views[::-1]
-        else:
-            self.array[0, self._rows.carried] = self.array[-1, self._rows.carried]
-        self.start, self.end = self.end, 2 * self.end - self.start
-        self._draw()
+            if self._noise_scales is not None:
+                self.array[:-1, rows] *= self._noise_scales
 
 
 def _multiply_in_tiles(matrix: Floats, inputs: Floats, outputs: Floats) -> None:

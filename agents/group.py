@@ -1,59 +1,87 @@
-"""Agents stepped together as one array: plant and law. No socket and no clock.
+"""A worker's agents, stepped together as the columns of one array. There is no socket and no clock here.
 
-No agent's column is ever computed from another's. They meet only in the broadcasts.
+No agent's column is ever computed from another's. The agents meet only in the broadcasts.
+
+Every tick has the same order of calls, whatever the law:
+
+    1. The law observes each agent's state, or the sensor's estimate of it.
+    2. On a stamp, the law reports.
+    3. On a control instant, the law receives each broadcast that is due.
+    4. The law acts, and the actuator clips the input.
+    5. The plant moves, the sensor reads it, and the law is told what was applied.
+
+`advance(until)` leaves the group after step 2 of the tick `until`. So the hub has that tick's reports before it must
+grant that tick's broadcasts, which is what lets the delay be zero.
+
+Step 5 is one matrix product, which `tick_matrix` builds from the linear parts. If the input is linear too, step 4 goes
+into the same matrix, and `_step_fused` does nothing else on a tick. `_step_in_stages` is the general case.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from h2coord.agents.actuators import Actuators
-from h2coord.agents.buffer import SignalBuffer
-from h2coord.agents.laws import LAWS, law_class
-from h2coord.agents.plugins import PluginRunner, Plugins
-from h2coord.common.arrays import Floats, Mask
+from h2coord.agents.buffer import SignalBuffer, SignalRows, TickView
+from h2coord.agents.mailboxes import Inbox, Outbox
+from h2coord.agents.parts import Actuator, FilteredSensor, LinearPlant, tick_matrix
+from h2coord.agents.true_plants import TruePlants, model_names
+from h2coord.common.arrays import next_multiple
+from h2coord.laws import law_named
+from h2coord.laws.base import Group, LinearHalf
+from h2coord.laws.design import CentreDesign, LocalDesign
 from h2coord.metrics.meter import Meter
-from h2coord.wire.codec import pack
+from h2coord.user_code.loader import PluginError, PluginLoader, Plugins
+from h2coord.wire.codec import DOUBLE, unpack
 from h2coord.wire.messages import Measurement, Setup
 
 
 class AgentGroup:
     def __init__(self, setup: Setup, plugins: Plugins, on_call: Callable[[], None], tick: int = 0) -> None:
-        self._schedule, self._summed = setup.schedule, setup.summed
+        """`on_call` is called after each call into the user's code. `tick` is the first one."""
         self.tick = tick
+        self._last_tick = setup.schedule.ticks - 1
+        self._design = design = local_design(setup)
+        law = law_named(setup.law, setup.parameters)
+        first_stamp = next_multiple(tick, design.period)
         self.meter = Meter(setup, tick)
-        self.law = law = law_class(setup.law)(setup, tick)
-        self._rows = law.rows
-        self._custom = (
-            PluginRunner(setup, law, self.meter.held, plugins, on_call)
-            if setup.variants or setup.law not in LAWS
-            else None
-        )
-        self._holding, self._controlling = law.tick_matrix(controls=False), law.tick_matrix(controls=True)
-        self._buffer = SignalBuffer(setup, law.rows, law.learnt, tick)
-        has_own_law = self._custom and self._custom.laws
-        self._actuators = Actuators(setup, law, self.meter) if has_own_law or Actuators.are_needed(setup) else None
-        if self._actuators and self._actuators.private:
-            self._actuators.private.observe(tick, self._buffer.array[0])
-        self._unsent_stamp = law.next_stamp
-        self._reports: list[bytes] = []
-        self._silent: list[Mask] = []
+        self.inbox = Inbox(law, design, first_stamp)
+        self.outbox = Outbox(law, design, first_stamp, summed=setup.summed)
         self._measurements: tuple[Measurement, ...] = ()
+        self._x_in_broadcast = law.broadcast_format.slices(design.all_states, design.inputs).get("x")
+
+        loader = PluginLoader(plugins, range(setup.first, setup.first + setup.size), setup.seed, design.tick_s, on_call)
+        loader.load_and_seed([law.plugin, *model_names(setup)] if law.plugin else model_names(setup))
+        self._actuator = Actuator(setup)
+        self._law = law.agents(Group(design, first_stamp, self.inbox.oldest_needed, self._actuator.share_at, loader))
+        self._linear_law = self._law if isinstance(self._law, LinearHalf) else None
+        self._rows = SignalRows(setup, self._linear_law.rows if self._linear_law else 0)
+        plant = LinearPlant(setup.dynamics)
+        self._sensor = FilteredSensor(setup.sensor, plant) if setup.sensor else None
+        self._true_plants = TruePlants(setup, self._rows, self._sensor, loader) if setup.variants else None
+
+        self._with_given_input = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=False)
+        self._with_feedback = None
+        if self._linear_law and self._linear_law.has_linear_input and self._actuator.is_linear:
+            self._with_feedback = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=True)
+        # A linear law's reports can be read from the buffer afterwards. With a trigger they depend on the broadcasts.
+        self._stops_on_stamps = self._linear_law is None or design.trigger is not None
+
+        self._buffer = SignalBuffer(setup, self._rows, tick)
+        self._observe(self._buffer.views[0])
         self._report()
 
     def advance(self, until: int) -> None:
         """Step to the tick `until`, or until the loop diverges."""
-        meter, buffer = self.meter, self._buffer
+        meter = self.meter
+        buffer = self._buffer
         while self.tick < until and not meter.diverged:
             stop = min(until, buffer.end, meter.edge)
-            if self.law.triggers:  # What an agent sends depends on the broadcasts that it has had by then.
-                stop = min(stop, self.law.next_stamp)
-            if self._custom:  # The user's code may raise, and the ticks before that are still measured.
-                self._step_in_stages(self.tick + 1)
-            elif self._actuators:
+            if self._stops_on_stamps and self.outbox.next_stamp <= self._last_tick:
+                stop = min(stop, self.outbox.next_stamp)
+            if self._with_feedback is None or self._true_plants:
                 self._step_in_stages(stop)
             else:
-                self._step_to(stop)
+                self._step_fused(stop)
             self._report()
             if self.tick == meter.edge:
                 self.flush()
@@ -68,78 +96,145 @@ class AgentGroup:
             now = self._buffer.array[max(self.meter.tick - self._buffer.start, 0)]
             self._measurements += (self.meter.close(now[self._rows.x], now[self._rows.u]),)
 
-    def take(self) -> tuple[int, bytes, bytes, tuple[Measurement, ...]]:
-        """What there is to send: the first new stamp, the reports from it on, who is silent, and the measurements."""
-        silent = np.packbits(self._silent).tobytes() if self._silent else b""
-        taken = self._unsent_stamp, b"".join(self._reports), silent, self._measurements
-        self._unsent_stamp, self._reports, self._silent, self._measurements = self.law.next_stamp, [], [], ()
-        return taken
+    def take_measurements(self) -> tuple[Measurement, ...]:
+        measurements = self._measurements
+        self._measurements = ()
+        return measurements
 
-    def _step_to(self, stop: int) -> None:
-        delay, control_step = self._schedule.delay, self._schedule.control_step
-        views, start, multiply = self._buffer.views, self._buffer.start, self._buffer.multiply
-        law, waiting, now = self.law, self.law.inbox.waiting, views[self.tick - start]
+    def _step_fused(self, stop: int) -> None:
+        """This is the hottest loop of a run, so it looks up nothing twice."""
+        assert self._with_feedback is not None
+        delay = self._design.delay
+        control_step = self._design.control_step
+        waiting = self.inbox.waiting
+        views = self._buffer.views
+        multiply = self._buffer.multiply
+        start = self._buffer.start
+        now = views[self.tick - start]
         for tick in range(self.tick, stop):
-            holds = (tick - delay) % control_step
-            while waiting and not holds and waiting[0][0] <= tick:
-                law.take_up(tick, now.learnt)
-            inputs, now = now.inputs, views[tick - start + 1]
-            multiply(self._holding if holds else self._controlling, inputs, now.outputs)
+            following = views[tick - start + 1]
+            if (tick - delay) % control_step:
+                multiply(self._with_given_input, now.inputs, following.outputs)
+            else:
+                if waiting and waiting[0][0] <= tick:
+                    self._receive(tick, now)
+                multiply(self._with_feedback, now.inputs, following.outputs)
+            now = following
         self.tick = stop
 
     def _step_in_stages(self, stop: int) -> None:
-        """As `_step_to`, for an input or a plant that is not just the law's matrix."""
-        buffer, actuators, custom, rows = self._buffer, self._actuators, self._custom, self._rows
-        waiting = self.law.inbox.waiting
+        """The user's code may raise, so `self.tick` is kept up to date. The ticks before that are still measured."""
+        buffer = self._buffer
         for tick in range(self.tick, stop):
-            now, following = buffer.views[tick - buffer.start : tick - buffer.start + 2]
-            controls = (tick - self._schedule.delay) % self._schedule.control_step == 0
-            while waiting and controls and waiting[0][0] <= tick:
-                self.law.take_up(tick, now.learnt)
-            if actuators:
-                u = actuators.propose(tick, now.whole, controls)
-                if custom and custom.laws:
-                    self._log_uptakes()  # The user's laws are shown what each agent holds.
-                    actuators.overrule(u := custom.control(tick, now.whole, u, actuators.share(tick), controls))
-                # The matrix that holds u takes it from the rows in which the meter expects the last tick's.
-                last, now.whole[rows.u] = now.whole[rows.u].copy(), actuators.clip(u, now.whole)
-                buffer.multiply(self._holding, now.inputs, following.outputs)
-                now.whole[rows.u] = last
+            now = buffer.views[tick - buffer.start]
+            following = buffer.views[tick - buffer.start + 1]
+            is_control_instant = self._design.is_control_instant(tick)
+            if is_control_instant:
+                self._receive(tick, now)
+            if self._with_feedback is None:
+                self._act(tick, now, following)
             else:
-                buffer.multiply(self._controlling if controls else self._holding, now.inputs, following.outputs)
-            if custom:
-                custom.move(tick, now.whole, following.whole)
-            if actuators and actuators.private:
-                actuators.private.observe(tick + 1, following.whole)
-        self.tick = stop
+                matrix = self._with_feedback if is_control_instant else self._with_given_input
+                buffer.multiply(matrix, now.inputs, following.outputs)
+            if self._true_plants:
+                self._true_plants.step(tick, now.whole, following.whole)
+            self.tick = tick + 1
+            self._observe(following)
+
+    def _observe(self, now: TickView) -> None:
+        self._law.observe(self.tick, now.state, now.whole[self._rows.y] if self._sensor else None)
+
+    def _receive(self, tick: int, now: TickView) -> None:
+        waiting = self.inbox.waiting
+        while waiting and waiting[0][0] <= tick:
+            broadcast = self.inbox.pop(tick)
+            if broadcast:
+                self._law.receive(broadcast, now.state)
+
+    def _act(self, tick: int, now: TickView, following: TickView) -> None:
+        wanted = self._law.act(tick, now.state)
+        if wanted.shape != now.u.shape:  # NumPy would otherwise broadcast it.
+            raise PluginError(f"{type(self._law).__name__}.act() returned the shape {wanted.shape}, not {now.u.shape}.")
+        u = wanted
+        if self._actuator.has_limits:
+            u = self._actuator.clip(wanted, now.whole[self._rows.estimate])
+            self.meter.limited += (u != wanted).any(axis=0)
+
+        # The matrix takes the input from the rows of u, in which the meter still expects the last tick's input.
+        previous_input = now.u.copy()
+        now.u[...] = u
+        self._buffer.multiply(self._with_given_input, now.inputs, following.outputs)
+        now.u[...] = previous_input
+        self._law.applied(u)
 
     def _report(self) -> None:
-        """Collect the reports that have fallen due."""
-        stop = min(self.tick + 1, self._schedule.ticks)
-        if self.law.next_stamp < stop:
-            reports = self.law.report(self._buffer.array, self._buffer.start, stop)
-            if self.law.triggers:
-                senders = self.law.choose_senders(self._decide if self._custom and self._custom.decides else None)
-                reports = np.where(senders, reports, 0)
-                self._silent.append(~senders)
-            if self._summed:
-                # For a single round, `dot` is the quicker call.
-                reports = reports[0].dot(self.law.weights) if len(reports) == 1 else reports @ self.law.weights
-            self._reports.append(pack(reports))
-
-    def _decide(self, worth: Floats) -> Mask:
-        assert self._custom and self._actuators
-        now, share = self._buffer.array[self.tick - self._buffer.start], self._actuators.share(self.tick)
-        return self._custom.should_report(self.tick, now, self.law.input(now) + share, share, worth)
-
-    def _log_uptakes(self) -> None:
-        if self.law.uptakes:
-            (ticks, stamps, averages, takers), self.law.uptakes = zip(*self.law.uptakes, strict=True), []
-            self.meter.held.add(ticks, stamps, self.law.x_bar(np.array(averages)), takers)
+        """Collect the reports that have fallen due. The run's last tick ends with no report after it."""
+        stamp = self.outbox.next_stamp
+        newest = min(self.tick, self._last_tick)
+        if stamp > newest:
+            return
+        start = self._buffer.start
+        if self._linear_law and not self._stops_on_stamps:
+            stamps = slice(stamp - start, newest - start + 1, self._design.period)
+            self.outbox.add(self._linear_law.report_rounds(self._buffer.array[stamps, self._rows.state]))
+            return
+        state = self._buffer.views[stamp - start].state
+        report = self._law.report(stamp, state)
+        senders = None if self._design.trigger is None else self._law.choose_senders(stamp, state)
+        self.outbox.add(report[None], senders)
 
     def _measure(self) -> None:
-        self._log_uptakes()
-        low, high = self.meter.tick - self._buffer.start, self.tick - self._buffer.start
-        if high > low and not self.meter.diverged:
-            before, after, rows = self._buffer.array[low:high], self._buffer.array[low + 1 : high + 1], self._rows
-            self.meter.add(before[:, rows.x], after[:, rows.u], after[:, rows.z])
+        self._log_receptions()
+        first = self.meter.tick - self._buffer.start
+        stop = self.tick - self._buffer.start
+        if stop > first and not self.meter.diverged:
+            before = self._buffer.array[first:stop]
+            after = self._buffer.array[first + 1 : stop + 1]
+            self.meter.add(before[:, self._rows.x], after[:, self._rows.u], after[:, self._rows.z])
+
+    def _log_receptions(self) -> None:
+        if not self.inbox.delivered:
+            return
+        ticks, stamps, values, agents, _ = zip(*self.inbox.delivered, strict=True)
+        self.inbox.delivered = []
+        if self._x_in_broadcast:
+            averages = np.array(values)[:, self._x_in_broadcast][:, self._design.kind_states]
+        else:
+            averages = np.full((len(ticks), self._design.states), np.nan)
+        self.meter.held.add(ticks, stamps, averages, agents)
+
+
+def local_design(setup: Setup) -> LocalDesign:
+    """The law's design for this worker's agents, as `launch/setup.py` put it on the wire."""
+    schedule = setup.schedule
+    place = setup.kind_place
+    Bu = np.array(setup.dynamics.Bu)
+    states, inputs = Bu.shape
+    centre = private_gains = None
+    if setup.centre:
+        centre = CentreDesign(np.array(setup.centre.A), np.array(setup.centre.Bu), np.array(setup.centre.gain))
+    if setup.centre and setup.centre.private:
+        ticks_private = schedule.delay + schedule.period
+        private_gains = np.frombuffer(setup.centre.private, DOUBLE).reshape(-1, ticks_private, inputs, states)
+    return LocalDesign(
+        first=setup.first,
+        weights=unpack(setup.weights, setup.size),
+        A=np.array(setup.dynamics.A),
+        Bu=Bu,
+        gain=np.array(setup.gain),
+        tick_s=schedule.tick_s,
+        period=schedule.period,
+        delay=schedule.delay,
+        control_step=schedule.control_step,
+        has_set_point=setup.total is not None,
+        kind=place.kind,
+        kind_states=slice(place.first_state, place.first_state + states),
+        all_states=place.all_states,
+        kind_scale=place.scale,
+        trigger=setup.trigger.threshold if setup.trigger else None,
+        matrices={name: np.array(values, float) for name, values in setup.matrices.items()},
+        worth=np.array(setup.trigger.worth) if setup.trigger and setup.trigger.worth else None,
+        centre=centre,
+        private_gains=private_gains,
+        private_index=None if private_gains is None else np.arange(setup.size) % len(private_gains),
+    )

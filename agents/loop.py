@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from msgspec.structs import replace
 
-from h2coord.common import system
 from h2coord.agents.connection import Connection
 from h2coord.agents.paced import PacedWorker
-from h2coord.agents.plugins import Plugins
 from h2coord.agents.worker import Worker
+from h2coord.common import system
 from h2coord.errors import HubLostError
+from h2coord.user_code.loader import Plugins
 from h2coord.wire.codec import decode_to_worker, encode
 from h2coord.wire.inprocess import InProcessHub
 from h2coord.wire.messages import FEATURES, LAW_FEATURES, Bye, Hello, Log, Ready, Setup, Stop

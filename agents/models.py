@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.user_code.randomness import copy_for_agent, global_generators
 from h2coord.common.arrays import Floats
+from h2coord.user_code.loader import returned_vector
+from h2coord.user_code.randomness import copy_for_agent, global_generators
 
 # A state beyond this size is overflowing, and a NaN from it is a divergence rather than a mistake.
 OVERFLOWING = 1e30
@@ -35,12 +36,6 @@ def model_plant(model: Any, F_bar: Floats, tick_s: float, rng: "np.random.Genera
     if hasattr(model, "step"):
         return SteppedPlant(model, "step", F_bar, tick_s, rng)
     return IntegratedPlant(model, "derivative", F_bar, tick_s, rng)
-
-
-def returned_vector(plugin: object, method: str, value: Any, size: int) -> Floats:
-    if value is None or np.size(value) != size:
-        raise ValueError(f"{type(plugin).__name__}.{method}() must return {size} number(s), but it returned {value!r}")
-    return np.array(value, float).reshape(size)
 
 
 class ModelPlant(ABC):

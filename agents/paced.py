@@ -7,9 +7,9 @@ import time
 
 from msgspec.structs import replace
 
-from h2coord.common import system
 from h2coord.agents.connection import POLL_S, Connection
 from h2coord.agents.worker import Worker
+from h2coord.common import system
 from h2coord.metrics.lateness import Lateness
 from h2coord.wire.codec import pack
 from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, ReportBatch, Start, Stop, Wait
@@ -51,7 +51,7 @@ class PacedWorker:
             answer = self._worker.step(tick)
             if isinstance(answer, Bye):
                 return self._with_timing(answer)
-            self._worker.group.law.inbox.floor = self._floor
+            self._worker.group.inbox.oldest_to_come = self._floor
             on_the_tick = start.origin_s + tick * self._tick_s
             if answer.values or answer.measurements or tick == ticks:
                 self._wait_until(on_the_tick)
@@ -118,7 +118,7 @@ class PacedWorker:
     def _listen(self, timeout_s: float) -> bool:
         message = self._connection.receive(timeout_s)
         if isinstance(message, Grant):
-            self._worker.group.law.inbox.add(message)
+            self._worker.group.inbox.add(message)
             self._floor = message.floor
         elif isinstance(message, Wait):
             self._confirm(message.recorded)

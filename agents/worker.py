@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from h2coord.agents.group import AgentGroup
-from h2coord.agents.plugins import PluginError, Plugins
+from h2coord.user_code.loader import PluginError, Plugins
 from h2coord.wire.codec import is_finite
 from h2coord.wire.messages import Bye, Grant, Measurement, Ready, ReportBatch, Setup, Stop, ToWorker
 
@@ -24,9 +24,9 @@ class Worker:
         answer = self._answer
         if isinstance(message, Grant):
             if isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick):
-                self.group.law.inbox.add(message)
+                self.group.inbox.add(message)
                 answer = self.step(message.until, message.flush)
-                self.group.law.inbox.floor = message.floor
+                self.group.inbox.oldest_to_come = message.floor
             return answer
         if isinstance(message, Setup):
             return answer or self.prepare(message)
@@ -62,7 +62,8 @@ class Worker:
             failure = str(error)
         if flush or failure:
             group.flush()
-        stamp, values, silent, measurements = group.take()
+        stamp, values, silent = group.outbox.take()
+        measurements = group.take_measurements()
         # Costs are measured many ticks at a time, so a user's code may fail on a loop that had already diverged.
         if group.meter.diverged or not (failure or is_finite(values)):
             self._answer = self._goodbye("diverged", "", measurements)
@@ -83,4 +84,4 @@ class Worker:
         group.flush()
         ended_early = group.meter.tick < self.setup.schedule.ticks
         history = group.meter.history() if ended_early else None
-        return Bye(self.setup.run, reason, detail, unsent + group.take()[-1], history=history)
+        return Bye(self.setup.run, reason, detail, unsent + group.take_measurements(), history=history)

@@ -19,11 +19,14 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, span_around
-from h2coord.coordinator.aggregator import Aggregator, Combine, Outline
+from h2coord.common.rounds import Round, RoundBatch
+from h2coord.coordinator.rounds import RoundKeeper
+from h2coord.laws import law_named
+from h2coord.laws.aggregating import AggregatorHalf
+from h2coord.laws.design import LawDesign
 from h2coord.netsim.impairments import SLACK, Fate
 from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
-from h2coord.common.rounds import Round
 from h2coord.wire.messages import Absence, Setup
 
 # More rounds ahead would cost more in garbage collection than they save.
@@ -35,11 +38,7 @@ _BY_TIME = attrgetter("time", "stamp")
 class Network:
     """What lies between the agents' reports and the broadcasts that they get back."""
 
-    weights: Floats
-    """Of each agent's report in the broadcast."""
-    carry: Floats
-    """The law's matrix that takes a report on to the next round."""
-    deadline: int
+    design: LawDesign
     uplink: list[Rule]
     downlink: list[Rule]
     is_fixed: bool
@@ -58,28 +57,23 @@ class _Gathering:
 
 
 class Exchange:
-    def __init__(self, setup: Setup, network: Network, combine: Combine | None = None) -> None:
-        """`setup` covers all the agents."""
-        self._schedule, self._count, self._deadline = setup.schedule, setup.count, network.deadline
-        self.shim = Shim(setup.schedule, network.deadline, setup.count, setup.seed, network.uplink, network.downlink)
-        self._aggregator = Aggregator(
-            network.weights,
-            network.carry,
-            setup.schedule.period,
-            network.deadline,
-            acknowledges=setup.acknowledge,
-            # An agent whose report is lost must hear of that, even if all the others were silent.
-            sends_empty=setup.trigger is not None,
-            combine=combine,
-        )
-        self.width = len(network.carry)
+    def __init__(self, setup: Setup, network: Network, aggregator: AggregatorHalf | None = None) -> None:
+        """`setup` covers all the agents. An `aggregator` takes the place of the law's own."""
+        design = network.design
+        law = law_named(design.law)
+        self._schedule = setup.schedule
+        self._deadline = design.deadline
+        self.count = setup.count
+        self.shim = Shim(setup.schedule, design.deadline, setup.count, setup.seed, network.uplink, network.downlink)
+        self._keeper = RoundKeeper(law, aggregator or law.aggregator(design))
+        self.acknowledges = self._keeper.aggregator.acknowledges
+        self.width = law.report_format.width(design.all_states, design.inputs)
         """How many numbers a report has."""
         self._sends_ahead = network.is_fixed and not self.shim.downlink.has_memory
-        self._acknowledges = setup.acknowledge
         self._absences = list(setup.absences)
         self._members, self._members_hold = np.ones(setup.count, bool), (0.0, 0.0)
         self._foresight = min(FORESEEN_ROUNDS, FORESEEN_MESSAGES // setup.count) * network.is_foreseeable
-        self._foreseen: tuple[Arrivals, Outline] | None = None
+        self._foreseen: tuple[Arrivals, RoundBatch] | None = None
         self._unsummed: list[Round] = []
         """With a perfect uplink, the rounds that are routed and wait for their sums."""
         self._closing: list[tuple[float, int, Round]] = []
@@ -96,11 +90,11 @@ class Exchange:
 
     @property
     def longest_wait(self) -> int:
-        return self._aggregator.longest_wait
+        return self._keeper.longest_wait
 
     def members(self, tick: int) -> Mask:
         if not self._members_hold[0] <= tick < self._members_hold[1]:
-            self._members = np.ones(self._count, bool)
+            self._members = np.ones(self.count, bool)
             for absence in self._absences:
                 self._members[absence.agents] &= not absence.start <= tick < absence.stop
             edges = [edge for absence in self._absences for edge in (absence.start, absence.stop)]
@@ -124,10 +118,10 @@ class Exchange:
         """Take everyone's reports for the next rounds, indexed by round, row and agent."""
         if not self._foreseen or self.shim.next_stamp >= self._foreseen[1].stamps.stop:
             self._foreseen = self._foresee(self._stamps_ahead(self.shim.next_stamp, len(values)), silent, None)
-        arrivals, outline = self._foreseen
-        first = outline.stamps.index(self.shim.next_stamp)
-        some, room = slice(first, first + len(values)), len(outline.stamps) - first
-        self._close(outline.part(some), arrivals.values(values[:room], some), arrivals)
+        arrivals, batch = self._foreseen
+        first = batch.stamps.index(self.shim.next_stamp)
+        some, room = slice(first, first + len(values)), len(batch.stamps) - first
+        self._close(batch.part(some), arrivals.values(values[:room], some), arrivals)
         if len(values) > room:
             self.submit_rounds(values[room:])
 
@@ -140,12 +134,12 @@ class Exchange:
             shim.route_averages(ahead := list(map(Round, stamps, stamps, repeat("complete"))), None)
             rounds += ahead
         for row in range(count):
-            rounds[row].average = sums[row]
+            rounds[row].broadcast = sums[row]
         del rounds[:count]
         shim.next_stamp += count * period
         self._rounds["complete"] += count
-        shim.reports.sent += count * self._count
-        shim.reports.delivered += count * self._count
+        shim.reports.sent += count * self.count
+        shim.reports.delivered += count * self.count
 
     def _stamps_ahead(self, first: int, needed: int) -> range:
         return range(first, self._schedule.ticks, self._schedule.period)[: max(needed, self._foresight)]
@@ -173,13 +167,13 @@ class Exchange:
             if stamp >= overdue_below and not (round_ and (round_.handed_in >= members).all()):
                 return
             round_ = self._gathering.pop(stamp, None) or self._new_gathering()
-            arrivals, outline = self._foresee(self._stamps_ahead(stamp, 1), round_.silent[None], round_.handed_in[None])
-            self._close(outline, arrivals.values(round_.values[None]), arrivals)
+            arrivals, batch = self._foresee(self._stamps_ahead(stamp, 1), round_.silent[None], round_.handed_in[None])
+            self._close(batch, arrivals.values(round_.values[None]), arrivals)
 
     def _new_gathering(self) -> _Gathering:
-        return _Gathering(np.zeros((self.width, self._count)), np.zeros(self._count, bool), np.zeros(self._count, bool))
+        return _Gathering(np.zeros((self.width, self.count)), np.zeros(self.count, bool), np.zeros(self.count, bool))
 
-    def _foresee(self, stamps: range, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, Outline]:
+    def _foresee(self, stamps: range, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, RoundBatch]:
         self.shim.count_sent()
         members = np.array([self.members(stamp) for stamp in stamps]) if self._absences else None
         in_use = self._without_silent(members, silent)
@@ -191,21 +185,21 @@ class Exchange:
         arrivals = self.shim.route_reports(stamps, fate, sent)
         # A round that real reports completed late is not taken back to their simulated arrival.
         times = arrivals.times if handed_in is None else np.maximum(arrivals.times, self.tick - 1 + 1e-6)
-        outline = self._aggregator.outline(stamps, times, arrivals.due, members)
+        batch = self._keeper.plan(stamps, times, arrivals.due, members)
         if self._sends_ahead:
-            self._route(sorted(filter(self._is_sent_ahead, outline.rounds), key=_BY_TIME))
-        return arrivals, outline
+            self._route(sorted(filter(self._is_sent_ahead, batch.rounds), key=_BY_TIME))
+        return arrivals, batch
 
     def _is_sent_ahead(self, round_: Round) -> bool:
         return self._sends_ahead and round_.time - SLACK <= self._schedule.ticks - 1
 
-    def _close(self, outline: Outline, values: Floats, arrivals: Arrivals) -> None:
-        self.shim.next_stamp = stop = outline.stamps[-1] + self._schedule.period
-        self._aggregator.fill(outline, values, altered=bool(arrivals.altered))
-        sent = outline.rounds
+    def _close(self, batch: RoundBatch, values: Floats, arrivals: Arrivals) -> None:
+        self.shim.next_stamp = stop = batch.stamps[-1] + self._schedule.period
+        self._keeper.close(batch, values, altered=bool(arrivals.altered))
+        sent = batch.rounds
         if not (self._sends_ahead and stop + self._deadline < self._schedule.ticks):
             sent = list(filter(self._is_sent_ahead, sent))
-            for round_ in filterfalse(self._is_sent_ahead, outline.rounds):
+            for round_ in filterfalse(self._is_sent_ahead, batch.rounds):
                 heapq.heappush(self._closing, (*_BY_TIME(round_), round_))
         self._count_rounds(sent)
 
@@ -223,7 +217,7 @@ class Exchange:
         arrivals = self.shim.route_reports(range(stamp, stamp + 1), fate, sent, not_before)
         values, due = arrivals.values(round_.values[None]), arrivals.due
         agents = np.flatnonzero(due[0] < np.inf)
-        self._aggregator.keep_late(np.full(len(agents), stamp), agents, values[0][:, agents], due[0, agents])
+        self._keeper.aggregator.keep_late(np.full(len(agents), stamp), agents, values[0][:, agents], due[0, agents])
 
     # Broadcasts
 
@@ -250,7 +244,7 @@ class Exchange:
     def _recipients(self, round_: Round) -> Mask:
         """An agent that has returned since the stamp has no report in the round, and so none to be acknowledged."""
         present = self.members(math.ceil(round_.time - SLACK))
-        return present & self.members(round_.stamp) if self._acknowledges else present
+        return present & self.members(round_.stamp) if self.acknowledges else present
 
     def _count_rounds(self, closed: list[Round]) -> None:
         for round_ in closed:

@@ -3,18 +3,21 @@
 import numpy as np
 
 from h2coord.common.arrays import Recipients
+from h2coord.coordinator.exchange import Exchange
 from h2coord.coordinator.membership import WorkerSlot
-from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import INDEX, encode, pack
-from h2coord.wire.messages import Grant, Setup
+from h2coord.wire.messages import Grant
+from h2coord.wire.parcels import Parcel
 
 
 def grant_frames(
-    parcels: list[Parcel], slots: list[WorkerSlot], setup: Setup, until: int, floor: int, *, flush: bool
+    parcels: list[Parcel], slots: list[WorkerSlot], exchange: Exchange, until: int, *, flush: bool
 ) -> list[bytes]:
     """A worker is sent only the broadcasts that reach one of its agents."""
-    to, acknowledges = [parcel.agents for parcel in parcels], setup.acknowledge
-    if len(slots[0].agents) == setup.count or not (acknowledges or any(each is not None for each in to)):
+    to = [parcel.agents for parcel in parcels]
+    acknowledges = exchange.acknowledges
+    floor = exchange.floor()
+    if len(slots[0].agents) == exchange.count or not (acknowledges or any(each is not None for each in to)):
         return [_frame(parcels, to, slots[0].agents, until, floor, flush, acknowledges)] * len(slots)
     shares = zip(slots, _shares(parcels, slots), strict=True)
     return [_frame(*share, slot.agents, until, floor, flush, acknowledges) for slot, share in shares]
@@ -66,7 +69,7 @@ def _shares(parcels: list[Parcel], slots: list[WorkerSlot]) -> list[tuple[list[P
 
 def _used(parcel: Parcel, agents: range, to: Recipients | None) -> bytes | None:
     """The acknowledgement: what the aggregator used for each of these recipients."""
-    if (used := parcel.round.used) is None:
+    if (used := parcel.round.acknowledged) is None:
         return None
     own = used[:, agents.start : agents.stop]
     return pack(own if to is None else own[:, to])

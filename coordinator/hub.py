@@ -20,7 +20,6 @@ from h2coord.coordinator.membership import (
 )
 from h2coord.metrics.counts import Event, Rejections, Traffic
 from h2coord.metrics.lateness import BINS, Lateness
-from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import ProtocolError, encode, unpack_finite
 from h2coord.wire.messages import (
     Alive,
@@ -39,6 +38,7 @@ from h2coord.wire.messages import (
     Stop,
     Wait,
 )
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.transport import HubEnd
 
 POLL_S = 0.05

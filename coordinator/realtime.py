@@ -92,7 +92,7 @@ class RealClock:
         if not parcels:
             return
         hub = self._hub
-        frames = grant_frames(parcels, hub.active, hub.setup, tick + 1, self._exchange.floor(), flush=False)
+        frames = grant_frames(parcels, hub.active, self._exchange, tick + 1, flush=False)
         now_s = system.now()
         for slot, frame in zip(hub.active, frames, strict=True):
             hub.send(slot, frame)

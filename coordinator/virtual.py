@@ -36,7 +36,7 @@ def run_virtual(hub: Hub) -> None:
     while True:
         slots = hub.active
         parcels = hub.release(until - 1)
-        frames = grant_frames(parcels, slots, hub.setup, until, exchange.floor(), flush=until == hub.pause_at)
+        frames = grant_frames(parcels, slots, exchange, until, flush=until == hub.pause_at)
         rounds = (min(until, ticks - 1) - stamp) // period + 1
         answers = _gather(hub, dict(zip(slots, frames)), until, stamp, rounds)
         _submit(hub, answers, rounds)

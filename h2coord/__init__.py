@@ -5,22 +5,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from h2coord.agents.plugins import Observation
-    from h2coord.api.functions import compare, limit, load_result, run, run_async, start, sweep
     from h2coord.api.client import ExternalAgent, connect
+    from h2coord.api.functions import compare, limit, load_result, run, run_async, start, sweep
+    from h2coord.api.handle import Run, RunFailedError
+    from h2coord.api.relays import Relay, relay
+    from h2coord.api.viewing import Comparison, Result, Sweep
     from h2coord.devices.aggregator import Aggregator
     from h2coord.devices.controller import Controller
     from h2coord.devices.exporting import export
     from h2coord.errors import HubLostError, MessageError, ScenarioError
-    from h2coord.api.handle import Run, RunFailedError
-    from h2coord.launch.combining import Reports
+    from h2coord.laws.user.aggregator import Reports
+    from h2coord.laws.user.observations import Observation, Observations
     from h2coord.metrics.record import State
-    from h2coord.api.relays import Relay, relay
     from h2coord.scenario.loading import design, load
     from h2coord.scenario.scenario import Scenario
     from h2coord.sweeps.limits import Limit
     from h2coord.theory.design import Design
-    from h2coord.api.viewing import Comparison, Result, Sweep
 
 __all__ = [
     "Aggregator",
@@ -32,6 +32,7 @@ __all__ = [
     "Limit",
     "MessageError",
     "Observation",
+    "Observations",
     "Relay",
     "Reports",
     "Result",
@@ -69,9 +70,10 @@ _HOMES = {
     "HubLostError": "errors",
     "Limit": "sweeps.limits",
     "MessageError": "errors",
-    "Observation": "agents.plugins",
+    "Observation": "laws.user.observations",
+    "Observations": "laws.user.observations",
     "Relay": "api.relays",
-    "Reports": "launch.combining",
+    "Reports": "laws.user.aggregator",
     "Result": "api.viewing",
     "Run": "api.handle",
     "RunFailedError": "api.handle",

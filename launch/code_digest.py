@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.user_code.randomness import global_generators
 from h2coord.launch.local_modules import LocalModules, is_installed
+from h2coord.user_code.randomness import global_generators
 
 Parts = Iterable[tuple[str, object]]
 _GENERATORS = np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random

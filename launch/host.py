@@ -3,9 +3,9 @@
 import os
 import threading
 
+from h2coord.common.system import kill_group, raise_open_file_limit
 from h2coord.launch.pipes import Pipes, parent_pipes
 from h2coord.launch.processes import WorkerProcesses
-from h2coord.common.system import kill_group, raise_open_file_limit
 
 
 def _die_with(parent: Pipes) -> None:

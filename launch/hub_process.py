@@ -7,6 +7,7 @@ import threading
 import time
 from dataclasses import replace
 
+from h2coord.common.system import prefer_throughput, raise_open_file_limit
 from h2coord.launch.job import Job
 from h2coord.launch.pipes import Pipes, parent_pipes
 from h2coord.launch.processes import WorkerProcesses
@@ -15,7 +16,6 @@ from h2coord.launch.steering import Command, EndRun
 from h2coord.launch.supervisor import News
 from h2coord.launch.termination import TERMINATED
 from h2coord.metrics.record import Record
-from h2coord.common.system import prefer_throughput, raise_open_file_limit
 from h2coord.wire.messages import Log
 
 LAUNCHER_DIED = "The launcher died, so the hub stopped the run."

@@ -12,8 +12,8 @@ from h2coord.common.arrays import Floats
 from h2coord.coordinator.exchange import Network
 from h2coord.coordinator.hub import Policy
 from h2coord.coordinator.membership import WorkerSlot
-from h2coord.launch.combining import AggregatorJob
 from h2coord.launch.local_modules import LocalModules
+from h2coord.laws.user.aggregator import AggregatorJob
 from h2coord.wire.keys import ClientKeys, HubKeys
 from h2coord.wire.messages import Hello, Setup
 

@@ -6,18 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from h2coord.agents.laws import law_class
 from h2coord.coordinator.exchange import Network
 from h2coord.coordinator.hub import Policy
 from h2coord.coordinator.membership import WorkerSlot, divide
 from h2coord.coordinator.virtual import longest_grant
 from h2coord.errors import ScenarioError
-from h2coord.launch.combining import AggregatorJob
 from h2coord.launch.job import Job, WorkerJob
 from h2coord.launch.logs import current_levels
 from h2coord.launch.plugins import UserCode, gather_plugins
 from h2coord.launch.preflight import check_open_files, choose_address, read_keys
 from h2coord.launch.setup import make_setup
+from h2coord.laws.user.aggregator import AggregatorJob
 from h2coord.metrics.receptions import entry_bytes, max_entries
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.timing import Timing
@@ -52,17 +51,14 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
         raise ScenarioError('run.clock = "real": only the virtual clock can be paused. Leave out paused=True.')
     batch_edges = launch_options.batch_edges or common_batch_edges([scenario.timing])
     setup = make_setup(scenario, batch_edges, steerable=launch_options.steerable)
-    carry = law_class(scenario.law).carry(np.array((setup.centre or setup.dynamics).A), scenario.timing.period)
-    # In a mixed fleet, each kind has its own average.
-    scales = [np.full(kind.size, kind.centre.scale if kind.centre else 1) for kind in setup.kinds or [setup]]
+    design = scenario.law_design
+    report_width = scenario.control_law.report_format.width(design.all_states, design.inputs)
     slots, is_fixed = worker_slots(scenario), options.clock == "virtual" and not launch_options.steerable
     dormant = scenario.links.dormant if launch_options.steerable else {}
     job = Job(
         setup=setup,
         network=Network(
-            agents.weights * np.concatenate(scales),
-            carry,
-            scenario.timing.deadline,
+            design,
             dormant.get("uplink", []) + scenario.network["uplink"],
             dormant.get("downlink", []) + scenario.network["downlink"],
             is_fixed=is_fixed,
@@ -72,7 +68,7 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
         policy=Policy(
             options.start_timeout_s,
             agents.on_lost == "continue",
-            _largest_frame(setup, len(carry), max(len(slot.agents) for slot in slots)),
+            _largest_frame(setup, report_width, max(len(slot.agents) for slot in slots)),
         ),
         batch_edges=batch_edges,
         weight_norm=agents.weight_norm,

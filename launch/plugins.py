@@ -16,14 +16,14 @@ from typing import Any
 
 import cloudpickle
 
-from h2coord.agents.plugins import import_plugin
-from h2coord.user_code.randomness import global_generator, global_generators
 from h2coord.errors import ScenarioError
 from h2coord.launch.code_digest import CodeDigest
 from h2coord.launch.job import PickledPlugins
 from h2coord.launch.local_modules import LocalModules, is_installed
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
+from h2coord.user_code.loader import import_plugin
+from h2coord.user_code.randomness import global_generator, global_generators
 
 _REGISTER = threading.Lock()
 

@@ -8,9 +8,9 @@ import socket
 import tempfile
 from pathlib import Path
 
+from h2coord.common.system import HAS_UNIX_SOCKETS, open_file_limit
 from h2coord.errors import ScenarioError
 from h2coord.scenario.options import RunOptions
-from h2coord.common.system import HAS_UNIX_SOCKETS, open_file_limit
 from h2coord.wire.keys import NO_KEYS_OVER_MQTT, ClientKeys, HubKeys, is_local, read_client_keys, read_hub_keys
 from h2coord.wire.transport import TransportError
 

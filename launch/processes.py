@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy.random  # noqa: F401  NumPy loads this on first use, which would be after the fork.
 
-from h2coord.common import system
 from h2coord.agents.connection import POLL_S
 from h2coord.agents.loop import serve
 from h2coord.agents.worker import Worker
+from h2coord.common import system
 from h2coord.errors import HubLostError
 from h2coord.launch.job import WorkerJob
 from h2coord.launch.logs import Forwarder

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2coord.common import system
 from h2coord.agents.loop import serve, serve_inline
 from h2coord.agents.worker import Worker
+from h2coord.common import system
 from h2coord.coordinator.hub import GOODBYE_S, RunEnded
 from h2coord.coordinator.realtime import RealClock
 from h2coord.coordinator.virtual import run_virtual
@@ -21,6 +21,7 @@ from h2coord.launch.pipes import Child
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.supervisor import Launcher, Supervisor
 from h2coord.metrics.record import Record
+from h2coord.user_code.loader import PluginError
 from h2coord.wire.inprocess import InProcessHub, InProcessWorker
 from h2coord.wire.messages import Stop
 from h2coord.wire.transport import HubEnd, TransportError
@@ -68,6 +69,8 @@ def _run(supervisor: Supervisor) -> tuple[str, str]:
             run_virtual(hub)
     except RunEnded as ending:
         return ending.status, ending.reason
+    except PluginError as error:
+        return "failed", str(error)
     except Exception:  # Our own mistake must not cost the user what was measured.
         return "failed", f"The hub failed:\n{traceback.format_exc()}"
     return "completed", ""

@@ -8,13 +8,14 @@ from msgspec.structs import replace
 
 from h2coord.common.arrays import ceil_div
 from h2coord.coordinator.virtual import MAX_TICKS
+from h2coord.laws.design import LocalDesign
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.set_point import set_point
 from h2coord.theory.discrete import DiscreteDesign, PlantStep
 from h2coord.theory.plant import Matrix, square_root
-from h2coord.theory.prediction import cost_without_control
+from h2coord.theory.response import cost_without_control
 from h2coord.wire import messages
 from h2coord.wire.codec import pack
 from h2coord.wire.messages import VERSION, Absence, Dynamics, Metering, Schedule, Setup, Variant
@@ -32,17 +33,22 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
     timing, options, agents, reporting = scenario.timing, scenario.options, scenario.agents, scenario.reporting
     absences = [Absence(left.agents, *left.ticks(timing)) for left in agents.departures]
     # A worker may send one sum for all its agents only if no report can ever go missing.
-    summed = options.clock == "virtual" and not (
-        scenario.network["uplink"]
-        or absences
-        or agents.external
-        or agents.on_lost == "continue"
-        or steerable
-        or options.log_messages
-        or reporting.trigger is not None
-        or reporting.aggregator
+    law = scenario.control_law
+    summed = (
+        law.sums_reports
+        and options.clock == "virtual"
+        and not (
+            scenario.network["uplink"]
+            or absences
+            or agents.external
+            or agents.on_lost == "continue"
+            or steerable
+            or options.log_messages
+            or reporting.trigger is not None
+            or reporting.aggregator
+        )
     )
-    is_accounted = scenario.law == "optimal" and reporting.trigger is None and not scenario.fleet.is_mixed
+    is_accounted = law.accounts_for_stale_reports and reporting.trigger is None and not scenario.fleet.is_mixed
     longest = MAX_TICKS
     if lists_uptakes := is_accounted and not summed:
         # The hub keeps each agent's part of an incomplete round until its measurement has come.
@@ -59,7 +65,7 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
         weights=pack(agents.weights),
         x0=b"",
         seed=options.seed,
-        law=scenario.law.name if isinstance(scenario.law, Plugin) else scenario.law,
+        law=law.name,
         gain=[],
         dynamics=Dynamics([], [], [], [], 0),
         schedule=Schedule(
@@ -85,6 +91,7 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
             warmup=timing.warmup,
             uptakes=lists_uptakes,
             close_up=_close_up(scenario) if stride > 1 and options.trace_agents else (0, 0),
+            penalty=scenario.penalty or 0,
         ),
         summed=summed,
         variants=_variants(scenario),
@@ -104,20 +111,23 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
 
 def _for_kind(common: Setup, scenario: Scenario, number: int) -> Setup:
     kind, design, agents = scenario.kinds[number], scenario.fleet.kinds[number][0], scenario.agents
-    trigger, record, recording = scenario.reporting.trigger, agents.disturbance, None
+    local = scenario.law_design.kinds[number]
+    record = agents.disturbance
+    recording = None
     if record:
         staggered = len(record.values) < agents.count
         values = pack(record.values if staggered else record.values[kind.agents])
         recording = messages.Recording(
             values, record.values.shape[1], round(record.interval_s / design.tick_s), staggered
         )
+    place = messages.KindPlace(number, local.kind_states.start, local.all_states, local.kind_scale)
     return replace(
         common,
         first=kind.agents.start,
         size=kind.count,
         weights=pack(agents.weights[kind.agents]),
         x0=b"" if kind.x0 is None else pack(kind.x0),
-        gain=design.gain.tolist(),
+        gain=local.gain.tolist(),
         dynamics=_dynamics(scenario.step_of(kind.plant) if record else design.step, scenario),
         metering=replace(
             common.metering,
@@ -125,12 +135,14 @@ def _for_kind(common: Setup, scenario: Scenario, number: int) -> Setup:
             covariance=design.covariance.tolist(),
             F_bar=_rows(kind.section.F_bar),
         ),
-        trigger=None if trigger is None else messages.TriggerSetup(scenario.report_worth(number).tolist(), trigger),
+        trigger=None if local.trigger is None else messages.TriggerSetup(_rows(local.worth) or [], local.trigger),
         sensor=_sensor(design, _common_noise(scenario)),
         limits=b"" if agents.limits is None else pack(agents.limits[kind.agents]),
         noise=pack(agents.noise[kind.agents]) if isinstance(agents.noise, np.ndarray) else b"",
         disturbance=recording,
-        centre=_centre(scenario, number) if scenario.fleet.is_mixed else None,
+        centre=_centre(local, scenario.penalty),
+        place=place if scenario.fleet.is_mixed else None,
+        matrices={name: array.tolist() for name, array in local.matrices.items()},
     )
 
 
@@ -158,13 +170,20 @@ def _sensor(design: DiscreteDesign, noise: float) -> messages.SensorSetup | None
     return messages.SensorSetup(found.sensor.Cy.tolist(), found.gain.tolist(), reading.tolist(), error.tolist())
 
 
-def _centre(scenario: Scenario, number: int) -> messages.CentreSetup:
-    law = scenario.fleet.law
-    kind, private = law.kinds[number], b""
-    if scenario.penalty is not None:
-        private = pack(kind.gains if len(kind.gains) == 1 else kind.gains[kind.which])
-    matrices = law.A.tolist(), law.Bu.tolist(), law.gain.tolist()
-    return messages.CentreSetup(*matrices, number, kind.states.start, 1 / kind.size, scenario.penalty, private)
+def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup | None:
+    if design.centre is None:
+        return None
+    private_gains = design.private_gains_by_agent()
+    return messages.CentreSetup(
+        A=design.centre.A.tolist(),
+        Bu=design.centre.Bu.tolist(),
+        gain=design.centre.gain.tolist(),
+        kind=design.kind,
+        first_state=design.kind_states.start,
+        scale=design.kind_scale,
+        penalty=penalty,
+        private=b"" if private_gains is None else pack(private_gains),
+    )
 
 
 def _variants(scenario: Scenario) -> list[Variant]:

@@ -27,8 +27,9 @@ class EndRun:
 
 @dataclass(frozen=True)
 class ChangeLinks:
-    directions: tuple[str, ...]
-    rule: Rule
+    rules: dict[str, Rule]
+    """By direction."""
+    agents: list[int] | None
     kind: str
     text: str
 
@@ -80,10 +81,10 @@ def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses
             hub.paused = hub.paused and tick <= hub.tick
         case EndRun(status, reason):
             raise RunEnded(status, reason)
-        case ChangeLinks(directions, rule, kind, text):
-            for direction in directions:
+        case ChangeLinks(rules, agents, kind, text):
+            for direction, rule in rules.items():
                 hub.exchange.shim.links[direction].add_rule(replace(rule, start=hub.tick))
-            hub.note(kind, rule.agents, text, list(directions))
+            hub.note(kind, agents, text, list(rules))
         case LoseWorker(worker, what_happened):
             hub.lose(hub.slots[worker], what_happened)
         case Kill(agent):

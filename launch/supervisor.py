@@ -11,21 +11,22 @@ from h2coord.common import system
 from h2coord.coordinator.exchange import Exchange
 from h2coord.coordinator.hub import Hub, RunEnded
 from h2coord.coordinator.membership import WorkerSlot, share_of
-from h2coord.launch.combining import OwnAggregator
 from h2coord.launch.job import Job
 from h2coord.launch.logs import RUN_LOGGER, RowFile, RunLog
 from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.steering import Ask, Command, CommandError, Reply, obey
+from h2coord.laws import law_named
+from h2coord.laws.user.aggregator import UserAggregator
 from h2coord.metrics.counts import MessageCounts
 from h2coord.metrics.record import Record, State
 from h2coord.metrics.recorder import Recorder
 from h2coord.metrics.samples import SampleMeter
 from h2coord.metrics.staleness import Ledger
 from h2coord.netsim.message_log import MessageLog
-from h2coord.wire.parcels import Parcel
 from h2coord.wire.codec import ProtocolError
 from h2coord.wire.messages import History, Log, Measurement, Samples
+from h2coord.wire.parcels import Parcel
 from h2coord.wire.transport import HubEnd
 
 STATE_EVERY_S = 0.1
@@ -56,8 +57,11 @@ class Supervisor:
         ledger = Ledger(job.setup, job.intensities, job.memory) if job.setup.metering.uptakes else None
         self._recorder = Recorder(job.setup, job.slots, job.batch_edges, job.weight_norm, ledger)
         self._sample_meters: dict[WorkerSlot, SampleMeter] = {}
-        combine = OwnAggregator(job.aggregator, job.setup, launcher.note_progress) if job.aggregator else None
-        self.hub = Hub(end, job.setup, Exchange(job.setup, job.network, combine), job.slots, job.policy, self)
+        design = job.network.design
+        aggregator = law_named(design.law).aggregator(design)
+        if job.aggregator:
+            aggregator = UserAggregator(aggregator, job.aggregator, launcher.note_progress)
+        self.hub = Hub(end, job.setup, Exchange(job.setup, job.network, aggregator), job.slots, job.policy, self)
         if job.start_paused:
             self.hub.pause_at = 0
         self._next_state_s = self._next_record_s = 0.0
@@ -67,9 +71,7 @@ class Supervisor:
         self._log, self._rows = RunLog(), job.message_log and RowFile(job.message_log)
         if self._rows:
             traced = job.setup.metering.traced
-            self.hub.exchange.shim.message_log = MessageLog(
-                self.hub.schedule, job.network.deadline, traced, self._rows.add
-            )
+            self.hub.exchange.shim.message_log = MessageLog(self.hub.schedule, design.deadline, traced, self._rows.add)
 
     def log(self, level: int, text: str) -> None:
         # A peer's own words may be quoted, and must not forge a line or steer a terminal.

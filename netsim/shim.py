@@ -18,15 +18,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, Recipients
+from h2coord.common.rounds import Round
 from h2coord.netsim.impairments import SLACK, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
 from h2coord.netsim.tally import NOT_SENT, ReportTally, Tally
-from h2coord.wire.parcels import Alteration, Parcel
-from h2coord.common.rounds import Round
 from h2coord.wire.codec import INDEX
 from h2coord.wire.messages import Schedule
+from h2coord.wire.parcels import Alteration, Parcel
 
 _DUE, _STAMP = attrgetter("due"), attrgetter("stamp")
 

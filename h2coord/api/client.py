@@ -17,8 +17,8 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from h2coord.agents.loop import serve
-from h2coord.agents.plugins import Observation
 from h2coord.agents.worker import Worker
+from h2coord.laws.user.observations import Observation
 from h2coord.wire.codec import pack
 from h2coord.wire.connect import connect_worker
 from h2coord.wire.keys import read_client_keys

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from h2coord.api.handle import Run
+from h2coord.api.viewing import Comparison, Result, Sweep, open_folder
 from h2coord.launch.plan import LaunchOptions
 from h2coord.metrics.record import State
 from h2coord.results.folders import PathLike
@@ -14,7 +15,6 @@ from h2coord.sweeps.grid import Grid, Study, make_grid
 from h2coord.sweeps.limits import Limit, find_limit
 from h2coord.sweeps.running import run_sweep
 from h2coord.sweeps.table import SweepNotSaved
-from h2coord.api.viewing import Comparison, Result, Sweep, open_folder
 
 AnySweep = TypeVar("AnySweep", bound=Sweep)
 

@@ -7,9 +7,11 @@ import pickle
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from h2coord.api.viewing import Result
 from h2coord.common import system
 from h2coord.errors import ScenarioError
 from h2coord.launch.cluster import ClusterLaunch
@@ -18,7 +20,7 @@ from h2coord.launch.plan import LaunchOptions, plan
 from h2coord.launch.steering import ChangeLinks, Command, Kill, PauseAt, Revive
 from h2coord.launch.termination import TERMINATED, release, stop_on_sigterm
 from h2coord.metrics.record import State
-from h2coord.netsim.impairments import Outage, Rate
+from h2coord.netsim.impairments import Outage, Rate, Settings
 from h2coord.netsim.links import Rule
 from h2coord.results.folders import PathLike
 from h2coord.results.writer import ResultWriter
@@ -27,7 +29,6 @@ from h2coord.scenario.network import read_links
 from h2coord.scenario.remarks import unshared_rate
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import LINK_KEYS, Table, parse_argument, shown
-from h2coord.api.viewing import Result
 
 AgentNumbers = int | str | Iterable[int] | None
 POLL_S = 0.1
@@ -168,14 +169,9 @@ class Run:
             agents: Whose links. By default everyone's.
             **settings: The keys of `[network.downlink]`, as in `loss=0.3, latency="80 ms"`.
         """
-        parsed = self.scenario.links.settings(Table("impair", settings, LINK_KEYS))
-        self._change_links(
-            direction,
-            agents,
-            parsed,
-            "impaired",
-            "set " + ", ".join(f"{key} = {shown(value)}" for key, value in settings.items()),
-        )
+        parse = partial(self.scenario.links.settings, Table("impair", settings, LINK_KEYS))
+        text = "set " + ", ".join(f"{key} = {shown(value)}" for key, value in settings.items())
+        self._change_links(direction, agents, parse, "impaired", text)
 
     def cut(self, agents: AgentNumbers = None, direction: str = "both") -> None:
         """Drop every message on some links, until `heal`.
@@ -184,7 +180,7 @@ class Run:
             agents: Whose links. By default everyone's.
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
         """
-        self._change_links(direction, agents, {Outage.key: "outage"}, "cut", "cut")
+        self._change_links(direction, agents, lambda _: {Outage.key: "outage"}, "cut", "cut")
 
     def heal(self, agents: AgentNumbers = None, direction: str = "both") -> None:
         """End the cuts, outages and partitions that some links have now. Later ones and `impair` stay in force.
@@ -193,17 +189,18 @@ class Run:
             agents: Whose links. By default everyone's.
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
         """
-        self._change_links(direction, agents, {Outage.key: ""}, "healed", "no longer cut")
+        self._change_links(direction, agents, lambda _: {Outage.key: ""}, "healed", "no longer cut")
 
     def _change_links(
-        self, direction: str, agents: AgentNumbers, settings: dict[str, Any], kind: str, text: str
+        self, direction: str, agents: AgentNumbers, settings_for: Callable[[str], Settings], kind: str, text: str
     ) -> None:
         directions, some = read_links(direction, agents, self.scenario.agents.count)
         whose = "all agents" if some is None else f"agents {shown(some)}"
-        rule = Rule(settings, some)
-        warnings = self._on_unshared_rate(directions, rule)
+        # Reports and broadcasts may differ in size, so a bit rate or a rounding is read for each direction.
+        rules = {name: Rule(settings_for(name), some) for name in directions}
+        warnings = self._on_unshared_rate(directions, rules[directions[0]])
         event = " ".join([f"{' and '.join(directions)} of {whose}: {text}.", *warnings])
-        self._ask(ChangeLinks(directions, rule, kind, event))
+        self._ask(ChangeLinks(rules, some, kind, event))
         for warning in warnings:
             logging.getLogger("h2coord.run").warning(warning)
 

@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from h2coord.api import functions as api
+from h2coord.api.handle import Run, RunFailedError
+from h2coord.api.viewing import Comparison, Result, Sweep
 from h2coord.cli.flags import parse_assignment, parse_overrides, parse_values
 from h2coord.cli.layout import short_path
 from h2coord.cli.live import progress_bar, watch
@@ -17,14 +19,12 @@ from h2coord.cli.outcome import FAILED, INTERRUPTED, Outcome
 from h2coord.cli.terminal import show_result, show_sweep
 from h2coord.devices import exporting
 from h2coord.errors import ScenarioError
-from h2coord.api.handle import Run, RunFailedError
 from h2coord.launch.plan import LaunchOptions, worker_slots
 from h2coord.scenario.loading import find_source, load
 from h2coord.scenario.remarks import long_by_default
 from h2coord.scenario.source import find_example, shipped_examples
 from h2coord.sweeps.grid import Study, make_grid
 from h2coord.sweeps.table import SweepNotSaved
-from h2coord.api.viewing import Comparison, Result, Sweep
 
 
 def _new_folder(name: str) -> Path:

@@ -55,7 +55,7 @@ def show_design(scenario: Scenario, console: Console) -> None:
             "so much would go if every state were known."
         )
     console.print("\nGains")
-    applied = "applied" if scenario.law in ("optimal", "naive", "uncoordinated") else "designed"
+    applied = "applied" if scenario.control_law.applies_gain else "designed"
     if design.gain is None:
         console.print(grid([(kind["name"], _gain(np.array(kind["gain"]))) for kind in design.kinds or []]))
     else:
@@ -141,7 +141,7 @@ def _assumed(scenario: Scenario) -> list[str]:
     agents = scenario.agents
     differences = {
         "a perfect network": any(scenario.network.values()),
-        "the optimal law": scenario.law != "optimal" or scenario.reporting.aggregator,
+        "the optimal law": not scenario.control_law.is_optimal or scenario.reporting.aggregator,
         "that every report is sent": scenario.reporting.trigger is not None,
         "the design's plant": agents.plants or agents.external,
         "that no agent leaves": agents.departures,

@@ -5,11 +5,11 @@ import sys
 import time
 from pathlib import Path
 
+from h2coord.api.relays import Relay
 from h2coord.cli.flags import parse_assignment, parse_value
 from h2coord.cli.outcome import Outcome
 from h2coord.errors import ScenarioError
 from h2coord.metrics.counts import LinkCounts
-from h2coord.api.relays import Relay
 from h2coord.scenario.source import Source, read_source
 
 

@@ -2,6 +2,7 @@
 
 from rich.console import Console
 
+from h2coord.api.viewing import Comparison, Result, Sweep
 from h2coord.cli.layout import grid, short_path
 from h2coord.report.differences import method
 from h2coord.report.key_words import describe
@@ -9,7 +10,6 @@ from h2coord.report.run_wording import facts, headline
 from h2coord.report.sweep_answer import answer
 from h2coord.report.sweep_wording import as_table, remarks
 from h2coord.sweeps.pooling import pool
-from h2coord.api.viewing import Comparison, Result, Sweep
 
 MAX_SWEEP_ROWS = 14
 

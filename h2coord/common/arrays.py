@@ -1,6 +1,7 @@
 """Names for the kinds of array, and the little arithmetic that every layer needs."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,11 @@ def ceil_div(numerator: int, denominator: int) -> int:
 def next_multiple(tick: int, period: int) -> int:
     """The first multiple of the period that is not before this tick."""
     return tick + -tick % period
+
+
+def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
+    """Slices of these sizes, each of which starts where the one before stops."""
+    return [slice(start, stop) for start, stop in pairwise([0, *accumulate(sizes)])]
 
 
 def span_around(time: float, edges: Sequence[float]) -> tuple[float, float]:

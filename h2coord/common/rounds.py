@@ -1,8 +1,9 @@
-"""A round, as the aggregator hands it to the shim."""
+"""Rounds, as they pass from the hub to a law's aggregator and on to the shim. Times are in ticks."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from h2coord.common.arrays import Floats, Ticks
+from h2coord.common.arrays import Floats, Mask, Ticks
 
 
 @dataclass(slots=True, eq=False)
@@ -10,13 +11,35 @@ class Round:
     """When and how it closes does not depend on the reports' values. The last three fields are set once those come."""
 
     time: float
-    """In ticks."""
+    """When it closes."""
     stamp: int
     kind: str
     """One of "complete", "incomplete" or "empty"."""
     is_sent: bool = True
-    average: Floats | None = None
-    used: Floats | None = None
-    """To acknowledge, a column for each agent: its report, or what stood in for it. None if all are as sent."""
-    newest: Ticks | None = None
-    """For each agent, the stamp of the report behind its column, or -1 for none. None in a complete round."""
+    broadcast: Floats | None = None
+    acknowledged: Floats | None = None
+    """What each agent alone is told, as a column. None if the aggregator used every report as it was sent."""
+    report_stamps: Ticks | None = None
+    """For each agent, the stamp of the report that the round used, or -1 for none. None in a complete round."""
+
+
+class RoundBatch(NamedTuple):
+    """Consecutive rounds, as far as the arrival times decide them. The arrays are indexed by round and agent."""
+
+    stamps: range
+    rounds: list[Round]
+    present: Mask | None
+    """The agents that take part. None is all."""
+    has_gaps: list[bool]
+    """Whether a round lacks the report of some agent, whether that is present or not."""
+    heard: Ticks
+    """The round's stamp where a report is on time, and -1 elsewhere."""
+    late: Floats | None
+    """The tick on which a report arrives if it is late, and infinity elsewhere. None if no report is late."""
+
+    def part(self, rounds: slice) -> "RoundBatch":
+        present = None if self.present is None else self.present[rounds]
+        late = None if self.late is None else self.late[rounds]
+        return RoundBatch(
+            self.stamps[rounds], self.rounds[rounds], present, self.has_gaps[rounds], self.heard[rounds], late
+        )

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from h2coord.laws.predictor.plain import Report, carry_forward
-from h2coord.common.arrays import Floats, next_multiple
-from h2coord.coordinator import aggregator
-from h2coord.devices.law import DeviceLaw
-from h2coord.devices.messages import LagWatch, Message, MessageLike, read_report, to_message, whole_argument
+from h2coord.common.arrays import Floats, Indices, next_multiple
+from h2coord.coordinator.rounds import RoundKeeper
+from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.law_file import exported_law, read_law
+from h2coord.devices.messages import LagWatch, Message, MessageCodec, MessageLike, whole_argument
+from h2coord.laws.aggregating import ClosedRound
 from h2coord.metrics.counts import RoundCounts
 
 if TYPE_CHECKING:
@@ -36,25 +37,26 @@ class Aggregator:
         [{'stamp': 0, 'x': [2.0, 0.0], 'f': [0.0, 0.0]}]
     """
 
-    def __init__(self, scenario: "ScenarioLike | DeviceLaw", *, tick: int = 0) -> None:
-        self._law = law = DeviceLaw.of(scenario)
-        self.tick, self.tick_s = whole_argument("tick", tick), law.tick
-        self._first_stamp = next_multiple(self.tick, law.period)
-        self._weights = np.concatenate([place.shares for place in law.places])
-        self._rounds = aggregator.Aggregator(
-            self._weights,
-            carry_forward(law.averages[0], law.period),
-            law.period,
-            law.deadline,
-            acknowledges=bool(law.acknowledge),
-            sends_empty=law.trigger is not None,
-        )
-        self._lag = LagWatch(law)
-        self._open: dict[int, dict[int, Floats]] = {}
-        """By stamp and agent, the reports of the rounds whose deadline has not passed."""
+    def __init__(self, scenario: "ScenarioLike | ExportedLaw", *, tick: int = 0) -> None:
+        exported = exported_law(scenario)
+        self._design = design = exported.design
+        self._report_format = exported.law.report_format
+        self._width = self._report_format.width(design.all_states, design.inputs)
+        self._half = exported.law.aggregator(design)
+        self._keeper = RoundKeeper(exported.law, self._half)
+        self._codec = MessageCodec(exported)
+        self._lag = LagWatch(design)
+        self._counts = dict.fromkeys(RoundCounts.__annotations__, 0)
+        self.tick = whole_argument("tick", tick)
+        self.tick_s = design.kinds[0].tick_s
+
+        self._first_stamp = next_multiple(self.tick, design.period)
+        self._next_stamp = self._first_stamp
+        """Of the oldest round that is still open. The law's half is given the rounds in order."""
+        self._reports: dict[int, dict[int, Floats]] = {}
+        """By stamp and agent, for the rounds from `_next_stamp` on."""
         self._complete: set[int] = set()
         """The stamps of those that have all their reports, and have not been broadcast."""
-        self._counts = dict.fromkeys(RoundCounts.__annotations__, 0)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, tick: int = 0) -> Self:
@@ -67,7 +69,7 @@ class Aggregator:
         Raises:
             ScenarioError: The file is no law.
         """
-        return cls(DeviceLaw.read(path), tick=tick)
+        return cls(read_law(path), tick=tick)
 
     @property
     def rounds(self) -> RoundCounts:
@@ -85,20 +87,19 @@ class Aggregator:
         """
         if report is None:
             return
-        agent, found = read_report(report, self._law, self.tick)
-        self._lag.see(found.stamp, self.tick)
-        halves = np.zeros((2, len(self._law.averages[0])))
-        halves[:, self._law.place_of(agent).states] = found.x, found.f
-        values = halves.ravel()
-        if found.stamp < self._first_stamp:
+        agent, stamp, own_values = self._codec.read_report(report, self.tick)
+        self._lag.see(stamp, self.tick)
+        values = np.zeros(self._width)
+        values[self._rows_of(agent)] = own_values
+        if stamp < self._first_stamp:
             return
-        if found.stamp + self._law.deadline < self.tick:
+        if stamp + self._design.deadline < self.tick:
             self._counts["late_reports"] += 1
-            self._rounds.keep_late(np.array([found.stamp]), np.array([agent]), values[:, None], np.array([self.tick]))
-        elif agent not in (reports := self._open.setdefault(found.stamp, {})):
-            reports[agent] = values
-            if len(reports) == len(self._law.weights):
-                self._complete.add(found.stamp)
+            self._half.keep_late(np.array([stamp]), np.array([agent]), values[:, None], np.array([self.tick]))
+        elif stamp >= self._next_stamp and agent not in self._reports.setdefault(stamp, {}):
+            self._reports[stamp][agent] = values
+            if len(self._reports[stamp]) == self._design.count:
+                self._complete.add(stamp)
 
     def step(self) -> list[Message]:
         """End the tick.
@@ -106,42 +107,57 @@ class Aggregator:
         Returns:
             The averages to broadcast to every controller: one for each round that has closed.
         """
-        law, averages = self._law, {}
-        for stamp in [stamp for stamp in self._complete if stamp <= self.tick]:
-            self._complete.remove(stamp)
-            self._counts["complete"] += 1
-            averages[stamp] = self._message(stamp, self._columns(self._open[stamp]) @ self._weights)
-        if (stamp := self.tick - law.deadline) >= self._first_stamp and stamp % law.period == 0:
-            averages |= self._close(stamp)
+        broadcasts = []
+        while self._next_stamp <= self.tick and self._is_over(self._next_stamp):
+            broadcasts += self._close(self._next_stamp)
+            self._next_stamp += self._design.period
+        if not self._half.has_memory:  # A complete round then need not wait for an earlier one.
+            broadcasts += [self._overtake(stamp) for stamp in sorted(self._complete) if stamp <= self.tick]
         self.tick += 1
-        return [averages[stamp] for stamp in sorted(averages)]
+        return broadcasts
 
-    def _close(self, stamp: int) -> dict[int, Message]:
-        """At the round's deadline. If it is complete, it has been broadcast, and only serves the later ones."""
-        reports, times = self._open.pop(stamp, {}), np.full((1, len(self._law.weights)), np.inf)
-        times[0, list(reports)] = stamp
-        outline = self._rounds.outline(range(stamp, stamp + 1), times, times, None)
-        self._rounds.fill(outline, self._columns(reports)[None])
-        (closed,) = outline.rounds
-        if closed.kind == "complete":
-            return {}
+    def _is_over(self, stamp: int) -> bool:
+        is_complete = len(self._reports.get(stamp, ())) == self._design.count
+        return is_complete or stamp + self._design.deadline <= self.tick
+
+    def _close(self, stamp: int) -> list[Message]:
+        """Returns the round's broadcast, unless it has none or has overtaken earlier rounds."""
+        reports = self._reports.pop(stamp, {})
+        arrivals = np.full((1, self._design.count), np.inf)
+        arrivals[0, list(reports)] = stamp
+        batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, arrivals, None)
+        self._keeper.close(batch, self._as_columns(reports)[None])
+        (closed,) = batch.rounds
+        if closed.kind == "complete" and stamp not in self._complete:
+            return []
+        self._complete.discard(stamp)
         self._counts[closed.kind] += 1
-        if closed.average is None:
-            return {}
-        message = self._message(stamp, closed.average)
-        if closed.used is not None:
-            used, missed = closed.used.reshape(2, -1, len(self._weights)), message.setdefault("missed", {})
-            for agent in np.flatnonzero(np.isinf(times[0])).tolist():
-                x, f = used[:, self._law.place_of(agent).states, agent].tolist()
-                missed[str(agent)] = {"x": x, "f": f}
-        return {stamp: message}
+        if closed.broadcast is None:
+            return []
+        message = self._codec.broadcast(stamp, closed.broadcast)
+        if closed.acknowledged is not None:
+            message["missed"] = {
+                str(agent): self._codec.report_fields(agent, closed.acknowledged[self._rows_of(agent), agent])
+                for agent in np.flatnonzero(np.isinf(arrivals[0])).tolist()
+            }
+        return [message]
 
-    def _columns(self, reports: dict[int, Floats]) -> Floats:
-        columns = np.zeros((2 * len(self._law.averages[0]), len(self._law.weights)))
+    def _overtake(self, stamp: int) -> Message:
+        """Broadcast a complete round while an earlier one is open. Its reports stay, as stand-ins for later rounds."""
+        self._complete.remove(stamp)
+        self._counts["complete"] += 1
+        agents = np.arange(self._design.count)
+        report_stamps = np.full(len(agents), stamp, np.int32)
+        closed = ClosedRound(stamp, agents, self._as_columns(self._reports[stamp]), report_stamps, None)
+        return self._codec.broadcast(stamp, self._half.combine(closed))
+
+    def _rows_of(self, agent: int) -> Indices:
+        """Where this agent's report goes in a column that has room for every kind."""
+        kind = self._design.kind_of(agent)
+        return self._report_format.places_of(kind.kind_states, kind.all_states, kind.inputs)
+
+    def _as_columns(self, reports: dict[int, Floats]) -> Floats:
+        columns = np.zeros((self._width, self._design.count))
         for agent, values in reports.items():
             columns[:, agent] = values
         return columns
-
-    @staticmethod
-    def _message(stamp: int, values: Floats) -> Message:
-        return to_message(Report(stamp, *np.split(values, 2)))

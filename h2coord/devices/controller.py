@@ -7,19 +7,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2coord.laws.predictor.plain import KalmanFilter, PlainAgent, Report, Trigger
-from h2coord.laws.predictor.plain_mixed import Centre, MixedAgent
 from h2coord.common.arrays import Floats
-from h2coord.devices.law import DeviceLaw
-from h2coord.devices.messages import (
-    LagWatch,
-    Message,
-    MessageLike,
-    finite_vector,
-    read_average,
-    to_message,
-    whole_argument,
-)
+from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.law_file import exported_law, read_law
+from h2coord.devices.messages import LagWatch, Message, MessageCodec, MessageLike, finite_vector, whole_argument
 
 if TYPE_CHECKING:
     from h2coord.scenario.loading import ScenarioLike
@@ -47,24 +38,32 @@ class Controller:
     """
 
     def __init__(
-        self, scenario: "ScenarioLike | DeviceLaw", agent: int, *, tick: int = 0, x0: ArrayLike | None = None
+        self, scenario: "ScenarioLike | ExportedLaw", agent: int, *, tick: int = 0, x0: ArrayLike | None = None
     ) -> None:
-        self._law = law = DeviceLaw.of(scenario)
-        self.agent = whole_argument("agent", agent, len(law.weights))
-        kind = law.place_of(self.agent).kind
-        self.tick_s, self.F_bar = law.tick, kind.F_bar
-        self._plain, self._filter = _plain_agent(law, self.agent), None
-        if (start := finite_vector(np.zeros(len(kind.A)) if x0 is None else x0, len(kind.A))) is None:
+        self._exported = exported = exported_law(scenario)
+        self.agent = whole_argument("agent", agent, exported.design.count)
+        self._design = design = exported.design.kind_of(self.agent).of_agent(self.agent)
+        kind = exported.kinds[design.kind]
+        self.tick_s = design.tick_s
+        self.F_bar = kind.F_bar
+
+        state = finite_vector(np.zeros(design.states) if x0 is None else x0, design.states)
+        if state is None:
             raise ValueError(
-                f"x0 is {reprlib.repr(x0)}. It must hold {len(kind.A)} finite numbers, one for each state."
+                f"x0 is {reprlib.repr(x0)}. It must hold {design.states} finite numbers, one for each state."
             )
+        self._state = state
+        self._filter = None
         if kind.Cy is not None and kind.filter_gain is not None:
-            self._filter = KalmanFilter(kind.A, kind.Bu, kind.Cy, kind.filter_gain, start)
-        self._state = start
-        self._plain.tick = whole_argument("tick", tick)
-        self._has_observed, self._lag = False, LagWatch(law)
-        self._early: dict[int, tuple[Report, Report | None]] = {}
-        """Averages of rounds that this agent has not reached yet, with their acknowledgements."""
+            self._filter = KalmanFilter(design.A, design.Bu, kind.Cy, kind.filter_gain, state)
+
+        self._tick = whole_argument("tick", tick)
+        self._law = exported.law.device(design, self._tick)
+        self._codec = MessageCodec(exported)
+        self._lag = LagWatch(exported.design)
+        self._has_observed = False
+        self._early: dict[int, tuple[Floats, Floats | None]] = {}
+        """By stamp, the broadcasts of rounds that this agent has not reached yet, with their acknowledgements."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], agent: int, *, tick: int = 0, x0: ArrayLike | None = None) -> Self:
@@ -79,17 +78,17 @@ class Controller:
         Raises:
             ScenarioError: The file is no law, or has no such agent.
         """
-        return cls(DeviceLaw.read(path), agent, tick=tick, x0=x0)
+        return cls(read_law(path), agent, tick=tick, x0=x0)
 
     @property
     def tick(self) -> int:
         """The tick that the next `act` is for."""
-        return self._plain.tick
+        return self._tick
 
     @property
     def stamp(self) -> int | None:
         """The stamp of the average in use, or None before the first."""
-        return None if self._plain.stamp < 0 else self._plain.stamp
+        return None if self._law.stamp < 0 else self._law.stamp
 
     @property
     def estimate(self) -> Floats:
@@ -110,22 +109,25 @@ class Controller:
             ValueError: x has the wrong size, or is not finite.
             RuntimeError: It was already called on this tick.
         """
-        plain = self._plain
         if self._has_observed:
             raise RuntimeError(f"observe() was already called on tick {self.tick}. Call act() to end the tick.")
-        size, each = (len(self._filter.Cy), "row of Cy") if self._filter else (len(plain.A), "state")
-        if x is None and self._filter:
-            x = self._filter.Cy @ self._filter.x
-        if (seen := finite_vector(x, size)) is None:
+        self._state = self._estimate_from(x)
+        self._has_observed = True
+        report = self._law.observe(self._state)
+        self._law.forget_before(self._tick - self._exported.memory)
+        if self._tick in self._early:
+            self._law.receive(self._tick, *self._early.pop(self._tick))
+        return None if report is None else self._codec.report(self.agent, self._tick, report)
+
+    def _estimate_from(self, x: ArrayLike | None) -> Floats:
+        if self._filter and x is None:
+            return self._filter.x
+        size = len(self._filter.Cy) if self._filter else self._design.states
+        measured = finite_vector(x, size)
+        if measured is None:
+            each = "row of Cy" if self._filter else "state"
             raise ValueError(f"x is {reprlib.repr(x)}. It must hold {size} finite numbers, one for each {each}.")
-        self._has_observed, self._state = True, self._filter.update(seen) if self._filter else seen
-        report = plain.observe(self._state)
-        while plain.sent and (oldest := next(iter(plain.sent))) < self.tick - self._law.memory:
-            del plain.sent[oldest]
-            plain.arrived.pop(oldest, None)
-        if self.tick in self._early:
-            plain.receive(*self._early.pop(self.tick))
-        return {"agent": self.agent, **to_message(report)} if report else None
+        return self._filter.update(measured) if self._filter else measured
 
     def receive(self, average: MessageLike) -> None:
         """Take an average at any time. It is held until its delay has passed, and ignored if a newer one is in use.
@@ -136,12 +138,13 @@ class Controller:
         Raises:
             MessageError: It is no average of this law. Nothing has changed.
         """
-        found, used = read_average(average, self._law, self.tick, self.agent)
-        self._lag.see(found.stamp, self.tick)
-        if found.stamp >= self.tick + self._has_observed:
-            self._early[found.stamp] = found, used
+        stamp, values, acknowledged = self._codec.read_broadcast(average, self._tick, self.agent)
+        self._lag.see(stamp, self._tick)
+        has_reported = stamp < self._tick or (stamp == self._tick and self._has_observed)
+        if has_reported:
+            self._law.receive(stamp, values, acknowledged)
         else:
-            self._plain.receive(found, used)
+            self._early[stamp] = (values, acknowledged)
 
     def act(self, total: ArrayLike | None = None) -> Floats:
         """End the tick.
@@ -159,39 +162,51 @@ class Controller:
         """
         if not self._has_observed:
             raise RuntimeError(f"Call observe() before act() on tick {self.tick}.")
-        law, share, feedback = self._law, self._share(total), self.F_bar @ self._state
-        if law.low is None or law.high is None:
-            u = self._plain.act(share)
-        else:
-            u = self._plain.act(share, law.low[self.agent] - feedback, law.high[self.agent] - feedback)
-        self._has_observed = False
+        u = self._law.act(self._share(total), *self._limits())
         if self._filter:
             self._filter.predict(u)
+        self._tick += 1
+        self._has_observed = False
         return u
 
-    def _share(self, total: ArrayLike | None) -> Floats | float:
-        law, inputs = self._law, len(self.F_bar)
-        if law.total_ticks is None or law.total_values is None or law.weight_norm is None:
+    def _limits(self) -> tuple[Floats, Floats]:
+        """On u, given that the scenario's limits are on u + F_bar x."""
+        if self._exported.limits is None:
+            return np.full(self._design.inputs, -np.inf), np.full(self._design.inputs, np.inf)
+        low, high = self._exported.limits[self.agent] - self.F_bar @ self._state
+        return low, high
+
+    def _share(self, total: ArrayLike | None) -> Floats:
+        set_point = self._exported.set_point
+        inputs = self._design.inputs
+        if set_point is None:
             if total is not None:
                 raise ValueError("This law has no set-point. Give its scenario agents.total, if only as 0.")
-            return 0.0
+            return np.zeros(inputs)
         if total is None:
-            steps = int(law.total_ticks.searchsorted(self.tick, side="right"))
-            total = law.total_values[steps - 1] if steps else np.zeros(inputs)
-        if (wanted := finite_vector(total, inputs)) is None:
+            steps_passed = int(set_point.ticks.searchsorted(self._tick, side="right"))
+            total = set_point.values[steps_passed - 1] if steps_passed else np.zeros(inputs)
+        wanted = finite_vector(total, inputs)
+        if wanted is None:
             raise ValueError(
                 f"total is {reprlib.repr(total)}. It must hold {inputs} finite number(s), one for each input."
             )
-        return float(law.weights[self.agent]) * wanted / law.weight_norm
+        return float(self._design.weights[0]) * wanted / set_point.weight_norm
 
 
-def _plain_agent(law: DeviceLaw, agent: int) -> PlainAgent:
-    kind, first, states, inputs, shares = law.place_of(agent)
-    trigger = None if law.trigger is None or kind.worth is None else Trigger(kind.worth, law.trigger)
-    own = kind.A, kind.Bu, kind.gain, float(shares[agent - first])
-    if law.centre_gain is None:
-        return PlainAgent(*own, period=law.period, delay=law.delay, control_step=law.control_step, trigger=trigger)
-    centre, K = Centre(*law.averages, law.centre_gain, states, inputs), None
-    if kind.private_gains is not None and kind.private_index is not None:
-        K = kind.private_gains[int(kind.private_index[agent - first])]
-    return MixedAgent(*own, centre, K, period=law.period, delay=law.delay, trigger=trigger)
+class KalmanFilter:
+    """For an agent that reads y = Cy x + v. Each tick, call `update` with y, and `predict` with the applied input."""
+
+    def __init__(self, A: Floats, Bu: Floats, Cy: Floats, gain: Floats, x0: Floats) -> None:
+        self._A = A
+        self._Bu = Bu
+        self._gain = gain
+        self.Cy = Cy
+        self.x = x0
+
+    def update(self, y: Floats) -> Floats:
+        self.x = self.x + self._gain @ (y - self.Cy @ self.x)
+        return self.x
+
+    def predict(self, u: Floats) -> None:
+        self.x = self._A @ self.x + self._Bu @ u

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from h2coord.devices.law import MAX_FILE_BYTES, DeviceLaw
+from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.law_file import MAX_FILE_BYTES, to_keys
 from h2coord.errors import ScenarioError
 from h2coord.results.folders import PathLike, check_writable, write_file
 from h2coord.scenario.loading import Overrides, ScenarioLike, load
@@ -35,27 +36,29 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
         raise ScenarioError(f"{path}: a law is written as .json or .mat. Give one of those, as in --out law.json.")
     if os.path.lexists(path) and not overwrite:
         raise ScenarioError(f"{path} exists. Name another file, or replace it with --overwrite (overwrite=True).")
-    data = encode(DeviceLaw.of(load(scenario, overrides)))
+    data = encode(ExportedLaw.of(load(scenario, overrides)))
     if len(data) > MAX_FILE_BYTES and encode is _as_json:
         raise ScenarioError(f"This law is over the limit of {MAX_FILE_BYTES // 2**20} MiB for JSON. Write it as .mat.")
     check_writable(path.parent, "Name another file with --out.")
     return write_file(path, data)
 
 
-def _as_json(law: DeviceLaw) -> bytes:
+def _as_json(law: ExportedLaw) -> bytes:
     """A line for each key."""
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in law.to_dict().items())
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in to_keys(law).items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
-def _as_mat(law: DeviceLaw) -> bytes:
+def _as_mat(law: ExportedLaw) -> bytes:
     """Every number is a double, since MATLAB rounds whatever an integer touches. Names are cells."""
-    scipy.io.savemat(file := io.BytesIO(), _for_matlab(law.to_dict()), oned_as="column")
+    scipy.io.savemat(file := io.BytesIO(), _for_matlab(to_keys(law)), oned_as="column")
     return file.getvalue()
 
 
 def _for_matlab(keys: dict[str, Any]) -> dict[str, Any]:
     def converted(key: str, value: Any) -> Any:
+        if key == "matrices":
+            return _for_matlab(value)
         if key == "kinds":
             return np.array([_for_matlab(kind) for kind in value], object)
         return value if isinstance(value, str) else np.array(value, object if key.endswith("_names") else float)

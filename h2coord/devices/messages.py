@@ -3,48 +3,82 @@
 import json
 import logging
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from h2coord.laws.predictor.plain import Report
 from h2coord.common.arrays import Floats
-from h2coord.devices.law import DeviceLaw
+from h2coord.devices.exported import ExportedLaw
 from h2coord.errors import MessageError, ScenarioError
+from h2coord.laws.design import LawDesign
 
 Message = dict[str, Any]
 MessageLike = Mapping[str, Any] | str | bytes | bytearray
 MAX_JSON_BYTES = 2**20
 
 
-def to_message(report: Report) -> Message:
-    return {"stamp": report.stamp, "x": report.x.tolist(), "f": report.f.tolist()}
+class MessageCodec:
+    """Turns a law's messages into dictionaries, with a key for each field of its formats, and checks them."""
+
+    def __init__(self, exported: ExportedLaw) -> None:
+        self._design = exported.design
+        self._law = exported.law
+        self._memory = exported.memory
+        self._broadcast_fields = self._law.broadcast_format.slices(self._design.all_states, self._design.inputs)
+
+    def report(self, agent: int, stamp: int, values: Floats) -> Message:
+        return {"agent": agent, "stamp": stamp, **self.report_fields(agent, values)}
+
+    def report_fields(self, agent: int, values: Floats) -> Message:
+        return {name: values[place].tolist() for name, place in self._fields_of(agent).items()}
+
+    def broadcast(self, stamp: int, values: Floats) -> Message:
+        return {"stamp": stamp} | {name: values[place].tolist() for name, place in self._broadcast_fields.items()}
+
+    def read_report(self, given: MessageLike, now: int) -> tuple[int, int, Floats]:
+        """The agent, the stamp and the values."""
+        message = _as_mapping(given, self._fields_of(0))
+        if "agent" not in message:
+            raise MessageError('A report needs "agent". If this is an average, give it to a Controller.')
+        agent = message["agent"]
+        count = self._design.count
+        if not _is_whole(agent) or agent >= count:
+            raise MessageError(f'"agent" is {reprlib.repr(agent)}, but agents are numbered 0 to {count - 1}.')
+        return int(agent), self._stamp(message, now), _values(message, self._fields_of(int(agent)))
+
+    def read_broadcast(self, given: MessageLike, now: int, agent: int) -> tuple[int, Floats, Floats | None]:
+        """The stamp, the values, and what the aggregator used in place of this agent's report, if that was missing."""
+        message = _as_mapping(given, self._broadcast_fields)
+        if "agent" in message:
+            raise MessageError('This has "agent", so it is a report and no average. Give it to the Aggregator.')
+        stamp = self._stamp(message, now)
+        values = _values(message, self._broadcast_fields)
+        fields = self._fields_of(agent)
+        missed = message.get("missed", {})
+        if not isinstance(missed, Mapping) or not isinstance(missed.get(str(agent), {}), Mapping):
+            raise MessageError(
+                f'"missed" is {reprlib.repr(missed)}. It must hold {_listed(fields)} under each agent\'s number.'
+            )
+        return stamp, values, _values(missed[str(agent)], fields) if str(agent) in missed else None
+
+    def _fields_of(self, agent: int) -> dict[str, slice]:
+        return self._law.report_format.slices(self._design.kind_of(agent).states, self._design.inputs)
+
+    def _stamp(self, message: Mapping[str, Any], now: int) -> int:
+        stamp: Any = message.get("stamp")
+        period = self._design.period
+        if not _is_whole(stamp) or stamp % period:
+            raise MessageError(f'"stamp" is {reprlib.repr(stamp)}. It must count ticks, and be a multiple of {period}.')
+        if stamp > now + self._memory:
+            raise MessageError(
+                f'"stamp" is {reprlib.repr(stamp)}, but it is tick {now} here. Count ticks from one start everywhere.'
+            )
+        return int(stamp)
 
 
-def read_report(given: MessageLike, law: DeviceLaw, now: int) -> tuple[int, Report]:
-    message = _as_mapping(given)
-    if "agent" not in message:
-        raise MessageError('A report needs "agent". If this is an average, give it to a Controller.')
-    if not _is_whole(agent := message["agent"]) or agent >= len(law.weights):
-        raise MessageError(f'"agent" is {reprlib.repr(agent)}, but agents are numbered 0 to {len(law.weights) - 1}.')
-    return int(agent), _contents(message, law, now, len(law.place_of(int(agent)).kind.A))
-
-
-def read_average(given: MessageLike, law: DeviceLaw, now: int, agent: int) -> tuple[Report, Report | None]:
-    """The average, and what the aggregator used in place of this agent's report, if that was missing."""
-    if "agent" in (message := _as_mapping(given)):
-        raise MessageError('This has "agent", so it is a report and no average. Give it to the Aggregator.')
-    average, missed = _contents(message, law, now, len(law.averages[0])), message.get("missed", {})
-    if not isinstance(missed, Mapping) or not isinstance(used := missed.get(str(agent), {}), Mapping):
-        raise MessageError(f'"missed" is {reprlib.repr(missed)}. It must hold "x" and "f" under each agent\'s number.')
-    if str(agent) not in missed:
-        return average, None
-    return average, _contents({**used, "stamp": average.stamp}, law, now, len(law.place_of(agent).kind.A))
-
-
-def _as_mapping(given: object) -> Mapping[str, Any]:
+def _as_mapping(given: object, fields: Iterable[str]) -> Mapping[str, Any]:
     if isinstance(given, str | bytes | bytearray):
         if len(given) > MAX_JSON_BYTES:
             raise MessageError(f"The message is over the limit of {MAX_JSON_BYTES // 2**20} MiB. Send one at a time.")
@@ -53,30 +87,33 @@ def _as_mapping(given: object) -> Mapping[str, Any]:
         except (ValueError, RecursionError) as error:
             raise MessageError(f"The message is not JSON: {error}. Write it with json.dumps.") from None
     if not isinstance(given, Mapping):
-        raise MessageError(f'The message is {reprlib.repr(given)}. It must be one object with "stamp", "x" and "f".')
+        keys = _listed(["stamp", *fields])
+        raise MessageError(f"The message is {reprlib.repr(given)}. It must be one object with {keys}.")
     return given
 
 
-def _contents(message: Mapping[str, Any], law: DeviceLaw, now: int, states: int) -> Report:
-    stamp: Any = message.get("stamp")
-    if not _is_whole(stamp) or stamp % law.period:
-        raise MessageError(f'"stamp" is {reprlib.repr(stamp)}. It must count ticks, and be a multiple of {law.period}.')
-    if stamp > now + law.memory:
-        raise MessageError(
-            f'"stamp" is {reprlib.repr(stamp)}, but it is tick {now} here. Count ticks from one start everywhere.'
-        )
-    x, f = (finite_vector(message.get(key), states) for key in "xf")
-    if x is None or f is None:
-        key = "x" if x is None else "f"
-        raise MessageError(f'"{key}" is {reprlib.repr(message.get(key))}. It must list {states} finite numbers.')
-    return Report(int(stamp), x, f)
+def _values(message: Mapping[str, Any], fields: dict[str, slice]) -> Floats:
+    parts = []
+    for name, place in fields.items():
+        size = place.stop - place.start
+        part = finite_vector(message.get(name), size)
+        if part is None:
+            raise MessageError(f'"{name}" is {reprlib.repr(message.get(name))}. It must list {size} finite numbers.')
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def _listed(keys: Iterable[str]) -> str:
+    *others, last = (f'"{key}"' for key in keys)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 class LagWatch:
     """Warns once that stamps run far ahead of the ticks here, as after a restart from tick 0."""
 
-    def __init__(self, law: DeviceLaw) -> None:
-        self._allowed, self._has_warned = law.period + law.delay + law.deadline, False
+    def __init__(self, design: LawDesign) -> None:
+        self._allowed = design.period + design.kinds[0].delay + design.deadline
+        self._has_warned = False
 
     def see(self, stamp: int, now: int) -> None:
         if stamp > now + self._allowed and not self._has_warned:

@@ -10,10 +10,10 @@ import numpy as np
 from h2coord.common.arrays import Floats, ceil_div
 from h2coord.metrics.close_up import CloseUp
 from h2coord.metrics.meter import next_edge
+from h2coord.metrics.receptions import AgeStats, from_wire
 from h2coord.metrics.staleness import Ledger
 from h2coord.metrics.statistics import BatchMeans, Extent
 from h2coord.metrics.totals import Target
-from h2coord.metrics.receptions import AgeStats, from_wire
 from h2coord.wire.codec import ProtocolError, unpack, unpack_finite
 from h2coord.wire.messages import History, Measurement, Setup
 
@@ -37,7 +37,7 @@ class Recorder:
         self._setup, self._slots, self._edges, self._weight_norm = setup, slots, batch_edges, weight_norm
         self._n, self._m = n, m = np.shape(setup.dynamics.Bu)
         # With several kinds, n is the most states that any has, and the average has all the kinds' side by side.
-        self._all_states = len(setup.centre.A) if setup.centre else n
+        self._all_states = setup.kind_place.all_states
         self._target = Target(setup)
         self._weights = unpack(setup.weights, setup.count)
         self._stride = setup.metering.trace_stride
@@ -80,7 +80,7 @@ class Recorder:
         if not start < stop <= min(next_edge(self._setup.metering, start), self._setup.schedule.ticks):
             raise ProtocolError("malformed", "a measurement crosses an edge")
         kind, m, size = self._setup.kind_of(slot.agents.start), self._m, len(slot.agents)
-        n, centre = len(kind.dynamics.A), kind.centre
+        n, place = len(kind.dynamics.A), kind.kind_place
         own = slice(slot.agents.start, slot.agents.stop)
         traced = slice(*np.searchsorted(self._traced, (own.start, own.stop)))
         points = slice(ceil_div(start, self._stride), ceil_div(stop, self._stride))
@@ -95,7 +95,7 @@ class Recorder:
         series = np.zeros((stop - start, 2 + m + self._all_states + m))
         series[:, 0] = self._weights[own] ** 2 @ present
         series[:, 1 : 2 + m] = unpack_finite(measured.series, stop - start, 1 + m)
-        first, scale = 2 + m + (centre.first_state if centre else 0), centre.scale if centre else 1
+        first, scale = 2 + m + place.first_state, place.scale
         average = series[:, first : first + n]
         average[-start % self._stride :: self._stride] = scale * unpack(measured.average, points.stop - points.start, n)
         close = self._setup.metering.close_up_in(start, stop)
@@ -130,7 +130,7 @@ class Recorder:
             self._slot_peaks[slot][batch] = self.agents.open_peak(own)
             self.saved[own] += saved
             self.limited[own] += limited
-            self._kind_costs[centre.kind if centre else 0, batch] += cost.sum()
+            self._kind_costs[place.kind, batch] += cost.sum()
             ages = _ages_in(measured, float(present.sum()) * (stop - start))
             self._later_ages.append((slot, range(start, stop), measured.present, ages))
 

@@ -14,10 +14,10 @@ import numpy as np
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.held import SavingTable
-from h2coord.metrics.receptions import CHUNK, Receptions, ReceptionLog
-from h2coord.wire.parcels import Parcel
+from h2coord.metrics.receptions import CHUNK, ReceptionLog, Receptions
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
+from h2coord.wire.parcels import Parcel
 
 MAX_BYTES = 2**29
 
@@ -116,7 +116,7 @@ class Ledger:
     def note(self, parcels: Iterable[Parcel]) -> None:
         """These broadcasts are being sent to the workers."""
         for parcel in () if self.found.why_unknown else parcels:
-            if (newest := parcel.round.newest) is not None:
+            if (newest := parcel.round.report_stamps) is not None:
                 self._rounds.newest[parcel.stamp], self._due[parcel.stamp] = newest, parcel.due
         if len(self._due) * (4 * self._setup.count + self._saving.nbytes) > MAX_BYTES:
             self._give_up("the loop remembers more incomplete rounds than the hub keeps")

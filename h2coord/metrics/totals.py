@@ -12,7 +12,7 @@ class Target:
         total, m = setup.total, len(setup.gain)
         self._ticks = np.array(total.ticks if total else [], np.intp)
         self._totals = np.vstack([np.zeros(m), unpack(total.totals if total else b"", len(self._ticks), m)])
-        self._penalty = (setup.centre and setup.centre.penalty) or 0.0
+        self._penalty = setup.metering.penalty
         self._tick_s = setup.schedule.tick_s
 
     def at(self, ticks: np.ndarray) -> Floats:

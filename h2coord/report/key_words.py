@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.netsim.impairments import IMPAIRMENTS, UNITS, Unit
 from h2coord.report.numbers import format_time
 
@@ -37,7 +38,6 @@ _NAMES = {
 }
 _PHRASES = {
     ("exchange.hold", "zoh"): "zero-order hold",
-    ("exchange.law", "none"): "no control",
     ("exchange.penalty", "default"): "hard constraint",
     ("agents.limits", "default"): "no limits",
     ("agents.total", "default"): "no set-point",
@@ -85,6 +85,8 @@ def cell(key: str, value: Any) -> str:
         )
     if _is_absent_fault(key, value):
         return "none"
+    if key == "exchange.law" and value in LAWS:
+        return law_named(value).title.removesuffix(" law")
     return _PHRASES.get((key, value), _without_brackets(value)).removesuffix(" hold")
 
 
@@ -109,6 +111,8 @@ def phrase(key: str, value: Any) -> str:
         return f"{name} {cell(key, value)}"
     if _is_absent_fault(key, value):
         return f"no {name}"
+    if key == "exchange.law" and value in LAWS:
+        return law_named(value).title
     if not is_number(value):
         is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
         return _PHRASES.get((key, value)) or (
@@ -141,7 +145,7 @@ def describe(scenario: Mapping[str, Any]) -> str:
         f"period {format_time(exchange['period'])}" if "period" in exchange else f"a {sent} each tick",
         f"delay {format_time(exchange['delay'])}" if exchange["delay"] else "no delay",
     ]
-    if exchange["law"] not in ("none", "uncoordinated"):
+    if law_named(exchange["law"]).uses_broadcasts:
         words.append("zero-order hold" if exchange["hold"] == "zoh" else "optimal hold")
     if "penalty" in exchange:
         words.append(f"penalty {exchange['penalty']:g}")
@@ -149,4 +153,4 @@ def describe(scenario: Mapping[str, Any]) -> str:
         words.append(f"trigger {exchange['trigger']:g}")
     words += ["acknowledged"] * exchange.get("acknowledge", False)
     words += [f"aggregator {exchange.get('aggregator')}"] * ("aggregator" in exchange)
-    return ", ".join(words + [f"law {exchange['law']}"] * (exchange["law"] != "optimal"))
+    return ", ".join(words + [f"law {exchange['law']}"] * (exchange["law"] != DEFAULT_LAW))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from h2coord.laws import law_named
 from h2coord.report import cost_plots, time_plots
 from h2coord.report.charts import Chart
 from h2coord.report.choices import Choices
@@ -76,7 +77,7 @@ def _outcome(view: View) -> Charts:
     is_measured = len(traces.agents) and (traces.t >= result.time.warmup).any()
     if is_measured and bounds_apply(result) and result.header["open_loop_rms"]:
         caption = "The RMS of each state over the traced agents, against its exact value with no exchange."
-        if result.scenario["exchange"]["law"] == "optimal":
+        if law_named(result.scenario["exchange"]["law"]).is_optimal:
             caption += " The law lets a state grow where that lowers the cost."
         caption += _first(cost_plots.MAX_BARS, view.states, "states that the noise reaches")
         yield "spread", "Each state against no exchange", caption, cost_plots.spread
@@ -90,7 +91,7 @@ def _agents(view: View) -> Charts:
     yield "states", "States", caption, time_plots.states
     on_top = " Any F_bar x is applied on top of this." * has_feedback(result.scenario)
     yield "inputs", "Inputs", f"{view.who} {when}{on_top}{_first(most, view.inputs, 'inputs')}", time_plots.inputs
-    predicts = ", and predicts from there" * (result.scenario["exchange"]["law"] == "optimal")
+    predicts = ", and predicts from there" * (law_named(result.scenario["exchange"]["law"]).is_optimal)
     caption = (
         "x̄ is the weighted sum of the states, which is √count times their mean if the weights are equal. "
         f"An agent holds the newest one that has reached it{predicts}. {when}"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from h2coord.laws import law_named
 from h2coord.metrics.counts import MessageCounts
 from h2coord.report.numbers import format_number, format_time
 from h2coord.results.network_warnings import BROKEN
@@ -71,7 +72,7 @@ def _is_cheaper(result: StoredRun) -> bool:
     cost = result.cost
     if not cost.baseline or cost.measured is None or cost.stderr is None:
         return False
-    if result.scenario["exchange"]["law"] == "none":
+    if law_named(result.scenario["exchange"]["law"]).is_idle:
         return False
     highest = cost.interval[1] if cost.interval else cost.measured
     return max(highest, cost.predicted or 0) < 0.995 * cost.baseline

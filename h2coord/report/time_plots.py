@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, ceil_div
+from h2coord.laws import law_named
 from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
 from h2coord.report.view import MAX_SHADED, View
 from h2coord.results.stored import StoredRun, own_weights, signal_names
@@ -37,7 +38,7 @@ def states(view: View, figure: Figure) -> None:
 
 def inputs(view: View, figure: Figure) -> None:
     shown, exchange = view.stretch(every_tick=True), view.result.scenario["exchange"]
-    style = "steps-post" if exchange["hold"] == "zoh" and exchange["law"] != "uncoordinated" else "default"
+    style = "steps-post" if exchange["hold"] == "zoh" and law_named(exchange["law"]).follows_hold else "default"
     _per_agent(view, figure, shown.t, shown.u, view.inputs, style)
 
 

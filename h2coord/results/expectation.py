@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from h2coord.laws.base import Law
 from h2coord.metrics.record import Record
 from h2coord.results.network_traits import NetworkTraits
 from h2coord.results.no_exchange import IdleFleet
-from h2coord.results.window import Prediction, UnknownCost, Window, predict_mixed
+from h2coord.results.window import Prediction, UnknownCost
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
 from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
 from h2coord.theory.design import Design
 from h2coord.theory.fleet import Fleet
-from h2coord.theory.mixed import local_law
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
 from h2coord.wire.keys import unencrypted
 
@@ -42,8 +42,7 @@ class Expectation:
     idle: IdleFleet
     has_true_plants: bool
     timing: Timing
-    law: str | None
-    """None for a law of the user's own."""
+    law: Law
     x0: list[Matrix | None]
     """For each kind."""
     total: SetPoint | None
@@ -78,7 +77,7 @@ class Expectation:
             idle=idle,
             has_true_plants=any(group.plant != group.designed for group in idle.groups),
             timing=timing,
-            law=scenario.law if isinstance(scenario.law, str) else None,
+            law=scenario.control_law,
             x0=[kind.x0 if kind.x0 is not None and kind.x0.any() else None for kind in scenario.kinds],
             total=idle.total,
             disturbance=agents.disturbance,
@@ -104,7 +103,7 @@ class Expectation:
     @property
     def is_deterministic(self) -> bool:
         """Whether nothing random disturbs the agents. A user's class or program may draw numbers of its own."""
-        return not (self.is_noisy or self.foreign_plant or self.has_own_aggregator) and self.law is not None
+        return not (self.is_noisy or self.foreign_plant or self.has_own_aggregator) and self.law.is_deterministic
 
     @property
     def is_driven(self) -> bool:
@@ -115,16 +114,12 @@ class Expectation:
         """Whether the loop is known to be stable on any network."""
         if self.foreign_plant or self.has_true_plants or self.has_own_aggregator:
             return False
-        if self.law not in ("optimal", "none", "uncoordinated"):
+        if not self.law.is_stable:
             return False
         # A clipped loop is not linear. It is sure to be bounded only if stable plants get bounded inputs.
         if record.reached_a_limit and self.limits is not None:
             return not self.needs_feedback and bool(np.isfinite(self.limits).all())
         return True
-
-    @property
-    def uses_broadcasts(self) -> bool:
-        return self.law not in ("none", "uncoordinated")
 
     def is_rounding(self, imbalance: float, cost: float) -> bool:
         """Whether this |ū| is nothing beside an input that would cause all of the cost, or all that of the start."""
@@ -193,40 +188,17 @@ class Expectation:
 
     def predict(self, record: Record) -> Prediction:
         """Over the measured window, given the broadcasts that each agent really took up."""
-        fleet = self.fleet
-        _refuse_if(
-            {
-                "the law is not the optimal one": self.law not in ("optimal", "none", "uncoordinated"),
-                "a true plant differs from the design's": self.has_true_plants,
-            }
-        )
+        costs = self.law.costs()
+        if costs is None:
+            raise UnknownCost("the law is not the optimal one")
+        if self.has_true_plants:
+            raise UnknownCost("a true plant differs from the design's")
         self._require_known_fleet(record)
-        _refuse_if(
-            {
-                "the disturbance is a record, and no white noise": self.disturbance,
-                "an input reached its limit": record.reached_a_limit,
-            }
-        )
-        if self.law != "optimal":
-            law = local_law(fleet.kinds, fleet.weights, controls=self.law == "uncoordinated")
-            return predict_mixed(law, fleet, self.timing, self.x0, self.total, record)
-        stale = record.messages.rounds.incomplete
-        _refuse_if(
-            {
-                "when an agent reports depends on its state": self.is_triggered,
-                "the aggregator is your own": self.has_own_aggregator,
-                record.why_unpredictable: record.why_unpredictable,
-                "some messages were lost or later than the delay, with several kinds or a penalty": fleet.is_mixed
-                and (stale or not record.on_time),
-                "the account of the stale reports is missing": stale and not record.staleness,
-            }
-        )
-        if fleet.is_mixed:
-            return predict_mixed(fleet.law, fleet, self.timing, self.x0, self.total, record)
-        assert self.design.gamma0_sq is not None
-        return Window(
-            fleet, self.design.gamma0_sq, self.timing, self.x0[0], self.total, self.acknowledged, record
-        ).predict()
+        if self.disturbance:
+            raise UnknownCost("the disturbance is a record, and no white noise")
+        if record.reached_a_limit:
+            raise UnknownCost("an input reached its limit")
+        return costs.of_run(self, record)
 
 
 def _refuse_if(reasons: dict[str | None, object]) -> None:

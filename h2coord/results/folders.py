@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from h2coord.common.system import now, try_lock
 from h2coord.errors import ScenarioError
 from h2coord.netsim.message_log import COLUMNS
-from h2coord.common.system import now, try_lock
 
 PathLike = str | os.PathLike[str]
 HEADER = "result.json"

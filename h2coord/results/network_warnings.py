@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from h2coord.metrics.record import Record
 from h2coord.metrics.receptions import TICK
+from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
 from h2coord.results.summary import Cost, shows_transient
 
@@ -33,7 +33,7 @@ def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Itera
 def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     """Only where acknowledgement would help. The user has asked for whatever else breaks the constraint."""
     network, stale = expected.network, record.messages and record.messages.rounds.incomplete
-    would_keep_it = expected.law in ("optimal", "naive") and not expected.has_own_aggregator
+    would_keep_it = expected.law.keeps_constraint and not expected.has_own_aggregator
     would_keep_it &= expected.fleet.penalty is None and not expected.acknowledged
     if not (would_keep_it and (stale or network.rounds_reports) and record.u_bar_max > BROKEN):
         return
@@ -75,7 +75,7 @@ def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
     uplink = record.messages.uplink
     downlink = record.messages.downlink
     # A shorter window may simply fall between two broadcasts.
-    if not expected.uses_broadcasts or record.ticks - timing.warmup < timing.period:
+    if not expected.law.uses_broadcasts or record.ticks - timing.warmup < timing.period:
         return None
     if record.messages.silent and not uplink.sent:
         return "exchange.trigger held back every report"
@@ -105,7 +105,7 @@ def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     timing = expected.timing
     rounds = record.messages.rounds
     never_came = sum(record.messages.uplink.dropped.values()) + (record.messages.silent or 0)
-    if not (expected.uses_broadcasts and never_came and rounds.incomplete) or _are_most_reports_late(record):
+    if not (expected.law.uses_broadcasts and never_came and rounds.incomplete) or _are_most_reports_late(record):
         return
     # A broadcast is held until the delay has passed, so a wait within the delay is free, unless the downlink is slow.
     free_wait = 0 if expected.network.delays_broadcasts and record.ages.use_max > timing.delay else timing.delay
@@ -125,7 +125,7 @@ def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
 def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
     """Messages may arrive and still bring nothing: too late, too seldom, or rounded to zero."""
     ideal = expected.design.total_cost_at_tick
-    is_comparable = expected.law == "optimal" and not (expected.has_true_plants or record.reached_a_limit)
+    is_comparable = expected.law.is_optimal and not (expected.has_true_plants or record.reached_a_limit)
     if not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
         return
     if shows_transient(cost.baseline, cost.no_exchange) or not ideal < 0.99 * cost.baseline:

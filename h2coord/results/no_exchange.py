@@ -18,8 +18,7 @@ from h2coord.scenario.set_point import SetPoint, set_point
 from h2coord.theory.discrete import plant_step, recorded_step
 from h2coord.theory.local import norm_sq
 from h2coord.theory.plant import Matrix, Plant
-from h2coord.theory.prediction import cost_without_control
-from h2coord.theory.response import Change
+from h2coord.theory.response import Change, cost_without_control
 from h2coord.theory.riccati import open_loop
 
 

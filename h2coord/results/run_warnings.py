@@ -39,7 +39,7 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
             f"The measured cost {measured:.6g} and its prediction {predicted:.6g} differ by far more than chance. "
             "Trust neither until a longer run, or one with the states in like units, makes them agree."
         )
-    if expected.is_deterministic and expected.network.is_random and expected.law in ("optimal", "naive"):
+    if expected.is_deterministic and expected.network.is_random and expected.law.uses_broadcasts:
         yield DEPENDS_ON_SEED
     if expected.disturbance and cost.interval:
         yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."

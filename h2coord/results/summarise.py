@@ -9,8 +9,8 @@ import numpy as np
 from h2coord.common.arrays import Floats
 from h2coord.metrics.inference import interval, standard_error
 from h2coord.metrics.record import Record
-from h2coord.results.run_warnings import run_warnings
 from h2coord.results.expectation import Expectation
+from h2coord.results.run_warnings import run_warnings
 from h2coord.results.summary import (
     Age,
     AtLimits,

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats
-from h2coord.metrics.counts import Event, LatenessFigures, MessageCounts
 from h2coord.common.field_dict import FieldDict
+from h2coord.metrics.counts import Event, LatenessFigures, MessageCounts
 from h2coord.theory.design import AgentCosts, Design
 
 Status = Literal["completed", "diverged", "interrupted", "failed"]

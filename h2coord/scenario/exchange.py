@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from h2coord.agents.laws import LAWS
+from h2coord.laws import DEFAULT_LAW, LAWS, law_named
+from h2coord.laws.base import Feature, Law
 from h2coord.scenario import values
+from h2coord.scenario.agents import Agents
 from h2coord.scenario.plugins import Plugin, read_plugin
 from h2coord.scenario.table import Table
 
@@ -18,11 +20,15 @@ class Reporting:
 def read_law(exchange: Table) -> str | Plugin:
     given = exchange.raw("law")
     if given is not None and (not isinstance(given, str) or ":" in given):
-        return read_plugin(exchange, "law", ("control",), "parameters")
+        return read_plugin(exchange, "law", ("control", "control_all"), "parameters")
     try:
-        return exchange.get("law", values.choice(*LAWS), "optimal")
+        return exchange.get("law", values.choice(*LAWS), DEFAULT_LAW)
     except ValueError as error:
         raise type(error)(f'{error} For your own law, write "module:Class".') from None
+
+
+def implementation_of(law: str | Plugin) -> Law:
+    return law_named(law.name, law.parameters) if isinstance(law, Plugin) else law_named(law)
 
 
 def read_reporting(exchange: Table) -> Reporting:
@@ -37,12 +43,28 @@ def read_reporting(exchange: Table) -> Reporting:
     return Reporting(bool(acknowledge) or trigger is not None, trigger, aggregator)
 
 
-def check_mixed(exchange: Table, agents: Table, law: str | Plugin, hold: str, cause: str) -> None:
+def check_features(law: Law, exchange: Table, agents: Agents, *, kinds: int, reporting: Reporting) -> None:
+    """Refuse a scenario that asks for something in which its law takes no part."""
+    asked = {
+        Feature.KINDS: kinds > 1,
+        Feature.PENALTY: "penalty" in exchange,
+        Feature.ZERO_ORDER_HOLD: exchange.resolved["hold"] == "zoh",
+        Feature.SET_POINT: agents.total is not None,
+        Feature.TRIGGER: reporting.trigger is not None,
+        Feature.ACKNOWLEDGEMENT: reporting.acknowledge,
+        Feature.DEPARTURES: bool(agents.departures) or agents.on_lost == "continue",
+        Feature.EXTERNAL_AGENTS: bool(agents.external),
+        Feature.OWN_AGGREGATOR: reporting.aggregator is not None,
+    }
+    for feature, is_asked in asked.items():
+        if is_asked and feature not in law.features:
+            raise exchange.error("law", f"there is no {law.title} for {feature.value}. {law.alternative}")
+
+
+def check_mixed(exchange: Table, agents: Table, hold: str, cause: str) -> None:
     """Refuse what the law for several kinds or a penalty cannot make right."""
     if hold == "zoh":
         raise exchange.error("hold", f'the law for {cause} is derived for the optimal hold. Set "optimal".')
-    if law == "naive":
-        raise exchange.error("law", f'there is no naive law for {cause}. Compare with "uncoordinated" or "none".')
     leaving = f"the law for {cause} depends on who is present, so no agent can leave."
     if "departures" in agents:
         raise agents.error("departures", f"{leaving} Cut its links with network.partitions instead.")

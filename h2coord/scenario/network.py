@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,8 @@ _WITHOUT_ZERO = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS)
 class LinkReader:
     count: int
     states: int
-    payload: Indices
-    """For each double in a message, the state whose units it has."""
+    payloads: dict[str, Indices]
+    """By direction: for each double in a message, the state whose units it has, or -1 for none."""
     tick_s: float
     folder: Path
     notes: list[str] = field(default_factory=list)
@@ -40,9 +41,8 @@ class LinkReader:
     dormant: dict[str, list[Rule]] = field(default_factory=dict)
     """By direction, settings such as `shared` on a link with no fault. They matter once a run is steered."""
 
-    @property
-    def message_bits(self) -> int:
-        return 64 * len(self.payload)
+    def message_bits(self, direction: str) -> int:
+        return 64 * len(self.payloads[direction])
 
     def read_network(self, network: Table) -> dict[str, list[Rule]]:
         rules = {
@@ -57,16 +57,16 @@ class LinkReader:
         return rules
 
     def _direction(self, name: str, link: Table) -> list[Rule]:
-        everyone, some = self.settings(link), values.agent_numbers(self.count)
+        everyone, some = self.settings(link, name), values.agent_numbers(self.count)
         rules = [
-            Rule(agents=table.require("agents", some), settings=self.settings(table))
+            Rule(agents=table.require("agents", some), settings=self.settings(table, name))
             for table in link.tables("overrides", f"agents {LINK_KEYS}")
         ]
         changes = [
             Rule(
                 start=table.require("at", values.seconds) / self.tick_s,
                 agents=table.get("agents", some),
-                settings=self.settings(table),
+                settings=self.settings(table, name),
             )
             for table in link.tables("changes", f"at agents {LINK_KEYS}")
         ]
@@ -87,14 +87,16 @@ class LinkReader:
         agents, stop = table.get("agents", values.agent_numbers(self.count)), math.inf if end_s is None else end_s
         return Rule({Outage.key: cause}, agents, start_s / self.tick_s, stop / self.tick_s)
 
-    def settings(self, table: Table) -> dict[str, Any]:
+    def settings(self, table: Table, direction: str) -> dict[str, Any]:
         """The settings that this table gives. `false` switches off a setting that has no natural zero."""
         switched_off = [key for key, unit in UNITS.items() if unit in _WITHOUT_ZERO and table.raw(key) is False]
         table.resolved |= dict.fromkeys(switched_off, False)
-        settings = {key: None if key in switched_off else self._read(table, key) for key in UNITS if key in table}
+        settings = {
+            key: None if key in switched_off else self._read(table, key, direction) for key in UNITS if key in table
+        }
         return settings | {"shared": table.require("shared", values.flag)} if "shared" in table else settings
 
-    def _read(self, table: Table, key: str) -> object:
+    def _read(self, table: Table, key: str, direction: str) -> object:
         match UNITS[key]:
             case Unit.PROBABILITY:
                 return table.require(key, values.probability)
@@ -103,23 +105,27 @@ class LinkReader:
             case Unit.COUNT:
                 return table.require(key, values.whole(0, 10**6))
             case Unit.RATE:
-                return table.require(key, self._rate) * self.tick_s
+                return table.require(key, partial(self._rate, direction)) * self.tick_s
             case Unit.STEPS:
-                return table.require(key, self._steps)[self.payload]
+                return table.require(key, partial(self._steps, direction))
             case Unit.LATENCY:
                 return read_latency(table, self.tick_s, self.folder, self.notes)
             case Unit.BURST:
                 return _read_burst(table.table(key, "enter leave loss_bad loss_good"))
 
-    def _rate(self, value: Any) -> float:
+    def _rate(self, direction: str, value: Any) -> float:
         """In messages a second."""
         example = 'messages a second, such as 10, or a bit rate, such as "9.6 kbit/s"'
         rate = values.positive(
             value, lambda given: values.quantity(given, _BIT_RATES | {"hz": "1", "/s": "1"}, example)
         )
-        return rate / self.message_bits if is_bit_rate(value) else rate
+        return rate / self.message_bits(direction) if is_bit_rate(value) else rate
 
-    def _steps(self, value: Any) -> Matrix:
+    def _steps(self, direction: str, value: Any) -> Matrix:
+        """A step for each double in a message."""
+        payload = self.payloads[direction]
+        if array(value).size > 1 and (payload < 0).any():
+            raise BadValue("this law's messages hold more than states, so give one step for all.")
         steps = (
             np.full(self.states, array(value).item())
             if array(value).size == 1
@@ -127,7 +133,7 @@ class LinkReader:
         )
         if not (steps >= 1 / values.LARGEST).all():
             raise BadValue("a step must be above zero. Write false for no quantisation.")
-        return steps
+        return steps[payload]
 
 
 def is_bit_rate(rate: object) -> bool:

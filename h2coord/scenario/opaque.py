@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from h2coord.netsim.impairments import BitRate
-from h2coord.scenario.network import LinkReader, is_bit_rate
+from h2coord.scenario.network import DIRECTIONS, LinkReader, is_bit_rate
 from h2coord.scenario.table import Table
 
 CLIENT_NUMBERS = 100_000
@@ -21,13 +21,14 @@ _SENSELESS = {
 class OpaqueLinkReader(LinkReader):
     @classmethod
     def at(cls, folder: Path) -> Self:
-        return cls(count=CLIENT_NUMBERS, states=1, payload=np.zeros(1, np.intp), tick_s=1.0, folder=folder)
+        payloads = dict.fromkeys(DIRECTIONS, np.zeros(1, np.intp))
+        return cls(count=CLIENT_NUMBERS, states=1, payloads=payloads, tick_s=1.0, folder=folder)
 
-    def settings(self, table: Table) -> dict[str, Any]:
+    def settings(self, table: Table, direction: str = "uplink") -> dict[str, Any]:
         for key, fix in _SENSELESS.items():
             if table.raw(key) not in (None, False):
                 raise table.error(key, fix)
-        settings = super().settings(table)
+        settings = super().settings(table, direction)
         if is_bit_rate(table.raw("rate")):
-            settings["rate"] = BitRate(settings["rate"] * self.message_bits)
+            settings["rate"] = BitRate(settings["rate"] * self.message_bits(direction))
         return settings

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from h2coord.common.system import CAN_FORK, START_METHOD, cores
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.table import BadValue, Table
 from h2coord.scenario.timing import Timing
-from h2coord.common.system import CAN_FORK, START_METHOD, cores
 
 MAX_OWN_PROCESSES = 64
 TRACED_AGENTS = 64

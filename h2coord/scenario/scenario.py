@@ -6,13 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.agents.laws import law_class
 from h2coord.errors import ScenarioError
+from h2coord.laws.base import Law
+from h2coord.laws.design import LawDesign
 from h2coord.netsim.links import Rule
 from h2coord.scenario import limits, remarks, values, writing
 from h2coord.scenario.agents import Agents, read_agents
-from h2coord.scenario.exchange import Reporting, check_mixed, read_law, read_reporting
+from h2coord.scenario.exchange import (
+    Reporting,
+    check_features,
+    check_mixed,
+    implementation_of,
+    read_law,
+    read_reporting,
+)
 from h2coord.scenario.kinds import Kind, blaming, only_kind, plant_table, read_kinds
+from h2coord.scenario.law_design import shared_design
 from h2coord.scenario.members import MemberReader
 from h2coord.scenario.network import LinkReader
 from h2coord.scenario.options import RunOptions, read_options
@@ -121,7 +130,7 @@ class Scenario:
     @cached_property
     def fleet(self) -> Fleet:
         """Each kind's matrices for one tick, and the gains that this scenario's law applies."""
-        applied, kinds = replace(self.exchange, zoh=self.exchange.zoh and law_class(self.law).follows_hold), []
+        applied, kinds = replace(self.exchange, zoh=self.exchange.zoh and self.control_law.follows_hold), []
         for kind in self.kinds:
             with blaming(kind.key.replace("platoon", "plant")):
                 kinds.append((discrete_design(kind.plant, applied, kind.section.sensor), kind.agents))
@@ -129,6 +138,16 @@ class Scenario:
         return Fleet(
             kinds, names, self.agents.weights, self.agents.noise, self.exchange, self.timing.period, self.penalty
         )
+
+    @property
+    def control_law(self) -> Law:
+        """The implementation of `law`, with its traits."""
+        return implementation_of(self.law)
+
+    @cached_property
+    def law_design(self) -> LawDesign:
+        """What the workers, the hub and an exported file are given of the law."""
+        return self.control_law.design(shared_design(self), self)
 
     @property
     def discrete(self) -> DiscreteDesign:
@@ -207,7 +226,9 @@ def parse_scenario(source: Source) -> Scenario:
         raise run.error("log_messages", f"that would pass the limit of {limits.LOGGED_MESSAGES:,} messages. {fix}")
     law, reporting, penalty = read_law(exchange), read_reporting(exchange), exchange.get("penalty", values.non_negative)
     if len(kinds) > 1 or penalty is not None:
-        check_mixed(exchange, tables["agents"], law, hold, "several kinds" if len(kinds) > 1 else "a penalty")
+        check_mixed(exchange, tables["agents"], hold, "several kinds" if len(kinds) > 1 else "a penalty")
+    control_law = implementation_of(law)
+    check_features(control_law, exchange, agents, kinds=len(kinds), reporting=reporting)
     private = (timing.delay + timing.period) * sum(kind.count * kind.plant.Bu.size for kind in kinds)
     if penalty is not None and private > limits.PRIVATE_VALUES:
         raise exchange.error(
@@ -215,7 +236,12 @@ def parse_scenario(source: Source) -> Scenario:
             f"agents × ticks in the delay and the period × states × inputs is over the limit of "
             f"{limits.PRIVATE_VALUES:,}. Lengthen run.tick, or use fewer agents.",
         )
-    links = LinkReader(agents.count, states, law_class(law).payload(states), timing.tick_s, source.folder, notes)
+    inputs = kinds[0].plant.m
+    payloads = {
+        "uplink": control_law.report_format.state_of_each(states, inputs),
+        "downlink": control_law.broadcast_format.state_of_each(states, inputs),
+    }
+    links = LinkReader(agents.count, states, payloads, timing.tick_s, source.folder, notes)
     network = links.read_network(tables["network"])
     resolved = {name: table for name, table in root.resolved.items() if table or name not in ("plant", "platoon")}
     return Scenario(

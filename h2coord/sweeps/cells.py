@@ -33,7 +33,7 @@ def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
 def _remark(scenario: Scenario, cost: float | None) -> str | None:
     if cost is None:
         return f"With {why_not_known(scenario) or 'this network'}, only a run gives the cost."
-    exchange = closed_form(scenario) if scenario.law == "optimal" else None
+    exchange = closed_form(scenario) if scenario.control_law.uses_broadcasts else None
     return missed_deadline(exchange) if exchange else None
 
 

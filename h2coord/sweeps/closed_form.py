@@ -6,15 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.common.arrays import Floats
 from h2coord.netsim.impairments import Latency, Loss, Settings, switched_on
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings, Senders
-from h2coord.theory.imbalance import mean_square_imbalance
-from h2coord.theory.mixed import local_law
-from h2coord.theory.mixed_costs import MixedCosts, noise_costs
-from h2coord.theory.plant import AssumptionError
-from h2coord.theory.steady import exchange_cost
 
 MAX_UPLINK_LOSSES = 200
 # The keys that the closed form takes as real numbers, and their names in `ExchangeSettings`.
@@ -90,64 +84,24 @@ def why_not_known(scenario: Scenario) -> str | None:
         "a recorded disturbance": agents.disturbance,
         "limits": agents.limits is not None,
     }
-    if scenario.law not in ("none", "uncoordinated"):
-        obstacles |= {
-            "this law": scenario.law != "optimal",
-            "a trigger": reporting.trigger is not None,
-            "your own aggregator": reporting.aggregator,
-        }
+    law = scenario.control_law
+    obstacles["this law"] = law.costs() is None
+    if law.uses_broadcasts:
+        obstacles["a trigger"] = reporting.trigger is not None
+        obstacles["your own aggregator"] = reporting.aggregator is not None
     return next((what for what, applies in obstacles.items() if applies), None)
 
 
-def _without_exchange(scenario: Scenario) -> MixedCosts:
-    """For the laws "none" and "uncoordinated"."""
-    fleet = scenario.fleet
-    return noise_costs(local_law(fleet.kinds, fleet.weights, controls=scenario.law == "uncoordinated"), fleet.intensity)
-
-
 def long_run_cost(scenario: Scenario, exchange: ExchangeSettings | None = None) -> float | None:
-    """The exact total at the tick, where it is known without a run."""
-    fleet, design = scenario.fleet, scenario.design
-    if why_not_known(scenario):
+    """The exact total at the tick, where it is known without a run. `exchange` takes the place of the scenario's."""
+    _ = scenario.design  # It refuses a plant that double precision cannot handle.
+    costs = scenario.control_law.costs()
+    if costs is None or why_not_known(scenario):
         return None
-    if scenario.law in ("none", "uncoordinated"):
-        return _without_exchange(scenario).total(fleet.penalty)
-    if (exchange := exchange or closed_form(scenario)) is None:
-        return None
-    if fleet.is_mixed or design.gamma0_sq is None:
-        is_lossless = not (exchange.loss or any(some.loss for some in exchange.senders))
-        on_time = not exchange.misses_deadline and exchange.age_when_used(exchange.uplink_latency) == exchange.delay
-        return design.total_cost_at_tick if is_lossless and on_time else None
-    try:
-        local = exchange_cost(scenario.plant, exchange, found.error if (found := scenario.discrete.filter) else None)
-    except AssumptionError:
-        return None
-    return float(fleet.agent_costs(design.gamma0_sq, local).sum())
+    return costs.long_run(scenario, exchange or closed_form(scenario))
 
 
 def long_run_imbalance(scenario: Scenario, exchange: ExchangeSettings | None = None) -> float | None:
-    """The exact RMS of ū, for a scenario that has a `long_run_cost`. None if lost reports have a part in it."""
-    fleet = scenario.fleet
-    if scenario.law in ("none", "uncoordinated"):
-        return math.sqrt(max(_without_exchange(scenario).imbalance, 0))
-    if fleet.is_mixed:
-        return math.sqrt(max(scenario.design.u_bar_mean_square, 0))
-    exchange = exchange or closed_form(scenario)
-    assert exchange
-    return imbalance_from_loss(scenario, exchange, fleet.intensity)
-
-
-def imbalance_from_loss(scenario: Scenario, exchange: ExchangeSettings, intensity: Floats) -> float | None:
-    """As `long_run_imbalance`, for the optimal law and one kind."""
-    losses, timing = [some.loss for some in exchange.senders], scenario.timing
-    is_idle = exchange.loss == 1 or min(losses) == 1 or exchange.misses_deadline
-    if is_idle or scenario.agents.count == 1:
-        return 0.0
-    loss = 0 if exchange.shared_downlink else exchange.loss
-    if max(losses) and (loss or not (exchange.acknowledged or exchange.shared_uplink)):
-        return None
-    age = round(exchange.age_when_used(exchange.uplink_latency) / timing.tick_s)
-    weights = scenario.fleet.weights
-    return math.sqrt(
-        mean_square_imbalance(scenario.discrete, weights, intensity, period=timing.period, age=age, loss=loss)
-    )
+    """The exact RMS of ū, for a scenario that has a `long_run_cost`. None if that is not known."""
+    costs = scenario.control_law.costs()
+    return costs.long_run_imbalance(scenario, exchange or closed_form(scenario)) if costs else None

@@ -63,7 +63,7 @@ def trade_offs(grid: Grid) -> list[dict[str, Any]]:
     for settings, cells in itertools.islice(zip(combinations(axes), combinations(labels), strict=True), MAX_TRADE_OFFS):
         with suppress(ScenarioError, AssumptionError):
             free = parse_scenario(grid.source.overridden(settings | {PENALTY: 0}))
-            if free.law == "optimal" and not (free.agents.total or free.agents.disturbance or free.agents.plants):
+            if free.control_law.is_optimal and not (free.agents.total or free.agents.disturbance or free.agents.plants):
                 imbalance, cost = zip(*_trade_off(free, grid.labels[PENALTY]), strict=True)
                 found.append({"series": list(cells.values()), "imbalance": imbalance, "cost": cost})
     return found

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from h2coord.common.arrays import Floats
+from h2coord.common.field_dict import FieldDict
 from h2coord.launch.plan import BATCHES
 from h2coord.metrics.inference import standard_error
 from h2coord.results.summary import shows_transient
-from h2coord.common.field_dict import FieldDict
 from h2coord.sweeps.pooling import depends_on_seed_alone
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable

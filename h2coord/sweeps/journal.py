@@ -9,11 +9,11 @@ from typing import IO, Any, NamedTuple
 
 import msgspec
 
+from h2coord.common.system import try_lock
 from h2coord.errors import ScenarioError
 from h2coord.results.folders import check_writable, remove_views, visible_entries, write_file
 from h2coord.results.formats import read_header, to_json
 from h2coord.sweeps.row import SweepRow
-from h2coord.common.system import try_lock
 
 HEADER, JOURNAL = "sweep.json", "runs.jsonl"
 DERIVED = ("table.csv", "table.json")

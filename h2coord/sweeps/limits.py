@@ -11,17 +11,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from h2coord.errors import ScenarioError
+from h2coord.laws import DEFAULT_LAW
 from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
 from h2coord.sweeps.closed_form import (
     closed_form,
-    imbalance_from_loss,
-    long_run_imbalance,
     missed_deadline,
     with_quantity,
 )
 from h2coord.theory.discrete import ExchangeSettings
+from h2coord.theory.imbalance import imbalance_under_loss
 from h2coord.theory.plant import AssumptionError
 from h2coord.theory.sensing import as_estimated
 from h2coord.theory.tolerable import benefit_share, crossing_of_decreasing, first_crossing
@@ -90,8 +90,8 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
         return replace(found, note=" ".join([alone, *_left_out(scenario)]))
     notes = []
     if name.endswith("loss") and found.value is not None:
-        optimal = replace(scenario, law="optimal")
-        imbalance = imbalance_from_loss(optimal, with_quantity(exchange, name, found.value), scenario.fleet.intensity)
+        fleet = replace(scenario, law=DEFAULT_LAW).fleet
+        imbalance = imbalance_under_loss(fleet, with_quantity(exchange, name, found.value))
         found = replace(found, imbalance=imbalance)
     if name == "loss" and found.value is not None:
         notes.append(_on_constraint(scenario, found.imbalance, is_shared=exchange.shared_downlink))
@@ -116,7 +116,7 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
 def _left_out(scenario: Scenario) -> Iterator[str]:
     """What the scenario has, and the answer takes no account of."""
     agents = scenario.agents
-    if scenario.law != "optimal" or agents.plants or agents.external:
+    if not scenario.control_law.is_optimal or agents.plants or agents.external:
         yield "That is for the optimal law on the design's plant, unlike this scenario."
     if agents.total or agents.disturbance or agents.limits is not None:
         yield "That is for white noise, with no set-point and no limits."
@@ -135,8 +135,8 @@ def _on_constraint(scenario: Scenario, imbalance: float | None, *, is_shared: bo
         return "All agents miss the same broadcasts, so that loss does not break the constraint."
     if not imbalance:
         return "Any such loss breaks the constraint. `h2coord run` measures by how much."
-    free = long_run_imbalance(replace(scenario, law="uncoordinated"))
-    assert free
+    every_tick = replace(scenario, hold="optimal").fleet
+    free = math.sqrt(every_tick.costs_without_exchange(controls=True).imbalance)
     F_bar = scenario.plant_section.F_bar
     feedback = " F_bar x comes on top of that total." if F_bar is not None and F_bar.any() else ""
     return (

@@ -8,8 +8,8 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from h2coord.results.run_warnings import DEPENDS_ON_SEED
 from h2coord.results.network_warnings import BROKEN
+from h2coord.results.run_warnings import DEPENDS_ON_SEED
 from h2coord.results.summary import shows_transient
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable

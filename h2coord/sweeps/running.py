@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from h2coord.common.system import cores
 from h2coord.errors import ScenarioError
 from h2coord.launch.batch import local_pool, run_jobs
 from h2coord.launch.cluster import cluster_pool
@@ -25,7 +26,6 @@ from h2coord.sweeps.journal import HEADER, Journal, count_runs, open_journal
 from h2coord.sweeps.row import COLUMNS, SweepRow
 from h2coord.sweeps.table import SweepNotSaved, SweepTable
 from h2coord.sweeps.widening import widened
-from h2coord.common.system import cores
 
 Table = TypeVar("Table", bound=SweepTable)
 MAX_JOBS = 10_000

@@ -9,7 +9,7 @@ from h2coord.theory.design import Design
 from h2coord.theory.discrete import DiscreteDesign, ExchangeSettings
 from h2coord.theory.local import LocalCosts, local_costs
 from h2coord.theory.mixed import MixedLaw, local_law, mixed_law
-from h2coord.theory.mixed_costs import confirmed_costs, noise_costs
+from h2coord.theory.mixed_costs import MixedCosts, confirmed_costs, noise_costs
 from h2coord.theory.plant import Matrix
 from h2coord.theory.sampling import sample
 from h2coord.theory.sensing import as_estimated
@@ -47,6 +47,10 @@ class Fleet:
         squares = self.weights**2
         return np.asarray(self.intensity * local + squares * (squares @ self.intensity) * (alone - local))
 
+    def costs_without_exchange(self, *, controls: bool) -> MixedCosts:
+        """In the long run, under local control that ignores the constraint, or under no control at all."""
+        return noise_costs(local_law(self.kinds, self.weights, controls=controls), self.intensity)
+
     def design(self) -> Design:
         """The costs are the optimal law's, and the gain is the one that the scenario's law applies."""
         figures = [self._local_costs(local) for local, _ in self.kinds]
@@ -61,7 +65,7 @@ class Fleet:
         free = None if first.gamma_opt_sq is None else intensities[0] * first.gamma_opt_sq
         if mixed or (has_sensor and free is not None and not self.exchange.zoh):
             # A filter's error is least just after a reading, so a run may beat the limit of a short tick.
-            free = noise_costs(local_law(self.kinds, self.weights, controls=True), self.intensity).total(0)
+            free = self.costs_without_exchange(controls=True).total(0)
         return Design(
             gamma0_sq=first.gamma0_sq if alike else None,
             gamma_opt_sq=first.gamma_opt_sq if alike else None,

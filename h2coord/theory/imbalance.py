@@ -5,13 +5,31 @@ the time Tᵢ at which i first hears of it. So that piece adds μⱼ (g(Tⱼ) �
 and alike, so its mean square is μⱼ² (1 − 2μⱼ² + Σᵢ μᵢ⁴) times the variance of g.
 """
 
+import math
+
 import numpy as np
 import scipy.linalg as la
 
 from h2coord.common.matrix_powers import NoiseOver, Powers
-from h2coord.theory.discrete import DiscreteDesign
+from h2coord.theory.discrete import DiscreteDesign, ExchangeSettings
+from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import Matrix
 from h2coord.theory.steady import discounted
+
+
+def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | None:
+    """The RMS of ū in the long run, for one kind under the optimal law. None if lost reports have a part in it."""
+    uplink_losses = [senders.loss for senders in exchange.senders]
+    is_idle = exchange.loss == 1 or min(uplink_losses) == 1 or exchange.misses_deadline
+    if is_idle or len(fleet.weights) == 1:
+        return 0.0
+    loss = 0 if exchange.shared_downlink else exchange.loss
+    if max(uplink_losses) and (loss or not (exchange.acknowledged or exchange.shared_uplink)):
+        return None
+    local, _ = fleet.kinds[0]
+    age = round(exchange.age_when_used(exchange.uplink_latency) / local.tick_s)
+    mean_square = mean_square_imbalance(local, fleet.weights, fleet.intensity, period=fleet.period, age=age, loss=loss)
+    return math.sqrt(mean_square)
 
 
 def mean_square_imbalance(

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Indices
-from h2coord.theory.plant import Matrix
+from h2coord.theory.plant import Matrix, Plant
+from h2coord.theory.sampling import sample
 
 
 class Change(NamedTuple):
@@ -89,3 +90,23 @@ def _run(loop: Repeated, count: int, z: Matrix, cost: Matrix) -> Matrix:
 
 def merged(*changes: Iterable[Change]) -> Iterator[Change]:
     return heapq.merge(*changes, key=lambda change: change.tick)
+
+
+def cost_without_control(
+    plant: Plant, intensity: float, x0: Matrix, spread: Matrix | float, start_s: float, stop_s: float
+) -> float:
+    """The expected mean cost of some agents between two times, with u = 0. The plant need not be stable.
+
+    `intensity` is their Σ σ², `x0` has a row for each, and `spread` is the sum of their covariances about that.
+    """
+
+    def up_to(time_s: float) -> float:
+        if not time_s:
+            return 0.0
+        step = sample(plant, time_s)
+        weight = step.weight[: plant.n, : plant.n]
+        transient = np.vdot(x0 @ weight, x0) + np.sum(weight * spread) if x0.any() or np.any(spread) else 0.0
+        return float(intensity * step.noise_cost + transient)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (up_to(stop_s) - up_to(start_s)) / (stop_s - start_s)

@@ -59,6 +59,7 @@ class Metering(Struct):
     F_bar: MatrixRows | None = None
     uptakes: bool = False  # Whether each measurement should list the broadcasts that were taken up in it.
     close_up: tuple[int, int] = (0, 0)  # From the first tick up to the second, every one is traced.
+    penalty: float = 0  # on ū'ū, for the hub to add to the cost
 
     def close_up_in(self, start: int, stop: int) -> range:
         return range(max(start, self.close_up[0]), min(stop, self.close_up[1]))
@@ -113,6 +114,15 @@ class CentreSetup(Struct):
     private: bytes = b""  # with a penalty, the gains for private news: by agent or for all, ticks to go, input, state
 
 
+class KindPlace(Struct):
+    """Where one kind is in a fleet."""
+
+    kind: int
+    first_state: int  # where its states are among all the kinds'
+    all_states: int
+    scale: float  # from μ to an agent's weight ρ within its kind
+
+
 class Variant(Struct):
     """Agents whose true plant is not the design's: other matrices, or a `module:Class`."""
 
@@ -157,7 +167,15 @@ class Setup(Message, omit_defaults=False):
     noise: bytes = b""  # each agent's scale, if they differ
     disturbance: Recording | None = None
     centre: CentreSetup | None = None
+    place: KindPlace | None = None  # only with several kinds or a penalty
+    matrices: dict[str, Any] = {}  # any further arrays of the law's design, as nested lists
     kinds: "list[Setup]" = []
+
+    @property
+    def kind_place(self) -> KindPlace:
+        if self.centre and not self.place:  # From a hub of an earlier release.
+            return KindPlace(self.centre.kind, self.centre.first_state, len(self.centre.A), self.centre.scale)
+        return self.place or KindPlace(0, 0, len(self.dynamics.A), 1.0)
 
     def kind_of(self, agent: int) -> "Setup":
         return next((kind for kind in self.kinds if kind.first <= agent < kind.first + kind.size), self)

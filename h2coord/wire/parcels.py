@@ -24,7 +24,7 @@ class Parcel(Struct, order=True, gc=False):
 
     @property
     def values(self) -> Floats:
-        values = self.round.average
+        values = self.round.broadcast
         assert values is not None
         for alter in self.alterations:
             values = alter(values[:, None])[:, 0]

@@ -6,10 +6,10 @@ from rich.console import Console
 from support import run, scenario
 
 import h2coord
-from h2coord.common import matrix_powers
 from h2coord.agents import buffer
 from h2coord.cli.design_command import show_design
 from h2coord.cli.terminal import show_result
+from h2coord.common import matrix_powers
 from h2coord.coordinator import virtual
 
 LONG_DELAY = {"exchange": {"delay": 2.5}, "run.duration": 150, "run.trace_points": 500}

@@ -8,9 +8,9 @@ from support import matrices, random_plant, run, scenario
 
 import h2coord
 from h2coord.agents import laws
-from h2coord.laws.predictor.plain import PlainAgent, Report, Trigger
 from h2coord.coordinator.exchange import Exchange
 from h2coord.launch.plan import LaunchOptions, plan
+from h2coord.laws.predictor.plain import PlainAgent, Report, Trigger
 
 chances = st.sampled_from([0, 0.3])
 links = st.just({}) | st.fixed_dictionaries(

@@ -1,0 +1,67 @@
+"""The paper's law: each agent applies its local gain to a prediction of how it differs from the average.
+
+| file | holds |
+| --- | --- |
+| `plain`, `plain_mixed` | The law for one agent, equation by equation. Read `plain` first. Devices run this form |
+| `arrays` | The same law for many agents at once, which workers run |
+| `design` | What the law adds to the design that every law gets |
+| `costs/` | Its exact costs |
+
+The aggregator's half is the weighted sum of the reports, with stand-ins.
+"""
+
+from typing import TYPE_CHECKING
+
+from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
+from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, SingleAgent
+from h2coord.laws.design import LawDesign, LocalDesign
+from h2coord.laws.formats import MessageFormat, Per
+from h2coord.laws.predictor.arrays import PredictorAgents
+from h2coord.laws.predictor.design import with_predictor_gains
+from h2coord.laws.predictor.device import PredictorDevice
+from h2coord.laws.predictor.plain import carry_forward
+
+if TYPE_CHECKING:
+    from h2coord.scenario.scenario import Scenario
+
+# The baselines and a user's law send the same messages, and build on these parts.
+__all__ = ["X_AND_F", "PredictorAgents", "PredictorLaw", "sum_of_x_and_f", "with_predictor_gains"]
+
+# A report is an agent's state x and its forced response f. A broadcast is the weighted sum of those.
+X_AND_F = MessageFormat(x=Per.STATE, f=Per.STATE)
+
+
+def sum_of_x_and_f(design: LawDesign) -> AggregatorHalf:
+    A, _ = design.side_by_side()
+    return WeightedSum(design, carry_forward(A, design.period))
+
+
+class PredictorLaw(Law):
+    report_format = X_AND_F
+    broadcast_format = X_AND_F
+    features = frozenset(Feature)
+    sums_reports = True
+    can_export = True
+    accounts_for_stale_reports = True
+    is_optimal = True
+    is_stable = True
+    is_deterministic = True
+    keeps_constraint = True
+    applies_gain = True
+
+    def design(self, shared: LawDesign, scenario: "Scenario") -> LawDesign:
+        return with_predictor_gains(shared, scenario)
+
+    def agents(self, group: Group) -> AgentsHalf:
+        return PredictorAgents(group)
+
+    def aggregator(self, design: LawDesign) -> AggregatorHalf:
+        return sum_of_x_and_f(design)
+
+    def device(self, design: LocalDesign, tick: int) -> SingleAgent:
+        return PredictorDevice(design, tick)
+
+    def costs(self) -> ExactCosts:
+        from h2coord.laws.predictor.costs import PredictorCosts
+
+        return PredictorCosts()

@@ -145,17 +145,3 @@ class PlainAgent:
 
     def _learn(self, own: Floats, average: Floats, age: int) -> None:
         self.d = np.linalg.matrix_power(self.A, age) @ (own - self.mu * average)  # The first term of [16]
-
-
-class KalmanFilter:
-    """For an agent that reads y = Cy x + v. Each tick, call `update` with y, and `predict` with the applied input."""
-
-    def __init__(self, A: Floats, Bu: Floats, Cy: Floats, gain: Floats, x0: Floats) -> None:
-        self.A, self.Bu, self.Cy, self.L, self.x = A, Bu, Cy, gain, x0
-
-    def update(self, y: Floats) -> Floats:
-        self.x = self.x + self.L @ (y - self.Cy @ self.x)
-        return self.x
-
-    def predict(self, u: Floats) -> None:
-        self.x = self.A @ self.x + self.Bu @ u

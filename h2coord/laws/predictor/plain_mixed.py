@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2coord.laws.predictor.plain import PlainAgent, Report, Trigger
 from h2coord.common.arrays import Floats, next_multiple
+from h2coord.laws.predictor.plain import PlainAgent, Report, Trigger
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from h2coord.scenario.files.ping_lines import LineKind, Line, read_line
+from h2coord.scenario.files.ping_lines import Line, LineKind, read_line
 from h2coord.scenario.table import BadValue
 
 WRAP = 2**16
@@ -201,7 +201,12 @@ def _by_line(lines: list[Line], lost: str | None) -> PingLog:
             counted = [line for line in paragraph if line.kind is LineKind.REPLY or is_loss(line)]
             for line in paragraph:
                 is_inside = counted and counted[0].number < line.number < counted[-1].number
-                if is_inside and line.kind is not LineKind.REPLY and not is_loss(line) and not line.text.startswith("#"):
+                if (
+                    is_inside
+                    and line.kind is not LineKind.REPLY
+                    and not is_loss(line)
+                    and not line.text.startswith("#")
+                ):
                     raise _unknown(line)
             pings += counted
         else:

@@ -1,0 +1,139 @@
+"""A group's messages: the broadcasts that wait for their tick, and the reports that wait to be sent."""
+
+from collections import deque
+from itertools import repeat
+
+import numpy as np
+
+from h2coord.common.arrays import Floats, Indices, Mask
+from h2coord.laws.base import Broadcast, Law
+from h2coord.laws.design import LocalDesign
+from h2coord.user_code.loader import PluginError
+from h2coord.wire.codec import DOUBLE, INDEX, ProtocolError, pack
+from h2coord.wire.messages import Grant
+
+# The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant.
+WaitingBroadcast = tuple[int, int, Floats, bytes | None, bytes | None]
+_ALL_NONE = repeat(None)
+
+
+class Inbox:
+    """Hands each broadcast to those of its recipients that hold no newer one."""
+
+    def __init__(self, law: Law, design: LocalDesign, first_stamp: int) -> None:
+        self._width = law.broadcast_format.width(design.all_states, design.inputs)
+        self._report_width = law.report_format.width(design.all_states, design.inputs)
+        self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
+        self.waiting: deque[WaitingBroadcast] = deque()
+        """In the hub's order. On the real clock, one that was sent late waits for those before it."""
+        self.delivered: list[Broadcast] = []
+        """Those that the meter has yet to see."""
+        self.oldest_to_come = 0
+        """The hub will send no more broadcasts with a stamp below this."""
+
+        # An agent holds the newer of two stamps: the newest that reached all agents, and its entry for those that
+        # reached only some. So a broadcast to all costs nothing for each agent. A broadcast from before the group
+        # began has no report to go with it, and is never news.
+        self._reached_all = first_stamp - 1
+        self._reached_some = np.full(design.size, first_stamp - 1, np.int32)
+        self._newest = first_stamp - 1
+
+    def add(self, grant: Grant) -> None:
+        count = len(grant.stamps)
+        if len(grant.averages) != 8 * self._width * count or len(grant.due) != count:
+            raise ProtocolError("malformed", "a grant's sizes do not fit")
+        values = np.ndarray((count, self._width), DOUBLE, grant.averages)
+        self.waiting.extend(zip(grant.due, grant.stamps, values, grant.to or _ALL_NONE, grant.used or _ALL_NONE))
+
+    def pop(self, tick: int) -> Broadcast | None:
+        """Take the first broadcast that is waiting. Returns None if it is news to no agent."""
+        _, stamp, values, to, used = self.waiting.popleft()
+        recipients = np.frombuffer(to, INDEX).astype(np.intp) if to else None
+        agents = self._deliver(stamp, recipients)
+        if agents is not None and not len(agents):
+            return None
+        acknowledged = self._acknowledged(used, recipients, agents) if used else None
+        broadcast = Broadcast(tick, stamp, values, agents, acknowledged)
+        self.delivered.append(broadcast)
+        return broadcast
+
+    def _deliver(self, stamp: int, recipients: Indices | None) -> Indices | None:
+        """Returns the recipients that held an older broadcast, and now hold this one. None is all agents."""
+        if stamp > self._newest:
+            self._newest = stamp
+            if recipients is None:
+                self._reached_all = stamp
+                return None
+            agents = recipients
+        elif stamp <= self._reached_all:
+            agents = np.empty(0, np.intp)
+        elif recipients is None:
+            agents = np.flatnonzero(self._reached_some < stamp)
+        else:
+            agents = recipients[self._reached_some[recipients] < stamp]
+        self._reached_some[agents] = stamp
+        return agents
+
+    def _acknowledged(self, used: bytes, recipients: Indices | None, agents: Indices | None) -> Floats:
+        """`used` has a column for each recipient, and rows for all kinds. Keep these agents' own part."""
+        columns = np.frombuffer(used, DOUBLE).reshape(self._report_width, -1)
+        if len(self._own_rows) < len(columns):
+            columns = columns[self._own_rows]
+        if agents is None or agents is recipients:
+            return columns
+        return columns[:, agents if recipients is None else recipients.searchsorted(agents)]
+
+    def oldest_needed(self) -> int:
+        """No broadcast with a stamp below this will be news to any agent."""
+        oldest_held = max(int(self._reached_some.min()), self._reached_all)
+        oldest_coming = min([self.oldest_to_come, *(stamp for _, stamp, *_ in self.waiting)])
+        return max(oldest_coming, oldest_held + 1)
+
+
+class Outbox:
+    """Checks the reports against the law's format, and packs them as the hub wants them."""
+
+    def __init__(self, law: Law, design: LocalDesign, first_stamp: int, *, summed: bool) -> None:
+        """If `summed`, the hub wants one weighted sum for each round, and no single reports."""
+        self._law_name = law.name
+        self._period = design.period
+        self._weights = design.weights_in_kind if summed else None
+        self._width = law.report_format.width(design.all_states, design.inputs)
+        self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
+        self._shape = (len(self._own_rows), design.size)
+        self.next_stamp = first_stamp
+        """Of the first round that has no report yet."""
+        self._first_unsent = first_stamp
+        self._reports: list[bytes] = []
+        self._silent: list[Mask] = []
+
+    def add(self, reports: Floats, senders: Mask | None = None) -> None:
+        """Take the next rounds' reports, indexed by round, row and agent. `senders` is for a single round."""
+        if reports.shape[1:] != self._shape:  # The hub would reject them, and then wait for this worker.
+            raise PluginError(
+                f"The law {self._law_name} made a report of the shape {reports.shape[1:]}. Its report_format asks for "
+                f"{self._shape[0]} row(s), with a column for each of {self._shape[1]} agent(s)."
+            )
+        self.next_stamp += self._period * len(reports)
+        if senders is not None:
+            reports = np.where(senders, reports, 0)
+            self._silent.append(~senders)
+        if self._weights is not None:
+            # For a single round, `dot` is the quicker call.
+            reports = reports[0].dot(self._weights)[None] if len(reports) == 1 else reports @ self._weights
+        if self._shape[0] < self._width:
+            # The other kinds' rows are zero, so that one sum over the fleet gives every kind's average.
+            padded = np.zeros((len(reports), self._width, *reports.shape[2:]))
+            padded[:, self._own_rows] = reports
+            reports = padded
+        self._reports.append(pack(reports))
+
+    def take(self) -> tuple[int, bytes, bytes]:
+        """Empty it. Returns the first new stamp, the reports from that stamp on, and a bit for each silence."""
+        first_stamp = self._first_unsent
+        reports = b"".join(self._reports)
+        silent = np.packbits(self._silent).tobytes() if self._silent else b""
+        self._first_unsent = self.next_stamp
+        self._reports = []
+        self._silent = []
+        return first_stamp, reports, silent

@@ -1,0 +1,125 @@
+"""The parts of an agent other than its law: the plant, the sensor and the actuator.
+
+Each part works on arrays with a column for each agent. The plant and the sensor are linear, and so are the rows that
+a `LinearHalf` keeps. `tick_matrix` takes those parts through one tick with the identity matrix for its signals, which
+gives one matrix that does the whole tick.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable
+
+import numpy as np
+
+from h2coord.agents.buffer import SignalRows
+from h2coord.common.arrays import Floats
+from h2coord.laws.base import AgentsHalf, LinearHalf
+from h2coord.user_code.loader import PluginError
+from h2coord.wire.codec import unpack
+from h2coord.wire.messages import Dynamics, SensorSetup, Setup
+
+
+class LinearPlant:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.A = np.array(dynamics.A)
+        self.Bu = np.array(dynamics.Bu)
+        self.Bw = np.array(dynamics.noise)
+        self._step = np.hstack([self.A, self.Bu, self.Bw])
+        self._cost = np.array(dynamics.cost)
+
+    def step(self, x: Floats, u: Floats, w: Floats) -> tuple[Floats, Floats]:
+        """The next state, and z, such that z'z is the tick's cost."""
+        signals = np.vstack([x, u, w])
+        # The cost has columns for w only if w is a record. That of white noise is a constant, which the meter adds.
+        return self._step @ signals, self._cost @ signals[: self._cost.shape[1]]
+
+
+class FilteredSensor:
+    """Reads y = Cy x + v, and keeps the Kalman filter's estimate of x."""
+
+    def __init__(self, sensor: SensorSetup, plant: LinearPlant) -> None:
+        self._plant = plant
+        self._Cy = np.array(sensor.Cy)
+        self._noise = np.array(sensor.noise)
+        self._gain = np.array(sensor.gain)
+
+    def step(self, next_x: Floats, v: Floats, estimate: Floats, u: Floats) -> tuple[Floats, Floats]:
+        """The next reading and the next estimate."""
+        reading = self._Cy @ next_x + self._noise @ v
+        predicted = self._plant.A @ estimate + self._plant.Bu @ u
+        return reading, predicted + self._gain @ (reading - self._Cy @ predicted)
+
+    def correct(self, surprise: Floats, reading: Floats, estimate: Floats) -> None:
+        """Mend the results of `step` in place, given that the true states differ by so much from its `next_x`."""
+        seen = self._Cy @ surprise
+        reading += seen
+        estimate += self._gain @ seen
+
+
+class Actuator:
+    """Knows each agent's share of the set-point, and keeps its input within its limits."""
+
+    def __init__(self, setup: Setup) -> None:
+        inputs = len(setup.gain)
+        self._weights = unpack(setup.weights, setup.size)
+        self._step_ticks = setup.total.ticks if setup.total else []
+        self._levels = unpack(setup.total.levels if setup.total else b"", len(self._step_ticks), inputs, 1)
+        self._steps_passed = 0
+        self._share = np.zeros((inputs, setup.size))
+        self._limits = None
+        """Indexed by low or high, input and agent."""
+        if setup.limits:
+            self._limits = unpack(setup.limits, setup.size, 2, inputs).transpose(1, 2, 0).copy()
+        self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
+        self.has_limits = self._limits is not None
+        self.is_linear = not (self.has_limits or setup.total)
+
+    def share_at(self, tick: int) -> Floats:
+        """The ticks must not go back."""
+        steps_passed = bisect_right(self._step_ticks, tick)
+        if steps_passed > self._steps_passed:
+            self._steps_passed = steps_passed
+            self._share = self._levels[steps_passed - 1] * self._weights
+        return self._share
+
+    def clip(self, u: Floats, estimate: Floats) -> Floats:
+        """The limits are on the whole input, which includes the local feedback."""
+        assert self._limits is not None
+        low, high = self._limits if self._F_bar is None else self._limits - self._F_bar @ estimate
+        return np.asarray(np.minimum(np.maximum(u, low), high))
+
+
+def tick_matrix(
+    rows: SignalRows, plant: LinearPlant, sensor: FilteredSensor | None, law: AgentsHalf, *, with_feedback: bool
+) -> Floats:
+    """One tick's `rows.inputs` times this matrix gives the next tick's `rows.outputs`.
+
+    The input is the law's feedback if `with_feedback`, and otherwise whatever stands in the rows of u.
+    """
+    # Each row picks one signal, so each equation below yields its own rows of the matrix.
+    now = np.eye(rows.count)[:, rows.inputs]
+    following = np.zeros((rows.outputs.stop, now.shape[1]))
+
+    u = now[rows.u]
+    if with_feedback:
+        assert isinstance(law, LinearHalf)
+        u = _checked_for_linearity(law, lambda signals: law.feedback(signals[rows.state]), now)
+    following[rows.u] = u
+    following[rows.x], following[rows.z] = plant.step(now[rows.x], u, now[rows.w])
+    if sensor:
+        following[rows.y], following[rows.estimate] = sensor.step(following[rows.x], now[rows.v], now[rows.estimate], u)
+    if isinstance(law, LinearHalf):
+        now[rows.u] = u
+        following[rows.law] = _checked_for_linearity(
+            law, lambda signals: law.propagate(signals[rows.state], signals[rows.u]), now
+        )
+    return following
+
+
+def _checked_for_linearity(law: AgentsHalf, function: Callable[[Floats], Floats], signals: Floats) -> Floats:
+    """`function(signals)`. The matrix of a function that is not linear would silently be another law."""
+    matrix = function(signals)
+    probe = 1e6 * np.cos(np.arange(signals.shape[1]))[:, None]
+    error = np.abs(function(signals @ probe) - matrix @ probe).max(initial=0)
+    if error > 1e-3 * signals.shape[1] * np.abs(matrix).max(initial=0):
+        raise PluginError(f"{type(law).__name__} is not linear. Derive it from AgentsHalf, and not from LinearHalf.")
+    return matrix

@@ -1,0 +1,60 @@
+"""The agents whose true plant is not the design's: other matrices, or a Python class."""
+
+import numpy as np
+
+from h2coord.agents.buffer import SignalRows
+from h2coord.agents.models import ModelPlant, model_plant
+from h2coord.agents.parts import FilteredSensor, LinearPlant
+from h2coord.common.arrays import Floats, Indices
+from h2coord.metrics.meter import own_agents
+from h2coord.user_code import randomness
+from h2coord.user_code.loader import PluginLoader
+from h2coord.wire.messages import Setup
+
+
+def model_names(setup: Setup) -> list[str]:
+    """The classes that this worker's agents have for plants."""
+    return [true.model for true in setup.variants if true.model and len(own_agents(setup, true.agents))]
+
+
+class TruePlants:
+    """The tick's matrix steps every agent with the design's plant. This replaces that step where it is not true."""
+
+    def __init__(self, setup: Setup, rows: SignalRows, sensor: FilteredSensor | None, loader: PluginLoader) -> None:
+        self._rows = rows
+        self._sensor = sensor
+        self._loader = loader
+        self._tick_s = setup.schedule.tick_s
+        self._Bw = np.array(setup.dynamics.noise)
+        self._linear: list[tuple[Indices, LinearPlant]] = []
+        self._models: dict[int, ModelPlant] = {}
+        for variant in setup.variants:
+            agents = own_agents(setup, variant.agents)
+            if variant.dynamics:
+                self._linear.append((agents, LinearPlant(variant.dynamics)))
+            elif variant.model:
+                F_bar = np.array(variant.F_bar or np.zeros_like(setup.gain))
+                for agent in agents.tolist():
+                    self._models[agent] = self._make_model(variant.model, agent, F_bar)
+
+    def _make_model(self, name: str, agent: int, F_bar: Floats) -> ModelPlant:
+        model = self._loader.make(name, agent)
+        with self._loader.blamed(name, agent):
+            return model_plant(model, F_bar, self._tick_s, self._loader.generator(randomness.PLANT, agent))
+
+    def step(self, tick: int, now: Floats, following: Floats) -> None:
+        rows = self._rows
+        x = now[rows.x]
+        u = following[rows.u]
+        w = now[rows.w]
+        next_x = following[rows.x]
+        designed = next_x.copy()
+        for agents, plant in self._linear:
+            next_x[:, agents], following[rows.z, agents] = plant.step(x[:, agents], u[:, agents], w[:, agents])
+        for agent, model in self._models.items():
+            with self._loader.blamed("The plant", agent, tick):
+                moved = model.advance(tick * self._tick_s, x[:, agent].copy(), u[:, agent].copy())
+            if moved is not None:
+                next_x[:, agent] = moved + self._Bw @ w[:, agent] if model.is_disturbed else moved
+        if self._sensor:
+            self._sensor.correct(next_x - designed, following[rows.y], following[rows.estimate])

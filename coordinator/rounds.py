@@ -1,0 +1,76 @@
+"""When each round closes, and which reports are in it. There is no socket, no clock and no law's arithmetic here.
+
+A round closes when every report is in, or at its deadline. That depends only on when the reports arrive, and never on
+their values. So `plan` can settle many rounds before their values exist. `close` later hands the values to the law's
+aggregator, which gives each round its broadcast. Times are in ticks.
+"""
+
+import numpy as np
+
+from h2coord.common.arrays import Floats, Mask
+from h2coord.common.rounds import Round, RoundBatch
+from h2coord.laws.aggregating import AggregatorHalf
+from h2coord.laws.base import Law
+from h2coord.user_code.loader import PluginError
+
+
+class RoundKeeper:
+    def __init__(self, law: Law, aggregator: AggregatorHalf) -> None:
+        design = aggregator.design
+        self.aggregator = aggregator
+        self._count = design.count
+        self._deadline = design.deadline
+        self._broadcast_shape = (law.broadcast_format.width(design.all_states, design.inputs),)
+        self._last_closing = 0.0
+        self.longest_wait = 0
+        """For any report that met its deadline. A deadline of this length would have missed no further report."""
+
+    def plan(self, stamps: range, arrivals: Floats, due: Floats, present: Mask | None) -> RoundBatch:
+        """Settle the next rounds. The arrays are indexed by round and agent.
+
+        `arrivals` has when each report arrives, and `due` has that time rounded up to a tick. Infinity is never.
+        `present` marks the agents that take part, unless all do.
+        """
+        stamp_column = np.arange(stamps.start, stamps.stop, stamps.step, dtype=np.int32)[:, None]
+        is_heard = due <= stamp_column + self._deadline
+        if self.longest_wait < self._deadline:
+            last_heard = np.where(is_heard, due, 0).max(axis=1, keepdims=True)
+            self.longest_wait = max(self.longest_wait, int((last_heard - stamp_column).max()))
+
+        last_arrivals = (arrivals if present is None else np.where(present, arrivals, 0)).max(axis=1).tolist()
+        heard_counts = np.count_nonzero(is_heard, axis=1).tolist()
+        awaited_counts = [self._count] * len(stamps) if present is None else present.sum(axis=1).tolist()
+        rounds = list(map(self._round, stamps, last_arrivals, heard_counts, awaited_counts))
+
+        late = np.where(is_heard, np.inf, due)
+        return RoundBatch(
+            stamps=stamps,
+            rounds=rounds,
+            present=present,
+            has_gaps=[heard < self._count for heard in heard_counts],
+            heard=np.where(is_heard, stamp_column, np.int32(-1)),
+            late=late if late.min() < np.inf else None,
+        )
+
+    def _round(self, stamp: int, last_arrival: float, heard: int, awaited: int) -> Round:
+        if heard == awaited > 0:
+            round_ = Round(last_arrival, stamp, "complete")
+        elif heard:
+            round_ = Round(stamp + self._deadline, stamp, "incomplete")
+        else:
+            round_ = Round(stamp + self._deadline, stamp, "empty", self.aggregator.broadcasts_empty_rounds)
+        if self.aggregator.has_memory:
+            # Its broadcast may depend on the earlier rounds, so it must not leave before those have closed.
+            self._last_closing = max(self._last_closing, round_.time)
+            round_.time = self._last_closing
+        return round_
+
+    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool = False) -> None:
+        """`reports` is indexed by round, row and agent. `altered` says that a link may have changed them."""
+        self.aggregator.close(batch, reports, altered=altered)
+        for round_ in batch.rounds:
+            if round_.is_sent and getattr(round_.broadcast, "shape", None) != self._broadcast_shape:
+                raise PluginError(
+                    f"{type(self.aggregator).__name__}.combine() must return an array of the shape "
+                    f"{self._broadcast_shape}, as the law's broadcast_format says, and not {round_.broadcast!r:.200}."
+                )

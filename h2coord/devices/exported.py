@@ -1,0 +1,94 @@
+"""All that devices need of a scenario: the law's design, and each agent's sensor, limits and share of the set-point."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from h2coord.common.arrays import Floats
+from h2coord.errors import ScenarioError
+from h2coord.laws import DEFAULT_LAW, LAWS, law_named
+from h2coord.laws.base import Law
+from h2coord.laws.design import LawDesign
+
+if TYPE_CHECKING:
+    from h2coord.scenario.scenario import Scenario
+
+# Messages are kept for this many rounds beyond the delay and the deadline.
+SPARE_ROUNDS = 1024
+NO_LIMIT = 1e100  # JSON has no infinity.
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceKind:
+    """What one kind of device has beside its law."""
+
+    name: str | None
+    """None if the fleet has one kind."""
+    F_bar: Floats
+    state_names: list[str]
+    input_names: list[str]
+    Cy: Floats | None
+    filter_gain: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class SetPointSteps:
+    """From each of `ticks` on, the total is to be its row of `values`. An agent's share is μ × value / weight_norm."""
+
+    ticks: Floats
+    values: Floats
+    weight_norm: float
+
+
+@dataclass(frozen=True, eq=False)
+class ExportedLaw:
+    name: str
+    """The scenario's."""
+    design: LawDesign
+    kinds: list[DeviceKind]
+    set_point: SetPointSteps | None
+    limits: Floats | None
+    """Indexed by agent, low or high, and input."""
+
+    @classmethod
+    def of(cls, scenario: "Scenario") -> "ExportedLaw":
+        if not scenario.control_law.can_export:
+            others = " or ".join(name for name in LAWS if law_named(name).can_export)
+            raise ScenarioError(
+                f'exchange.law: only the {others} law can be taken out of a run. Set it to "{DEFAULT_LAW}".'
+            )
+        if scenario.reporting.aggregator:
+            raise ScenarioError("exchange.aggregator: only the weighted sum can be taken out of a run. Remove it.")
+        _ = scenario.design  # It refuses a law that double precision cannot give.
+
+        agents = scenario.agents
+        set_point = None
+        if agents.total:
+            ticks = agents.total.ticks(scenario.timing.tick_s).astype(float)
+            set_point = SetPointSteps(ticks, agents.total.values, agents.weight_norm)
+        kinds = [_device_kind(scenario, number) for number in range(len(scenario.kinds))]
+        limits = None if agents.limits is None else np.clip(agents.limits, -NO_LIMIT, NO_LIMIT)
+        return cls(scenario.name, scenario.law_design, kinds, set_point, limits)
+
+    @property
+    def law(self) -> Law:
+        return law_named(self.design.law)
+
+    @property
+    def memory(self) -> int:
+        """For how many ticks a message is kept."""
+        return self.design.kinds[0].delay + self.design.deadline + SPARE_ROUNDS * self.design.period
+
+
+def _device_kind(scenario: "Scenario", number: int) -> DeviceKind:
+    kind = scenario.kinds[number]
+    local, _ = scenario.fleet.kinds[number]
+    return DeviceKind(
+        name=kind.name if len(scenario.kinds) > 1 else None,
+        F_bar=np.zeros_like(local.gain) if kind.section.F_bar is None else kind.section.F_bar,
+        state_names=kind.section.state_names,
+        input_names=kind.section.input_names,
+        Cy=local.filter.sensor.Cy if local.filter else None,
+        filter_gain=local.filter.gain if local.filter else None,
+    )

@@ -1,0 +1,237 @@
+"""An exported law as the keys of its file, and back. docs/devices.md lists the keys.
+
+A file has the lowest version that holds all of its keys, so an older reader refuses only what it would get wrong.
+Version 1 is the paper's problem, version 2 adds the keys of `VERSION_2_KEYS`, and version 3 names another law.
+"""
+
+import json
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from h2coord.common.arrays import Floats, consecutive_slices
+from h2coord.devices.exported import DeviceKind, ExportedLaw, SetPointSteps
+from h2coord.errors import ScenarioError
+from h2coord.laws import DEFAULT_LAW, LAWS
+from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign
+
+if TYPE_CHECKING:
+    from h2coord.scenario.loading import ScenarioLike
+
+FORMAT = "h2coord-law"
+MAX_FILE_BYTES = 64 * 2**20
+VERSION_2_KEYS = {"acknowledge", "trigger", "centre_gain", "total_ticks", "low", "Cy", "kinds"}
+
+Keys = dict[str, Any]
+
+
+def exported_law(given: "ScenarioLike | ExportedLaw") -> ExportedLaw:
+    if isinstance(given, ExportedLaw):
+        return given
+    if isinstance(given, str | os.PathLike) and os.fspath(given).endswith(".json"):
+        return read_law(given)
+    from h2coord.scenario.loading import load  # It brings SciPy.
+
+    return ExportedLaw.of(load(given))
+
+
+# Writing
+
+
+def to_keys(exported: ExportedLaw) -> Keys:
+    design = exported.design
+    local = design.kinds[0]
+    set_point = exported.set_point
+    limits = exported.limits
+    keys = _plain(
+        name=exported.name,
+        law=None if design.law == DEFAULT_LAW else design.law,
+        tick=local.tick_s,
+        period=local.period,
+        delay=local.delay,
+        deadline=design.deadline,
+        control_step=local.control_step,
+        weights=design.weights,
+        acknowledge=design.acknowledge or None,
+        trigger=local.trigger,
+        centre_gain=local.centre.gain if local.centre else None,
+        weight_norm=set_point.weight_norm if set_point else None,
+        total_ticks=set_point.ticks if set_point else None,
+        total_values=set_point.values if set_point else None,
+        low=None if limits is None else limits[:, 0],
+        high=None if limits is None else limits[:, 1],
+    )
+    kinds = list(map(_keys_of_kind, design.kinds, exported.kinds))
+    keys |= kinds[0] if len(kinds) == 1 else {"kinds": kinds}
+    version = 3 if "law" in keys else 2 if VERSION_2_KEYS & keys.keys() else 1
+    return {"format": FORMAT, "version": version, **keys}
+
+
+def _keys_of_kind(design: LocalDesign, device: DeviceKind) -> Keys:
+    return _plain(
+        A=design.A,
+        Bu=design.Bu,
+        gain=design.gain,
+        F_bar=device.F_bar,
+        state_names=device.state_names,
+        input_names=device.input_names,
+        worth=design.worth,
+        Cy=device.Cy,
+        filter_gain=device.filter_gain,
+        private_gains=design.private_gains,
+        private_index=None if design.private_index is None else design.private_index.astype(float),
+        matrices=_plain(**design.matrices) or None,
+        kind_name=device.name,
+        count=None if device.name is None else design.size,
+    )
+
+
+def _plain(**values: Any) -> Keys:
+    """Leave out what is None, and turn arrays into lists."""
+    given = {key: value for key, value in values.items() if value is not None}
+    return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in given.items()}
+
+
+# Reading
+
+
+def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
+    keys = _read_json(Path(path))
+    try:
+        design = _read_design(keys)
+        kinds = list(map(_read_device_kind, keys.get("kinds", [keys]), design.kinds))
+        return ExportedLaw(str(keys["name"]), design, kinds, _read_set_point(keys, design), _read_limits(keys, design))
+    except (KeyError, IndexError, ValueError, TypeError, OverflowError, AttributeError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ScenarioError(f"{path} is damaged: {problem}. Write it again with `h2coord export`.") from None
+
+
+def _read_json(path: Path) -> Keys:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ScenarioError(f"Cannot read {path}: {error.strerror}. Write it with `h2coord export`.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise ScenarioError(f"{path} is over the limit of {MAX_FILE_BYTES // 2**20} MiB. Export a smaller scenario.")
+    try:
+        keys = json.loads(data)
+    except (ValueError, RecursionError):
+        keys = None
+    if not isinstance(keys, dict) or keys.get("format") != FORMAT:
+        raise ScenarioError(f"{path} is no law in JSON. Write one with `h2coord export SCENARIO --out law.json`.")
+    version = keys.get("version")
+    if version == 3 and "law" in keys:
+        if str(keys["law"]) not in LAWS:
+            raise ScenarioError(f"{path} has the law {str(keys['law'])[:40]!r}, which is unknown. Upgrade h2coord.")
+    elif version not in (1, 2) or "law" in keys:
+        raise ScenarioError(f"{path} has version {str(version)[:20]}, not 1 or 2. Upgrade h2coord.")
+    return keys
+
+
+def _read_design(keys: Keys) -> LawDesign:
+    kinds_keys = keys.get("kinds", [keys])
+    weights = _array(keys, "weights", (len(keys["weights"]),))
+    counts = [_whole(kind, "count", 1) for kind in kinds_keys] if "kinds" in keys else [len(weights)]
+    if not math.isclose(weights @ weights, 1, abs_tol=1e-9):
+        raise ValueError("the squares of its weights do not sum to 1")
+    if sum(counts) != len(weights):
+        raise ValueError("its kinds do not have an agent for each weight")
+
+    states = consecutive_slices([len(kind["Bu"]) for kind in kinds_keys])
+    inputs = len(kinds_keys[0]["Bu"][0])
+    is_mixed = len(kinds_keys) > 1 or "centre_gain" in keys
+    kinds = []
+    for number, agents in enumerate(consecutive_slices(counts)):
+        kind = kinds_keys[number]
+        n = len(kind["Bu"])
+        local = LocalDesign(
+            first=agents.start,
+            weights=weights[agents],
+            A=_array(kind, "A", (n, n)),
+            Bu=_array(kind, "Bu", (n, inputs)),
+            gain=_array(kind, "gain", (inputs, n)),
+            tick_s=float(_array(keys, "tick", ())),
+            period=_whole(keys, "period", 1),
+            delay=_whole(keys, "delay", 0),
+            control_step=_whole(keys, "control_step", 1),
+            has_set_point="total_ticks" in keys,
+            kind=number,
+            kind_states=states[number],
+            all_states=states[-1].stop,
+            kind_scale=1 / float(np.linalg.norm(weights[agents])) if is_mixed else 1.0,
+            trigger=float(_array(keys, "trigger", ())) if "trigger" in keys else None,
+            matrices={name: _array(kind["matrices"], name, None) for name in kind.get("matrices", ())},
+            worth=_array(kind, "worth", (n, n)) if _has(keys, kind, "worth", with_key="trigger") else None,
+        )
+        kinds.append(_with_private_gains(local, kind))
+    acknowledge = bool(keys.get("acknowledge") or "trigger" in keys)
+    design = LawDesign(keys.get("law", DEFAULT_LAW), kinds, _whole(keys, "deadline", 0), acknowledge)
+
+    if not _has(keys, keys, "centre_gain", with_key="kinds"):
+        return design
+    centre_gain = _array(keys, "centre_gain", (len(kinds) * inputs, design.all_states))
+    centre = CentreDesign(*design.side_by_side(), centre_gain)
+    return replace(design, kinds=[replace(kind, centre=centre) for kind in kinds])
+
+
+def _has(keys: Keys, owner: Keys, key: str, *, with_key: str) -> bool:
+    """Whether to read an optional key. In versions 1 and 2, it must be there whenever `with_key` is."""
+    return key in owner or (with_key in keys and "law" not in keys)
+
+
+def _with_private_gains(design: LocalDesign, kind: Keys) -> LocalDesign:
+    entries = len(kind.get("private_gains", ()))
+    if not entries:
+        return design
+    gains = _array(kind, "private_gains", (entries, design.delay + design.period, design.inputs, design.states))
+    index = _array(kind, "private_index", (design.size,))
+    if not np.isin(index, np.arange(entries)).all():
+        raise ValueError("private_index must count the entries of private_gains")
+    return replace(design, private_gains=gains, private_index=index.astype(np.intp))
+
+
+def _read_device_kind(kind: Keys, design: LocalDesign) -> DeviceKind:
+    readings = len(kind.get("Cy", ()))
+    return DeviceKind(
+        name=kind.get("kind_name"),
+        F_bar=_array(kind, "F_bar", design.gain.shape),
+        state_names=list(kind["state_names"]),
+        input_names=list(kind["input_names"]),
+        Cy=_array(kind, "Cy", (readings, design.states)) if readings else None,
+        filter_gain=_array(kind, "filter_gain", (design.states, readings)) if readings else None,
+    )
+
+
+def _read_set_point(keys: Keys, design: LawDesign) -> SetPointSteps | None:
+    steps = len(keys.get("total_ticks", ()))
+    if not steps and "total_values" not in keys:
+        return None
+    ticks = _array(keys, "total_ticks", (steps,))
+    values = _array(keys, "total_values", (steps, design.inputs))
+    return SetPointSteps(ticks, values, float(_array(keys, "weight_norm", ())))
+
+
+def _read_limits(keys: Keys, design: LawDesign) -> Floats | None:
+    if "low" not in keys and "high" not in keys:
+        return None
+    return np.stack([_array(keys, key, (design.count, design.inputs)) for key in ("low", "high")], axis=1)
+
+
+def _array(keys: Keys, key: str, shape: tuple[int, ...] | None) -> Floats:
+    """A shape of None allows any."""
+    array = np.array(keys[key], float)
+    if shape not in (None, array.shape) or not np.isfinite(array).all():
+        raise ValueError(f"{key} must be finite, and of the shape {array.shape if shape is None else shape}")
+    return array
+
+
+def _whole(keys: Keys, key: str, least: int) -> int:
+    value = keys[key]
+    if type(value) is not int or value < least:
+        raise ValueError(f"{key} must be a whole number of ticks, from {least} up")
+    return value

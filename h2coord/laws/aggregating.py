@@ -1,0 +1,214 @@
+"""The aggregator's half of a law, which turns a closed round into a broadcast. Times are in ticks.
+
+The hub decides when each round closes and which reports are in it, from the arrival times alone. It hands the half a
+`RoundBatch`, which is one round or many in the order of their stamps, together with the reports' values. A law needs
+only `combine`, which is called for one round at a time, and is shown only the reports that had arrived.
+
+A law may also ask for *stand-ins*. A missing report is then replaced by that agent's newest earlier one that has
+arrived by the round's deadline, carried forward by a matrix. A later report is never taken, as that would beat the
+delay.
+"""
+
+import heapq
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.matrix_powers import Powers
+from h2coord.common.rounds import RoundBatch
+from h2coord.laws.design import LawDesign
+
+
+class ClosedRound(NamedTuple):
+    """The reports that the aggregator has for one stamp."""
+
+    stamp: int
+    agents: Indices
+    """The agents whose reports arrived in time. With stand-ins, all the agents that are present."""
+    reports: Floats
+    """A column for each of those agents."""
+    report_stamps: Ticks
+    """The stamp of each report. A stand-in's is older than the round, and is -1 if the agent has sent nothing yet."""
+    present: Mask | None
+    """The agents that take part in the round, whether they were heard or not. None is all."""
+
+
+class AggregatorHalf(ABC):
+    has_memory = True
+    """Whether `combine` keeps anything from one round to the next. If so, no round closes before an earlier one."""
+
+    def __init__(self, design: LawDesign, carry: Floats | None = None) -> None:
+        """To have stand-ins, give `carry`: the matrix that takes a report on by one period."""
+        self.design = design
+        self.carry = carry
+        self.acknowledges = design.acknowledge
+        """Whether the agents are sent the result of `acknowledge` for a round that was not as they sent it."""
+        # An agent whose report is lost must hear of that, even if all the others were silent.
+        self.broadcasts_empty_rounds = design.has_trigger
+        self._stand_ins = None if carry is None else StandIns(carry, design)
+
+    @abstractmethod
+    def combine(self, closed: ClosedRound) -> Floats:
+        """The round's broadcast, in the law's `broadcast_format`."""
+
+    def acknowledge(self, stamp: int, reports: Floats) -> Floats:
+        """What each agent alone is told, as a column in the `report_format`. By default, what was used for it."""
+        return reports
+
+    def keep_late(self, stamps: Indices, agents: Indices, reports: Floats, due: Floats) -> None:
+        """Take reports that missed their rounds, with a column and a tick of arrival each."""
+        if self._stand_ins:
+            self._stand_ins.keep_late(stamps, agents, reports, due)
+
+    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool) -> None:
+        """Give each round its broadcast. `reports` is indexed by round, row and agent, and has lost reports too.
+
+        `altered` says that a link may have changed the values.
+        """
+        report_stamps = batch.heard
+        if self._stand_ins:
+            reports, report_stamps = self._stand_ins.fill(batch, reports)
+        all_at_once = self.combine_all(batch, reports)
+        for row, round_ in enumerate(batch.rounds):
+            if round_.is_sent and all_at_once is not None:
+                round_.broadcast = all_at_once[row]
+            elif round_.is_sent:
+                round_.broadcast = self.combine(self._closed_round(batch, row, reports[row], report_stamps[row]))
+            is_stale = round_.kind != "complete"
+            if is_stale:
+                round_.report_stamps = report_stamps[row]
+            if self.acknowledges and (altered or is_stale):
+                arrived = reports[row] if self._stand_ins else np.where(report_stamps[row] >= 0, reports[row], 0)
+                round_.acknowledged = self.acknowledge(round_.stamp, arrived)
+
+    def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats | None:
+        """A fast path for a half with stand-ins: a row for each round's broadcast. None leaves it to `combine`."""
+        return None
+
+    def _closed_round(self, batch: RoundBatch, row: int, reports: Floats, report_stamps: Ticks) -> ClosedRound:
+        present = None if batch.present is None else batch.present[row]
+        if not self._stand_ins:
+            agents = np.flatnonzero(report_stamps >= 0)
+        else:
+            agents = np.arange(len(report_stamps)) if present is None else np.flatnonzero(present)
+        return ClosedRound(batch.stamps[row], agents, reports[:, agents], report_stamps[agents], present)
+
+
+class WeightedSum(AggregatorHalf):
+    """Broadcasts Σ ρᵢ × report, with stand-ins. In a fleet of one kind, ρ is μ."""
+
+    has_memory = False
+
+    def __init__(self, design: LawDesign, carry: Floats) -> None:
+        super().__init__(design, carry)
+        self._weights = design.weights_in_kinds
+
+    def combine(self, closed: ClosedRound) -> Floats:
+        return closed.reports @ weights_among(self._weights, closed.present)[closed.agents]
+
+    def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats:
+        if batch.present is None:
+            return reports @ self._weights
+        return np.asarray(np.einsum("rva,ra->rv", reports, weights_among(self._weights, batch.present)))
+
+
+def weights_among(weights: Floats, present: Mask | None) -> Floats:
+    """The weights for a sum over the agents that are present. `present` may have a row for each of several rounds.
+
+    With fewer agents, both μᵢ and x̄ must be divided by the norm of their weights. An agent uses only the product
+    μᵢ x̄, so dividing x̄ twice lets it keep its μᵢ.
+    """
+    if present is None:
+        return weights
+    remaining = weights * present
+    squares = np.sum(remaining**2, axis=-1, keepdims=True)
+    is_unchanged = present.all(axis=-1, keepdims=True) | (squares == 0)
+    return np.asarray(remaining / np.where(is_unchanged, 1, squares))
+
+
+class _LateReports(NamedTuple):
+    """Each report has an entry or a column in these arrays."""
+
+    first_served: Indices
+    """The stamp of the first round whose deadline it meets."""
+    stamps: Indices
+    agents: Indices
+    values: Floats
+
+    def where(self, chosen: Mask) -> "_LateReports":
+        places = np.flatnonzero(chosen)
+        values = self.values.take(places, axis=1)
+        return _LateReports(self.first_served[places], self.stamps[places], self.agents[places], values)
+
+
+class StandIns:
+    """Keeps what the last round used for each agent, and the late reports that may still stand in for later ones."""
+
+    def __init__(self, carry: Floats, design: LawDesign) -> None:
+        self._carry = carry
+        self._carry_powers = Powers(carry)
+        self._period = design.period
+        self._deadline = design.deadline
+        self._last_used = np.zeros((len(carry), design.count))
+        self._last_stamps = np.full(design.count, -1, np.int32)
+        self._late: list[tuple[int, int, _LateReports]] = []
+        """A heap, by the first round that any report of an entry can serve. The second number only breaks ties."""
+        self._entries_made = 0
+
+    def fill(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
+        """Returns the reports with stand-ins for the missing ones, and the stamp of the report behind each column."""
+        if batch.late is not None:
+            rows, agents = np.divmod(np.flatnonzero(batch.late < np.inf), batch.late.shape[1])
+            stamps = batch.stamps.start + batch.stamps.step * rows
+            self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late[rows, agents])
+        report_stamps = batch.heard
+        if any(batch.has_gaps):
+            reports, report_stamps = self._fill_gaps(batch, reports)
+        self._last_used = reports[-1]
+        self._last_stamps = report_stamps[-1]
+        return reports, report_stamps
+
+    def keep_late(self, stamps: Indices, agents: Indices, reports: Floats, due: Floats) -> None:
+        first_served = np.ceil((due - self._deadline) / self._period) * self._period
+        self._keep(_LateReports(first_served.astype(np.intp), stamps.astype(np.intp), agents, reports))
+
+    def _keep(self, late: _LateReports) -> None:
+        if late.first_served.size:
+            self._entries_made += 1
+            heapq.heappush(self._late, (int(late.first_served.min()), self._entries_made, late))
+
+    def _fill_gaps(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
+        used = reports.copy()
+        arrived_stamps = batch.heard
+        if self._late and self._late[0][0] < batch.stamps.stop:
+            arrived_stamps = arrived_stamps.copy()
+            self._put_in_late(batch.stamps, used, arrived_stamps)
+
+        # Where a round brought nothing newer, the column is that of the round before, carried forward.
+        newest = running_max(self._last_stamps, arrived_stamps)
+        is_carried = (newest[1:] == newest[:-1])[:, None].repeat(len(self._carry), axis=1)
+        previous = self._last_used
+        for has_gap, current, carried in zip(batch.has_gaps, used, is_carried):  # noqa: B905 (it runs once a round)
+            if has_gap:
+                np.putmask(current, carried, self._carry.dot(previous))
+            previous = current
+        return used, newest[1:]
+
+    def _put_in_late(self, stamps: range, used: Floats, arrived_stamps: Ticks) -> None:
+        """Write each late report into the first of these rounds that it can serve, unless that has a newer one."""
+        entries = []
+        while self._late and self._late[0][0] < stamps.stop:
+            entries.append(heapq.heappop(self._late)[2])
+        late = _LateReports(*(np.concatenate(arrays, axis=-1) for arrays in zip(*entries, strict=True)))
+        self._keep(late.where(late.first_served >= stamps.stop))
+        late = late.where(late.first_served < stamps.stop)
+
+        rows = np.maximum(late.first_served - stamps.start, 0) // self._period
+        np.maximum.at(arrived_stamps, (rows, late.agents), late.stamps.astype(np.int32))
+        is_newest = arrived_stamps[rows, late.agents] == late.stamps
+        late = late.where(is_newest)
+        rows = rows[is_newest]
+        periods_old = rows + (stamps.start - late.stamps) // self._period
+        used[rows, :, late.agents] = self._carry_powers.apply(periods_old, late.values).T

@@ -1,0 +1,27 @@
+"""The exact costs of the laws that make no use of the network. This loads SciPy."""
+
+import math
+
+from h2coord.laws.base import ExactCosts
+from h2coord.metrics.record import Record
+from h2coord.results.expectation import Expectation
+from h2coord.results.window import Prediction, predict_mixed
+from h2coord.scenario.scenario import Scenario
+from h2coord.theory.discrete import ExchangeSettings
+from h2coord.theory.mixed import local_law
+
+
+class CostsWithoutExchange(ExactCosts):
+    def __init__(self, *, controls: bool) -> None:
+        self._controls = controls
+
+    def of_run(self, expected: Expectation, record: Record) -> Prediction:
+        fleet = expected.fleet
+        law = local_law(fleet.kinds, fleet.weights, controls=self._controls)
+        return predict_mixed(law, fleet, expected.timing, expected.x0, expected.total, record)
+
+    def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float:
+        return scenario.fleet.costs_without_exchange(controls=self._controls).total(scenario.penalty)
+
+    def long_run_imbalance(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float:
+        return math.sqrt(max(scenario.fleet.costs_without_exchange(controls=self._controls).imbalance, 0))

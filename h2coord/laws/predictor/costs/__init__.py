@@ -1,0 +1,64 @@
+"""The exact costs of the paper's law: of a run's measured window, and in the long run. This loads SciPy."""
+
+import math
+
+from h2coord.laws.base import ExactCosts
+from h2coord.laws.predictor.costs.window import Window
+from h2coord.metrics.record import Record
+from h2coord.results.expectation import Expectation
+from h2coord.results.window import Prediction, UnknownCost, predict_mixed
+from h2coord.scenario.scenario import Scenario
+from h2coord.theory.discrete import ExchangeSettings
+from h2coord.theory.imbalance import imbalance_under_loss
+from h2coord.theory.plant import AssumptionError
+from h2coord.theory.steady import exchange_cost
+
+
+class PredictorCosts(ExactCosts):
+    def of_run(self, expected: Expectation, record: Record) -> Prediction:
+        fleet = expected.fleet
+        has_stale_reports = bool(record.messages.rounds.incomplete)
+        if expected.is_triggered:
+            raise UnknownCost("when an agent reports depends on its state")
+        if expected.has_own_aggregator:
+            raise UnknownCost("the aggregator is your own")
+        if record.why_unpredictable:
+            raise UnknownCost(record.why_unpredictable)
+        if fleet.is_mixed:
+            if has_stale_reports or not record.on_time:
+                raise UnknownCost("some messages were lost or later than the delay, with several kinds or a penalty")
+            return predict_mixed(fleet.law, fleet, expected.timing, expected.x0, expected.total, record)
+        if has_stale_reports and not record.staleness:
+            raise UnknownCost("the account of the stale reports is missing")
+        gamma0_sq = expected.design.gamma0_sq
+        assert gamma0_sq is not None
+        window = Window(
+            fleet, gamma0_sq, expected.timing, expected.x0[0], expected.total, expected.acknowledged, record
+        )
+        return window.predict()
+
+    def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
+        if exchange is None:
+            return None
+        design = scenario.design
+        if scenario.fleet.is_mixed or design.gamma0_sq is None:
+            return design.total_cost_at_tick if _is_on_time(exchange) else None
+        kalman_filter = scenario.discrete.filter
+        try:
+            local_cost = exchange_cost(scenario.plant, exchange, kalman_filter.error if kalman_filter else None)
+        except AssumptionError:
+            return None
+        return float(scenario.fleet.agent_costs(design.gamma0_sq, local_cost).sum())
+
+    def long_run_imbalance(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
+        if scenario.fleet.is_mixed:
+            return math.sqrt(max(scenario.design.u_bar_mean_square, 0))
+        assert exchange
+        return imbalance_under_loss(scenario.fleet, exchange)
+
+
+def _is_on_time(exchange: ExchangeSettings) -> bool:
+    """Whether every message arrives, and within the delay."""
+    if exchange.loss or any(senders.loss for senders in exchange.senders) or exchange.misses_deadline:
+        return False
+    return exchange.age_when_used(exchange.uplink_latency) == exchange.delay
