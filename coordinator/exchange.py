@@ -257,9 +257,9 @@ class Exchange:
             first = min(first, max(stamp + delay, math.ceil(time - SLACK)))
         return max(first, self.shim.tick + 1)
 
-    def floor(self) -> int:
+    def oldest_pending_stamp(self) -> int:
         """No broadcast that is still to be released has a stamp below this."""
-        routed = self.shim.floor()
+        routed = self.shim.oldest_pending_stamp()
         return min(routed, *(stamp for _, stamp, _ in self._closing)) if self._closing else routed
 
     def counts(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ def grant_frames(
     """A worker is sent only the broadcasts that reach one of its agents."""
     to = [parcel.agents for parcel in parcels]
     acknowledges = exchange.acknowledges
-    floor = exchange.floor()
+    floor = exchange.oldest_pending_stamp()
     if len(slots[0].agents) == exchange.count or not (acknowledges or any(each is not None for each in to)):
         return [_frame(parcels, to, slots[0].agents, until, floor, flush, acknowledges)] * len(slots)
     shares = zip(slots, _shares(parcels, slots), strict=True)

@@ -271,7 +271,7 @@ class Hub:
         if now_s < self._next_heartbeat_s:
             return
         self._next_heartbeat_s = now_s + HEARTBEAT_S
-        floor = self.exchange.floor()
+        floor = self.exchange.oldest_pending_stamp()
         self.end.advice()  # This also clears the transport's queue of events.
         if bool(trouble := self.end.trouble()) != bool(self._trouble):
             self.observer.log(logging.WARNING if trouble else logging.INFO, trouble or "The hub has reconnected.")

@@ -164,7 +164,7 @@ class Shim:
             messages += self._count if parcel.agents is None else len(parcel.agents)
         return messages
 
-    def floor(self) -> int:
+    def oldest_pending_stamp(self) -> int:
         """No routed broadcast that will still be released has a stamp below this, and nor has any later round."""
         return min(self._spans[0][0], self.next_stamp) if self._spans else self.next_stamp
 

@@ -106,15 +106,15 @@ class WeightedSum(AggregatorHalf):
         self._weights = design.weights_in_kinds
 
     def combine(self, closed: ClosedRound) -> Floats:
-        return closed.reports @ weights_among(self._weights, closed.present)[closed.agents]
+        return closed.reports @ renormalised_weights(self._weights, closed.present)[closed.agents]
 
     def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats:
         if batch.present is None:
             return reports @ self._weights
-        return np.asarray(np.einsum("rva,ra->rv", reports, weights_among(self._weights, batch.present)))
+        return np.asarray(np.einsum("rva,ra->rv", reports, renormalised_weights(self._weights, batch.present)))
 
 
-def weights_among(weights: Floats, present: Mask | None) -> Floats:
+def renormalised_weights(weights: Floats, present: Mask | None) -> Floats:
     """The weights for a sum over the agents that are present. `present` may have a row for each of several rounds.
 
     With fewer agents, both μᵢ and x̄ must be divided by the norm of their weights. An agent uses only the product

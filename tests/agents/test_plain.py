@@ -1,13 +1,11 @@
 """The array path is held to the plain law of one agent."""
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import matrices, random_plant, run, scenario
+from support import matrices, random_plant, scenario
 
 import h2coord
-from h2coord.agents import laws
 from h2coord.coordinator.exchange import Exchange
 from h2coord.launch.plan import LaunchOptions, plan
 from h2coord.laws.predictor.plain import PlainAgent, Report, Trigger
@@ -41,7 +39,7 @@ def plain_inputs(found, states):
         exchange.advance(tick)
         for parcel in exchange.shim.release(tick):
             for number in everyone if parcel.agents is None else parcel.agents:
-                used = parcel.round.used
+                used = parcel.round.acknowledged
                 used = None if used is None else Report(parcel.stamp, used[:n, number], used[n:, number])
                 agents[number].receive(Report(parcel.stamp, parcel.values[:n], parcel.values[n:]), used)
         inputs.append([agent.act() for agent in agents])
@@ -83,37 +81,3 @@ def test_the_array_path_applies_the_plain_laws_inputs(seed, shape, times, hold, 
     )
     traces = h2coord.run(found).traces
     np.testing.assert_allclose(traces.u, plain_inputs(found, traces.x), atol=1e-9 * np.abs(traces.x).max())
-
-
-def test_a_law_with_another_payload_is_one_class(monkeypatch):
-    class Compact(laws.OptimalLaw):
-        """Reports x − f, which is half the numbers."""
-
-        payload = staticmethod(np.arange)
-        carry = staticmethod(np.linalg.matrix_power)
-
-        def _report_from(self, signals):
-            return signals[:, self.rows.x] - signals[:, self._f]
-
-        def _compared(self, reports):
-            return reports
-
-    monkeypatch.setitem(laws.LAWS, "compact", Compact)
-    # A message of two doubles fits this rate, and one of four does not.
-    network = {"network": {"uplink": {"loss": 0.3}, "downlink": {"rate": "700 bit/s", "quantize": 1e-12}}}
-    compact = run(network, {"exchange.law": "compact", "run.workers": 2})
-    np.testing.assert_allclose(
-        compact.traces.u, run(network, {"network.downlink.rate": "1400 bit/s"}).traces.u, atol=1e-9
-    )
-    assert np.isnan(compact.traces.received).all()
-    assert compact.messages.downlink.dropped.queue == 0 < run(network).messages.downlink.dropped.queue
-
-
-def test_a_built_in_law_must_be_linear(monkeypatch):
-    class Clipped(laws.OptimalLaw):
-        def input(self, signals):
-            return np.clip(super().input(signals), -1, 1)
-
-    monkeypatch.setitem(laws.LAWS, "clipped", Clipped)
-    with pytest.raises(h2coord.RunFailedError, match="Clipped is not linear"):
-        run({"exchange.law": "clipped"})

@@ -105,7 +105,7 @@ def test_a_law_that_returns_the_wrong_thing_is_told_so():
         ("nowhere:Law", "cannot import"),
         ("parts:Pendulum", r"needs a control\(\)"),
         (parts.Saturated(threading.Lock()), "cannot be sent.*Pass its class"),
-        (len, r"control\(\) method"),
+        (len, r"control\(\) or control_all\(\) method"),
     ],
 )
 def test_a_part_that_cannot_work_is_refused_before_the_run(law, message):

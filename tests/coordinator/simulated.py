@@ -139,10 +139,10 @@ class World:
         """Each peer is a function of its end. The run's own workers are named worker0, worker1 and so on."""
         self._peers = peers
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("h2coord.system.now", lambda: self.now_s + self.running.clock_ahead_s)
+            patch.setattr("h2coord.common.system.now", lambda: self.now_s + self.running.clock_ahead_s)
             patch.setattr("h2coord.agents.paced.time", SimpleNamespace(sleep=self.sleep))
             patch.setattr("h2coord.launch.session._open", self._open)
-            patch.setattr("h2coord.handle.Launch", _launch_in_this_process)
+            patch.setattr("h2coord.api.handle.Launch", _launch_in_this_process)
             try:
                 return h2coord.run(scenario)
             finally:

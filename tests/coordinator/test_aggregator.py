@@ -1,26 +1,34 @@
 import numpy as np
 import pytest
+from support import scenario
 
-from h2coord.coordinator.aggregator import Aggregator
+from h2coord.coordinator.rounds import RoundKeeper
+from h2coord.laws.aggregating import WeightedSum
 
 NEVER = np.inf
 
 
-def closed(*rounds, at_once=True):
+class WithMemory(WeightedSum):
+    has_memory = True
+
+
+def closed(*rounds, at_once=True, half=WeightedSum):
     """Two agents of one state that halves each tick, with a period of 2 and a deadline of 3.
 
     Each round has the value and the arrival time of each agent's report.
     """
-    aggregator = Aggregator(np.array([0.6, 0.8]), 0.25 * np.eye(1), period=2, deadline=3)
+    pair = scenario(
+        {"plant": {"A": -1, "Bu": 1, "Q": 1, "R": 1}, "agents": {"weights": [0.6, 0.8]}, "exchange.deadline": 0.3}
+    )
+    keeper = RoundKeeper(pair.control_law, half(pair.law_design, 0.25 * np.eye(2)))
     values, times = np.moveaxis(np.array(rounds, float), 2, 0)
     found = []
     for some in np.array_split(np.arange(len(rounds)), 1 if at_once else len(rounds)):
         stamps = range(2 * some[0], 2 * some[-1] + 2, 2)
-        aggregator.fill(
-            outline := aggregator.outline(stamps, times[some], np.ceil(times[some]), None), values[some, None]
-        )
-        found += outline.rounds
-    return [(each.time, each.kind, round(each.average[0], 12) if each.is_sent else None) for each in found]
+        batch = keeper.plan(stamps, times[some], np.ceil(times[some]), None)
+        keeper.close(batch, values[some, None].repeat(2, axis=1))
+        found += batch.rounds
+    return [(each.time, each.kind, round(each.broadcast[0], 12) if each.is_sent else None) for each in found]
 
 
 at_once = pytest.mark.parametrize("at_once", [False, True])
@@ -34,6 +42,12 @@ def test_a_round_closes_with_its_last_report():
 def test_a_missing_report_is_extrapolated_from_an_earlier_one_never_a_later(at_once):
     rounds = closed([(0, 0), (80, 0)], [(0, 2), (5, NEVER)], [(0, 4), (1000, 4)], at_once=at_once)
     assert rounds == [(0, "complete", 64), (5, "incomplete", 0.8 * 80 / 4), (4, "complete", 800)]
+
+
+@at_once
+def test_no_round_overtakes_another_if_the_aggregator_has_memory(at_once):
+    rounds = closed([(0, 0), (0, 0)], [(0, 2), (0, NEVER)], [(0, 4), (0, 4)], at_once=at_once, half=WithMemory)
+    assert [time for time, _, _ in rounds] == [0, 5, 5]
 
 
 @at_once

@@ -12,7 +12,7 @@ from h2coord.launch.launcher import Launch
 from h2coord.metrics import held
 from h2coord.metrics.record import Record
 from h2coord.wire.codec import pack
-from h2coord.wire.messages import VERSION, Bye, Grant, Hello, Ping, Pong, Reports, Samples, Setup, Stop
+from h2coord.wire.messages import VERSION, Bye, Grant, Hello, Ping, Pong, ReportBatch, Samples, Setup, Stop
 
 SHORT = {"run.duration": 6, "run.warmup": 1, "run.workers": 1}
 
@@ -77,7 +77,7 @@ def test_the_records_that_a_hub_sends_as_it_goes_hold_each_finished_point_once(m
     monkeypatch.setattr(Launch, "tell", keep)
     monkeypatch.setattr("h2coord.launch.supervisor.RECORD_SHARE", np.inf)
     world = World()
-    world.latency_s = lambda peer, message: 0.2 if isinstance(message, Reports) else LATENCY_S
+    world.latency_s = lambda peer, message: 0.2 if isinstance(message, ReportBatch) else LATENCY_S
     final = world.run(scenario(SHORT, {"run.trace_points": 12})).traces
     assert records[-1].ticks > 40
     for name in ("t", "x", "cost"):

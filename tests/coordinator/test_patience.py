@@ -11,7 +11,7 @@ from support import run, scenario
 
 import h2coord
 from h2coord.agents.worker import Worker
-from h2coord.wire.messages import VERSION, Alive, Bye, Grant, Hello, Ready, Reports, Setup, Stop, Wait
+from h2coord.wire.messages import VERSION, Alive, Bye, Grant, Hello, Ready, ReportBatch, Setup, Stop, Wait
 
 SHORT = {"run.duration": 2, "run.warmup": 1, "run.workers": 1}
 OPEN = SHORT | {"agents.external": [3], "run.transport": "zmq"}
@@ -94,7 +94,7 @@ def test_an_agent_that_leaves_is_out_of_every_round_after_its_last_report(world)
         end.say(Bye(worker.setup.run, "left"))
 
     found = world.run(scenario(OPEN, {"agents.on_lost": "continue"}), leaver=leaver)
-    last_stamp = world.messages(Reports, "leaver")[-1].message.tick // 2 * 2
+    last_stamp = world.messages(ReportBatch, "leaver")[-1].message.tick // 2 * 2
     expected = run(SHORT, {"agents.departures": [{"agents": [3], "at": (last_stamp + 2) / 10}]})
     np.testing.assert_allclose(found.traces.u[:, :3], expected.traces.u[:, :3], atol=1e-10)
     assert found.messages.uplink.sent == expected.messages.uplink.sent
@@ -111,7 +111,7 @@ def test_a_set_up_is_repeated_at_doubling_intervals(world):
     assert gaps(world.times(Setup, "deaf")) == pytest.approx([0.5, 1, 2, 4], abs=0.06)
 
 
-@pytest.mark.parametrize("kind", [Hello, Setup, Ready, Grant, Reports, Stop])
+@pytest.mark.parametrize("kind", [Hello, Setup, Ready, Grant, ReportBatch, Stop])
 def test_any_one_lost_frame_changes_nothing(world, kind):
     expected = run(SHORT)
     world.hub.drops_silently = True
@@ -136,7 +136,7 @@ def test_a_worker_says_that_it_is_ready_once_a_second_until_it_is_heard(world):
 
 def test_only_a_worker_that_is_overdue_is_probed_and_a_slow_grant_is_not_repeated(world):
     def latency_s(peer, message):
-        return 0.05 if isinstance(message, Reports) else LATENCY_S
+        return 0.05 if isinstance(message, ReportBatch) else LATENCY_S
 
     world.latency_s = latency_s
     world.hub.drops_silently = True

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from simulated import LATENCY_S, START_S, World
 from support import assert_accounted_for, run, scenario
 
-from h2coord.wire.messages import Bye, Grant, Ready, Reports, Start, Stop
+from h2coord.wire.messages import Bye, Grant, Ready, ReportBatch, Start, Stop
 
 SHORT = {"run.duration": 3, "run.warmup": 1, "run.workers": 2, "agents.x0": [[1, 0], [0, 2], [-3, 1], [0, 0]]}
 REAL = {"run.clock": "real"}
@@ -60,7 +60,7 @@ def test_reports_and_broadcasts_leave_on_their_ticks(world, speed):
     def ticks(sent):
         return (sent.time_s - origin_s(world)) * speed / TICK_S
 
-    reports = [sent for sent in world.messages(Reports, "worker1") if sent.message.values]
+    reports = [sent for sent in world.messages(ReportBatch, "worker1") if sent.message.values]
     assert [ticks(sent) for sent in reports] == pytest.approx(range(0, 30, 2), abs=0.01)
     grants = world.messages(Grant, "worker1")
     assert [ticks(sent) for sent in grants] == pytest.approx(range(3, 30, 2), abs=0.01)
@@ -87,7 +87,9 @@ def test_a_slow_worker_is_like_a_slow_uplink(world, latency):
     """The deadline is 0.3 s. A report that misses it is late, and stands in for a later one."""
     keys = SHORT | {"exchange.delay": 0.5, "exchange.deadline": 0.3}
     expected = run(keys, {"network.uplink.overrides": [{"agents": [2, 3], "latency": latency}]})
-    world.latency_s = lambda peer, message: latency if peer == "worker1" and isinstance(message, Reports) else LATENCY_S
+    world.latency_s = lambda peer, message: (
+        latency if peer == "worker1" and isinstance(message, ReportBatch) else LATENCY_S
+    )
     found = world.run(scenario(keys, REAL))
     np.testing.assert_allclose(found.traces.u, expected.traces.u, atol=1e-10)
     assert bool(found.messages.rounds.late_reports) == (latency > 0.3)
@@ -99,7 +101,7 @@ def test_measurements_that_the_transport_loses_are_sent_again(world):
     lost = set()
 
     def lose_each_once(peer, message):
-        if isinstance(message, Reports) and message.measurements and not message.values and peer not in lost:
+        if isinstance(message, ReportBatch) and message.measurements and not message.values and peer not in lost:
             lost.add(peer)
             return None
         return LATENCY_S
@@ -132,7 +134,7 @@ def test_a_report_from_the_future_is_rejected(world, ahead, rejected):
         def send_and_foretell(frame):
             send(frame)
             last = world.sent[-1].message
-            if isinstance(last, Reports) and last.values and last.tick == 10:
+            if isinstance(last, ReportBatch) and last.values and last.tick == 10:
                 end.send = send
                 end.say(replace(last, tick=10 + ahead, stamp=10 + ahead // 2 * 2, measurements=()))
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from msgspec.structs import replace
 
-from h2coord.metrics import inference, uptakes
+from h2coord.metrics import inference, receptions
 from h2coord.metrics.lateness import Lateness
 from h2coord.metrics.statistics import BatchMeans
 from h2coord.wire.codec import ProtocolError
@@ -24,13 +24,13 @@ def random_log(seed, agents):
     holding = np.tile(held, (STOP - START + 1, 1))
     for tick, stamp, reached in zip(ticks, stamps, takers, strict=True):
         holding[tick - START + 1 :, reached] = np.maximum(holding[tick - START + 1 :, reached], stamp)
-    return uptakes.Uptakes(START, STOP, held, ticks, stamps, np.packbits(takers, axis=1)), holding
+    return receptions.ReceptionLog(START, STOP, held, ticks, stamps, np.packbits(takers, axis=1)), holding
 
 
-@pytest.mark.parametrize("chunk", [64, uptakes.CHUNK])
+@pytest.mark.parametrize("chunk", [64, receptions.CHUNK])
 @pytest.mark.parametrize(("seed", "agents"), [(0, 2), (1, 9), (2, 40), (3, 100)])
 def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
-    monkeypatch.setattr(uptakes, "CHUNK", chunk)
+    monkeypatch.setattr(receptions, "CHUNK", chunk)
     log, holding = random_log(seed, agents)
     before = holding[:-1]
     after = holding[1:]
@@ -38,7 +38,7 @@ def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
     present = np.arange(agents) != 1
     ages = (ticks - after)[(after >= 0) & present]
     uses = (ticks - after)[(after > before) & present]
-    expected = uptakes.AgeStats(len(ages), ages.sum(), ages.max(), len(uses), uses.sum(), uses.min(), uses.max())
+    expected = receptions.AgeStats(len(ages), ages.sum(), ages.max(), len(uses), uses.sum(), uses.min(), uses.max())
     assert log.ages(present.astype(float)) == expected
 
     firsts = np.where((before < 0) & (after >= 0), ticks, 999).min(axis=0)
@@ -53,16 +53,16 @@ def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
 def test_an_entry_takes_the_room_that_the_hub_allows_for_it(agents):
     log = random_log(0, agents)[0]
     sent = log.to_wire(log.held)
-    assert len(sent.ticks + sent.stamps + sent.takers) == len(log.ticks) * uptakes.entry_bytes(agents)
+    assert len(sent.ticks + sent.stamps + sent.takers) == len(log.ticks) * receptions.entry_bytes(agents)
 
 
 def test_a_history_may_be_empty_but_may_not_run_backwards():
     held = np.array([3], np.int32)
-    empty = uptakes.Uptakes.empty(5, held).to_wire(held)
-    assert uptakes.from_wire(empty, 1)[0].stop == 5
+    empty = receptions.ReceptionLog.empty(5, held).to_wire(held)
+    assert receptions.from_wire(empty, 1)[0].stop == 5
     for unsound in (replace(empty, stop=4), replace(empty, start=2)):
         with pytest.raises(ProtocolError, match="ticks do not fit"):
-            uptakes.from_wire(unsound, 1)
+            receptions.from_wire(unsound, 1)
 
 
 @pytest.mark.parametrize("batches", [2, 7])

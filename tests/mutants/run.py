@@ -26,7 +26,7 @@ from survey import ranked, survey, test_files
 
 ROOT = HERE.parent.parent
 STORE = ROOT / ".mutants"
-FOLDERS = ("agents", "coordinator", "h2coord/theory", "h2coord/metrics", "h2coord/devices")
+FOLDERS = ("agents", "coordinator", "h2coord/laws", "h2coord/theory", "h2coord/metrics", "h2coord/devices")
 
 
 @dataclass

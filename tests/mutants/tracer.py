@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 
 VARIABLE = "MUTANTS_TRACE"
-PACKAGES = tuple(f"/h2coord/{name}/" for name in ("agents", "coordinator", "theory", "metrics", "devices"))
+PACKAGES = tuple(f"/h2coord/{name}/" for name in ("agents", "coordinator", "laws", "theory", "metrics", "devices"))
 
 
 def start():

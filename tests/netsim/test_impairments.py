@@ -171,7 +171,7 @@ def test_nothing_is_usable_early_or_goes_uncounted(uplink, downlink, period, del
             assert parcel.stamp % period == 0
             assert parcel.stamp >= floor
             assert np.abs(parcel.values).max() < 10 * 1e4**parcel.stamp
-        promised, floor = exchange.horizon(), exchange.floor()
+        promised, floor = exchange.horizon(), exchange.oldest_pending_stamp()
         assert_accounted_for(exchange.counts())
 
 

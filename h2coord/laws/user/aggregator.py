@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats
-from h2coord.laws.aggregating import AggregatorHalf, ClosedRound, weights_among
+from h2coord.laws.aggregating import AggregatorHalf, ClosedRound, renormalised_weights
 from h2coord.user_code.loader import PluginError, current_traceback
 
 
@@ -58,7 +58,7 @@ class UserAggregator(AggregatorHalf):
 
     def combine(self, closed: ClosedRound) -> Floats:
         time_s = closed.stamp * self._tick_s
-        weights = weights_among(self._weights, closed.present)[closed.agents]
+        weights = renormalised_weights(self._weights, closed.present)[closed.agents]
         x, f = np.split(closed.reports.T, 2, axis=1)
         age_s = np.where(closed.report_stamps < 0, np.inf, (closed.stamp - closed.report_stamps) * self._tick_s)
         try:
