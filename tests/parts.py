@@ -64,3 +64,33 @@ class Hog:
 
     def control(self, seen):
         return sum(range(10**15))
+
+
+class SaturatedArray:
+    def control_all(self, seen):
+        return np.clip(seen.optimal, -0.2, 0.2)
+
+
+class Watchful:
+    """Uses all that it is shown."""
+
+    def control(self, seen):
+        heard = 0 if seen.average is None else seen.weight * seen.average[0] / (1 + seen.age)
+        reading = 0 if seen.y is None else seen.y[0]
+        own = seen.gain @ seen.x + seen.share + np.sin(seen.time + seen.agent) + seen.rng.normal()
+        return seen.optimal + 0.1 * (own + heard + reading)
+
+    def should_report(self, seen):
+        return seen.worth > 1 or seen.optimal[0] > 1
+
+
+class WatchfulArray:
+    def control_all(self, seen):
+        heard = np.nan_to_num(seen.weights * seen.average[:, 0] / (1 + seen.age))
+        reading = 0 if seen.y is None else seen.y[:, 0]
+        own = (seen.x @ seen.gain.T + seen.share)[:, 0] + np.sin(seen.time + seen.agents)
+        draws = [rng.normal() for rng in seen.rngs]
+        return seen.optimal[:, 0] + 0.1 * (own + draws + heard + reading)
+
+    def should_report(self, seen):
+        return (seen.worth > 1) | (seen.optimal[:, 0] > 1)
