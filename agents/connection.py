@@ -21,7 +21,8 @@ class Connection:
         self._patience_s = patience_s
         self._setup: Setup | None = None
         self._unreadable = ""
-        self._calls, self._next_sign_s = 0, 0.0
+        self._calls = 0
+        self._next_sign_s = 0.0
         self._heard_s = system.now()
         self._echoes: deque[tuple[float, float]] = deque(maxlen=16)
         self._offset_s = 0.0
@@ -29,7 +30,8 @@ class Connection:
         """Gives what the user's code has logged since it was last called."""
 
     def joined(self, setup: Setup) -> None:
-        self._setup, self._patience_s = setup, setup.schedule.timeout_s
+        self._setup = setup
+        self._patience_s = setup.schedule.timeout_s
         self._next_sign_s = system.now() + POLL_S
         self._end.joined(self._patience_s, parts="parts" in setup.features)
 
@@ -37,7 +39,8 @@ class Connection:
         """Tell the hub now and then that the user's code is returning, so that slow is not taken for stuck."""
         self._calls += 1
         self._send_records()
-        if (now_s := system.now()) > self._next_sign_s and self._setup and "alive" in self._setup.features:
+        now_s = system.now()
+        if now_s > self._next_sign_s and self._setup and "alive" in self._setup.features:
             self._next_sign_s = now_s + POLL_S
             self.send(Alive(self._setup.run, calls=self._calls))
             if self._abandoned():
@@ -48,8 +51,9 @@ class Connection:
         self._end.send(encode(message))
 
     def _send_records(self) -> None:
-        for record in self.records() if self._setup else ():
-            self._end.send(encode(record))
+        if self._setup:
+            for record in self.records():
+                self._end.send(encode(record))
 
     def receive(self, timeout_s: float = POLL_S) -> ToWorker | None:
         frame = self._end.receive(timeout_s)
@@ -66,9 +70,11 @@ class Connection:
         if isinstance(message, Wait) and message.probe_s and self._setup:
             self.send(Alive(self._setup.run, message.probe_s))
         elif isinstance(message, Pong):
+            round_trip_s = self._heard_s - message.sent_s
+            offset_s = message.hub_s - (message.sent_s + self._heard_s) / 2
+            self._echoes.append((round_trip_s, offset_s))
             # The quickest recent echo was the least delayed in either direction, so trust that one.
-            self._echoes.append((self._heard_s - message.sent_s, message.hub_s - (message.sent_s + self._heard_s) / 2))
-            self._offset_s = min(self._echoes)[1]
+            _, self._offset_s = min(self._echoes)
         return message
 
     def _check_hub(self) -> None:
@@ -78,12 +84,16 @@ class Connection:
             raise HubLostError("The process that started this worker has ended.")
         if self._setup and self._end.hub_is_gone():
             raise HubLostError(f"The hub at {address} is gone.")
-        if silent_s > self._patience_s + GRACE_S * bool(self._setup):
-            cause = self._end.trouble() or self._unreadable
+        if silent_s <= self._patience_s:
+            return
+        cause = self._end.trouble() or self._unreadable
+        if self._setup and silent_s > self._patience_s + GRACE_S:
             raise HubLostError(
                 f"The hub at {address} has been silent for {self._patience_s:g} s (run.timeout). {cause}".rstrip()
-                if self._setup
-                else f"No hub answered at {address} within {self._patience_s:g} s. "
+            )
+        if not self._setup:
+            raise HubLostError(
+                f"No hub answered at {address} within {self._patience_s:g} s. "
                 f"{cause or 'Check the address.'} To wait longer, give --timeout, or timeout= in Python."
             )
 

@@ -19,6 +19,7 @@ from h2coord.wire.transport import WorkerEnd
 
 FIRST_RETRY_S = 0.01
 LAST_RETRY_S = 0.25
+REPEAT_S = 1.0
 
 _LOG = logging.getLogger("h2coord.worker")
 
@@ -33,7 +34,8 @@ def serve(
 ) -> None:
     """Run to the end. Raises HubLostError unless the hub ends the run in good order."""
     connection = Connection(end, patience_s, abandoned)
-    worker.on_call, connection.records = connection.note_call, records
+    connection.records = records
+    worker.on_call = connection.note_call
     try:
         # A diverging loop overflows, and that is a result.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -57,6 +59,7 @@ def serve(
 
 
 def _join(connection: Connection, worker: Worker, hello: Hello) -> Ready | Bye | None:
+    """Say hello until the hub answers. Returns the reply to its set-up, or None if it refuses this worker."""
     retry_s = FIRST_RETRY_S
     while True:
         connection.send(hello)
@@ -73,16 +76,17 @@ def _join(connection: Connection, worker: Worker, hello: Hello) -> Ready | Bye |
 def _follow(connection: Connection, worker: Worker, first: Ready | Bye) -> None:
     """Answer the hub until it says stop. `first` is repeated until the hub shows that it has it."""
     connection.send(first)
-    repeat_at: float | None = system.now() + 1
+    repeat_at: float | None = system.now() + REPEAT_S
     while not worker.stop:
         message = connection.receive()
         answer = worker.handle(message) if message else None
         if answer:
             connection.send(answer)
-            repeat_at = repeat_at if answer is first else None
+            if answer is not first:
+                repeat_at = None
         elif repeat_at and system.now() > repeat_at:
             connection.send(first)
-            repeat_at = system.now() + 1
+            repeat_at = system.now() + REPEAT_S
 
 
 def serve_inline(hub: InProcessHub, hello: Hello, plugins: Plugins, on_call: Callable[[], None]) -> None:

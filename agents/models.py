@@ -29,7 +29,8 @@ MAX_SUBSTEPS = 1000
 # A plant that has needed substeps is examined again after so many ticks, in case it needs fewer.
 REEXAMINE_TICKS = 100
 # How far into a plant's attributes to look for its own state, and at how many values.
-MAX_DEPTH, MAX_VALUES = 4, 1000
+MAX_DEPTH = 4
+MAX_VALUES = 1000
 
 
 def model_plant(model: Any, F_bar: Floats, tick_s: float, rng: "np.random.Generator") -> "ModelPlant":

@@ -15,31 +15,44 @@ class Noise:
 
     def __init__(self, setup: Setup, stream: int, shape: tuple[int, int]) -> None:
         """`shape` is the ticks and the dimensions of each draw."""
-        first, size, width = setup.first, setup.size, ceil_div(setup.count, MAX_GENERATORS)
-        self._block = np.empty((*shape, width))
-        self._parts = []
-        for block in range(first // width, (first + size - 1) // width + 1):
-            start = block * width
-            low, high = max(first, start), min(first + size, start + width)
+        block_size = ceil_div(setup.count, MAX_GENERATORS)
+        stop = setup.first + setup.size
+        self._block = np.empty((*shape, block_size))
+        self._blocks = []
+        """For each block that has some of this worker's agents: its generator, and their columns here and in it."""
+        for block in range(setup.first // block_size, (stop - 1) // block_size + 1):
+            block_start = block * block_size
+            low = max(setup.first, block_start)
+            high = min(stop, block_start + block_size)
             generator = np.random.Generator(np.random.SFC64([setup.seed, stream, block]))
-            self._parts.append((generator, slice(low - first, high - first), slice(low - start, high - start)))
+            in_worker = slice(low - setup.first, high - setup.first)
+            in_block = slice(low - block_start, high - block_start)
+            self._blocks.append((generator, in_worker, in_block))
 
     def fill(self, out: Floats, tick: int) -> None:
         """Write the next ticks' numbers into an array indexed by tick, dimension and agent."""
-        for generator, ours, in_block in self._parts:
+        for generator, in_worker, in_block in self._blocks:
             generator.standard_normal(out=self._block)
-            out[:, :, ours] = self._block[:, :, in_block]
+            out[:, :, in_worker] = self._block[:, :, in_block]
 
 
 class Playback:
+    """A recorded disturbance, which plays in a loop."""
+
     def __init__(self, setup: Setup) -> None:
         recording = setup.disturbance
         assert recording
-        self._samples, self._interval = recording.samples, recording.interval
+        self._samples = recording.samples
+        self._interval = recording.interval
         self._values = np.frombuffer(recording.values, DOUBLE).reshape(-1, len(setup.dynamics.noise[0]))
         agents = np.arange(setup.size)
-        self._series = 0 if recording.staggered else agents * recording.samples
-        self._starts = (setup.first + agents) * recording.samples // setup.count * recording.staggered
+        # Where each agent's series begins in the values, and the sample of it at which the agent starts.
+        if recording.staggered:
+            self._series = np.zeros_like(agents)
+            self._starts = (setup.first + agents) * recording.samples // setup.count
+        else:
+            self._series = agents * recording.samples
+            self._starts = np.zeros_like(agents)
 
     def fill(self, out: Floats, tick: int) -> None:
         """As `Noise.fill`, from this tick on."""

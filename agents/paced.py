@@ -14,7 +14,9 @@ from h2coord.metrics.lateness import Lateness
 from h2coord.wire.codec import pack
 from h2coord.wire.messages import Bye, Grant, Measurement, Pong, Ready, ReportBatch, Start, Stop, Wait
 
+# The workers' steps are spread over this share of a tick.
 STAGGER = 0.2
+# A worker is ready once it has had so many echoes from which to estimate the hub's clock.
 FIRST_ECHOES = 8
 PING_EVERY_S = 1.0
 # Waiting on the socket is precise to a millisecond or two, and sleeping is precise.
@@ -25,17 +27,19 @@ SLEEP_THROUGH_S = 0.02
 
 class PacedWorker:
     def __init__(self, connection: Connection, worker: Worker) -> None:
-        self._connection, self._worker = connection, worker
+        self._connection = connection
+        self._worker = worker
         self._setup = worker.setup
         self._tick_s = self._setup.schedule.tick_s / self._setup.schedule.speed
         self._lateness = Lateness()
         self._overruns = 0
         self._unconfirmed: list[tuple[float, Measurement]] = []
+        """The measurements that the hub is not known to have, each with the time at which it was sent."""
         self._in_sync_s = 0.0
         """Frames keep their order, so what was sent before an answered ping has reached the hub or is lost."""
         self._pinged_s = 0.0
         self._awaits_echo = False
-        self._floor = 0
+        self._oldest_to_come = 0
 
     def run(self) -> Bye | None:
         """Returns a goodbye that the hub has yet to answer, if the worker ends before the run does."""
@@ -51,7 +55,7 @@ class PacedWorker:
             answer = self._worker.step(tick)
             if isinstance(answer, Bye):
                 return self._with_timing(answer)
-            self._worker.group.inbox.oldest_to_come = self._floor
+            self._worker.group.inbox.oldest_to_come = self._oldest_to_come
             on_the_tick = start.origin_s + tick * self._tick_s
             if answer.values or answer.measurements or tick == ticks:
                 self._wait_until(on_the_tick)
@@ -60,7 +64,8 @@ class PacedWorker:
             if self._worker.stop or tick == ticks:
                 break
             self._lateness.add(late_s)
-            self._overruns += pause_s + late_s > self._tick_s
+            if pause_s + late_s > self._tick_s:
+                self._overruns += 1
         while not self._worker.stop:
             self._wait_until(self._connection.hub_time() + POLL_S)
             self._send(ReportBatch(self._setup.run, self._setup.first, ticks, ticks, b""))
@@ -95,7 +100,7 @@ class PacedWorker:
         self._connection.send(reports)
 
     def _confirm(self, recorded: int) -> None:
-        self._unconfirmed = [sent for sent in self._unconfirmed if sent[1].stop > recorded]
+        self._unconfirmed = [(sent_s, measured) for sent_s, measured in self._unconfirmed if measured.stop > recorded]
 
     def _wait_until(self, deadline_s: float) -> float:
         """Take in what arrives until the deadline or a stop. Returns how late the worker woke."""
@@ -103,7 +108,8 @@ class PacedWorker:
         while not self._worker.stop:
             left_s = deadline_s - connection.hub_time()
             if system.now() - self._pinged_s > PING_EVERY_S:
-                self._pinged_s, self._awaits_echo = system.now(), True
+                self._pinged_s = system.now()
+                self._awaits_echo = True
                 connection.ping(self._setup.run)
             elif left_s > (SLEEP_LAST_S if self._awaits_echo else SLEEP_THROUGH_S):
                 self._listen(min(left_s - SLEEP_LAST_S / 2, POLL_S))
@@ -119,12 +125,13 @@ class PacedWorker:
         message = self._connection.receive(timeout_s)
         if isinstance(message, Grant):
             self._worker.group.inbox.add(message)
-            self._floor = message.floor
+            self._oldest_to_come = message.floor
         elif isinstance(message, Wait):
             self._confirm(message.recorded)
-            self._floor = message.floor
+            self._oldest_to_come = message.floor
         elif isinstance(message, Pong):
-            self._awaits_echo, self._in_sync_s = False, message.sent_s
+            self._awaits_echo = False
+            self._in_sync_s = message.sent_s
             self._confirm(message.recorded or 0)
         elif isinstance(message, Stop):
             self._worker.stop = message

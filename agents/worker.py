@@ -1,4 +1,9 @@
-"""A worker's side of the protocol: it answers each message from the hub. No socket and no clock."""
+"""A worker's side of the protocol: it answers each message from the hub. There is no socket and no clock here.
+
+The hub sends a `Setup`, then grants, and at last a `Stop`. The worker answers with `Ready`, a `ReportBatch` for each
+grant, and `Bye`. It keeps its last answer, and gives that again if a message is repeated. So the hub may resend
+whatever a transport has lost, and no tick is ever stepped twice.
+"""
 
 from collections.abc import Callable
 from typing import Literal
@@ -20,10 +25,11 @@ class Worker:
         """Called after each call into the user's own law or plant."""
 
     def handle(self, message: ToWorker) -> Ready | ReportBatch | Bye | None:
-        """A repeated message gets the same answer again, so a transport may lose frames."""
+        """Returns the answer to send, if the message needs one."""
         answer = self._answer
         if isinstance(message, Grant):
-            if isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick):
+            is_new = isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick)
+            if is_new:
                 self.group.inbox.add(message)
                 answer = self.step(message.until, message.flush)
                 self.group.inbox.oldest_to_come = message.floor
@@ -54,7 +60,8 @@ class Worker:
         self.group = AgentGroup(self.setup, self._plugins, self.on_call, tick)
 
     def step(self, until: int, flush: bool = False) -> ReportBatch | Bye:
-        group, setup = self.group, self.setup
+        group = self.group
+        setup = self.setup
         failure = None
         try:
             group.advance(until)
@@ -65,7 +72,8 @@ class Worker:
         stamp, values, silent = group.outbox.take()
         measurements = group.take_measurements()
         # Costs are measured many ticks at a time, so a user's code may fail on a loop that had already diverged.
-        if group.meter.diverged or not (failure or is_finite(values)):
+        has_overflowed = not failure and not is_finite(values)
+        if group.meter.diverged or has_overflowed:
             self._answer = self._goodbye("diverged", "", measurements)
         elif failure:
             self._answer = self._goodbye("error", failure, measurements)

@@ -8,12 +8,14 @@ import runpy
 import subprocess
 import sys
 import tomllib
+import types
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, run
 
 import h2coord
+from h2coord.laws import LAWS
 from h2coord.scenario.table import KIND_KEYS, LINK_KEYS, SECTIONS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -76,6 +78,16 @@ def test_every_public_name_describes_its_parameters_and_its_examples_run():
         assert [p.name for p in API["parameters"](thing) if not re.search(rf"^ +\**{p.name}: ", text, re.M)] == [], name
         runner.run(doctest.DocTestParser().get_doctest(text, {"h2coord": h2coord}, name, None, 0))
     assert runner.failures == 0 < runner.tries
+
+
+def test_the_law_in_the_architecture_page_runs(monkeypatch):
+    module = types.ModuleType("h2coord.laws.mean")
+    exec(blocks(ROOT / "docs/architecture.md", "python")[0], vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    monkeypatch.setitem(LAWS, "mean", "mean:MeanLaw")
+    # With no delay and a report each tick, that is the paper's law.
+    at_once = {"exchange": {"delay": 0}}
+    assert run(at_once, {"exchange.law": "mean"}).cost.measured == pytest.approx(run(at_once).cost.measured)
 
 
 def test_every_function_that_the_docs_point_to_exists():

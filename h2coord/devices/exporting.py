@@ -32,7 +32,8 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
         ScenarioError: As for `load`, the scenario's law is not the optimal one, or the file cannot be written.
     """
     path = Path(out)
-    if not (encode := {".json": _as_json, ".mat": _as_mat}.get(path.suffix.lower())):
+    encode = {".json": _as_json, ".mat": _as_mat}.get(path.suffix.lower())
+    if encode is None:
         raise ScenarioError(f"{path}: a law is written as .json or .mat. Give one of those, as in --out law.json.")
     if os.path.lexists(path) and not overwrite:
         raise ScenarioError(f"{path} exists. Name another file, or replace it with --overwrite (overwrite=True).")
@@ -51,7 +52,8 @@ def _as_json(law: ExportedLaw) -> bytes:
 
 def _as_mat(law: ExportedLaw) -> bytes:
     """Every number is a double, since MATLAB rounds whatever an integer touches. Names are cells."""
-    scipy.io.savemat(file := io.BytesIO(), _for_matlab(to_keys(law)), oned_as="column")
+    file = io.BytesIO()
+    scipy.io.savemat(file, _for_matlab(to_keys(law)), oned_as="column")
     return file.getvalue()
 
 
@@ -61,6 +63,8 @@ def _for_matlab(keys: dict[str, Any]) -> dict[str, Any]:
             return _for_matlab(value)
         if key == "kinds":
             return np.array([_for_matlab(kind) for kind in value], object)
-        return value if isinstance(value, str) else np.array(value, object if key.endswith("_names") else float)
+        if isinstance(value, str):
+            return value
+        return np.array(value, object if key.endswith("_names") else float)
 
     return {key: converted(key, value) for key, value in keys.items()}

@@ -129,11 +129,11 @@ class LagWatch:
 def finite_vector(given: object, size: int) -> Floats | None:
     """A row or a column of this many numbers, or else None."""
     try:
-        found = np.asarray(given)
+        array = np.asarray(given)
     except ValueError:
         return None
-    fits = found.dtype.kind in "iuf" and found.size == max(found.shape, default=1) == size
-    return found.astype(float).ravel() if fits and np.isfinite(found).all() else None
+    fits = array.dtype.kind in "iuf" and array.size == max(array.shape, default=1) == size
+    return array.astype(float).ravel() if fits and np.isfinite(array).all() else None
 
 
 def _is_whole(value: Any) -> bool:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 # The noise has stream 0, and the shim has 1 and 2.
-LAW, PLANT, GLOBAL = 3, 4, 5
+LAW = 3
+PLANT = 4
+GLOBAL = 5
 
 
-def agent_generator(seed: int, stream: int, agent: int) -> np.random.Generator:
+def agent_generator(seed: int, stream: int, agent: int) -> "np.random.Generator":
     return np.random.Generator(np.random.SFC64([seed, stream, agent]))
 
 

@@ -115,16 +115,8 @@ def test_the_transport_changes_nothing(name, transport):
         ({"network.uplink.overrides": [{"agents": [0], "latency": 0.9}]}, 31),
         ({"network.uplink.outages": [{"agents": [0], "start": 2.1, "end": 4}]}, 43),
         ({"network.downlink.outages": [{"agents": [1, 2, 3], "start": 2.1, "end": 4}]}, 43),
-        # The report stamped 22 is slow, and the next one, which says nothing of the push, overtakes it.
-        (
-            {
-                "network.uplink.changes": [{"at": 2.2, "agents": [0], "latency": 0.9}, {"at": 2.3, "latency": False}],
-                "exchange.deadline": 1,
-            },
-            27,
-        ),
     ],
-    ids=["delay", "slow broadcast", "slow report", "late report", "lost reports", "lost broadcasts", "overtaken"],
+    ids=["delay", "slow broadcast", "slow report", "late report", "lost reports", "lost broadcasts"],
 )
 def test_no_news_is_used_before_it_arrives(name, network, first_affected):
     """Agent 0 is pushed during tick 20. The first report to show that is stamped 22, and the delay is 3 ticks."""

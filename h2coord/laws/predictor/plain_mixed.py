@@ -43,15 +43,24 @@ class MixedAgent(PlainAgent):
     ) -> None:
         """`K` is None under the hard constraint."""
         super().__init__(A, Bu, gain, rho, period=period, delay=delay, control_step=1, trigger=trigger)
-        self.centre, self.K = centre, K
-        self.phi, self.d_bar = np.zeros((2, len(centre.A)))
+        self.centre = centre
+        self.K = K
+        self.phi = np.zeros(len(centre.A))
+        """The centre's response to its own inputs."""
+        self.d_bar = np.zeros(len(centre.A))
+        """Its response to the noise, as far as the newest broadcast tells."""
         self.pieces: dict[int, Floats] = {}
-        self.expected, self.r = np.zeros((2, len(A)))
+        """The private news, by the stamp of the report that will carry it."""
+        self.expected = np.zeros(len(A))
+        """What x − f would be on this tick with no news."""
+        self.r = np.zeros(len(A))
 
     def observe(self, x: Floats) -> Report | None:
         if self.K is not None:
-            stamp, news = next_multiple(self.tick, self.period), (x - self.f) - self.expected
-            self.pieces[stamp], self.expected = self.pieces.get(stamp, 0) + news, self.A @ (x - self.f)
+            stamp = next_multiple(self.tick, self.period)
+            news = (x - self.f) - self.expected
+            self.pieces[stamp] = self.pieces.get(stamp, 0) + news
+            self.expected = self.A @ (x - self.f)
         return super().observe(x)
 
     def _report(self, x: Floats) -> Report:
@@ -64,18 +73,22 @@ class MixedAgent(PlainAgent):
         return Report(self.tick, x, x - self.r)
 
     def _learn(self, own: Floats, average: Floats, age: int) -> None:
-        age -= 0 if self.K is None else self.delay  # r is already for the end of the delay.
+        if self.K is not None:
+            age -= self.delay  # r is already for the end of the delay.
         super()._learn(own, average[self.centre.states], age)
         self.d_bar = np.linalg.matrix_power(self.centre.A, age) @ average
 
     def act(self, side: Floats | float = 0, low: Floats | float = -np.inf, high: Floats | float = np.inf) -> Floats:
         self._use_newest_broadcast()
         v = self.centre.G @ (self.phi + self.d_bar)
-        self.phi, self.d_bar = self.centre.A @ self.phi + self.centre.Bu @ v, self.centre.A @ self.d_bar
+        self.phi = self.centre.A @ self.phi + self.centre.Bu @ v
+        self.d_bar = self.centre.A @ self.d_bar
         side = side + self.mu * v[self.centre.inputs]
         for stamp, piece in list(self.pieces.items()):
-            if self.K is None or (k := stamp + self.delay - self.tick) <= 0:
+            k = stamp + self.delay - self.tick
+            if self.K is None or k <= 0:
                 del self.pieces[stamp]
             else:
-                side, self.pieces[stamp] = side + self.K[k] @ piece, (self.A + self.Bu @ self.K[k]) @ piece
+                side = side + self.K[k] @ piece
+                self.pieces[stamp] = (self.A + self.Bu @ self.K[k]) @ piece
         return super().act(side, low, high)
