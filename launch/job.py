@@ -1,4 +1,7 @@
-"""All that the hub's process needs for a run, as plain data."""
+"""All that the hub's process needs for a run, as plain data. `plan` makes it from a scenario.
+
+A job is pickled to reach the hub, so it holds no scenario and nothing else that would import SciPy there.
+"""
 
 import os
 import socket
@@ -23,12 +26,12 @@ class PickledPlugins(Mapping[str, object]):
 
     def __init__(self, pickles: dict[str, tuple[bytes, LocalModules]]) -> None:
         self._pickles = pickles
-        self._home = socket.gethostname(), os.getpid()
+        self._home_process = socket.gethostname(), os.getpid()
 
     @property
     def away_from_home(self) -> bool:
-        """Whether this is another process than the user's own. A Dask worker may be a thread of that."""
-        return self._home != (socket.gethostname(), os.getpid())
+        """Whether this is another process than the user's own. A Dask worker may be a thread of the user's."""
+        return self._home_process != (socket.gethostname(), os.getpid())
 
     def __getitem__(self, name: str) -> object:
         data, modules = self._pickles[name]
@@ -36,6 +39,7 @@ class PickledPlugins(Mapping[str, object]):
             return cloudpickle.loads(data)
 
     def __contains__(self, name: object) -> bool:
+        # The inherited method would unpickle the plug-in.
         return name in self._pickles
 
     def __iter__(self) -> Iterator[str]:
@@ -47,12 +51,15 @@ class PickledPlugins(Mapping[str, object]):
 
 @dataclass(frozen=True)
 class WorkerJob:
+    """What a worker needs before it has met the hub, which then sends the set-up."""
+
     hello: Hello
     plugins: Mapping[str, object]
     patience_s: float
+    """How long to wait for the hub at the start."""
     keys: ClientKeys | None = None
     log_levels: dict[str, int] | None = None
-    """The launcher's, if what the user's code logs is to be sent there."""
+    """The launcher's levels, if what the user's code logs is to be sent there."""
 
 
 @dataclass
@@ -78,7 +85,9 @@ class Job:
     on_cluster: bool = False
     keys: HubKeys | None = None
     socket_folder: Path | None = None
+    """The private folder that the hub makes for its Unix socket."""
     import_path: list[str] = field(default_factory=list)
+    """The folders where the user's modules may be."""
     start_paused: bool = False
     message_log: Path | None = None
     rescue: bytes | None = None

@@ -2,6 +2,13 @@
 
 Python keeps one module for each name, and trusts bytecode whose source has the same size and second. Either would
 silently run another law than the one in the file.
+
+So a `LocalModules` keeps its own modules, and the text of each file as it first read it. It *claims* a top-level name
+when a file of that name is in one of its folders. Within `visible()` it acts as an import finder, and its modules take
+the place of any others with the claimed names. Outside, `sys.modules` is as the user left it.
+
+A function that imports a local module when it is called does so outside `visible()`. Its module therefore gets an
+`__import__` of its own, which makes the local modules visible for that one import.
 """
 
 import ast
@@ -17,14 +24,19 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+# `sys.modules` is global, so only one thread at a time may swap modules in.
 _SWAPPING = threading.RLock()
 # By the id of a spec, which the entry keeps alive: the source when a run first met a module that the user imported.
 _FIRST_SEEN: dict[int, tuple[ModuleSpec, bytes]] = {}
 _LIBRARIES = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+# Stands for a relative import, among the names that a file imports.
+_RELATIVE = ""
 
 
 def is_installed(module: ModuleType) -> bool:
-    name, file = module.__name__.partition(".")[0], getattr(module, "__file__", None)
+    """Whether a module belongs to Python, to h2coord or to an installed package, and so is not the user's own."""
+    name = _top_level(module.__name__)
+    file = getattr(module, "__file__", None)
     if not file:
         return name in sys.stdlib_module_names or name in sys.builtin_module_names
     return name == "h2coord" or file.startswith(_LIBRARIES) or "site-packages" in file or "dist-packages" in file
@@ -39,21 +51,22 @@ class LocalModules:
         self.imports_late = False
         """Whether a function imports a local module when it is called."""
         self._sources = dict(sources or {})
-        self._names = set(names)
+        self._claimed = set(names)
         self._hidden: dict[str, ModuleType] = {}
+        """The modules that had the claimed names before, while the local modules are visible."""
         self._depth = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.folders, self._sources, sorted(self._names))
+        return type(self), (self.folders, self._sources, sorted(self._claimed))
 
     @contextmanager
     def visible(self) -> Iterator[None]:
-        """Within this, the local names mean these modules. Whatever they hid is then put back."""
+        """Make the claimed names mean the local modules, and afterwards put back whatever they hid. Calls may nest."""
         with _SWAPPING:
             self._depth += 1
             try:
                 if self._depth == 1:
-                    self._hidden = _take(self._names)
+                    self._hidden = _pop_modules(self._claimed)
                     sys.modules.update(self.loaded)
                     sys.meta_path.insert(0, self)
                 yield
@@ -61,46 +74,73 @@ class LocalModules:
                 self._depth -= 1
                 if not self._depth:
                     sys.meta_path.remove(self)
-                    self.loaded = _take(self._names)
+                    self.loaded = _pop_modules(self._claimed)
                     sys.modules.update(self._hidden)
 
     def claim(self, module: str) -> None:
         """Have this name mean the local file, if there is one. Call it within `visible`."""
-        name = module.partition(".")[0]
-        if name not in self._names and (spec := self._locate(name)) and not self._is_users_own(spec):
-            self._names.add(name)
-            self._hidden |= _take({name})
+        name = _top_level(module)
+        if name in self._claimed:
+            return
+        spec = self._locate(name)
+        if spec and not self._keeps_users_import(spec):
+            self._claimed.add(name)
+            self._hidden |= _pop_modules({name})
 
     def _locate(self, name: str) -> ModuleSpec | None:
-        spec = None if name in ("h2coord", "__main__") else PathFinder.find_spec(name, self.folders)
+        """Find the local module with this top-level name, if there is one."""
+        if name in ("h2coord", "__main__"):
+            return None
+        spec = PathFinder.find_spec(name, self.folders)
         if spec and not spec.origin:  # A plain folder yields to any real module, as it does in Python.
             other = getattr(sys.modules.get(name), "__spec__", None) or PathFinder.find_spec(name)
-            return None if other and other.origin else spec
+            if other and other.origin:
+                return None
         return spec
 
-    def _is_users_own(self, spec: ModuleSpec) -> bool:
-        """The user may have imported this very file and set its variables. That stands until a local file changes."""
-        theirs = getattr(sys.modules.get(spec.name), "__spec__", None)
-        if not theirs or _place(theirs) != _place(spec):
+    def _keeps_users_import(self, spec: ModuleSpec) -> bool:
+        """Whether the user has imported this very file, and no local file has changed since a run first met it.
+
+        The user may have set the module's variables, which a fresh import would lose.
+        """
+        imported = getattr(sys.modules.get(spec.name), "__spec__", None)
+        if not imported or _location(imported) != _location(spec):
             return False
-        folders, unchanged = tuple(str(Path(folder, "_"))[:-1] for folder in self.folders), True
+
+        # Each folder with a separator at its end.
+        prefixes = tuple(str(Path(folder, "_")).removesuffix("_") for folder in self.folders)
+        unchanged = True
+        # The loop goes on past a change, so that the text of every module is remembered.
         for module in list(sys.modules.values()):
-            own = vars(module).get("__spec__") if type(module) is ModuleType else None
-            if own and own.origin and own.origin.startswith(folders) and not is_installed(module):
+            module_spec = vars(module).get("__spec__") if type(module) is ModuleType else None
+            if not module_spec or not module_spec.origin:
+                continue
+            if module_spec.origin.startswith(prefixes) and not is_installed(module):
                 with suppress(OSError):
-                    source = Path(own.origin).read_bytes()
-                    unchanged &= _FIRST_SEEN.setdefault(id(own), (own, source))[1] == source
+                    source = Path(module_spec.origin).read_bytes()
+                    _, first_source = _FIRST_SEEN.setdefault(id(module_spec), (module_spec, source))
+                    if source != first_source:
+                        unchanged = False
         return unchanged
 
+    def _is_free_local_name(self, name: str) -> bool:
+        """Whether this name means a local module, and Python would find no other module by it."""
+        if _top_level(name) in sys.stdlib_module_names:
+            return False
+        local = self._locate(name)
+        if not local:
+            return False
+        other = PathFinder.find_spec(name)
+        return not other or _location(other) == _location(local)
+
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
-        top = name.partition(".")[0]
-        if top not in self._names:
-            # No import statement named it, as when a pickle is read. So it takes only a name that is free.
-            if path is not None or top in sys.stdlib_module_names or not (local := self._locate(name)):
+        """Find a local module for Python's import system, which calls this within `visible`."""
+        if _top_level(name) not in self._claimed:
+            # No import statement named this module, as when a pickle is read. So it must not hide another.
+            if path is not None or not self._is_free_local_name(name):
                 return None
-            if (other := PathFinder.find_spec(name)) and _place(other) != _place(local):
-                return None
-            self._names.add(name)
+            self._claimed.add(name)
+
         spec = PathFinder.find_spec(name, self.folders if path is None else path)
         if spec and spec.origin and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.origin, self)
@@ -109,45 +149,61 @@ class LocalModules:
         return spec
 
     def source(self, file: str) -> bytes:
+        """Return a file's text as it was when it was first read."""
         if file not in self._sources:
             self._sources[file] = Path(file).read_bytes()
         return self._sources[file]
 
     def sources_behind(self, module: str) -> list[bytes]:
-        """The text of all the local files that importing this name could run."""
-        texts, names = [], [module.partition(".")[0]]
-        for name in names:
-            if name in sys.stdlib_module_names or not (spec := self._locate(name)):
+        """Return the text of all the local files that importing this name could run."""
+        texts = []
+        names = [_top_level(module)]
+        for name in names:  # The list grows as further imports are met.
+            if name in sys.stdlib_module_names:
                 continue
-            inside = [file for folder in spec.submodule_search_locations or [] for file in Path(folder).rglob("*.py")]
-            for file in sorted(map(str, inside)) or [spec.origin or ""]:
+            spec = self._locate(name)
+            if not spec:
+                continue
+            for file in _files_of(spec):
                 with suppress(OSError, SyntaxError, ValueError):
-                    texts.append(self.source(file))
-                    names += sorted(_imported(ast.parse(texts[-1])) - {*names, ""})
+                    text = self.source(file)
+                    texts.append(text)
+                    new_names = _imported_names(ast.parse(text)) - {*names, _RELATIVE}
+                    names.extend(sorted(new_names))
         return texts
 
     def prepare(self, module: ModuleType, file: str) -> None:
-        """Claim the helpers that a local module imports."""
+        """Before a local module runs, claim the helpers that it imports, and provide for its late imports."""
         tree = ast.parse(self.source(file), file)
-        for name in _imported(tree) - {*sys.stdlib_module_names, ""}:
+        for name in _imported_names(tree) - {*sys.stdlib_module_names, _RELATIVE}:
             self.claim(name)
-        functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
-        if late := {name for function in functions for name in _imported(function)} & {*self._names, ""}:
-            for name in late - {""}:
-                self.sources_behind(name)
+
+        imported_in_functions: set[str] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                imported_in_functions |= _imported_names(node)
+        late_names = imported_in_functions & {*self._claimed, _RELATIVE}
+        if late_names:
+            for name in late_names - {_RELATIVE}:
+                self.sources_behind(name)  # Read the files now, so that a later edit changes nothing.
             self.imports_late = True
             vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
 
     def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
-        if not level and name.partition(".")[0] not in self._names:
+        """Stand in for `__import__` in a module that imports late. This may run on every tick."""
+        is_absolute = not level
+        if is_absolute and name.partition(".")[0] not in self._claimed:
             return builtins.__import__(name, globals, locals, fromlist, level)
-        if not level and "." not in name and name in self.loaded and not hasattr(self.loaded[name], "__path__"):
+        # A loaded module that is no package needs no swap.
+        if is_absolute and "." not in name and name in self.loaded and not hasattr(self.loaded[name], "__path__"):
             return self.loaded[name]
         with self.visible():
             return builtins.__import__(name, globals, locals, fromlist, level)
 
 
 class _Loader(SourceFileLoader):
+    """Compiles the text that `LocalModules` has read, and never uses cached bytecode."""
+
     def __init__(self, name: str, path: str, modules: LocalModules) -> None:
         super().__init__(name, path)
         self._modules = modules
@@ -164,21 +220,38 @@ class _Loader(SourceFileLoader):
         super().exec_module(module)
 
 
-def _take(names: set[str]) -> dict[str, ModuleType]:
-    """Remove these modules and their submodules from `sys.modules`."""
-    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in names}
+def _top_level(module: str) -> str:
+    return module.partition(".")[0]
 
 
-def _place(spec: ModuleSpec) -> Path:
+def _pop_modules(names: set[str]) -> dict[str, ModuleType]:
+    """Remove these modules and their submodules from `sys.modules`, and return them."""
+    matching = [name for name in list(sys.modules) if name.partition(".")[0] in names]
+    return {name: sys.modules.pop(name) for name in matching}
+
+
+def _location(spec: ModuleSpec) -> Path:
+    """Return a module's file, or the folder of a package that has none."""
     return Path(spec.origin or next(iter(spec.submodule_search_locations or []), "")).resolve()
 
 
-def _imported(tree: ast.AST) -> set[str]:
-    """The top-level names in import statements, with "" for a relative import."""
+def _files_of(spec: ModuleSpec) -> list[str]:
+    """Return all the source files of a package, in order, or the one file of a module."""
+    files: list[str] = []
+    for folder in spec.submodule_search_locations or []:
+        files.extend(str(file) for file in Path(folder).rglob("*.py"))
+    return sorted(files) or [spec.origin or ""]
+
+
+def _imported_names(tree: ast.AST) -> set[str]:
+    """Return the top-level names in import statements, with `_RELATIVE` for a relative import."""
     names = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            names.add("" if node.level else node.module or "")
-    return {name.partition(".")[0] for name in names}
+            if node.level or not node.module:
+                names.add(_RELATIVE)
+            else:
+                names.add(node.module)
+    return {_top_level(name) for name in names}

@@ -1,8 +1,11 @@
-"""From a scenario to a job: the design's matrices, and all else that the hub and the workers need."""
+"""From a scenario to a job: the design's matrices, and all else that the hub and the workers need.
+
+This runs in the launcher, and starts no process. So a mistake in the address, the keys or the user's code is raised
+here as a ScenarioError, and not as a run that fails.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -20,10 +23,15 @@ from h2coord.laws.user.aggregator import AggregatorJob
 from h2coord.metrics.receptions import entry_bytes, max_entries
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.timing import Timing
+from h2coord.wire.keys import ClientKeys
 from h2coord.wire.messages import VERSION, Hello, Setup
 
+# The fewest and the most batches that the measured window is cut into, for the standard error.
 BATCHES = (10, 40)
-TIME_CONSTANTS_A_BATCH = 8
+# Batches this long have nearly independent costs.
+TIME_CONSTANTS_PER_BATCH = 8
+# Room in a frame for all that is not an array.
+FRAME_SLACK_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -44,31 +52,27 @@ class LaunchOptions:
 
 
 def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
-    options, agents = scenario.options, scenario.agents
+    options = scenario.options
+    agents = scenario.agents
     if options.transport == "inprocess" and (launch_options.cluster or not launch_options.start_workers):
         raise ScenarioError('run.transport = "inprocess": workers in other processes need "zmq" or "mqtt".')
     if launch_options.paused and options.clock == "real":
         raise ScenarioError('run.clock = "real": only the virtual clock can be paused. Leave out paused=True.')
+
     batch_edges = launch_options.batch_edges or common_batch_edges([scenario.timing])
     setup = make_setup(scenario, batch_edges, steerable=launch_options.steerable)
     design = scenario.law_design
     report_width = scenario.control_law.report_format.width(design.all_states, design.inputs)
-    slots, is_fixed = worker_slots(scenario), options.clock == "virtual" and not launch_options.steerable
-    dormant = scenario.links.dormant if launch_options.steerable else {}
+    slots = worker_slots(scenario)
+    largest_slot = max(len(slot.agents) for slot in slots)
     job = Job(
         setup=setup,
-        network=Network(
-            design,
-            dormant.get("uplink", []) + scenario.network["uplink"],
-            dormant.get("downlink", []) + scenario.network["downlink"],
-            is_fixed=is_fixed,
-            is_foreseeable=is_fixed and not (setup.trigger or agents.on_lost == "continue" or options.log_messages),
-        ),
+        network=_network(scenario, setup, steerable=launch_options.steerable),
         slots=slots,
         policy=Policy(
             options.start_timeout_s,
             agents.on_lost == "continue",
-            _largest_frame(setup, report_width, max(len(slot.agents) for slot in slots)),
+            _largest_frame(setup, report_width, largest_slot),
         ),
         batch_edges=batch_edges,
         weight_norm=agents.weight_norm,
@@ -80,64 +84,106 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
         on_cluster=launch_options.cluster is not None,
         start_paused=launch_options.paused,
     )
-    job.address, job.socket_folder = choose_address(
-        options, elsewhere=job.on_cluster or not launch_options.start_workers
-    )
+
+    workers_elsewhere = job.on_cluster or not launch_options.start_workers
+    job.address, job.socket_folder = choose_address(options, elsewhere=workers_elsewhere)
     job.keys, client_keys = read_keys(options, job.address, for_workers=launch_options.start_workers)
     if options.transport != "inprocess":
         check_open_files(len(slots), options.transport)
-    gather = partial(
-        gather_plugins,
-        scenario,
-        code=launch_options.code or (UserCode(scenario.source.folder) if scenario.plugins else None),
-        pickled=launch_options.portable or options.transport != "inprocess",
-    )
-    if aggregator := scenario.reporting.aggregator:
-        plugins, job.import_path = gather([aggregator])
-        job.aggregator = AggregatorJob(aggregator.name, plugins, aggregator.parameters)
-    if launch_options.start_workers:
-        plugins, folders = gather([plugin for plugin in scenario.plugins if plugin is not aggregator])
-        job.import_path = folders or job.import_path
-        levels = current_levels() if plugins and not launch_options.portable else None
-        job.workers = [
-            WorkerJob(
-                Hello(VERSION, setup.run, worker=slot.number), plugins, options.start_timeout_s, client_keys, levels
-            )
-            for slot in slots
-            if not slot.external
-        ]
+
+    _add_aggregator_and_workers(job, scenario, launch_options, client_keys)
     return job
 
 
+def _network(scenario: Scenario, setup: Setup, *, steerable: bool) -> Network:
+    dormant = scenario.links.dormant if steerable else {}
+    is_fixed = scenario.options.clock == "virtual" and not steerable
+    senders_may_change = setup.trigger or scenario.agents.on_lost == "continue"
+    return Network(
+        scenario.law_design,
+        dormant.get("uplink", []) + scenario.network["uplink"],
+        dormant.get("downlink", []) + scenario.network["downlink"],
+        is_fixed=is_fixed,
+        is_foreseeable=is_fixed and not senders_may_change and not scenario.options.log_messages,
+    )
+
+
+def _add_aggregator_and_workers(
+    job: Job, scenario: Scenario, launch_options: LaunchOptions, client_keys: ClientKeys | None
+) -> None:
+    """Fill in the parts of the job that carry the user's code."""
+    code = launch_options.code
+    if code is None and scenario.plugins:
+        code = UserCode(scenario.source.folder)
+    pickled = launch_options.portable or job.transport != "inprocess"
+
+    aggregator = scenario.reporting.aggregator
+    if aggregator:
+        plugins, job.import_path = gather_plugins(scenario, [aggregator], code, pickled=pickled)
+        job.aggregator = AggregatorJob(aggregator.name, plugins, aggregator.parameters)
+    if not launch_options.start_workers:
+        return
+
+    for_workers = [plugin for plugin in scenario.plugins if plugin is not aggregator]
+    plugins, folders = gather_plugins(scenario, for_workers, code, pickled=pickled)
+    job.import_path = folders or job.import_path
+    log_levels = current_levels() if plugins and not launch_options.portable else None
+    for slot in job.slots:
+        if not slot.external:
+            hello = Hello(VERSION, job.setup.run, worker=slot.number)
+            job.workers.append(WorkerJob(hello, plugins, scenario.options.start_timeout_s, client_keys, log_levels))
+
+
 def worker_slots(scenario: Scenario) -> list[WorkerSlot]:
-    agents, firsts = scenario.agents, [kind.agents.start for kind in scenario.kinds]
-    return divide(agents.count, scenario.options.workers, agents.external, firsts)
+    """Divide the agents among the workers and the external programs. No slot has agents of two kinds."""
+    agents = scenario.agents
+    kind_starts = [kind.agents.start for kind in scenario.kinds]
+    return divide(agents.count, scenario.options.workers, agents.external, kind_starts)
 
 
 def common_batch_edges(timings: list[Timing]) -> list[int]:
-    """For runs with the same tick, warm-up and duration."""
-    timing, period = timings[0], math.lcm(*(each.period for each in timings))
-    window = timing.ticks - timing.warmup
-    wanted = window * timing.tick_s / (TIME_CONSTANTS_A_BATCH * max(each.time_constant_s for each in timings))
-    batches = int(np.clip(wanted, *BATCHES))
-    # Whole periods, or the cost's rise and fall within a period would pass for noise.
-    if window < BATCHES[0] * period:
-        period = max(each.period for each in timings)
+    """Cut the measured window into batches that suit all these runs, and return the ticks of the edges.
+
+    The runs must have the same tick, warm-up and duration.
+    """
+    first = timings[0]
+    fewest_batches, most_batches = BATCHES
+    window = first.ticks - first.warmup
+    time_constant_s = max(timing.time_constant_s for timing in timings)
+    ideal_batches = window * first.tick_s / (TIME_CONSTANTS_PER_BATCH * time_constant_s)
+    batches = int(np.clip(ideal_batches, fewest_batches, most_batches))
+
+    # A batch is a whole number of periods, or the cost's rise and fall within a period would pass for noise.
+    period = math.lcm(*(timing.period for timing in timings))
+    if window < fewest_batches * period:
+        period = max(timing.period for timing in timings)
     unit = period if window >= 2 * period else 1
-    inner = {timing.warmup + window // unit * batch // batches * unit for batch in range(batches)}
-    return sorted({*inner, timing.ticks})
+    units = window // unit
+
+    starts = {first.warmup + (units * batch // batches) * unit for batch in range(batches)}
+    return sorted({*starts, first.ticks})
 
 
-def _largest_frame(setup: Setup, width: int, agents: int) -> int:
-    """A generous bound on an honest worker's frame, in bytes."""
-    (n, m), metering = np.shape(setup.dynamics.Bu), setup.metering
-    grant = longest_grant(setup.count, n)
-    ticks = grant + metering.longest
-    reports = (grant // setup.schedule.period + 2) * (width + 1) * (1 if setup.summed else agents)
-    row = min(len(metering.traced), agents) * (2 * n + m + 1) + n
-    measurements = (len(metering.edges) + 3 + grant // metering.longest) * (5 * agents + row + 32)
-    values = reports + measurements + ticks * (n + 2 * m + 1) + (ticks // metering.trace_stride + 2) * row
-    values += len(range(*metering.close_up)) * row
-    uptakes = min(max_entries(agents), (setup.schedule.ticks // setup.schedule.period + 1) * agents)
-    histories = (2 + 2 * metering.uptakes) * (uptakes * entry_bytes(agents) + 8 * agents)
-    return 8 * values + histories + 2**20
+def _largest_frame(setup: Setup, report_width: int, agents: int) -> int:
+    """Return a generous bound, in bytes, on a frame from an honest worker with this many agents."""
+    n, m = np.shape(setup.dynamics.Bu)
+    schedule = setup.schedule
+    metering = setup.metering
+    grant_ticks = longest_grant(setup.count, n)
+    measured_ticks = grant_ticks + metering.longest
+
+    # These count numbers, of 8 bytes each.
+    senders = 1 if setup.summed else agents
+    reports = (grant_ticks // schedule.period + 2) * (report_width + 1) * senders
+    trace_row = min(len(metering.traced), agents) * (2 * n + m + 1) + n
+    measurement_count = len(metering.edges) + 3 + grant_ticks // metering.longest
+    measurements = measurement_count * (5 * agents + trace_row + 32)
+    series = measured_ticks * (n + 2 * m + 1)
+    trace = (measured_ticks // metering.trace_stride + 2) * trace_row
+    close_up = len(range(*metering.close_up)) * trace_row
+    numbers = reports + measurements + series + trace + close_up
+
+    receptions = min(max_entries(agents), (schedule.ticks // schedule.period + 1) * agents)
+    history_bytes = receptions * entry_bytes(agents) + 8 * agents
+    history_count = 4 if metering.uptakes else 2
+    return 8 * numbers + history_count * history_bytes + FRAME_SLACK_BYTES

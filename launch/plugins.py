@@ -1,36 +1,28 @@
-"""Find the user's laws and plants, and pack them for the workers."""
+"""Find the user's laws, plants and aggregators, check them, and pack them for the workers or the hub.
+
+A plug-in is given either as an object or as a name, "module:Class". A name is imported through `local_modules`.
+"""
 
 import importlib
 import inspect
-import io
-import marshal
-import sys
-import threading
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
-
-import cloudpickle
 
 from h2coord.errors import ScenarioError
 from h2coord.launch.code_digest import CodeDigest
 from h2coord.launch.job import PickledPlugins
-from h2coord.launch.local_modules import LocalModules, is_installed
+from h2coord.launch.local_modules import LocalModules
+from h2coord.launch.pickling import pickle_plugin
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
 from h2coord.user_code.loader import import_plugin
-from h2coord.user_code.randomness import global_generator, global_generators
-
-_REGISTER = threading.Lock()
 
 
 @dataclass
-class Loaded:
-    """A law or a plant, and the local modules that it came from."""
+class LoadedPlugin:
+    """A plug-in's class or object, and the local modules that it came from."""
 
     name: str
     value: object
@@ -44,7 +36,7 @@ class Loaded:
     @cached_property
     def pickled(self) -> tuple[bytes, LocalModules]:
         with self.modules.visible():
-            return _pickled(self), self.modules
+            return pickle_plugin(self.name, self.value, self.modules), self.modules
 
 
 class UserCode:
@@ -53,19 +45,23 @@ class UserCode:
     def __init__(self, folder: Path) -> None:
         self.folders = list(dict.fromkeys([str(folder), str(Path.cwd())]))
         self._modules = LocalModules(self.folders)
-        self._loaded: dict[str | int, Loaded] = {}
+        self._loaded: dict[str | int, LoadedPlugin] = {}
+        """By name, or by id for a plug-in that was given as an object."""
 
-    def load(self, plugin: Plugin) -> Loaded:
+    def load(self, plugin: Plugin) -> LoadedPlugin:
+        """Import a plug-in, unless that has been done, and check that it has one of the methods for its role."""
         key = plugin.name if plugin.source is None else id(plugin.source)
         if key not in self._loaded:
-            self._loaded[key] = (
-                Loaded(plugin.name, self._import(plugin), self._modules)
-                if plugin.source is None
-                else Loaded(plugin.name, plugin.source, LocalModules(self.folders))
-            )
-        if not any(hasattr(self._loaded[key].value, method) for method in plugin.methods):
-            raise ScenarioError(f'{plugin.key} = "{plugin.name}": it needs a {"() or ".join(plugin.methods)}() method.')
-        return self._loaded[key]
+            if plugin.source is None:
+                self._loaded[key] = LoadedPlugin(plugin.name, self._import(plugin), self._modules)
+            else:
+                self._loaded[key] = LoadedPlugin(plugin.name, plugin.source, LocalModules(self.folders))
+
+        loaded = self._loaded[key]
+        if not any(hasattr(loaded.value, method) for method in plugin.methods):
+            methods = "() or ".join(plugin.methods)
+            raise ScenarioError(f'{plugin.key} = "{plugin.name}": it needs a {methods}() method.')
+        return loaded
 
     def _import(self, plugin: Plugin) -> object:
         module = plugin.name.partition(":")[0]
@@ -87,24 +83,36 @@ class UserCode:
 def gather_plugins(
     scenario: Scenario, plugins: list[Plugin], code: UserCode | None, *, pickled: bool
 ) -> tuple[Mapping[str, object], list[str]]:
-    """The user's code, ready for the workers or the hub, and the folders where their modules may be."""
+    """Return these plug-ins by name, ready for the workers or the hub, and the folders where their modules may be."""
     if not plugins:
         return {}, []
     code = code or UserCode(scenario.source.folder)
-    found = {}
+
+    by_name = {}
     for plugin in plugins:
-        found[plugin.name] = loaded = code.load(plugin)
-        generators = () if plugin is scenario.reporting.aggregator else dict.fromkeys(loaded.contents.generators)
-        plugin.warnings[:] = [_copied(plugin, name) for name in generators]
-        if plugin is scenario.law and hasattr(loaded.value, "should_report") and scenario.reporting.trigger is None:
-            plugin.warnings.append(f"{plugin.key}: should_report() is never called. Set exchange.trigger = 0.")
+        loaded = code.load(plugin)
+        by_name[plugin.name] = loaded
+        plugin.warnings[:] = _warnings(scenario, plugin, loaded)
         _check_parameters(plugin, loaded.value)
+
     if pickled:
-        return PickledPlugins({name: loaded.pickled for name, loaded in found.items()}), code.folders
-    return {name: loaded.value for name, loaded in found.items()}, code.folders
+        return PickledPlugins({name: loaded.pickled for name, loaded in by_name.items()}), code.folders
+    return {name: loaded.value for name, loaded in by_name.items()}, code.folders
+
+
+def _warnings(scenario: Scenario, plugin: Plugin, loaded: LoadedPlugin) -> list[str]:
+    warnings = []
+    # There is only one aggregator, so its generators are not copied.
+    if plugin is not scenario.reporting.aggregator:
+        for name in dict.fromkeys(loaded.contents.generators):
+            warnings.append(_copied_generator_warning(plugin, name))
+    if plugin is scenario.law and hasattr(loaded.value, "should_report") and scenario.reporting.trigger is None:
+        warnings.append(f"{plugin.key}: should_report() is never called. Set exchange.trigger = 0.")
+    return warnings
 
 
 def _check_parameters(plugin: Plugin, value: object) -> None:
+    """Raise ScenarioError unless the plug-in is a class that takes the scenario's parameters."""
     if not plugin.parameters:
         return
     key = plugin.parameters_key
@@ -120,70 +128,9 @@ def _check_parameters(plugin: Plugin, value: object) -> None:
         raise ScenarioError(f"{key}: {value.__name__}{signature} does not take these: {error}. Match them.") from None
 
 
-def _copied(plugin: Plugin, name: str) -> str:
+def _copied_generator_warning(plugin: Plugin, name: str) -> str:
     fix = "Draw from seen.rng" if "control" in plugin.methods else "Give step() or derivative() a last argument, rng,"
     return (
         f"{plugin.key}: the random generator `{name}` is copied to each agent or worker, and the copies draw the same "
         f"numbers whatever run.seed is. {fix} instead."
     )
-
-
-def _pickled(loaded: Loaded) -> bytes:
-    """The code of a module that is not installed goes along, if it can.
-
-    A worker may be unable to import that module, and importing it may start the user's run all over again.
-    """
-    plugin = loaded.value
-    kind = plugin if isinstance(plugin, type) else type(plugin)
-    module = sys.modules.get(kind.__module__)
-    own = [module] if module and not is_installed(module) else []
-    # Code that travels alone could not find the helpers that it imports later.
-    for along in () if loaded.modules.imports_late else ([*own, *loaded.modules.loaded.values()], own):
-        with suppress(Exception):  # Pickling runs the user's code, which can fail in any way.
-            return _dumps(plugin, along)
-    if getattr(getattr(module, "__spec__", None), "_initializing", False):
-        raise ScenarioError(
-            f"{loaded.name}: its module starts a run as it is imported, and so would every worker. "
-            'Put the run under `if __name__ == "__main__":`.'
-        )
-    try:
-        return _dumps(plugin, [])
-    except Exception as error:
-        raise ScenarioError(f"{loaded.name} cannot be sent to a worker process ({error}). {_advice(kind)}") from error
-
-
-def _advice(kind: type) -> str:
-    try:
-        _dumps(kind, [])
-    except Exception:
-        return (
-            "Make that thing in __init__ and keep it on self. Or move the class and that thing to the top level of a "
-            'module of their own, and give "module:Class".'
-        )
-    try:
-        inspect.signature(kind).bind()
-    except (TypeError, ValueError):
-        return "Pass a subclass whose __init__ takes no arguments and makes that thing. Each agent then constructs it."
-    return "Pass its class, which each agent then constructs for itself."
-
-
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, value: object) -> Any:
-        # cloudpickle blanks the code's file name, and a traceback would then not say where it failed.
-        if isinstance(value, CodeType):
-            return marshal.loads, (marshal.dumps(value),)
-        for index, shared in enumerate(global_generators()):
-            if value is shared:
-                return global_generator, (index,)
-        return super().reducer_override(value)
-
-
-def _dumps(plugin: object, along: list[ModuleType]) -> bytes:
-    data = io.BytesIO()
-    with _REGISTER, ExitStack() as registered:  # The register is global.
-        for module in along:
-            if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(module)
-                registered.callback(cloudpickle.unregister_pickle_by_value, module)
-        _Pickler(data).dump(plugin)
-    return data.getvalue()

@@ -15,28 +15,34 @@ from h2coord.wire.keys import NO_KEYS_OVER_MQTT, ClientKeys, HubKeys, is_local, 
 from h2coord.wire.transport import TransportError
 
 LONGEST_IPC_PATH = 100  # The system's limit is 107 bytes on Linux and 103 on macOS.
-FILES_A_WORKER = 5
+# The files that the hub keeps open for each worker, and for everything else.
+FILES_PER_WORKER = 5
 SPARE_FILES = 48
 LOOPBACK = "tcp://127.0.0.1:*"
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
+    """Raise ScenarioError, with the command to install it, if an optional module is missing."""
     if importlib.util.find_spec(module) is None:
-        wanted = next(line for line in importlib.metadata.requires("h2coord") or [] if line.startswith(module))
+        requirement = next(line for line in importlib.metadata.requires("h2coord") or [] if line.startswith(module))
         raise ScenarioError(
             f'{purpose} needs the `{extra}` extra. Run pip install ".[{extra}]" in a clone of h2coord, '
-            f'or pip install "{wanted.partition(";")[0]}"'
+            f'or pip install "{requirement.partition(";")[0]}"'
         )
 
 
 def choose_address(options: RunOptions, *, elsewhere: bool) -> tuple[str | None, Path | None]:
-    """The address to use, and the private folder that the hub must make for it, if any."""
+    """Return the address to use, and the private folder that the hub must make for it, if any.
+
+    `elsewhere` says that the hub does not start the workers itself, so that they cannot use a private socket.
+    """
     if options.transport == "mqtt":
         if options.broker is None:
             require_extra("amqtt", "broker", "MQTT with no run.broker")
         return options.broker, None
     if options.transport == "inprocess":
         return None, None
+
     if options.listen == "ipc" and not elsewhere and HAS_UNIX_SOCKETS:
         for parent in (tempfile.gettempdir(), "/tmp"):
             folder = Path(parent, f"h2coord-{secrets.token_hex(6)}")
@@ -44,6 +50,11 @@ def choose_address(options: RunOptions, *, elsewhere: bool) -> tuple[str | None,
                 return f"ipc://{folder}/hub", folder
     if options.listen in ("ipc", "tcp"):
         return LOOPBACK, None
+    return _checked_tcp_address(options), None
+
+
+def _checked_tcp_address(options: RunOptions) -> str:
+    """Return run.listen with its host as an IP address, having checked that the hub may and can listen there."""
     host, _, port = options.listen.removeprefix("tcp://").rpartition(":")
     try:
         family, ip = _resolve(host)
@@ -60,34 +71,42 @@ def choose_address(options: RunOptions, *, elsewhere: bool) -> tuple[str | None,
             f'run.listen = "{options.listen}": cannot listen there ({cause}). '
             "Give one of this machine's addresses or names, and a free port; the port * picks one."
         ) from None
-    return address, None
+    return address
 
 
 def _resolve(host: str) -> tuple[socket.AddressFamily, str]:
-    """ZeroMQ binds no name. IPv4 is preferred, as it is by a worker that is given the same name."""
-    found = socket.getaddrinfo("0.0.0.0" if host == "*" else host.strip("[]"), None, type=socket.SOCK_STREAM)
-    family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    """Return a host's address family and IP address, since ZeroMQ binds no name.
+
+    IPv4 is preferred, as it is by a worker that is given the same name.
+    """
+    name = "0.0.0.0" if host == "*" else host.strip("[]")
+    candidates = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
+    family, *_, address = min(candidates, key=lambda candidate: candidate[0] != socket.AF_INET)
     return family, str(address[0])
 
 
 def read_keys(
     options: RunOptions, address: str | None, *, for_workers: bool
 ) -> tuple[HubKeys | None, ClientKeys | None]:
+    """Return the hub's keys, if the run has any, and the workers' keys too if `for_workers`."""
     if options.keys is not None and options.transport == "mqtt":
         raise ScenarioError(f"run.keys: {NO_KEYS_OVER_MQTT}")
     if options.keys is None or address is None:
         return None, None
     try:
-        return read_hub_keys(options.keys), read_client_keys(options.keys) if for_workers else None
+        hub_keys = read_hub_keys(options.keys)
+        client_keys = read_client_keys(options.keys) if for_workers else None
     except TransportError as error:
         raise ScenarioError(f"run.keys: {error}") from None
+    return hub_keys, client_keys
 
 
 def check_open_files(workers: int, transport: str) -> None:
-    """The hub raises its own soft limit, so only the hard one matters."""
-    needed, hard = FILES_A_WORKER * workers + SPARE_FILES, open_file_limit()
-    if hard < needed:
+    """Refuse more workers than the hard limit on open files allows. The hub raises its own soft limit."""
+    needed = FILES_PER_WORKER * workers + SPARE_FILES
+    limit = open_file_limit()
+    if limit < needed:
         raise ScenarioError(
-            f"run.workers = {workers}: over {transport} that needs {needed} open files, and the limit is {hard}. "
+            f"run.workers = {workers}: over {transport} that needs {needed} open files, and the limit is {limit}. "
             "Raise it with `ulimit -n`, or use fewer workers."
         )

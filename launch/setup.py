@@ -1,13 +1,15 @@
-"""The set-up that workers get: the design's matrices and the scenario's signals, as the wire carries them."""
+"""The set-up that workers get: the design's matrices and the scenario's signals, as the wire carries them.
 
-import math
+One `Setup` describes the whole fleet, and the hub cuts each worker's share from it. It is built in two steps: first
+what all kinds of agent share, and then a copy for each kind with that kind's matrices.
+"""
+
 import secrets
 
 import numpy as np
 from msgspec.structs import replace
 
-from h2coord.common.arrays import ceil_div
-from h2coord.coordinator.virtual import MAX_TICKS
+from h2coord.launch.metering import make_metering
 from h2coord.laws.design import LocalDesign
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.plugins import Plugin
@@ -15,48 +17,42 @@ from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.set_point import set_point
 from h2coord.theory.discrete import DiscreteDesign, PlantStep
 from h2coord.theory.plant import Matrix, square_root
-from h2coord.theory.response import cost_without_control
 from h2coord.wire import messages
 from h2coord.wire.codec import pack
-from h2coord.wire.messages import VERSION, Absence, Dynamics, Metering, Schedule, Setup, Variant
-
-# A tick that costs this many times the open loop's is taken for divergence.
-DIVERGED = 1e10
-LIVE_EVERY_S = 0.2
-UNMEASURED_REPORTS = 2**22
-CLOSE_UP_TICKS = (200, 2000)
-MAX_STEPS = 100
+from h2coord.wire.messages import VERSION, Absence, Dynamics, Schedule, Setup, Variant
 
 
 def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -> Setup:
-    """For all agents at once. The hub cuts each worker's share from it."""
-    timing, options, agents, reporting = scenario.timing, scenario.options, scenario.agents, scenario.reporting
-    absences = [Absence(left.agents, *left.ticks(timing)) for left in agents.departures]
-    # A worker may send one sum for all its agents only if no report can ever go missing.
-    law = scenario.control_law
-    summed = (
-        law.sums_reports
-        and options.clock == "virtual"
-        and not (
-            scenario.network["uplink"]
-            or absences
-            or agents.external
-            or agents.on_lost == "continue"
-            or steerable
-            or options.log_messages
-            or reporting.trigger is not None
-            or reporting.aggregator
-        )
-    )
-    is_accounted = law.accounts_for_stale_reports and reporting.trigger is None and not scenario.fleet.is_mixed
-    longest = MAX_TICKS
-    if lists_uptakes := is_accounted and not summed:
-        # The hub keeps each agent's part of an incomplete round until its measurement has come.
-        longest = min(longest, max(4, UNMEASURED_REPORTS // agents.count) * timing.period)
-    if options.clock == "real":
-        longest = min(longest, math.ceil(LIVE_EVERY_S * options.speed / timing.tick_s))
-    total, stride = set_point(scenario), _trace_stride(timing.ticks, timing.period, options.trace_points)
-    common = Setup(
+    """Return the set-up of all agents. A fleet of several kinds has each kind's set-up in `kinds`."""
+    common = _common_setup(scenario, batch_edges, steerable=steerable)
+    kinds = [_kind_setup(common, scenario, number) for number in range(len(scenario.kinds))]
+    if len(kinds) == 1:
+        return kinds[0]
+    # The hub sizes its arrays by the outer set-up, which therefore has the matrices of the kind with most states.
+    largest = max(kinds, key=lambda kind: len(kind.dynamics.A))
+    return replace(largest, first=0, size=scenario.agents.count, weights=common.weights, x0=b"", kinds=kinds)
+
+
+def _common_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -> Setup:
+    """Return what all kinds share. The matrices are left empty."""
+    timing = scenario.timing
+    options = scenario.options
+    agents = scenario.agents
+    absences = [Absence(departure.agents, *departure.ticks(timing)) for departure in agents.departures]
+    summed = _may_sum_reports(scenario, steerable=steerable)
+
+    total = set_point(scenario)
+    total_setup = None
+    largest_level = 0.0
+    if total is not None:
+        total_setup = messages.SetPointSetup(total.ticks.tolist(), pack(total.totals), pack(total.levels))
+        largest_level = float(np.abs(total.levels).max(initial=0))
+
+    parameters = None
+    if isinstance(scenario.law, Plugin) and scenario.law.parameters:
+        parameters = scenario.law.parameters
+
+    return Setup(
         version=VERSION,
         run=secrets.token_hex(8),
         first=0,
@@ -65,7 +61,7 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
         weights=pack(agents.weights),
         x0=b"",
         seed=options.seed,
-        law=law.name,
+        law=scenario.control_law.name,
         gain=[],
         dynamics=Dynamics([], [], [], [], 0),
         schedule=Schedule(
@@ -78,71 +74,71 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
             options.speed,
             options.timeout_s,
         ),
-        metering=Metering(
-            edges=sorted({*batch_edges, *(edge for absence in absences for edge in (absence.start, absence.stop))}),
-            longest=longest,
-            trace_stride=stride,
-            traced=options.trace_agents,
-            saving=[],
-            covariance=[],
-            cost_limit=_cost_limit(scenario, 0 if total is None else float(np.abs(total.levels).max(initial=0))),
-            # At least a grant and a measurement, so that the ages can be cut where another worker diverged.
-            memory=min(max(scenario.discrete.memory, 2 * MAX_TICKS), timing.ticks),
-            warmup=timing.warmup,
-            uptakes=lists_uptakes,
-            close_up=_close_up(scenario) if stride > 1 and options.trace_agents else (0, 0),
-            penalty=scenario.penalty or 0,
-        ),
+        metering=make_metering(scenario, batch_edges, absences, largest_level, summed=summed),
         summed=summed,
         variants=_variants(scenario),
         absences=absences,
-        acknowledge=reporting.acknowledge,
-        parameters=(scenario.law.parameters or None) if isinstance(scenario.law, Plugin) else None,
-        total=None
-        if total is None
-        else messages.SetPointSetup(total.ticks.tolist(), pack(total.totals), pack(total.levels)),
+        acknowledge=scenario.reporting.acknowledge,
+        parameters=parameters,
+        total=total_setup,
     )
-    kinds = [_for_kind(common, scenario, number) for number in range(len(scenario.kinds))]
-    if len(kinds) == 1:
-        return kinds[0]
-    largest = max(kinds, key=lambda kind: len(kind.dynamics.A))
-    return replace(largest, first=0, size=agents.count, weights=common.weights, x0=b"", kinds=kinds)
 
 
-def _for_kind(common: Setup, scenario: Scenario, number: int) -> Setup:
-    kind, design, agents = scenario.kinds[number], scenario.fleet.kinds[number][0], scenario.agents
-    local = scenario.law_design.kinds[number]
-    record = agents.disturbance
-    recording = None
-    if record:
-        staggered = len(record.values) < agents.count
-        values = pack(record.values if staggered else record.values[kind.agents])
-        recording = messages.Recording(
-            values, record.values.shape[1], round(record.interval_s / design.tick_s), staggered
-        )
-    place = messages.KindPlace(number, local.kind_states.start, local.all_states, local.kind_scale)
+def _may_sum_reports(scenario: Scenario, *, steerable: bool) -> bool:
+    """Whether a worker may send one weighted sum for all its agents, in place of their reports."""
+    if not scenario.control_law.sums_reports or scenario.options.clock != "virtual":
+        return False
+    agents = scenario.agents
+    reports_may_go_missing = (
+        scenario.network["uplink"]
+        or agents.departures
+        or agents.external
+        or agents.on_lost == "continue"
+        or steerable
+        or scenario.reporting.trigger is not None
+    )
+    hub_reads_each_report = scenario.options.log_messages or scenario.reporting.aggregator
+    return not reports_may_go_missing and not hub_reads_each_report
+
+
+def _kind_setup(common: Setup, scenario: Scenario, number: int) -> Setup:
+    """Return the set-up of the agents of one kind."""
+    agents = scenario.agents
+    kind = scenario.kinds[number]
+    design = scenario.fleet.kinds[number][0]
+    local_design = scenario.law_design.kinds[number]
+    step = scenario.step_of(kind.plant) if agents.disturbance else design.step
+
+    trigger = None
+    if local_design.trigger is not None:
+        trigger = messages.TriggerSetup(_rows(local_design.worth) or [], local_design.trigger)
+    place = None
+    if scenario.fleet.is_mixed:
+        first_state = local_design.kind_states.start
+        place = messages.KindPlace(number, first_state, local_design.all_states, local_design.kind_scale)
+
     return replace(
         common,
         first=kind.agents.start,
         size=kind.count,
         weights=pack(agents.weights[kind.agents]),
         x0=b"" if kind.x0 is None else pack(kind.x0),
-        gain=local.gain.tolist(),
-        dynamics=_dynamics(scenario.step_of(kind.plant) if record else design.step, scenario),
+        gain=local_design.gain.tolist(),
+        dynamics=_dynamics(step, scenario),
         metering=replace(
             common.metering,
             saving=(design.X_bar - design.X_hat).tolist(),
             covariance=design.covariance.tolist(),
             F_bar=_rows(kind.section.F_bar),
         ),
-        trigger=None if local.trigger is None else messages.TriggerSetup(_rows(local.worth) or [], local.trigger),
-        sensor=_sensor(design, _common_noise(scenario)),
+        trigger=trigger,
+        sensor=_sensor(design, _common_noise_scale(scenario)),
         limits=b"" if agents.limits is None else pack(agents.limits[kind.agents]),
         noise=pack(agents.noise[kind.agents]) if isinstance(agents.noise, np.ndarray) else b"",
-        disturbance=recording,
-        centre=_centre(local, scenario.penalty),
-        place=place if scenario.fleet.is_mixed else None,
-        matrices={name: array.tolist() for name, array in local.matrices.items()},
+        disturbance=_recording(scenario, kind, design.tick_s),
+        centre=_centre(local_design, scenario.penalty),
+        place=place,
+        matrices={name: array.tolist() for name, array in local_design.matrices.items()},
     )
 
 
@@ -150,24 +146,43 @@ def _rows(matrix: Matrix | None) -> messages.MatrixRows | None:
     return None if matrix is None else matrix.tolist()
 
 
-def _common_noise(scenario: Scenario) -> float:
-    """One scale for all agents goes into the matrices."""
-    return 1.0 if isinstance(noise := scenario.agents.noise, np.ndarray) else noise
+def _recording(scenario: Scenario, kind: Kind, tick_s: float) -> messages.Recording | None:
+    """Return this kind's part of the recorded disturbance, if the scenario has one."""
+    disturbance = scenario.agents.disturbance
+    if not disturbance:
+        return None
+    staggered = len(disturbance.values) < scenario.agents.count
+    values = pack(disturbance.values if staggered else disturbance.values[kind.agents])
+    samples = disturbance.values.shape[1]
+    interval = round(disturbance.interval_s / tick_s)
+    return messages.Recording(values, samples, interval, staggered)
+
+
+def _common_noise_scale(scenario: Scenario) -> float:
+    """Return the scale of the noise that goes into the matrices. It is 1 if each agent has a scale of its own."""
+    noise = scenario.agents.noise
+    return 1.0 if isinstance(noise, np.ndarray) else noise
 
 
 def _dynamics(step: PlantStep, scenario: Scenario) -> Dynamics:
-    noise, (n, m) = _common_noise(scenario), step.Bu.shape
-    cost = np.hstack([step.cost[:, : n + m], noise * step.cost[:, n + m :]])
-    return Dynamics(
-        step.A.tolist(), step.Bu.tolist(), (noise * step.noise).tolist(), cost.tolist(), noise**2 * step.noise_cost
-    )
+    """Return one tick of a plant, with the noise scaled."""
+    scale = _common_noise_scale(scenario)
+    n, m = step.Bu.shape
+    # The cost's columns are for x, then u, and then the noise.
+    cost = np.hstack([step.cost[:, : n + m], scale * step.cost[:, n + m :]])
+    noise = scale * step.noise
+    return Dynamics(step.A.tolist(), step.Bu.tolist(), noise.tolist(), cost.tolist(), scale**2 * step.noise_cost)
 
 
-def _sensor(design: DiscreteDesign, noise: float) -> messages.SensorSetup | None:
-    if (found := design.filter) is None:
+def _sensor(design: DiscreteDesign, noise_scale: float) -> messages.SensorSetup | None:
+    kalman = design.filter
+    if kalman is None:
         return None
-    reading, error = (noise * square_root(M) for M in (found.sensor.V / design.tick_s, found.error))
-    return messages.SensorSetup(found.sensor.Cy.tolist(), found.gain.tolist(), reading.tolist(), error.tolist())
+    reading_noise = noise_scale * square_root(kalman.sensor.V / design.tick_s)
+    initial_error = noise_scale * square_root(kalman.error)
+    return messages.SensorSetup(
+        kalman.sensor.Cy.tolist(), kalman.gain.tolist(), reading_noise.tolist(), initial_error.tolist()
+    )
 
 
 def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup | None:
@@ -187,70 +202,10 @@ def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup 
 
 
 def _variants(scenario: Scenario) -> list[Variant]:
-    return [Variant(agents, _dynamics(step, scenario)) for agents, _, step in scenario.true_plants] + [
-        Variant(true.agents, model=true.plant.name, F_bar=_rows(scenario.plant_section.F_bar))
-        for true in scenario.agents.plants
-        if isinstance(true.plant, Plugin)
-    ]
-
-
-def _trace_stride(ticks: int, period: int, points: int) -> int:
-    """Coprime with the period, so that a thinned trace still visits every phase of it."""
-    stride = ceil_div(ticks, points)
-    while math.gcd(stride, period) > 1:
-        stride += 1
-    return stride
-
-
-def _close_up(scenario: Scenario) -> tuple[int, int]:
-    """By default a dozen periods: around the first scheduled change, or else from where the cost is measured."""
-    timing, agents, (start_s, stop_s, most) = scenario.timing, scenario.agents, scenario.options.close_up
-    length = min(int(np.clip(12 * timing.period + timing.delay, *CLOSE_UP_TICKS)), most, timing.ticks)
-    if start_s is not None:
-        start = timing.next_tick(start_s)
-        return start, min(start + length if stop_s is None else timing.next_tick(stop_s), timing.ticks)
-    changes = [rule.start for rules in scenario.network.values() for rule in rules]
-    changes += [left.ticks(timing)[0] for left in agents.departures]
-    # A set-point from a file changes all the time.
-    if agents.total and len(agents.total.values) <= MAX_STEPS:
-        changes += agents.total.ticks(timing.tick_s).tolist()
-    if changes := [tick for tick in changes if 0 < tick < timing.ticks]:
-        start = int(min(changes)) - length // 5
-    else:
-        start = 0 if any(kind.x0 is not None for kind in scenario.kinds) else timing.warmup
-    start = max(min(start, timing.ticks - length), 0)
-    return start, start + length
-
-
-def _cost_limit(scenario: Scenario, largest_share: float) -> float:
-    agents, timing = scenario.agents, scenario.timing
-    loudest, usual = float(np.max(agents.noise)), 0.0
-    forced = (
-        largest_share
-        if agents.limits is None
-        else max(largest_share, np.abs(np.clip(0, *agents.limits.swapaxes(0, 1))).max())
-    )
-    recorded = loudest * np.abs(agents.disturbance.values).max() if agents.disturbance else 0.0
-    for kind, (design, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
-        usual += max(loudest, 1) ** 2 * float(np.vdot(design.X_bar, kind.plant.Bw @ kind.plant.Bw.T)) * timing.tick_s
-        usual += _cost_of_holding(kind, forced, recorded) * timing.tick_s
-        if kind.x0 is not None:
-            usual += float(np.sum((kind.x0 @ design.X_bar) * kind.x0))
-    for some, plant, _ in scenario.true_plants:
-        # A stable true plant may simply be far more costly than the design's.
-        if plant.time_constant > 0:
-            x0, duration_s = (
-                np.zeros((1, plant.n)) if agents.x0 is None else agents.x0[some],
-                timing.ticks * timing.tick_s,
-            )
-            usual = max(usual, timing.tick_s * cost_without_control(plant, loudest**2, x0, 0, 0, duration_s))
-    return min(DIVERGED * (usual or 1.0), 1e140)
-
-
-def _cost_of_holding(kind: Kind, u: float, w: float) -> float:
-    """Roughly what inputs and disturbances of these sizes cost, at first or in the end."""
-    plant = kind.plant
-    if not (u or w):
-        return 0.0
-    settled = np.linalg.solve(plant.A, np.hstack([u * plant.Bu, w * plant.Bw]))
-    return float(np.sum((np.abs(plant.Cz) @ np.abs(settled)) ** 2) + np.sum((u * plant.Dzu) ** 2))
+    """Return the true plants that differ from the design's: first those with matrices, then the user's classes."""
+    variants = [Variant(agents, _dynamics(step, scenario)) for agents, _, step in scenario.true_plants]
+    for true_plant in scenario.agents.plants:
+        if isinstance(true_plant.plant, Plugin):
+            F_bar = _rows(scenario.plant_section.F_bar)
+            variants.append(Variant(true_plant.agents, model=true_plant.plant.name, F_bar=F_bar))
+    return variants

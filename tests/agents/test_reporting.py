@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import BEYOND, assert_accounted_for, assert_within_four_errors, cli, matrices, random_plant, run, scenario
 
 import h2coord
-from h2coord.launch import setup
+from h2coord.launch import metering
 from h2coord.sweeps.closed_form import long_run_cost
 from h2coord.wire.codec import decode_to_worker, encode
 from h2coord.wire.messages import Hello
@@ -121,7 +121,7 @@ def test_acknowledgement_keeps_the_constraint_under_any_uplink_fault(seed, times
 @pytest.mark.parametrize("link", ["network.uplink.outages", "network.partitions"])
 def test_memory_does_not_grow_through_an_outage(link, monkeypatch):
     # Memory goes with the length of a measurement, which in a short run would be cut by the batches.
-    monkeypatch.setattr(setup, "UNMEASURED_REPORTS", 300 * 50)
+    monkeypatch.setattr(metering, "UNMEASURED_REPORTS", 300 * 50)
 
     def peak(duration):
         keys = {link: {"agents": 1, "start": 5}, "exchange.acknowledge": True, "run.trace_points": 10}

@@ -8,7 +8,7 @@ from oracle import expected_costs, reports_in_averages
 from support import matrices, random_plant, run, scenario
 
 import h2coord
-from h2coord.launch import setup
+from h2coord.launch import metering
 from h2coord.metrics import held, meter, receptions, staleness
 from h2coord.results import window
 
@@ -106,7 +106,7 @@ def test_the_hub_forgets_no_round_that_still_matters(acknowledge, monkeypatch):
     settings = {"network": {"uplink": lossy, "downlink": lossy}, "run.duration": 500, "run.warmup": 300}
     settings |= {"exchange.acknowledge": acknowledge, "run.workers": 2}
     monkeypatch.setattr(window, "NEGLIGIBLE", 1e-30)
-    monkeypatch.setattr(setup, "UNMEASURED_REPORTS", 100)
+    monkeypatch.setattr(metering, "UNMEASURED_REPORTS", 100)
     # A tenth of the run's 2500 rounds.
     monkeypatch.setattr(staleness, "MAX_BYTES", 250 * (4 * 4 + 32))
     forgetful = run(settings)

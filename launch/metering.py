@@ -1,0 +1,167 @@
+"""What a run's workers are to measure: how often, which ticks to trace, and what cost counts as divergence."""
+
+import math
+
+import numpy as np
+
+from h2coord.common.arrays import ceil_div
+from h2coord.coordinator.virtual import MAX_TICKS
+from h2coord.scenario.kinds import Kind
+from h2coord.scenario.scenario import Scenario
+from h2coord.theory.response import cost_without_control
+from h2coord.wire.messages import Absence, Metering
+
+# A tick that costs this many times the open loop's is taken for divergence.
+DIVERGED = 1e10
+# Even the square of this cost does not overflow.
+HIGHEST_COST_LIMIT = 1e140
+# On the real clock a measurement comes at least this often, so that the run can be watched.
+LIVE_EVERY_S = 0.2
+# The hub keeps each agent's part of an incomplete round until its measurement has come. So a measurement spans only
+# this many reports of the whole fleet, though never fewer than this many rounds.
+UNMEASURED_REPORTS = 2**22
+FEWEST_UNMEASURED_ROUNDS = 4
+# By default the close-up shows this many periods, within these bounds on its ticks.
+CLOSE_UP_PERIODS = 12
+CLOSE_UP_TICKS = (200, 2000)
+# A set-point with more steps than this, as from a file, changes all the time. No step of it is worth a close-up.
+MAX_SET_POINT_STEPS = 100
+
+
+def make_metering(
+    scenario: Scenario, batch_edges: list[int], absences: list[Absence], largest_level: float, *, summed: bool
+) -> Metering:
+    """Return the metering that all kinds share. The matrices are left empty, for each kind to fill in.
+
+    `largest_level` is the largest magnitude among the levels of the set-point.
+    """
+    timing = scenario.timing
+    options = scenario.options
+    is_accounted = (
+        scenario.control_law.accounts_for_stale_reports
+        and scenario.reporting.trigger is None
+        and not scenario.fleet.is_mixed
+    )
+    lists_receptions = is_accounted and not summed
+
+    edges = set(batch_edges)
+    for absence in absences:
+        edges.update((absence.start, absence.stop))
+
+    stride = _trace_stride(timing.ticks, timing.period, options.trace_points)
+    needs_close_up = stride > 1 and options.trace_agents
+    return Metering(
+        edges=sorted(edges),
+        longest=_longest_measurement(scenario, lists_receptions=lists_receptions),
+        trace_stride=stride,
+        traced=options.trace_agents,
+        saving=[],
+        covariance=[],
+        cost_limit=_cost_limit(scenario, largest_level),
+        # At least a grant and a measurement, so that the ages can be cut where another worker diverged.
+        memory=min(max(scenario.discrete.memory, 2 * MAX_TICKS), timing.ticks),
+        warmup=timing.warmup,
+        uptakes=lists_receptions,
+        close_up=_close_up(scenario) if needs_close_up else (0, 0),
+        penalty=scenario.penalty or 0,
+    )
+
+
+def _longest_measurement(scenario: Scenario, *, lists_receptions: bool) -> int:
+    """Return the most ticks that one measurement may span."""
+    timing = scenario.timing
+    longest = MAX_TICKS
+    if lists_receptions:
+        rounds = max(FEWEST_UNMEASURED_ROUNDS, UNMEASURED_REPORTS // scenario.agents.count)
+        longest = min(longest, rounds * timing.period)
+    if scenario.options.clock == "real":
+        longest = min(longest, math.ceil(LIVE_EVERY_S * scenario.options.speed / timing.tick_s))
+    return longest
+
+
+def _trace_stride(ticks: int, period: int, points: int) -> int:
+    """Return the ticks between trace points. It is coprime with the period, so the trace visits every phase."""
+    stride = ceil_div(ticks, points)
+    while math.gcd(stride, period) > 1:
+        stride += 1
+    return stride
+
+
+def _close_up(scenario: Scenario) -> tuple[int, int]:
+    """Return the start and the stop of the stretch in which every tick is traced.
+
+    By default it is around the first scheduled change, or else where the response or the measured cost begins.
+    """
+    timing = scenario.timing
+    start_s, stop_s, most_ticks = scenario.options.close_up
+    usual_length = int(np.clip(CLOSE_UP_PERIODS * timing.period + timing.delay, *CLOSE_UP_TICKS))
+    length = min(usual_length, most_ticks, timing.ticks)
+
+    if start_s is not None:
+        start = timing.next_tick(start_s)
+        stop = start + length if stop_s is None else timing.next_tick(stop_s)
+        return start, min(stop, timing.ticks)
+
+    changes = _scheduled_changes(scenario)
+    if changes:
+        lead_in = length // 5
+        start = int(min(changes)) - lead_in
+    elif any(kind.x0 is not None for kind in scenario.kinds):
+        start = 0
+    else:
+        start = timing.warmup
+    start = max(min(start, timing.ticks - length), 0)
+    return start, start + length
+
+
+def _scheduled_changes(scenario: Scenario) -> list[float]:
+    """Return the ticks within the run on which a link rule begins, agents leave, or the set-point steps."""
+    timing = scenario.timing
+    agents = scenario.agents
+    changes = [rule.start for rules in scenario.network.values() for rule in rules]
+    changes += [departure.ticks(timing)[0] for departure in agents.departures]
+    if agents.total and len(agents.total.values) <= MAX_SET_POINT_STEPS:
+        changes += agents.total.ticks(timing.tick_s).tolist()
+    return [tick for tick in changes if 0 < tick < timing.ticks]
+
+
+def _cost_limit(scenario: Scenario, largest_level: float) -> float:
+    """Return the cost of one agent in one tick above which the loop is taken to have diverged."""
+    agents = scenario.agents
+    tick_s = scenario.timing.tick_s
+    loudest_noise = float(np.max(agents.noise))
+
+    forced_input = largest_level
+    if agents.limits is not None:
+        # Limits that exclude zero force an input too.
+        lower, upper = agents.limits.swapaxes(0, 1)
+        forced_input = max(largest_level, np.abs(np.clip(0, lower, upper)).max())
+    largest_disturbance = loudest_noise * np.abs(agents.disturbance.values).max() if agents.disturbance else 0.0
+
+    usual_cost = 0.0
+    for kind, (design, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
+        open_loop_cost = float(np.vdot(design.X_bar, kind.plant.Bw @ kind.plant.Bw.T))
+        usual_cost += max(loudest_noise, 1) ** 2 * open_loop_cost * tick_s
+        usual_cost += _cost_of_holding(kind, forced_input, largest_disturbance) * tick_s
+        if kind.x0 is not None:
+            usual_cost += float(np.sum((kind.x0 @ design.X_bar) * kind.x0))
+
+    # A stable true plant may simply be far more costly than the design's.
+    duration_s = scenario.timing.ticks * tick_s
+    for members, plant, _ in scenario.true_plants:
+        if plant.time_constant > 0:
+            x0 = np.zeros((1, plant.n)) if agents.x0 is None else agents.x0[members]
+            open_loop_cost = cost_without_control(plant, loudest_noise**2, x0, 0, 0, duration_s)
+            usual_cost = max(usual_cost, tick_s * open_loop_cost)
+    return min(DIVERGED * (usual_cost or 1.0), HIGHEST_COST_LIMIT)
+
+
+def _cost_of_holding(kind: Kind, u: float, w: float) -> float:
+    """Return roughly what constant inputs and disturbances of these sizes cost, at first or in the end."""
+    if not (u or w):
+        return 0.0
+    plant = kind.plant
+    settled_states = np.linalg.solve(plant.A, np.hstack([u * plant.Bu, w * plant.Bw]))
+    state_cost = np.sum((np.abs(plant.Cz) @ np.abs(settled_states)) ** 2)
+    input_cost = np.sum((u * plant.Dzu) ** 2)
+    return float(state_cost + input_cost)
