@@ -1,4 +1,9 @@
-"""Many runs at once: on a process for each core, or on a Dask cluster."""
+"""Many runs at once: on a process for each core, or on a Dask cluster.
+
+A pool is a function that submits a job and returns a future of its record, together with the pool's width.
+`local_pool` makes one from child processes, each of which runs this module and takes one job at a time.
+`cluster.cluster_pool` makes one from Dask tasks, each of which calls `perform`. `run_jobs` keeps either kind busy.
+"""
 
 import faulthandler
 import os
@@ -20,76 +25,104 @@ from h2coord.metrics.record import Record
 Key = TypeVar("Key")
 Submit = Callable[[Job], "Future[Record]"]
 
+HEARTBEAT_S = 1
+# A child kills itself if Python is blocked for this much longer than run.timeout.
+WATCHDOG_MARGIN_S = 5
+LONGEST_WATCHDOG_S = 10**8  # faulthandler refuses a time that is too long.
+WATCHDOG_EXIT_CODE = 1
+
 
 def perform(job: Job) -> Record:
     """Run a job in a process that is not ours to end. The user's code may hang, so it gets a process of its own."""
-    if not (job.aggregator or any(worker.plugins for worker in job.workers)):
-        return _run(job, lambda: None)
+    has_user_code = job.aggregator or any(worker.plugins for worker in job.workers)
+    if not has_user_code:
+        return _run_for_totals(job, lambda: None)
     with local_pool(1) as (submit, _):
         return submit(job).result()
 
 
-def _run(job: Job, while_waiting: Callable[[], None]) -> Record:
-    """Keeps only the totals."""
+def _run_for_totals(job: Job, heartbeat: Callable[[], None]) -> Record:
+    """Run a job, and return its record without traces or drops. `heartbeat` is called regularly meanwhile."""
     sys.path += [folder for folder in job.import_path if folder not in sys.path]
-    # First, because once the run's thread starts, the user's code may never let this one go on.
-    while_waiting()
+    # The first beat comes before the run's thread starts, since the user's code may never let this thread go on.
+    heartbeat()
     launch = Launch(job, disposable=True)
-    while not launch.wait_until(lambda: False, 1):
-        while_waiting()
+    while not launch.wait_until(lambda: False, HEARTBEAT_S):
+        heartbeat()
     assert launch.record
     return replace(launch.record, traces={}, drops={})
 
 
-@contextmanager
-def local_pool(width: int, ready: int = 0) -> Iterator[tuple[Submit, int]]:
-    """A run that takes its process down with it costs only itself. `ready` processes start before any job comes."""
-    idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
-    children: list[Child] = []
-    starting, closed = threading.Lock(), threading.Event()
+class _ChildPool:
+    """Child processes that each run one job at a time. A child is started whenever a job finds none idle."""
 
-    def start_child() -> None:
-        children.append(Child("h2coord.launch.batch"))
-        idle.put(children[-1])
+    def __init__(self) -> None:
+        self.children: list[Child] = []
+        self._idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._accepts_jobs = True
 
-    def in_child(job: Job) -> Record:
-        with starting:
-            if closed.is_set():
+    def start_child(self) -> None:
+        child = Child("h2coord.launch.batch")
+        self.children.append(child)
+        self._idle.put(child)
+
+    def run(self, job: Job) -> Record:
+        """Run a job in a child, and wait for its record. Several threads call this at once."""
+        with self._lock:
+            if not self._accepts_jobs:
                 return Record("interrupted")
-            if idle.empty():
-                start_child()
-            child = idle.get()
+            if self._idle.empty():
+                self.start_child()
+            child = self._idle.get()
+
         child.send(job)
-        if (record := child.receive()) is None:
-            code = child.kill()
-            stuck = " It does that if the user's code blocks Python for longer than run.timeout." * (code == 1)
-            return Record("failed", f"The run's process {describe_exit(code)}.{stuck}")
-        assert isinstance(record, Record)
-        if record.status == "failed":  # One of its threads may still be stuck.
+        record: Record | None = child.receive()
+        if record is None:
+            exit_code = child.kill()
+            reason = f"The run's process {describe_exit(exit_code)}."
+            if exit_code == WATCHDOG_EXIT_CODE:
+                reason += " It does that if the user's code blocks Python for longer than run.timeout."
+            return Record("failed", reason)
+
+        if record.status == "failed":  # One of the child's threads may still be stuck.
             child.kill()
             child.close()
         else:
-            idle.put(child)
+            self._idle.put(child)
         return record
 
+    def refuse_jobs(self) -> None:
+        """Take no more jobs. Once this returns, no further child is started."""
+        with self._lock:
+            self._accepts_jobs = False
+
+
+@contextmanager
+def local_pool(width: int, ready: int = 0) -> Iterator[tuple[Submit, int]]:
+    """Open a pool of up to `width` processes, of which `ready` start before any job comes.
+
+    A run that takes its process down with it costs only itself.
+    """
+    pool = _ChildPool()
     with ExitStack() as cleanup, ThreadPoolExecutor(width) as threads:
         try:
             for _ in range(min(ready, width)):
-                start_child()
-            yield (lambda job: threads.submit(in_child, job)), width
+                pool.start_child()
+            yield (lambda job: threads.submit(pool.run, job)), width
         finally:
-            with starting:
-                closed.set()
-            for child in children:
+            pool.refuse_jobs()
+            for child in pool.children:
                 child.kill()
+                # The pipes are closed only after the threads that read them have ended.
                 cleanup.callback(child.close)
 
 
 def run_jobs(jobs: Iterable[tuple[Key, Job]], submit: Submit, width: int) -> Iterator[tuple[Key, Record]]:
-    """In the order in which they end. Jobs are drawn only as they are needed."""
+    """Yield each job's key and record, in the order in which they end. Jobs are drawn only as they are needed."""
     running: dict[Future[Record], Key] = {}
 
-    def collect() -> Iterator[tuple[Key, Record]]:
+    def collect_finished() -> Iterator[tuple[Key, Record]]:
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             try:
                 record = future.result()
@@ -100,12 +133,13 @@ def run_jobs(jobs: Iterable[tuple[Key, Job]], submit: Submit, width: int) -> Ite
     for key, job in jobs:
         running[submit(job)] = key
         while len(running) > width:
-            yield from collect()
+            yield from collect_finished()
     while running:
-        yield from collect()
+        yield from collect_finished()
 
 
 def _serve(parent: Pipes) -> None:
+    """Run the parent's jobs one after another, in a child of `local_pool`."""
     jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -117,9 +151,10 @@ def _serve(parent: Pipes) -> None:
     threading.Thread(target=listen, daemon=True).start()
     while True:
         job = jobs.get()
-        # Code that never lets go of the interpreter also stops our own time-out, but not this one.
-        limit_s = min(job.setup.schedule.timeout_s + 5, 10**8)
-        record = _run(job, partial(faulthandler.dump_traceback_later, limit_s, exit=True))
+        # Code that never lets go of the interpreter also stops our own time-out, but not faulthandler's.
+        limit_s = min(job.setup.schedule.timeout_s + WATCHDOG_MARGIN_S, LONGEST_WATCHDOG_S)
+        restart_watchdog = partial(faulthandler.dump_traceback_later, limit_s, exit=True)
+        record = _run_for_totals(job, restart_watchdog)
         faulthandler.cancel_dump_traceback_later()
         parent.send(record)
 

@@ -1,4 +1,4 @@
-"""The line to a Dask scheduler: reaching it, checking that its cluster can run our tasks, and noticing its loss."""
+"""The connection to a Dask scheduler: making it, checking that the cluster can run our tasks, and noticing its loss."""
 
 import asyncio
 import importlib
@@ -14,6 +14,8 @@ from h2coord.launch.preflight import require_extra
 
 CONNECT_S = 10
 ANSWER_S = 30
+POLL_S = 0.25
+CLOSE_S = 2
 TLS_HELP = (
     "For TLS, name your certificate files in DASK_DISTRIBUTED__COMM__TLS__CA_FILE, "
     "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY."
@@ -21,17 +23,20 @@ TLS_HELP = (
 
 
 def dask() -> Any:
-    """Dask is an extra, and slow to import."""
+    """Return the module `distributed`. It is imported late, being an extra and slow to import."""
     return importlib.import_module("distributed")
 
 
 class Cluster:
+    """A Dask client whose failures are told in words that the user can act on."""
+
     def __init__(self, address: str) -> None:
         require_extra("distributed", "cluster", "--cluster")
         self.address = address
-        self._summons: Any = None
-        logging.getLogger("distributed.client").addFilter(_is_news)
-        # Made in two steps, since a client that fails to connect must be closed too, or it hangs when collected.
+        self._demand_task: Any = None
+        logging.getLogger("distributed.client").addFilter(_is_worth_logging)
+
+        # The client is made in two steps. One that fails to connect must be closed too, or it hangs when collected.
         self.client = dask().Client.__new__(dask().Client)
         try:
             with warnings.catch_warnings():
@@ -50,7 +55,7 @@ class Cluster:
         return ScenarioError(f"--cluster {self.address}: {why}")
 
     def threads(self) -> dict[str, int]:
-        """Of each Dask worker. Raises if the scheduler is lost."""
+        """Return the number of threads of each Dask worker. Raises if the scheduler is lost."""
         if not self.connected:
             raise ConnectionError("it closed the connection")
         return dict(self.client.nthreads(callback_timeout=ANSWER_S))
@@ -59,67 +64,83 @@ class Cluster:
     def connected(self) -> bool:
         return bool(self.client.status == "running")
 
-    def loss(self, error: Exception | None = None) -> str:
+    def describe_loss(self, error: Exception | None = None) -> str:
         why = _describe(error) if error and self.connected else "it closed the connection"
         return f"The Dask scheduler at {self.address} was lost ({why}). Restart it, and run this again."
 
-    def muster(self, patience_s: float | None) -> dict[str, int]:
-        """As `threads`, once they are checked. Given patience, it waits that long for a first worker."""
+    def checked_threads(self, patience_s: float | None) -> dict[str, int]:
+        """Check the cluster's software, and return `threads`. Raises ScenarioError if the cluster cannot be used.
+
+        If there is no worker, this waits up to `patience_s` for the first. None does not wait.
+        """
         try:
             if patience_s is not None and not self.threads():
                 self._check_software()
-                self._summon(patience_s)
+                self._wait_for_a_worker(patience_s)
             self._check_software()
             return self.threads()
         except ScenarioError:
             raise
         except Exception as error:  # A scheduler that is lost fails in many ways.
-            raise ScenarioError(self.loss(error)) from None
+            raise ScenarioError(self.describe_loss(error)) from None
 
-    def _summon(self, patience_s: float) -> None:
+    def _wait_for_a_worker(self, patience_s: float) -> None:
         # An adaptive cluster starts a worker only for a task, and keeps its last one while that holds a result.
-        self._summons = self.client.submit(int, pure=False)
+        self._demand_task = self.client.submit(int, pure=False)
         deadline_s = system.now() + patience_s
         while not self.threads():
             if system.now() > deadline_s:
-                raise self._refusal(no_workers(patience_s))
+                raise self._refusal(describe_no_workers(patience_s))
             with suppress(Exception):  # Only the worker matters, and not what became of the task.
-                self._summons.exception(timeout=0.25)
+                self._demand_task.exception(timeout=POLL_S)
 
     def _check_software(self) -> None:
-        """Asks without pickles, as those are what another Python or h2coord cannot be trusted to read."""
-        ask = self.client.sync
-        found = ask(self.client.get_versions, packages=["h2coord"], callback_timeout=ANSWER_S)
-        ours, python = found["client"]["packages"]["h2coord"], "{}.{}".format(*sys.version_info)
-        workers = {f"the Dask worker {name}": has for name, has in found["workers"].items() if "host" in has}
-        for who, has in workers.items():
-            if (theirs := ".".join(has["host"]["python"].split(".")[:2])) != python:
+        """Refuse a cluster with another version of Python or of h2coord.
+
+        This asks without pickles, as those are what another version cannot be trusted to read.
+        """
+        versions = self.client.sync(self.client.get_versions, packages=["h2coord"], callback_timeout=ANSWER_S)
+        local_h2coord = versions["client"]["packages"]["h2coord"]
+        local_python = "{}.{}".format(*sys.version_info)
+        workers = {
+            f"the Dask worker {name}": software for name, software in versions["workers"].items() if "host" in software
+        }
+
+        for who, software in workers.items():
+            remote_python = ".".join(software["host"]["python"].split(".")[:2])
+            if remote_python != local_python:
                 raise self._refusal(
-                    f"{who} runs Python {theirs}, and this is Python {python}. "
+                    f"{who} runs Python {remote_python}, and this is Python {local_python}. "
                     "Classes travel as bytecode, so use one version on both."
                 )
+
         # The scheduler unpickles each task too.
-        for who, has in {"the Dask scheduler": found["scheduler"], **workers}.items():
-            if ours and (theirs := has["packages"]["h2coord"]) != ours:
+        processes = {"the Dask scheduler": versions["scheduler"], **workers}
+        if not local_h2coord:
+            return
+        for who, software in processes.items():
+            remote_h2coord = software["packages"]["h2coord"]
+            if remote_h2coord != local_h2coord:
+                installed = f"h2coord {remote_h2coord}" if remote_h2coord else "no h2coord"
                 raise self._refusal(
-                    f"{who} has {f'h2coord {theirs}' if theirs else 'no h2coord'}, and this is h2coord {ours}. "
+                    f"{who} has {installed}, and this is h2coord {local_h2coord}. "
                     "Install this version there, and start it again."
                 )
 
     def close(self) -> None:
         with suppress(Exception):  # A scheduler that hangs does not say goodbye.
-            self.client.close(timeout=2)
+            self.client.close(timeout=CLOSE_S)
 
 
-def no_workers(waited_s: float) -> str:
+def describe_no_workers(waited_s: float) -> str:
     return (
         f"the cluster had no workers for {waited_s:g} s. "
         "Start some with `dask worker`, or raise run.start_timeout if they are on their way."
     )
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """A client that is closed while it tries to reconnect logs its own cancellation, with a traceback."""
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the traceback of its own cancellation, which a client logs if it is closed while it tries to reconnect."""
     return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 

@@ -1,4 +1,7 @@
-"""The process that forks one Dask worker's share of the agents. It takes them with it if that worker dies."""
+"""The process that forks one Dask worker's share of a run's workers, and kills them if that Dask worker dies.
+
+Its parent is the Dask task `cluster.host_workers`, which sends the jobs and gets back the exit codes.
+"""
 
 import os
 import threading
@@ -16,15 +19,19 @@ def _die_with(parent: Pipes) -> None:
 
 def main() -> None:
     parent = parent_pipes()
-    if not (order := parent.receive()):
+    order = parent.receive()
+    if not order:
         return
     jobs, address, start_method = order
+
     raise_open_file_limit()
     processes = WorkerProcesses(quiet=False)
     processes.start(jobs, start_method)
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    parent.send(dict(processes.wait_for_exits(address)))
-    threading.Event().wait()
+
+    exit_codes = dict(processes.wait_for_exits(address))
+    parent.send(exit_codes)
+    threading.Event().wait()  # The parent kills this process.
 
 
 if __name__ == "__main__":

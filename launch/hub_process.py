@@ -1,4 +1,7 @@
-"""The hub's own process. The launcher starts it, sends it a job, and hears from it over a pipe."""
+"""The hub's own process. The launcher starts it, sends it a job, and hears from it over a pipe.
+
+The workers are forked first, while this process still has no thread and no socket.
+"""
 
 import pickle
 import queue
@@ -19,19 +22,22 @@ from h2coord.metrics.record import Record
 from h2coord.wire.messages import Log
 
 LAUNCHER_DIED = "The launcher died, so the hub stopped the run."
+# Logs must not pile up behind a launcher that is suspended or slow.
 MAX_WAITING_LOGS = 100_000
+# A batch scheduler signals all the processes of a job, and the hub's turn may come this long after another's.
+SIGTERM_LAG_S = 0.3
 
 
 class PipedLauncher:
-    """Threads do the reading and writing, so a launcher that is suspended cannot hold up the run."""
+    """The launcher as the hub sees it. Threads read and write, so a suspended launcher cannot hold up the run."""
 
     def __init__(self, pipes: Pipes) -> None:
         self._pipes = pipes
         self.commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
         self._news: queue.Queue[News] = queue.Queue()
         self.gone = threading.Event()
-        for task in (self._read, self._write):
-            threading.Thread(target=task, daemon=True).start()
+        threading.Thread(target=self._read, daemon=True).start()
+        threading.Thread(target=self._write, daemon=True).start()
 
     def _read(self) -> None:
         while command := self._pipes.receive():
@@ -45,7 +51,6 @@ class PipedLauncher:
             self._news.task_done()
 
     def tell(self, news: News) -> None:
-        # Logs must not pile up behind a launcher that is suspended or slow.
         if not isinstance(news, Log) or self._news.qsize() < MAX_WAITING_LOGS:
             self._news.put(news)
 
@@ -65,32 +70,44 @@ def main() -> None:
     raise_open_file_limit()
     if job.setup.schedule.clock == "virtual":
         prefer_throughput()
-    processes = WorkerProcesses(quiet=True)
-    record = None
-    try:
-        processes.start({} if job.on_cluster else dict(enumerate(job.workers)), job.start_method)
-    except OSError as error:
-        processes.dismiss(0)
-        record = Record("failed", f"Cannot start {len(job.workers)} workers: {error.strerror}. Lower run.workers.")
-    launcher = PipedLauncher(pipes)
-    terminated: list[int] = []
 
-    def terminate(number: int, frame: object) -> None:
-        terminated.append(number)
+    processes = WorkerProcesses(quiet=True)
+    failure = _start_workers(job, processes)
+    launcher = PipedLauncher(pipes)
+    terminated = False
+
+    def on_sigterm(number: int, frame: object) -> None:
+        nonlocal terminated
+        terminated = True
         launcher.commands.put(EndRun("interrupted", TERMINATED))
 
-    signal.signal(signal.SIGTERM, terminate)
-    record = record or run_hub(job, launcher, processes)
-    # A scheduler signals all the processes of a job, and the hub's turn may come just after another's.
-    if record.status == "failed" and ("SIGTERM" in record.reason or record.reason == LAUNCHER_DIED) and not terminated:
-        time.sleep(0.3)
-    if record.status == "failed" and terminated:
-        record = replace(record, status="interrupted", reason=TERMINATED)
+    signal.signal(signal.SIGTERM, on_sigterm)
+    record = failure or run_hub(job, launcher, processes)
+
+    if record.status == "failed":
+        may_be_sigterm = "SIGTERM" in record.reason or record.reason == LAUNCHER_DIED
+        if may_be_sigterm and not terminated:
+            time.sleep(SIGTERM_LAG_S)
+        if terminated:
+            record = replace(record, status="interrupted", reason=TERMINATED)
     launcher.tell(record)
+
     # A launcher that has got the record kills this process. If its pipe closes instead, it has died.
     launcher.gone.wait()
     if job.rescue:
-        pickle.loads(job.rescue)(record)
+        save_record = pickle.loads(job.rescue)
+        save_record(record)
+
+
+def _start_workers(job: Job, processes: WorkerProcesses) -> Record | None:
+    """Start the workers, unless Dask does. Returns the run's final record if they cannot be started."""
+    workers = {} if job.on_cluster else dict(enumerate(job.workers))
+    try:
+        processes.start(workers, job.start_method)
+    except OSError as error:
+        processes.dismiss(0)
+        return Record("failed", f"Cannot start {len(job.workers)} workers: {error.strerror}. Lower run.workers.")
+    return None
 
 
 if __name__ == "__main__":

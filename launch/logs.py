@@ -10,23 +10,24 @@ from h2coord.coordinator.hub import RunEnded
 from h2coord.wire.messages import Log
 
 RUN_LOGGER = "h2coord.run"
-MAX_LINES = 5000
-MAX_TEXT = 10_000
-MAX_UNSENT = 1000
+MAX_LINES = 5000  # in a result's log
+MAX_TEXT = 10_000  # characters in one forwarded record
+MAX_UNSENT = 1000  # records that wait in a worker, beyond which the oldest are dropped
 
 # A run's result says all that matters, so nothing is printed unless the user asks.
 logging.getLogger(RUN_LOGGER).addHandler(logging.NullHandler())
 
 
 def emit(entry: Log) -> None:
-    """Hand a record from another process to this one's handlers."""
-    if (logger := logging.getLogger(entry.name)).isEnabledFor(entry.level):
+    """Hand a record from another process to the handlers of this process."""
+    logger = logging.getLogger(entry.name)
+    if logger.isEnabledFor(entry.level):
         record = logger.makeRecord(entry.name, entry.level, entry.file, entry.line, entry.text, (), None)
         logger.handle(record)
 
 
 def current_levels() -> dict[str, int]:
-    """The levels that the user has set here, for a worker to log as much."""
+    """Return the levels that the user has set here, by logger, so that a worker can log as much."""
     loggers = {"": logging.root, **logging.root.manager.loggerDict}
     return {
         name: logger.level for name, logger in loggers.items() if isinstance(logger, logging.Logger) and logger.level
@@ -38,7 +39,8 @@ class Forwarder(logging.Handler):
 
     def __init__(self, run: str, levels: dict[str, int]) -> None:
         super().__init__()
-        self._run, self._unsent = run, deque[Log](maxlen=MAX_UNSENT)
+        self._run = run
+        self._unsent: deque[Log] = deque(maxlen=MAX_UNSENT)
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
         logging.root.addHandler(self)
@@ -49,13 +51,19 @@ class Forwarder(logging.Handler):
         except Exception:  # The user's format may not fit its arguments.
             self.handleError(record)
             return
-        name, file, text = (part.encode(errors="replace").decode() for part in (record.name, record.pathname, text))
+        name = _encodable(record.name)
+        file = _encodable(record.pathname)
         if not name.startswith("h2coord."):
-            self._unsent.append(Log(self._run, name, record.levelno, text, file, record.lineno))
+            self._unsent.append(Log(self._run, name, record.levelno, _encodable(text), file, record.lineno))
 
     def take(self) -> Iterator[Log]:
         while self._unsent:
             yield self._unsent.popleft()
+
+
+def _encodable(text: str) -> str:
+    """Replace the lone surrogates, which UTF-8 cannot carry."""
+    return text.encode(errors="replace").decode()
 
 
 class RunLog(list[str]):
@@ -63,23 +71,25 @@ class RunLog(list[str]):
 
     def add(self, level: int, text: str) -> None:
         if len(self) < MAX_LINES:
-            stamp = datetime.now().astimezone().isoformat(timespec="milliseconds")
-            self.append(f"{stamp} {logging.getLevelName(level)} {text}")
+            time = datetime.now().astimezone().isoformat(timespec="milliseconds")
+            self.append(f"{time} {logging.getLevelName(level)} {text}")
         elif len(self) == MAX_LINES:
             self.append(f"Only the first {MAX_LINES} lines are kept.")
 
 
 class RowFile:
-    """Appends whole rows, so that a hub that is killed leaves no half of one."""
+    """Appends whole rows, so that a hub that is killed leaves no half row."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._rows = path, list[str]()
+        self._path = path
+        self._rows: list[str] = []
 
     def add(self, row: str) -> None:
         self._rows.append(row)
 
     def flush(self) -> None:
-        rows, self._rows = self._rows, []
+        rows = self._rows
+        self._rows = []
         try:
             with self._path.open("ab") as file:
                 file.write("".join(rows).encode())

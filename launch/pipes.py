@@ -18,22 +18,26 @@ from h2coord.common import system
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# The child writes this before its first message, to set its messages apart from whatever it printed earlier.
 GREETING = b"\0h2coord\n"
 
 
 class Pipes:
+    """One end of a two-way channel of pickled messages. Any thread may send."""
+
     def __init__(self, reader: IO[bytes], writer: IO[bytes]) -> None:
-        self._reader, self._writer = reader, writer
+        self._reader = reader
+        self._writer = writer
         self._writing = threading.Lock()
 
     def send(self, message: object) -> None:
-        """Dropped if the other side is gone, which `receive` then shows."""
+        """Send a message. It is dropped if the other side is gone, which `receive` then shows."""
         with self._writing, suppress(OSError, ValueError):
             pickle.dump(message, self._writer, protocol=5)
             self._writer.flush()
 
     def receive(self) -> Any:
-        """None once the other side is gone."""
+        """Wait for the next message. Returns None once the other side is gone."""
         try:
             return pickle.load(self._reader)
         except (EOFError, pickle.UnpicklingError, OSError, ValueError):
@@ -49,13 +53,15 @@ class Child(Pipes):
     """The parent's end. With `own_group`, Ctrl-C does not reach the child, and `kill` takes its children too."""
 
     def __init__(self, module: str, import_path: list[str] | None = None, *, own_group: bool = True) -> None:
-        path = [entry or str(os.getcwd()) for entry in sys.path] + (import_path or [])  # noqa: PTH109
+        path = [entry or os.getcwd() for entry in sys.path]  # noqa: PTH109
+        path += import_path or []
+        group_options = system.own_group() if own_group else {}
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**os.environ, **ONE_BLAS_THREAD, "PYTHONPATH": os.pathsep.join(path)},
-            **system.own_group() if own_group else {},
+            **group_options,
         )
         assert self._process.stdin and self._process.stdout
         super().__init__(self._process.stdout, self._process.stdin)
@@ -65,13 +71,21 @@ class Child(Pipes):
         self._ending = threading.Lock()
 
     def receive(self) -> Any:
-        # Whatever Python printed as it started, as from sitecustomize, comes before the child's greeting.
-        with suppress(OSError, ValueError):
-            while not self._greeted and (line := self._reader.readline()):
-                self._greeted = line.endswith(GREETING)
-                if printed := line.removesuffix(GREETING).rstrip():
-                    print(printed.decode(errors="replace"), file=sys.stderr)
+        if not self._greeted:
+            self._await_greeting()
         return super().receive()
+
+    def _await_greeting(self) -> None:
+        """Pass on to standard error whatever Python printed as it started, as from sitecustomize."""
+        with suppress(OSError, ValueError):
+            while not self._greeted:
+                line = self._reader.readline()
+                if not line:
+                    return
+                self._greeted = line.endswith(GREETING)
+                printed = line.removesuffix(GREETING).rstrip()
+                if printed:
+                    print(printed.decode(errors="replace"), file=sys.stderr)
 
     def kill(self) -> int:
         """End the child, wait for it, and return its exit code."""
@@ -84,25 +98,32 @@ class Child(Pipes):
 
 
 def parent_pipes() -> Pipes:
-    """The child's end. Whatever the child prints goes to standard error from here on."""
+    """Return the child's end. Whatever the child prints goes to standard error from here on."""
     system.bind_children()
-    nothing = os.open(os.devnull, os.O_RDWR)  # It becomes standard error, if that was closed.
-    reader, writer = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(nothing, 0)
+    null = os.open(os.devnull, os.O_RDWR)  # This becomes standard error, if that was closed.
+
+    # Move the pipes off standard input and output, where the user's code could read or write them.
+    reader = os.fdopen(os.dup(0), "rb")
+    writer = os.fdopen(os.dup(1), "wb")
+    os.dup2(null, 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     with suppress(OSError):
         os.write(writer.fileno(), GREETING)
+
+    def replace_pipes_by_null() -> None:
+        os.dup2(0, reader.fileno())
+        os.dup2(0, writer.fileno())
+
     # A forked worker that kept the pipes open would hide this process's death.
-    system.after_fork(lambda: [os.dup2(0, pipe.fileno()) for pipe in (reader, writer)])
+    system.after_fork(replace_pipes_by_null)
     return Pipes(reader, writer)
 
 
 def describe_exit(code: int) -> str:
+    """Say how a process ended, in words that follow its name."""
     if code >= 0:
         return f"exited with status {code}"
-    return (
-        f"was killed by {signal.Signals(-code).name}"
-        if -code in set(signal.Signals)
-        else f"was killed by signal {-code}"
-    )
+    if -code in set(signal.Signals):
+        return f"was killed by {signal.Signals(-code).name}"
+    return f"was killed by signal {-code}"

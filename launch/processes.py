@@ -37,25 +37,27 @@ class WorkerProcesses:
         self._unconnected: list[Connection] = []
 
     def start(self, jobs: dict[int, WorkerJob], method: str) -> None:
+        """Start a process for each job, by worker number. The processes wait for `connect`."""
         context: Any = multiprocessing.get_context(method)
         # The collector would otherwise write to every object, and so unshare their pages.
         gc.freeze()
         for number, job in jobs.items():
-            theirs, ours = context.Pipe(duplex=False)
-            process = context.Process(target=_work, args=(job, theirs, os.getpid(), self._quiet))
+            receiver, sender = context.Pipe(duplex=False)
+            process = context.Process(target=_work, args=(job, receiver, os.getpid(), self._quiet))
             process.start()
-            theirs.close()
+            receiver.close()
             self._processes[number] = process
-            self._unconnected.append(ours)
+            self._unconnected.append(sender)
 
     def connect(self, address: str) -> None:
+        """Tell the hub's address to the workers that do not have it yet."""
         for pipe in self._unconnected:
             with pipe, suppress(OSError):
                 pipe.send(address)
         self._unconnected.clear()
 
     def wait_for_exits(self, address: str) -> Iterator[tuple[int, int]]:
-        """Connect the workers, and give each one's number and exit code as it ends."""
+        """Connect the workers, and yield each worker's number and exit code as it ends."""
         try:
             self.connect(address)
             while self._processes:
@@ -68,13 +70,16 @@ class WorkerProcesses:
         return {number: process.pid for number, process in self._processes.items() if process.pid}
 
     def ended(self, timeout_s: float = 0) -> dict[int, int]:
-        """The exit codes of the workers that have ended since the last call."""
-        over = system.wait_for_any([process.sentinel for process in self._processes.values()], timeout_s)
-        return {
-            number: self.kill(number) for number, process in list(self._processes.items()) if process.sentinel in over
-        }
+        """Return the exit codes of the workers that have ended since the last call, by number."""
+        ready = system.wait_for_any([process.sentinel for process in self._processes.values()], timeout_s)
+        exit_codes = {}
+        for number, process in list(self._processes.items()):
+            if process.sentinel in ready:
+                exit_codes[number] = self.kill(number)
+        return exit_codes
 
     def kill(self, number: int) -> int:
+        """End a worker if it still runs, forget it, and return its exit code."""
         process = self._processes.pop(number)
         process.kill()
         process.join()
@@ -83,30 +88,38 @@ class WorkerProcesses:
         return code
 
     def dismiss(self, grace_s: float) -> None:
+        """Give the workers this long to end by themselves, and then kill the rest."""
         deadline_s = system.now() + grace_s
-        while self._processes and (left_s := deadline_s - system.now()) > 0:
+        while self._processes:
+            left_s = deadline_s - system.now()
+            if left_s <= 0:
+                break
             self.ended(left_s)
+
+        # Signal them all before waiting for any.
         for process in self._processes.values():
             process.kill()
         for number in list(self._processes):
             self.kill(number)
 
 
-def _work(job: WorkerJob, told: Connection, parent: int, quiet: bool) -> None:
+def _work(job: WorkerJob, address_pipe: Connection, parent_pid: int, quiet: bool) -> None:
+    """The whole life of a worker process: wait for the hub's address, connect, and serve."""
     # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def abandoned() -> bool:
-        return system.is_orphan(parent)
+        return system.is_orphan(parent_pid)
 
     try:
-        while not told.poll(POLL_S):
+        while not address_pipe.poll(POLL_S):
             if abandoned():
                 return
-        end = connect_worker(told.recv(), job.keys)
-        records = tuple if job.log_levels is None else Forwarder(job.hello.run or "", job.log_levels).take
-        serve(end, job.hello, Worker(job.plugins), job.patience_s, abandoned, records)
+        end = connect_worker(address_pipe.recv(), job.keys)
+        # Without forwarding, `tuple()` stands for no records.
+        take_logs = tuple if job.log_levels is None else Forwarder(job.hello.run or "", job.log_levels).take
+        serve(end, job.hello, Worker(job.plugins), job.patience_s, abandoned, take_logs)
     except (HubLostError, TransportError, EOFError) as error:
         if not quiet:
             print(f"h2coord worker: {error}", file=sys.stderr)

@@ -1,4 +1,8 @@
-"""One run, from the hub's side: start the workers, open the transport, run the clock, clean up."""
+"""One run, from the hub's side: open the transport, connect the workers, run the clock, and clean up.
+
+This runs in the hub's process, or on a thread of the launcher's if the transport is in-process. A run that fails
+still gives a record, with all that was measured until then.
+"""
 
 import logging
 import shutil
@@ -27,11 +31,13 @@ from h2coord.wire.messages import Stop
 from h2coord.wire.transport import HubEnd, TransportError
 from h2coord.wire.zeromq import ZmqHub
 
-_STOP_FOR = {"completed": Stop("done"), "diverged": Stop("stopped"), "interrupted": Stop("stopped")}
+# How long the workers get to end by themselves after a run that did not complete.
+HASTY_GOODBYE_S = 0.2
+_STOP_FOR_STATUS = {"completed": Stop("done"), "diverged": Stop("stopped"), "interrupted": Stop("stopped")}
 
 
 def run_hub(job: Job, launcher: Launcher, processes: WorkerProcesses) -> Record:
-    """Returns the final record, with every trace point. The workers have been started, and are ended here."""
+    """Run the job, and return the final record. The workers have been started already, and are ended here."""
     # Workers in this process overflow when their loop diverges, and that is a result.
     with ExitStack() as cleanup, np.errstate(over="ignore", invalid="ignore"):
         cleanup.callback(processes.dismiss, 0)
@@ -41,22 +47,25 @@ def run_hub(job: Job, launcher: Launcher, processes: WorkerProcesses) -> Record:
             return Record("failed", str(error))
         supervisor = Supervisor(job, end, processes, launcher)
         processes.connect(_seen_from_here(end.address))
-        status, reason = _run(supervisor)
+
+        status, reason = _run_clock(supervisor)
         run_s = supervisor.elapsed_s
+
         try:
             supervisor.finish_messages()
         except RunEnded as ending:
-            status, reason = ending.status, ending.reason
-        supervisor.log(
-            logging.INFO if status == "completed" else logging.WARNING, f"The run ended: {status}. {reason}".strip()
-        )
-        supervisor.hub.finish(_STOP_FOR.get(status, Stop("failed", f"The run failed: {reason}")))
-        record = replace(supervisor.take_record(status, reason, 0), run_s=run_s)
-        processes.dismiss(GOODBYE_S if status == "completed" else 0.2)
+            status = ending.status
+            reason = ending.reason
+        level = logging.INFO if status == "completed" else logging.WARNING
+        supervisor.log(level, f"The run ended: {status}. {reason}".strip())
+        supervisor.hub.finish(_STOP_FOR_STATUS.get(status, Stop("failed", f"The run failed: {reason}")))
+        record = replace(supervisor.take_record(status, reason, first_point=0), run_s=run_s)
+        processes.dismiss(GOODBYE_S if status == "completed" else HASTY_GOODBYE_S)
         return record
 
 
-def _run(supervisor: Supervisor) -> tuple[str, str]:
+def _run_clock(supervisor: Supervisor) -> tuple[str, str]:
+    """Wait for the workers, and run to the end. Returns the run's status and the reason for it."""
     hub = supervisor.hub
     try:
         hub.assemble()
@@ -77,15 +86,15 @@ def _run(supervisor: Supervisor) -> tuple[str, str]:
 
 
 def _open(job: Job, launcher: Launcher, cleanup: ExitStack) -> HubEnd:
+    """Open the hub's end of the job's transport. `cleanup` closes it."""
     end: HubEnd
     if job.transport == "inprocess":
         return _open_in_process(job, launcher, cleanup)
     if job.transport == "mqtt":
         from h2coord.wire.mqtt import MqttHub
 
-        end = MqttHub(
-            job.address or _start_broker(cleanup), job.setup.run, job.policy.max_frame, job.setup.schedule.timeout_s
-        )
+        broker = job.address or _start_broker(cleanup)
+        end = MqttHub(broker, job.setup.run, job.policy.max_frame, job.setup.schedule.timeout_s)
     else:
         assert job.address
         if job.socket_folder:
@@ -98,6 +107,7 @@ def _open(job: Job, launcher: Launcher, cleanup: ExitStack) -> HubEnd:
 
 
 def _open_in_process(job: Job, launcher: Launcher, cleanup: ExitStack) -> InProcessHub:
+    """On the virtual clock the hub's own thread steps the workers. On the real clock each worker has a thread."""
     end = InProcessHub()
     for worker in job.workers:
         if job.setup.schedule.clock == "virtual":
@@ -111,11 +121,12 @@ def _open_in_process(job: Job, launcher: Launcher, cleanup: ExitStack) -> InProc
 
 
 def _serve_in_thread(end: InProcessWorker, worker: WorkerJob) -> None:
-    with suppress(HubLostError):  # The hub reports it.
+    with suppress(HubLostError):  # The hub reports the failure.
         serve(end, worker.hello, Worker(worker.plugins), worker.patience_s, lambda: False)
 
 
 def _start_broker(cleanup: ExitStack) -> str:
+    """Start the embedded MQTT broker, and return its address."""
     broker = Child("h2coord.launch.broker", own_group=False)
     cleanup.callback(broker.close)
     cleanup.callback(broker.kill)
@@ -126,4 +137,5 @@ def _start_broker(cleanup: ExitStack) -> str:
 
 
 def _seen_from_here(address: str) -> str:
+    """Turn an address on every interface into the loopback address that a local worker can connect to."""
     return address.replace("tcp://0.0.0.0:", "tcp://127.0.0.1:").replace("tcp://[::]:", "tcp://[::1]:")

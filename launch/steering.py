@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from msgspec.structs import replace as changed
+from msgspec import structs
 
 from h2coord.coordinator.hub import Hub, RunEnded
 from h2coord.coordinator.membership import WorkerSlot
@@ -14,7 +14,7 @@ from h2coord.netsim.links import Rule
 
 @dataclass(frozen=True)
 class PauseAt:
-    """On the virtual clock. The run's last tick lets it go to its end."""
+    """Pause the virtual clock at this tick. The run's last tick lets it go to its end."""
 
     tick: int
 
@@ -27,6 +27,8 @@ class EndRun:
 
 @dataclass(frozen=True)
 class ChangeLinks:
+    """Add rules to the links from now on. The other fields describe the change for the run's events."""
+
     rules: dict[str, Rule]
     """By direction."""
     agents: list[int] | None
@@ -36,7 +38,7 @@ class ChangeLinks:
 
 @dataclass(frozen=True)
 class LoseWorker:
-    """It has ended in a place where the hub cannot see that."""
+    """Tell the hub that a worker has ended where the hub cannot see it, as on a Dask worker."""
 
     worker: int
     what_happened: str
@@ -44,11 +46,15 @@ class LoseWorker:
 
 @dataclass(frozen=True)
 class Kill:
+    """Kill the worker that runs this agent."""
+
     agent: int
 
 
 @dataclass(frozen=True)
 class Revive:
+    """Start this agent's lost worker again."""
+
     agent: int
 
 
@@ -73,6 +79,7 @@ class CommandError(Exception):
 
 
 def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses) -> None:
+    """Carry out a command. Raises CommandError to refuse it, or RunEnded if it ends the run."""
     match command:
         case Ask(inner):
             obey(inner, job, hub, processes)
@@ -88,7 +95,8 @@ def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses
         case LoseWorker(worker, what_happened):
             hub.lose(hub.slots[worker], what_happened)
         case Kill(agent):
-            if (slot := _slot_of(agent, hub)).number in processes.pids:
+            slot = _slot_of(agent, hub)
+            if slot.number in processes.pids:
                 processes.kill(slot.number)
             hub.lose(slot, "was killed through the run's handle")
         case Revive(agent):
@@ -103,9 +111,11 @@ def _revive(agent: int, job: Job, hub: Hub, processes: WorkerProcesses) -> None:
         raise CommandError('An agent can come back only with run.clock = "real". Or use agents.departures.')
     if slot.external or job.on_cluster or job.transport == "inprocess" or not job.workers:
         raise CommandError(f"Agent {agent} was not a process that this run started. Start it again yourself.")
+
     worker = job.workers[slot.number]
+    hello = structs.replace(worker.hello, rejoin=True)
     # By now this process has threads and sockets, so it must not fork.
-    processes.start({slot.number: replace(worker, hello=changed(worker.hello, rejoin=True))}, "spawn")
+    processes.start({slot.number: replace(worker, hello=hello)}, "spawn")
     processes.connect(hub.end.address)
 
 

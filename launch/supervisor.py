@@ -1,4 +1,8 @@
-"""The hub's observer: it keeps the measurements, watches the workers, and keeps the launcher informed."""
+"""The hub's observer: it keeps the measurements, watches the workers, and keeps the launcher informed.
+
+The hub calls it from its own thread, so nothing here needs a lock. `observe` is the regular call, in which the
+launcher's commands are carried out and its news is sent. The other calls pass on what the hub has just received.
+"""
 
 import math
 import queue
@@ -39,6 +43,8 @@ News = State | Record | Reply | Log
 
 
 class Launcher(Protocol):
+    """What the hub needs of the launcher, whether that is behind a pipe or in the same process."""
+
     commands: "queue.SimpleQueue[Command]"
 
     def tell(self, news: News) -> None: ...
@@ -48,32 +54,43 @@ class Launcher(Protocol):
         ...
 
     def note_progress(self) -> None:
-        """The hub's thread is in the user's code, and that has just returned."""
+        """Note that a call into the user's code, on the hub's thread, has just returned."""
 
 
 class Supervisor:
     def __init__(self, job: Job, end: HubEnd, processes: WorkerProcesses, launcher: Launcher) -> None:
-        self._job, self._processes, self._launcher = job, processes, launcher
+        self._job = job
+        self._processes = processes
+        self._launcher = launcher
+
         ledger = Ledger(job.setup, job.intensities, job.memory) if job.setup.metering.uptakes else None
         self._recorder = Recorder(job.setup, job.slots, job.batch_edges, job.weight_norm, ledger)
         self._sample_meters: dict[WorkerSlot, SampleMeter] = {}
+        """For the agents that send raw samples, and leave the measuring to the hub."""
+
         design = job.network.design
         aggregator = law_named(design.law).aggregator(design)
         if job.aggregator:
             aggregator = UserAggregator(aggregator, job.aggregator, launcher.note_progress)
-        self.hub = Hub(end, job.setup, Exchange(job.setup, job.network, aggregator), job.slots, job.policy, self)
+        exchange = Exchange(job.setup, job.network, aggregator)
+        self.hub = Hub(end, job.setup, exchange, job.slots, job.policy, self)
         if job.start_paused:
             self.hub.pause_at = 0
-        self._next_state_s = self._next_record_s = 0.0
-        self._told_paused = False
-        self._points_told = 0
+
         self.started_at: float | None = None
-        self._log, self._rows = RunLog(), job.message_log and RowFile(job.message_log)
-        if self._rows:
+        self._next_state_s = 0.0
+        self._next_record_s = 0.0
+        self._told_paused = False
+        self._trace_points_told = 0
+
+        self._log = RunLog()
+        self._message_file = RowFile(job.message_log) if job.message_log else None
+        if self._message_file:
             traced = job.setup.metering.traced
-            self.hub.exchange.shim.message_log = MessageLog(self.hub.schedule, design.deadline, traced, self._rows.add)
+            exchange.shim.message_log = MessageLog(self.hub.schedule, design.deadline, traced, self._message_file.add)
 
     def log(self, level: int, text: str) -> None:
+        """Add a line to the result's log, and send it to the launcher's handlers."""
         # A peer's own words may be quoted, and must not forge a line or steer a terminal.
         text = "".join(letter if letter.isprintable() else " " for letter in text)
         text = f"t = {self.hub.tick * self.hub.schedule.tick_s:g} s: {text}"
@@ -81,27 +98,31 @@ class Supervisor:
         self._launcher.tell(Log(self._job.setup.run, RUN_LOGGER, level, text))
 
     def forward(self, slot: WorkerSlot, record: Log) -> None:
+        """Pass on to the launcher what the user's code has logged in a worker."""
         if slot.external or not self._job.workers:
             raise ProtocolError("malformed", "only the run's own workers may send logs")
         self._launcher.tell(record)
 
     def finish_messages(self) -> None:
-        """Raises RunEnded if they cannot be written."""
-        if self._rows and (message_log := self.hub.exchange.shim.message_log):
+        """Complete the file of messages, if there is one. Raises RunEnded if it cannot be written."""
+        message_log = self.hub.exchange.shim.message_log
+        if self._message_file and message_log:
             message_log.finish(self.hub.tick)
-            self._rows.flush()
+            self._message_file.flush()
 
     @property
     def elapsed_s(self) -> float:
         return max(system.now() - self.started_at, 0) if self.started_at else 0.0
 
     def record(self, slot: WorkerSlot, measured: Measurement | Samples | History) -> None:
+        """Keep what a worker has measured. Raw samples are first turned into measurements."""
         if isinstance(measured, History):
             self._recorder.add_history(slot, measured)
             return
         if isinstance(measured, Measurement):
             self._recorder.add(slot, measured)
             return
+
         if len(slot.agents) != 1:
             raise ProtocolError("malformed", "only a single agent may send samples")
         if slot not in self._sample_meters:
@@ -110,6 +131,7 @@ class Supervisor:
             self._recorder.add(slot, measurement)
 
     def recorded(self, slot: WorkerSlot) -> int:
+        """Return the tick up to which this slot has been measured."""
         return self._recorder.recorded[slot]
 
     def released(self, parcels: list[Parcel]) -> None:
@@ -124,27 +146,32 @@ class Supervisor:
             self._processes.kill(slot.number)
 
     def observe(self, hub: Hub) -> None:
+        """Check on the workers, obey the launcher, and send it whatever news is due."""
         self._recorder.combine(to_the_tick=hub.paused)
         for number, code in self._processes.ended().items():
             hub.lose(hub.slots[number], describe_exit(code))
         if any(meter.diverged for meter in self._sample_meters.values()):
             raise RunEnded("diverged", "The loop diverged.")
+
         while not self._launcher.commands.empty():
             self._obey(self._launcher.commands.get())
-        if self._rows:
-            self._rows.flush()
+        if self._message_file:
+            self._message_file.flush()
+
         now_s = system.now()
         if self._launcher.is_busy():
             return
         if now_s >= self._next_state_s or hub.paused != self._told_paused:
             self._launcher.tell(self._state())
-            self._next_state_s, self._told_paused = now_s + STATE_EVERY_S, hub.paused
+            self._next_state_s = now_s + STATE_EVERY_S
+            self._told_paused = hub.paused
         if now_s >= self._next_record_s and hub.started:
-            worked_s = time.thread_time()
-            record = self.take_record("running", "", self._points_told)
-            self._points_told += len(record.traces["t"])
+            cpu_before_s = time.thread_time()
+            record = self.take_record("running", "", self._trace_points_told)
+            self._trace_points_told += len(record.traces["t"])
             self._launcher.tell(record)
-            self._next_record_s = now_s + max(RECORD_EVERY_S, (time.thread_time() - worked_s) / RECORD_SHARE)
+            cpu_spent_s = time.thread_time() - cpu_before_s
+            self._next_record_s = now_s + max(RECORD_EVERY_S, cpu_spent_s / RECORD_SHARE)
 
     def _obey(self, command: Command) -> None:
         error = ""
@@ -155,16 +182,26 @@ class Supervisor:
         if isinstance(command, Ask):
             self._launcher.tell(Reply(self._state(), error))
 
-    def _messages(self) -> MessageCounts:
+    def _message_counts(self) -> MessageCounts:
         hub = self.hub
         return MessageCounts.of({**hub.exchange.counts(), "rejected": hub.rejected, "wire": hub.traffic})
 
     def _state(self) -> State:
-        hub, recorder, setup = self.hub, self._recorder, self._job.setup
-        (n, m), tick_s = np.shape(setup.dynamics.Bu), setup.schedule.tick_s
+        hub = self.hub
+        recorder = self._recorder
+        setup = self._job.setup
+        n, m = np.shape(setup.dynamics.Bu)
+        tick_s = setup.schedule.tick_s
         cost = float(recorder.cost.mean()[0]) / tick_s
-        lost = {agent for slot in hub.slots if slot.lost for agent in slot.agents}
-        away = {agent for gone in setup.absences if gone.start <= hub.tick < gone.stop for agent in gone.agents}
+
+        absent: set[int] = set()
+        for slot in hub.slots:
+            if slot.lost:
+                absent.update(slot.agents)
+        for absence in setup.absences:
+            if absence.start <= hub.tick < absence.stop:
+                absent.update(absence.agents)
+
         return State(
             address=hub.end.address,
             started=hub.started,
@@ -180,14 +217,18 @@ class Supervisor:
             x=recorder.latest[:, :n].copy(),
             u=recorder.latest[:, n : n + m].copy(),
             age=recorder.latest[:, -1] * tick_s,
-            absent=sorted(lost | away),
-            messages=self._messages(),
+            absent=sorted(absent),
+            messages=self._message_counts(),
             pids=self._processes.pids,
         )
 
     def take_record(self, status: str, reason: str, first_point: int) -> Record:
-        hub, recorder, final = self.hub, self._recorder, status != "running"
+        """Make a record of all that has been measured so far. Its traces begin at the point `first_point`."""
+        hub = self.hub
+        recorder = self._recorder
+        final = status != "running"
         recorder.combine(to_the_tick=final)
+
         lateness = {
             "overruns": hub.overruns,
             "step_lateness": hub.step_lateness.summary(),
@@ -224,7 +265,7 @@ class Supervisor:
             ages=recorder.ages(),
             histories=recorder.histories() if final else [],
             staleness=recorder.ledger.found if final and recorder.ledger else None,
-            messages=self._messages(),
+            messages=self._message_counts(),
             events=list(hub.events),
             log=list(self._log),
             longest_wait=hub.exchange.longest_wait,

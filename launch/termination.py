@@ -1,4 +1,7 @@
-"""SIGTERM, as a scheduler sends it, ends a script in a way that lets its runs save what they have measured."""
+"""SIGTERM, as a batch scheduler sends it, ends a script in a way that lets its runs save what they have measured.
+
+Our handler is installed only while a run is going, and only the main thread can install or remove it.
+"""
 
 import atexit
 import signal
@@ -10,16 +13,17 @@ _stops: set[Callable[[], object]] = set()
 
 
 def stop_on_sigterm(stop: Callable[[], object]) -> None:
-    """Have this called if SIGTERM comes before `release`. A handler of the user's own is left alone."""
+    """Have `stop` called if SIGTERM comes before `release`. A handler of the user's own is left alone."""
     _stops.add(stop)
     if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, _terminate)
 
 
 def release(stop: Callable[[], object]) -> None:
+    """Undo `stop_on_sigterm`. The last run to end puts the default handler back."""
     _stops.discard(stop)
-    is_ours = signal.getsignal(signal.SIGTERM) is _terminate
-    if is_ours and not _stops and threading.current_thread() is threading.main_thread():
+    is_installed = signal.getsignal(signal.SIGTERM) is _terminate
+    if is_installed and not _stops and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
@@ -31,4 +35,4 @@ def _terminate(number: int, frame: object) -> None:
     # Stopping here could wait on a lock that the interrupted code holds. So unwind first.
     for stop in _stops:
         atexit.register(stop)
-    raise SystemExit(128 + number)
+    raise SystemExit(128 + number)  # the status that a shell gives for a signal
