@@ -1,4 +1,14 @@
-"""The command line's options and help. The work is in `commands`, which each imports late to keep --help quick."""
+"""The command line. This file has only the options and their help; a command's docstring is its help text.
+
+Each command imports the file that does its work only when it is called, which keeps --help quick. That work returns
+an `Outcome`, and prints nothing on standard output. Read `outcome` first: it turns an `Outcome` or an error into text
+or JSON, and into an exit status.
+
+- `commands`: most commands. `design_command`, `host_commands` and `relay_command` have those that need fewer imports.
+- `flags`: the values of --set and --vary.
+- `terminal`, `live`, `layout`: a finished result, the progress of a run, and the tables and paths in both.
+- `streams`: standard streams that are closed, full or unread.
+"""
 
 import atexit
 import gc
@@ -158,8 +168,8 @@ def sweep(
     """Run a grid of settings on all cores. The same command resumes."""
     from h2coord.cli import commands
 
-    how: dict[str, Any] = {"seeds": seeds, "out": out, "overwrite": overwrite, "cluster": cluster, "jobs": jobs}
-    _perform(lambda: commands.sweep(scenario, sets, vary or [], theory_only=theory_only, **how), as_json)
+    launch: dict[str, Any] = {"seeds": seeds, "out": out, "overwrite": overwrite, "cluster": cluster, "jobs": jobs}
+    _perform(lambda: commands.sweep(scenario, sets, vary or [], theory_only=theory_only, **launch), as_json)
 
 
 @app.command()
@@ -179,8 +189,8 @@ def compare(
     """Find whether B costs less than A, on the same disturbances."""
     from h2coord.cli import commands
 
-    how: dict[str, Any] = {"seeds": seeds, "out": out, "overwrite": overwrite, "cluster": cluster, "jobs": jobs}
-    _perform(lambda: commands.sweep(scenario, sets, vary or [], compares=True, **how), as_json)
+    launch: dict[str, Any] = {"seeds": seeds, "out": out, "overwrite": overwrite, "cluster": cluster, "jobs": jobs}
+    _perform(lambda: commands.sweep(scenario, sets, vary or [], compares=True, **launch), as_json)
 
 
 @app.command()
@@ -301,6 +311,7 @@ def worker(
     as_json: JsonOption = False,
 ) -> None:
     """Run agents for a hub, until its run ends."""
+    # These are read as NumPy loads, so they must be set before the import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     from h2coord.cli import host_commands
@@ -349,22 +360,29 @@ def keys(
     _perform(lambda: host_commands.keys(folder, client or ["worker"]), as_json)
 
 
+def _drop_other_commands() -> None:
+    """Keep only the command that was typed. Building every command's options takes Typer longer than a design."""
+    for command in app.registered_commands:
+        if sys.argv[1:2] == [getattr(command.callback, "__name__", "")]:
+            app.registered_commands = [command]
+            return
+
+
 def main() -> None:
     guard_streams()
-    # Typer would otherwise build every command's options, which takes longer than a design.
-    if asked := [
-        known for known in app.registered_commands if sys.argv[1:2] == [getattr(known.callback, "__name__", "")]
-    ]:
-        app.registered_commands = asked
+    _drop_other_commands()
     # What is loaded stays until the end, where collecting it would only delay the exit.
     atexit.register(gc.freeze)
     try:
         app(prog_name="h2coord")
     except SystemExit as ending:
-        # Typer has refused the arguments, and said so on standard error.
-        if "--json" in sys.argv and (message := getattr(ending.__context__, "format_message", None)):
-            print(json.dumps({"error": message()}), flush=True)
-        if not (failure := output_failure()):
+        # If Typer has refused the arguments, it has said so only on standard error.
+        format_refusal = getattr(ending.__context__, "format_message", None)
+        if "--json" in sys.argv and format_refusal:
+            print(json.dumps({"error": format_refusal()}), flush=True)
+
+        failure = output_failure()
+        if not failure:
             raise
         if not isinstance(failure, BrokenPipeError):  # A reader such as `head` leaves on purpose.
             print(f"h2coord: Cannot write to standard output: {failure.strerror}.", file=sys.stderr)

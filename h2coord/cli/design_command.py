@@ -1,5 +1,6 @@
 """`h2coord design`: one screen, however many agents there are. It imports nothing that only a run needs."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from rich.console import Console
 
 from h2coord.cli.flags import parse_overrides
-from h2coord.cli.layout import grid
+from h2coord.cli.layout import GridRows, grid
 from h2coord.cli.outcome import Outcome
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import format_number
@@ -22,8 +23,9 @@ UNIT_NOISE = "The gammas, total_cost and agents.cost are for unit noise. total_c
 
 def design(source: str, sets: list[str] | None) -> Outcome:
     scenario = load(source, parse_overrides(sets))
-    is_scaled = scenario.design.gamma0_sq is not None and np.any(scenario.agents.noise != 1)
-    notes = _notes(scenario) + [UNIT_NOISE] * bool(is_scaled)
+    notes = _notes(scenario)
+    if scenario.design.gamma0_sq is not None and np.any(scenario.agents.noise != 1):
+        notes.append(UNIT_NOISE)
     return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
 
 
@@ -31,122 +33,172 @@ def _notes(scenario: Scenario) -> list[str]:
     return [*scenario.notes, *unshared_rate(scenario.network, scenario.agents.count, scenario.timing.ticks)]
 
 
-def _gain(matrix: Any) -> str:
-    if matrix is None:
-        return "none: the continuous problem is singular"
-    if matrix.size > MAX_GAIN_ENTRIES:
-        return f"{matrix.shape[0]} × {matrix.shape[1]}; see --json"
-    return "[" + "; ".join(" ".join(f"{value:.5g}" for value in row) for row in matrix) + "]"
-
-
 def show_design(scenario: Scenario, console: Console) -> None:
+    """Print the exact costs, the gains, and what the costs assume that this scenario does not have."""
     design = scenario.design
     console.print(f"{scenario.name}: {describe(scenario.resolved)}", style="bold")
     for note in _notes(scenario):
         console.print(note)
+
     if design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
-        _show_mixed(scenario, console)
+        _show_costs_beyond_paper(scenario, console)
     else:
-        _show_in_paper(scenario, design.gamma0_sq, design.gamma_alpha_sq_at_tick, console)
+        _show_costs_in_paper(scenario, design.gamma0_sq, design.gamma_alpha_sq_at_tick, console)
     if design.sensor_cost is not None and design.total_cost_at_tick:
         share = design.sensor_cost / design.total_cost_at_tick
         console.print(
             f"The sensor causes {format_number(design.sensor_cost)} of the cost at this tick ({share:.1%}): "
             "so much would go if every state were known."
         )
-    console.print("\nGains")
-    applied = "applied" if scenario.control_law.applies_gain else "designed"
-    if design.gain is None:
-        console.print(grid([(kind["name"], _gain(np.array(kind["gain"]))) for kind in design.kinds or []]))
+
+    _show_gains(scenario, console)
+    assumptions = " and ".join(_unmet_assumptions(scenario))
+    if assumptions:
+        console.print(f"\nThese costs assume {assumptions}. `h2coord run` measures the scenario as it is.")
+
+
+def _format_cost(cost: float | None) -> str:
+    return format_number(cost, 6)
+
+
+def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at_tick: float, console: Console) -> None:
+    """Print the costs of a design that the paper covers, for the local problem and for the fleet."""
+    design = scenario.design
+    fleet = scenario.fleet
+    gamma_alpha_sq = design.gamma_alpha_sq or 0.0
+    gamma_opt_sq = design.gamma_opt_sq
+    total_in_paper = fleet.agent_costs(gamma0_sq, gamma_alpha_sq).sum()
+    total_unconstrained = None if gamma_opt_sq is None else fleet.intensity.sum() * gamma_opt_sq
+
+    def row(label: str, symbol: str, local: float | None, total: float | None) -> tuple[str, ...]:
+        return label, symbol, _format_cost(local), _format_cost(total)
+
+    count = len(design.weights)
+    at_tick = f"at a tick of {scenario.timing.tick_s:g} s"
+    rows: GridRows = [
+        ("", "", "local problem", f"all {count:,} agents" if count > 1 else "the agent"),
+        row("no exchange", "γ₀²", gamma0_sq, design.no_exchange),
+        row(f"this exchange, {at_tick}", "", gamma_alpha_sq_at_tick, design.total_cost_at_tick),
+        row("this exchange, in the paper", "γα²", gamma_alpha_sq, total_in_paper),
+        row("no constraint, in the paper", "γopt²", gamma_opt_sq, total_unconstrained),
+    ]
+    if design.sensor_cost is not None and design.no_constraint is not None and scenario.hold != "zoh":
+        rows.append(("no constraint, at this tick", "", "", _format_cost(design.no_constraint)))
+
+    has_unit_noise = bool(np.all(fleet.noise == 1))
+    heading = "\nLong-run cost (squared H² norm)"
+    if not has_unit_noise:
+        heading += ". The local problem has unit noise"
+    console.print(heading)
+    console.print(grid(rows))
+
+    agents = design.agents
+    if has_unit_noise:
+        console.print("\nEach agent, in the paper")
+        columns = {
+            "cost": agents.cost,
+            "benefit of cooperation": agents.benefit_of_cooperation,
+            "cost of coordination": agents.cost_of_coordination,
+        }
+        _show_agents(columns, console)
     else:
-        console.print(grid([(applied, _gain(design.gain)), ("continuous", _gain(design.F_alpha))]))
+        console.print("\nEach agent, at this tick")
+        _show_agents({"cost": agents.cost_at_tick}, console)
+
+
+def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
+    """Print the costs of a design with several kinds or a penalty, which has no single local problem."""
+    design = scenario.design
+    penalty = scenario.penalty
+    rows: GridRows = [
+        ("no exchange", _format_cost(design.no_exchange)),
+        ("this exchange", _format_cost(design.total_cost_at_tick)),
+    ]
+    for kind in design.kinds or []:
+        rows.append((f"  {kind['name']} × {kind['count']:,}", _format_cost(kind["cost_at_tick"])))
+    if penalty is not None:
+        rows.append(("  the penalty", _format_cost(penalty * design.u_bar_mean_square)))
+    rows.append(("no constraint", _format_cost(design.no_constraint)))
+    console.print(f"\nLong-run cost of all {len(design.weights):,} agents, at a tick of {scenario.timing.tick_s:g} s")
+    console.print(grid(rows))
+
+    if penalty is not None:
+        u_bar_rms = design.u_bar_mean_square**0.5
+        total_rms = u_bar_rms * scenario.agents.weight_norm
+        imbalance = (
+            f"The imbalance has an rms of {format_number(total_rms, 3)} in the total of the inputs, "
+            f"which is {format_number(u_bar_rms, 3)} in ū."
+        )
+        if any(kind.section.F_bar is not None for kind in scenario.kinds):
+            imbalance += " F_bar x comes on top of that."
+        console.print(imbalance)
+
+    console.print("\nEach agent")
+    _show_agents({"cost": design.agents.cost_at_tick}, console)
+    uncovered = "several kinds" if len(scenario.kinds) > 1 else "a penalty"
+    console.print(f"The paper's figures do not cover {uncovered}.")
+
+
+def _show_agents(columns: dict[str, Any], console: Console) -> None:
+    """Print a row for each agent, or for only the cheapest and the dearest by the column "cost" if there are many."""
+    costs = columns["cost"]
+    if np.ptp(costs) == 0:
+        labelled_agents = [("each", 0)]
+    elif len(costs) <= MAX_AGENT_ROWS:
+        labelled_agents = [(str(agent), agent) for agent in range(len(costs))]
+    else:
+        cheapest = costs.argmin()
+        dearest = len(costs) - 1 - costs[::-1].argmax()  # The last of any that tie.
+        labelled_agents = [(f"{cheapest} (cheapest)", cheapest), (f"{dearest} (dearest)", dearest)]
+
+    rows: GridRows = [("agent", *columns)]
+    for label, agent in labelled_agents:
+        cells = [_format_cost(None if column is None else column[agent]) for column in columns.values()]
+        rows.append((label, *cells))
+    console.print(grid(rows))
+
+
+def _show_gains(scenario: Scenario, console: Console) -> None:
+    design = scenario.design
+    rows: GridRows
+    if design.gain is None:
+        rows = [(kind["name"], _format_gain(np.array(kind["gain"]))) for kind in design.kinds or []]
+    else:
+        label = "applied" if scenario.control_law.applies_gain else "designed"
+        rows = [(label, _format_gain(design.gain)), ("continuous", _format_gain(design.F_alpha))]
+    console.print("\nGains")
+    console.print(grid(rows))
     console.print(
         "A gain needs its predictor: applied to a stale average, it is the naive law. `h2coord export` writes the "
         "whole law for a device."
     )
-    if assumed := _assumed(scenario):
-        console.print(f"\nThese costs assume {' and '.join(assumed)}. `h2coord run` measures the scenario as it is.")
 
 
-def _show_in_paper(scenario: Scenario, alone: float, at_tick: float, console: Console) -> None:
-    design, fleet, free = scenario.design, scenario.fleet, scenario.design.gamma_opt_sq
-    count, in_paper = len(design.weights), design.gamma_alpha_sq or 0.0
-    rows: list[tuple[str, ...]] = [("", "", "local problem", f"all {count:,} agents" if count > 1 else "the agent")]
-    rows += [
-        (label, symbol, format_number(local, 6), format_number(total, 6))
-        for label, symbol, local, total in (
-            ("no exchange", "γ₀²", alone, design.no_exchange),
-            (f"this exchange, at a tick of {scenario.timing.tick_s:g} s", "", at_tick, design.total_cost_at_tick),
-            ("this exchange, in the paper", "γα²", in_paper, fleet.agent_costs(alone, in_paper).sum()),
-            ("no constraint, in the paper", "γopt²", free, None if free is None else fleet.intensity.sum() * free),
-        )
-    ]
-    if design.sensor_cost is not None and design.no_constraint is not None and scenario.hold != "zoh":
-        rows.append(("no constraint, at this tick", "", "", format_number(design.no_constraint, 6)))
-    is_unit = bool(np.all(fleet.noise == 1))
-    console.print("\nLong-run cost (squared H² norm)" + ". The local problem has unit noise" * (not is_unit))
-    console.print(grid(rows))
-    costs = design.agents
-    if is_unit:
-        console.print("\nEach agent, in the paper")
-        named = {"cost": costs.cost, "benefit of cooperation": costs.benefit_of_cooperation}
-        _show_agents(named | {"cost of coordination": costs.cost_of_coordination}, costs.cost, console)
-    else:
-        console.print("\nEach agent, at this tick")
-        _show_agents({"cost": costs.cost_at_tick}, costs.cost_at_tick, console)
+def _format_gain(matrix: Any) -> str:
+    if matrix is None:
+        return "none: the continuous problem is singular"
+    if matrix.size > MAX_GAIN_ENTRIES:
+        return f"{matrix.shape[0]} × {matrix.shape[1]}; see --json"
+    rows = [" ".join(f"{value:.5g}" for value in row) for row in matrix]
+    return f"[{'; '.join(rows)}]"
 
 
-def _show_mixed(scenario: Scenario, console: Console) -> None:
-    design, penalty = scenario.design, scenario.penalty
-    rows: list[tuple[str, ...]] = [("no exchange", format_number(design.no_exchange, 6))]
-    rows.append(("this exchange", format_number(design.total_cost_at_tick, 6)))
-    rows += [
-        (f"  {kind['name']} × {kind['count']:,}", format_number(kind["cost_at_tick"], 6)) for kind in design.kinds or []
-    ]
-    if penalty is not None:
-        rows.append(("  the penalty", format_number(penalty * design.u_bar_mean_square, 6)))
-    rows.append(("no constraint", format_number(design.no_constraint, 6)))
-    console.print(f"\nLong-run cost of all {len(design.weights):,} agents, at a tick of {scenario.timing.tick_s:g} s")
-    console.print(grid(rows))
-    if penalty is not None:
-        size = design.u_bar_mean_square**0.5
-        console.print(
-            f"The imbalance has an rms of {format_number(size * scenario.agents.weight_norm, 3)} in the total of the "
-            f"inputs, which is {format_number(size, 3)} in ū."
-            + " F_bar x comes on top of that."
-            * any(kind.section.F_bar is not None for kind in scenario.kinds)
-        )
-    console.print("\nEach agent")
-    _show_agents({"cost": design.agents.cost_at_tick}, design.agents.cost_at_tick, console)
-    console.print("The paper's figures do not cover " + ("several kinds." if len(scenario.kinds) > 1 else "a penalty."))
-
-
-def _show_agents(columns: dict[str, Any], costs: Any, console: Console) -> None:
-    if np.ptp(costs) == 0:
-        chosen = [("each", 0)]
-    elif len(costs) <= MAX_AGENT_ROWS:
-        chosen = [(str(agent), agent) for agent in range(len(costs))]
-    else:
-        dearest = len(costs) - 1 - costs[::-1].argmax()
-        chosen = [(f"{costs.argmin()} (cheapest)", costs.argmin()), (f"{dearest} (dearest)", dearest)]
-    rows = [
-        (label, *(format_number(None if column is None else column[agent], 6) for column in columns.values()))
-        for label, agent in chosen
-    ]
-    console.print(grid([("agent", *columns), *rows]))
-
-
-def _assumed(scenario: Scenario) -> list[str]:
-    """What a design takes for granted, and this scenario does not have."""
+def _unmet_assumptions(scenario: Scenario) -> Iterator[str]:
+    """Yield what a design takes for granted, and this scenario does not have."""
     agents = scenario.agents
-    differences = {
-        "a perfect network": any(scenario.network.values()),
-        "the optimal law": not scenario.control_law.is_optimal or scenario.reporting.aggregator,
-        "that every report is sent": scenario.reporting.trigger is not None,
-        "the design's plant": agents.plants or agents.external,
-        "that no agent leaves": agents.departures,
-        "white noise": agents.disturbance,
-        "no set-point": agents.total,
-        "no limits": agents.limits is not None,
-    }
-    return [assumption for assumption, differs in differences.items() if differs]
+    if any(scenario.network.values()):
+        yield "a perfect network"
+    if not scenario.control_law.is_optimal or scenario.reporting.aggregator:
+        yield "the optimal law"
+    if scenario.reporting.trigger is not None:
+        yield "that every report is sent"
+    if agents.plants or agents.external:
+        yield "the design's plant"
+    if agents.departures:
+        yield "that no agent leaves"
+    if agents.disturbance:
+        yield "white noise"
+    if agents.total:
+        yield "no set-point"
+    if agents.limits is not None:
+        yield "no limits"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from h2coord.agents.loop import serve
 from h2coord.agents.worker import Worker
-from h2coord.cli.outcome import FAILED, Outcome
+from h2coord.cli.outcome import FAILED, Outcome, show_lines
 from h2coord.common.system import START_METHOD, raise_open_file_limit
 from h2coord.errors import HubLostError, ScenarioError
 from h2coord.launch.job import WorkerJob
@@ -22,31 +22,44 @@ def worker(
 ) -> Outcome:
     if agent is not None and processes > 1:
         raise ScenarioError("--agent names one slot, so leave out --processes.")
-    if warning := unencrypted(address):
+    warning = unencrypted(address)
+    if warning:
         print(f"h2coord: Warning: {warning}", file=sys.stderr)
-    if allow:
+    if allow:  # The allowed modules may be in the current folder.
         sys.path.append(str(Path.cwd()))
+
     try:
         client_keys = read_client_keys(keys) if keys else None
-        end = connect_worker(address, client_keys)
+        connection = connect_worker(address, client_keys)
     except TransportError as error:
         raise ScenarioError(str(error)) from None
     job = WorkerJob(Hello(VERSION, agent=agent, rejoin=True), dict.fromkeys(allow), timeout_s, client_keys)
+
     complaint = None
     if processes == 1:
         try:
-            serve(end, job.hello, Worker(job.plugins), timeout_s, lambda: False)
+            serve(connection, job.hello, Worker(job.plugins), timeout_s, lambda: False)
         except HubLostError as error:
             complaint = str(error)
     else:
-        end.close()
-        raise_open_file_limit()
-        workers = WorkerProcesses(quiet=False)
-        workers.start(dict.fromkeys(range(processes), job), START_METHOD)
-        if codes := [code for _, code in workers.wait_for_exits(address) if code]:
-            complaint = f"{len(codes)} of {processes} workers failed. The first {describe_exit(codes[0])}."
-    summary = {"status": "failed" if complaint else "completed", "reason": complaint}
-    return Outcome(summary, status=FAILED if complaint else 0, complaint=complaint)
+        # Each process makes its own connection. This one has shown that the address and the keys can be used.
+        connection.close()
+        complaint = _serve_in_processes(job, address, processes)
+
+    if complaint:
+        return Outcome({"status": "failed", "reason": complaint}, status=FAILED, complaint=complaint)
+    return Outcome({"status": "completed", "reason": None})
+
+
+def _serve_in_processes(job: WorkerJob, address: str, processes: int) -> str | None:
+    """Run the job in this many processes until all have ended. Returns a complaint if any failed."""
+    raise_open_file_limit()
+    workers = WorkerProcesses(quiet=False)
+    workers.start(dict.fromkeys(range(processes), job), START_METHOD)
+    failure_codes = [code for _, code in workers.wait_for_exits(address) if code]
+    if not failure_codes:
+        return None
+    return f"{len(failure_codes)} of {processes} workers failed. The first {describe_exit(failure_codes[0])}."
 
 
 def keys(folder: Path, clients: list[str]) -> Outcome:
@@ -56,6 +69,7 @@ def keys(folder: Path, clients: list[str]) -> Outcome:
         raise ScenarioError(str(error)) from None
     except OSError as error:
         raise ScenarioError(f"Cannot write keys in {folder}: {error.strerror}. Name another folder.") from None
+
     lines = [
         f"Made keys in {folder} for: {', '.join(made)}." if made else f"{folder} already has those keys.",
         f"A worker's machine needs a folder with hub.key and {clients[0]}.key_secret. Keep hub.key_secret here.",
@@ -65,8 +79,4 @@ def keys(folder: Path, clients: list[str]) -> Outcome:
         for name in clients
         if not (folder / f"{name}.key").exists()
     ]
-    return Outcome(
-        {"made": made},
-        lambda console: console.print("\n".join(lines), soft_wrap=True),
-        complaint=" ".join(barred) or None,
-    )
+    return Outcome({"made": made}, show_lines(*lines), complaint=" ".join(barred) or None)

@@ -8,8 +8,11 @@ from rich.table import Table
 
 from h2coord.results.formats import readable
 
+GridRows = list[tuple[str, ...]]
 
-def grid(rows: list[tuple[str, ...]]) -> Table:
+
+def grid(rows: GridRows) -> Table:
+    """Return an indented table with no borders."""
     table = Table.grid(padding=(0, 2))
     for _ in rows[0]:
         table.add_column(overflow="fold")
@@ -19,10 +22,22 @@ def grid(rows: list[tuple[str, ...]]) -> Table:
 
 
 def short_path(path: Path) -> str:
-    """As it could be typed here."""
-    text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    text = f"./{text}" if text.startswith("-") else text
+    """Return a path as it could be typed in a shell here: relative if it is below this folder, and quoted."""
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    text = str(path)
+    if text.startswith("-"):  # It would be read as an option.
+        text = f"./{text}"
     if readable(text) == text:
         return shlex.quote(text)
-    letters = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(text))
-    return f"$'{''.join(letters)}'"
+
+    # A name that is not UTF-8 needs the shell's $'...' quoting, which can spell any byte.
+    escaped = "".join(map(_escape_byte, os.fsencode(text)))
+    return f"$'{escaped}'"
+
+
+def _escape_byte(byte: int) -> str:
+    is_printable_ascii = 32 <= byte < 127
+    if is_printable_ascii and byte not in b"'\\":
+        return chr(byte)
+    return f"\\x{byte:02x}"

@@ -4,7 +4,7 @@ from rich.console import Console
 
 from h2coord.api.viewing import Comparison, Result, Sweep
 from h2coord.cli.layout import grid, short_path
-from h2coord.report.differences import method
+from h2coord.report.differences import pairing_remark
 from h2coord.report.key_words import describe
 from h2coord.report.run_wording import facts, headline
 from h2coord.report.sweep_answer import answer
@@ -28,23 +28,36 @@ def show_result(result: Result, console: Console) -> None:
 
 def show_sweep(sweep: Sweep, console: Console) -> None:
     points = pool(sweep)
-    is_paired = isinstance(sweep, Comparison)
-    console.print(f"{sweep.name}: {sweep if is_paired else answer(sweep, points)}", style="bold")
-    if is_paired:
-        console.print(method(sweep))
+    if isinstance(sweep, Comparison):
+        console.print(f"{sweep.name}: {sweep}", style="bold")
+        console.print(pairing_remark(sweep))
+    else:
+        console.print(f"{sweep.name}: {answer(sweep, points)}", style="bold")
     for remark in remarks(sweep, points):
         console.print(remark)
     console.print()
-    table, notes = as_table(sweep, points, MAX_SWEEP_ROWS), dict[str, int]()
-    # A note is too long for a cell, so its number stands there.
-    for row in table[1:] if table[0][-1:] == ["note"] else ():
-        row[-1] = row[-1] and f"({notes.setdefault(row[-1], len(notes) + 1)})"
-    if not console.is_terminal:
-        console.width = max(console.width, sum(max(map(len, column)) + 2 for column in zip(*table, strict=True)))
-    console.print(grid([tuple(row) for row in table]))
-    for note, number in notes.items():
-        console.print(f"  ({number}) {note}", soft_wrap=True)
+
+    _show_table(as_table(sweep, points, MAX_SWEEP_ROWS), console)
     if len(points) > MAX_SWEEP_ROWS:
         console.print(f"  … and {len(points) - MAX_SWEEP_ROWS:,} more points")
     if sweep.path:
         console.print(f"\nSaved in {short_path(sweep.path)}: table.csv, table.json and report.html", soft_wrap=True)
+
+
+def _show_table(table: list[list[str]], console: Console) -> None:
+    """Print a sweep's table. A note is too long for a cell, so it becomes a numbered footnote."""
+    heading, *rows = table
+    footnotes: dict[str, int] = {}
+    if heading[-1:] == ["note"]:
+        for row in rows:
+            note = row[-1]
+            if note:
+                number = footnotes.setdefault(note, len(footnotes) + 1)
+                row[-1] = f"({number})"
+
+    if not console.is_terminal:  # A file or a pipe has no width to fold the cells to.
+        column_widths = [max(map(len, column)) + 2 for column in zip(*table, strict=True)]
+        console.width = max(console.width, sum(column_widths))
+    console.print(grid([tuple(row) for row in table]))
+    for note, number in footnotes.items():
+        console.print(f"  ({number}) {note}", soft_wrap=True)

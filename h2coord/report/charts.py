@@ -1,4 +1,8 @@
-"""The look of every figure, and a figure with its caption."""
+"""The look of every figure, and `Chart`, which is a figure with its title and caption.
+
+Figures are made without pyplot, and the style applies only while one is drawn, so the user's own Matplotlib settings
+stay as they were. Lengths are in inches.
+"""
 
 import io
 import textwrap
@@ -18,10 +22,25 @@ from h2coord.report.choices import Size
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow, faint on white, comes last.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B700"]
-BLUE, VERMILION, GREEN, SKY, GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[5], "#666666"
+BLUE = COLOURS[0]
+VERMILION = COLOURS[1]
+GREEN = COLOURS[2]
+SKY = COLOURS[5]
+GREY = "#666666"
 MARKERS = "osDvP<>h"
-COST = "cost (mean of z′z)"
-WIDTH, NARROW = 8.0, 5.0
+
+DEFAULT_WIDTH = 8.0
+DEFAULT_HEIGHT = 3.4
+# A figure narrower than this is taken to be for one column of a paper.
+NARROW = 5.0
+# Shares of the height that a figure's painter asks for. A narrower figure is lower too, down to the first. Several
+# panels need the second, whatever height the user chooses.
+MIN_HEIGHT_SCALE = 0.8
+MIN_HEIGHT_SCALE_OF_PANELS = 0.55
+LEGEND_ROW_HEIGHT = 0.2
+# The room that a legend entry's marker and gaps take, in letters.
+LEGEND_HANDLE_LETTERS = 7
+
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
@@ -38,6 +57,7 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "text.usetex": False,
 }
+# Metadata with no date, so that the same result gives the same file.
 _UNDATED = {
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
     "pdf": {"CreationDate": None},
@@ -56,28 +76,35 @@ class _NotebookFigure(Figure):
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure that is yet to be drawn. `paint` fills an empty figure, and may set the height that it needs."""
+
     title: str
     caption: str
     paint: Callable[[Figure], None]
-
     size: Size | None = None
 
     def _style(self) -> Any:
-        """A figure for one column of a paper has that paper's small type."""
-        return _STYLE | ({"font.size": 8, "legend.fontsize": 7} if self.size and self.size[0] < NARROW else {})
+        """Return Matplotlib's settings. A figure for one column of a paper has that paper's small type."""
+        if self.size and self.size[0] < NARROW:
+            return _STYLE | {"font.size": 8, "legend.fontsize": 7}
+        return _STYLE
 
     def draw(self) -> Figure:
-        width, height = self.size or (WIDTH, None)
+        width, height = self.size or (DEFAULT_WIDTH, None)
         with matplotlib.rc_context(self._style()):
-            figure = _NotebookFigure(figsize=(width, 3.4), layout="constrained")
+            figure = _NotebookFigure(figsize=(width, DEFAULT_HEIGHT), layout="constrained")
             self.paint(figure)
-        natural = figure.get_figheight()
-        # Several panels are given the height that they cannot do without.
-        least = 0.55 * natural * (len(figure.axes) > 1)
-        figure.set_figheight(max(height, least) if height else natural * max(width / WIDTH, 0.8))
+
+        natural_height = figure.get_figheight()
+        if not height:
+            height = natural_height * max(width / DEFAULT_WIDTH, MIN_HEIGHT_SCALE)
+        elif len(figure.axes) > 1:
+            height = max(height, MIN_HEIGHT_SCALE_OF_PANELS * natural_height)
+        figure.set_figheight(height)
         return figure
 
     def render(self, format: str) -> bytes:
+        """Draw the figure, and return the contents of an svg, pdf or png file."""
         data = io.BytesIO()
         # The salt keeps the ids of several figures in one page apart, and the same from run to run.
         with matplotlib.rc_context(self._style() | {"svg.hashsalt": self.title}), warnings.catch_warnings():
@@ -87,39 +114,58 @@ class Chart:
 
 
 def literal(text: object, longest: int = 44) -> str:
-    """The user's text, cut to fit, and not read as mathematics."""
+    """Return the user's text, cut to fit, and escaped so that Matplotlib does not read it as mathematics."""
     printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    return (printable if len(printable) <= longest else f"{printable[: longest - 1]}…").replace("$", r"\$")
+    if len(printable) > longest:
+        printable = f"{printable[: longest - 1]}…"
+    return printable.replace("$", r"\$")
 
 
 def wrapped(text: object, letters: int) -> str:
-    """As `literal`, on as many short lines as it needs."""
+    """Return the text as `literal` does, on about four lines at most of this many letters."""
     return "\n".join(textwrap.wrap(literal(text, 4 * letters), letters, break_long_words=False))
 
 
+def unit_on_next_line(label: str) -> str:
+    return label.replace(" (", "\n(")
+
+
 def panels(figure: Figure, labels: list[str], heights: list[float] | None = None) -> list[Axes]:
-    """Stacked over one time axis."""
-    heights = heights or [1.5 if len(labels) > 1 else 2.0] * len(labels)
+    """Make a panel for each y label, stacked over one time axis."""
+    if not heights:
+        height = 1.5 if len(labels) > 1 else 2.0
+        heights = [height] * len(labels)
     figure.set_figheight(0.9 + sum(heights))
     axes: list[Axes] = list(figure.subplots(len(labels), sharex=True, squeeze=False, height_ratios=heights)[:, 0])
+
     for panel, label in zip(axes, labels, strict=True):
-        # A unit goes on a line of its own, or a long name would not fit beside a short panel.
-        panel.set_ylabel(literal(label).replace(" (", "\n(" if len(label) > 16 else " ("))
+        is_taller_than_panel = len(label) > 16
+        text = literal(label)
+        panel.set_ylabel(unit_on_next_line(text) if is_taller_than_panel else text)
         panel.margins(x=0)
     figure.align_ylabels(axes)
     return axes
 
 
 def legend_above(figure: Figure, *axes: Axes) -> None:
-    labelled = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in axes)
-    legend(figure, {label: handle for pairs in labelled for handle, label in pairs})
+    """Add one legend for all that is labelled in these panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    legend(figure, entries)
 
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    """The figure grows by what a legend of many rows takes."""
-    if entries:
-        letters = figure.get_figwidth() * (17 if figure.get_figwidth() < NARROW else 13)
-        columns = int(np.clip(letters // (max(map(len, entries)) + 7), 1, len(entries)))
-        rows = ceil_div(len(entries), columns)
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=ceil_div(len(entries), rows))
-        figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
+    """Add a legend above the panels, from a handle for each label. The figure grows by each row after the first."""
+    if not entries:
+        return
+    width = figure.get_figwidth()
+    letters_per_inch = 17 if width < NARROW else 13
+    letters_per_entry = max(map(len, entries)) + LEGEND_HANDLE_LETTERS
+    most_columns = int(np.clip(width * letters_per_inch // letters_per_entry, 1, len(entries)))
+    rows = ceil_div(len(entries), most_columns)
+    columns = ceil_div(len(entries), rows)
+
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+    figure.set_figheight(figure.get_figheight() + LEGEND_ROW_HEIGHT * (rows - 1))

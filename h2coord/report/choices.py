@@ -8,14 +8,19 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.table import BadValue, parse_argument
 
+# A width and perhaps a height, in inches.
 Size = tuple[float, float | None]
-INCHES = {"in": "1", "cm": "0.3937007874", "mm": "0.03937007874", "pt": "0.01383700138"}
-SMALLEST, LARGEST = 1.5, 40
+INCHES_PER_UNIT = {"in": "1", "cm": "0.3937007874", "mm": "0.03937007874", "pt": "0.01383700138"}
+MIN_INCHES = 1.5
+MAX_INCHES = 40
 
 
 @dataclass(frozen=True)
 class Choices:
-    """None leaves it to the report. `y` and `agents` are as given, since only the result can check them."""
+    """The user's choices. None leaves a choice to the report.
+
+    `y` and `agents` are not checked here, since that needs the result.
+    """
 
     y: str | None = None
     size: Size | None = None
@@ -24,36 +29,50 @@ class Choices:
 
     @classmethod
     def of(cls, y: Any = None, size: Any = None, window: Any = None, agents: Any = None) -> "Choices":
+        """Parse the arguments of `figures` or the flags of `h2coord report`."""
         return cls(
             None if y is None else parse_argument("y", y, values.text),
-            None if size is None else parse_argument("size", size, _size),
-            None if window is None else parse_argument("window", window, _window),
+            None if size is None else parse_argument("size", size, _parse_size),
+            None if window is None else parse_argument("window", window, _parse_window),
             agents,
         )
 
     def refuse(self, *names: str, belongs_to: str) -> None:
+        """Raise an error if the user made any of these choices, which are for another kind of result."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ScenarioError(f"{name}: that is for the figures of {belongs_to}. Leave it out.")
 
 
-def _size(value: Any) -> Size:
-    parts = list(value) if isinstance(value, list | tuple) else [value]
+def _parse_size(value: Any) -> Size:
+    sides: list[Any]
     if isinstance(value, str):
-        parts = re.split("[x×,]", value.lower())
-        # As in "9x6 cm", the last unit serves both.
-        unit = re.search(r"[a-z]*\s*$", value.lower())
-        parts = [part if re.search("[a-z]", part) or not unit else part + unit[0] for part in parts]
+        sides = _split_sides(value.lower())
+    elif isinstance(value, list | tuple):
+        sides = list(value)
+    else:
+        sides = [value]
+
     example = 'a width, or a width and a height, such as 3.5x2.5 (inches) or "9x6 cm"'
-    inches = [values.quantity(part, INCHES, example) for part in parts]
+    inches = [values.quantity(side, INCHES_PER_UNIT, example) for side in sides]
     if len(inches) not in (1, 2):
         raise BadValue(f"this must be {example}.")
-    if not all(SMALLEST <= length <= LARGEST for length in inches):
-        raise BadValue(f"each side must be from {SMALLEST} to {LARGEST} inches. Give {example}.")
-    return inches[0], inches[1] if len(inches) == 2 else None
+    if not all(MIN_INCHES <= length <= MAX_INCHES for length in inches):
+        raise BadValue(f"each side must be from {MIN_INCHES} to {MAX_INCHES} inches. Give {example}.")
+    height = inches[1] if len(inches) == 2 else None
+    return inches[0], height
 
 
-def _window(value: Any) -> tuple[float, float]:
+def _split_sides(text: str) -> list[str]:
+    """Split a size into its sides. As in "9x6 cm", the last unit also serves a side that has none."""
+    sides = re.split("[x×,]", text)
+    last_unit = re.search(r"[a-z]*\s*$", text)
+    if not last_unit:
+        return sides
+    return [side if re.search("[a-z]", side) else side + last_unit[0] for side in sides]
+
+
+def _parse_window(value: Any) -> tuple[float, float]:
     parts = re.split("[:,]", value) if isinstance(value, str) else value
     if not isinstance(parts, list | tuple) or len(parts) != 2:
         raise BadValue('give a start and an end, such as 100:110 (seconds) or "18 h:20 h".')

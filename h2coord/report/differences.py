@@ -1,4 +1,9 @@
-"""A comparison in sentences, shared by the terminal, the report and the assertions."""
+"""A comparison in sentences, shared by the terminal, the report and the assertions.
+
+A `Difference` sets the cost with one value of the key against the cost with another. Their points are called `point`
+and `reference` here. An imbalance is itself a way to lower the cost, so the sentences also say what became of the
+constraint.
+"""
 
 from typing import Any
 
@@ -6,7 +11,8 @@ import numpy as np
 
 from h2coord.report.key_words import in_sentence
 from h2coord.report.numbers import format_number
-from h2coord.report.sweep_answer import TIED, has_penalty, is_broken, is_soft
+from h2coord.report.sweep_answer import TIED
+from h2coord.report.sweep_constraint import has_penalty, is_broken, is_soft
 from h2coord.report.sweep_wording import shares_disturbances
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.differences import NO_NOISE, Difference
@@ -15,101 +21,159 @@ from h2coord.sweeps.table import SweepTable
 
 
 def sentences(table: SweepTable, differences: list[Difference]) -> list[str]:
-    points = _by_value(table)
-    return [_sentence(table, points, found) for found in differences]
+    """Return a short paragraph for each difference."""
+    points = _points_by_value(table)
+    return [_describe_pair(table, points, pair) for pair in differences]
 
 
-def _by_value(table: SweepTable) -> dict[Any, Point]:
+def _points_by_value(table: SweepTable) -> dict[Any, Point]:
     return {point.settings[0]: point for point in pool(table)}
 
 
-def _sentence(table: SweepTable, points: dict[Any, Point], found: Difference) -> str:
+def _describe_pair(table: SweepTable, points: dict[Any, Point], pair: Difference) -> str:
     (key,) = table.axes
-    ours, theirs = in_sentence(key, found.value), in_sentence(key, found.than)
-    if found.difference is None:
-        return f"There is no difference to give between {ours} and {theirs}, because {found.reason}."
-    base, size, sign = points[found.than].measured, abs(found.difference), np.sign(found.difference) or 1
-    point, other = points[found.value], points[found.than]
-    is_uneven = point.agents != other.agents
-    if size <= TIED * base:
-        said = f"With {ours} the cost is the same as with {theirs}, to rounding."
+    name = in_sentence(key, pair.value)
+    reference_name = in_sentence(key, pair.than)
+    if pair.difference is None:
+        return f"There is no difference to give between {name} and {reference_name}, because {pair.reason}."
+
+    point = points[pair.value]
+    reference = points[pair.than]
+    counts_differ = point.agents != reference.agents
+    size = abs(pair.difference)
+    tolerance = TIED * reference.measured
+    if size <= tolerance:
+        text = f"With {name} the cost is the same as with {reference_name}, to rounding."
     else:
-        low, high = sorted(sign * np.array(found.interval or [size, size]))
-        share = f" ({size / base:.{1 if size > 0.01 * base else 2}%})" if size < 100 * base else ""
+        sign = np.sign(pair.difference) or 1
+        cost = "total cost" if counts_differ else "cost"
+        amount = format_number(size, 3) + _percentage(size, reference.measured)
         side = "higher" if sign > 0 else "lower"
-        said = (
-            f"With {ours} the {'total ' * is_uneven}cost is {format_number(size, 3)}{share} {side} than with {theirs}"
-        )
-        if found.interval is None:
-            said += f". That has no interval, as {found.reason}."
-        elif high - low <= TIED * base:
-            said += ", for every seed."
-        else:
-            said += f": 95% interval {_to_places(low, high - low)} to {_to_places(high, high - low)}."
-            said += " That includes zero, so these runs cannot tell them apart." * bool(low <= 0)
-        if found.exact is not None and not any(map(depends_on_seed_alone, [*point.rows, *other.rows])):
-            side = "" if found.exact * sign > 0 else " higher" if found.exact > 0 else " lower"
-            exact = "zero" if abs(found.exact) <= TIED * base else format_number(abs(found.exact), 3) + side
-            is_long_run = abs(found.exact - (point.theory - other.theory)) <= TIED * base
-            said += f" The exact difference{'' if is_long_run else ' for these runs'} is {exact}."
-    if is_uneven:
-        each = (format_number(some.measured / some.agents) for some in (point, other))
-        said += f" Per agent it is {' against '.join(each)}."
-    return said + _on_constraint(table, point, other)
+        text = f"With {name} the {cost} is {amount} {side} than with {reference_name}"
+        text += _on_interval(pair, sign, tolerance)
+        text += _on_exact_difference(pair, sign, tolerance, point, reference)
+
+    if counts_differ:
+        per_agent = format_number(_cost_per_agent(point))
+        reference_per_agent = format_number(_cost_per_agent(reference))
+        text += f" Per agent it is {per_agent} against {reference_per_agent}."
+    return text + _on_constraint(table, point, reference)
 
 
-def _to_places(value: float, width: float) -> str:
-    """With enough digits to tell an interval's ends apart."""
-    return format_number(value, int(np.clip(np.log10(max(abs(value), width) / width) + 2, 3, 12)))
+def _cost_per_agent(point: Point) -> float:
+    return point.measured / point.agents
 
 
-def _on_constraint(table: SweepTable, point: Point, other: Point) -> str:
-    if point.kept is not False and other.kept is not False:
-        return " Both keep the constraint." if point.kept and other.kept else ""
-    sizes = f"the imbalance is {point.imbalance:.3g} against {other.imbalance:.3g}"
-    if has_penalty(table, point) and has_penalty(table, other):
-        includes = "its own penalty" if PENALTY in table.axes else "the penalty"
-        return f" The constraint is soft, and each cost includes {includes}: {sizes}."
-    if is_broken(table, point) and is_broken(table, other):
-        said = f" Neither keeps the constraint: {sizes}."
+def _percentage(size: float, base: float) -> str:
+    """Return the size as a share of the base, in brackets. A share of a base that is next to nothing is left out."""
+    if size < 100 * base:
+        decimals = 1 if size > 0.01 * base else 2
+        return f" ({size / base:.{decimals}%})"
+    return ""
+
+
+def _on_interval(pair: Difference, sign: float, tolerance: float) -> str:
+    """End the sentence with the interval of the difference's size, which is `sign` times the difference."""
+    if pair.interval is None:
+        return f". That has no interval, as {pair.reason}."
+    low, high = sorted(sign * np.array(pair.interval))
+    width = high - low
+    if width <= tolerance:
+        return ", for every seed."
+    text = f": 95% interval {_format_interval_end(low, width)} to {_format_interval_end(high, width)}."
+    if low <= 0:
+        text += " That includes zero, so these runs cannot tell them apart."
+    return text
+
+
+def _format_interval_end(value: float, width: float) -> str:
+    """Format the value with enough digits to tell apart the ends of an interval of this width."""
+    digits = np.log10(max(abs(value), width) / width) + 2
+    return format_number(value, int(np.clip(digits, 3, 12)))
+
+
+def _on_exact_difference(pair: Difference, sign: float, tolerance: float, point: Point, reference: Point) -> str:
+    """Give the exact difference. Its direction is named only if it is not that of the measured one."""
+    if pair.exact is None or any(map(depends_on_seed_alone, [*point.rows, *reference.rows])):
+        return ""
+    if abs(pair.exact) <= tolerance:
+        exact = "zero"
+    elif pair.exact * sign > 0:
+        exact = format_number(abs(pair.exact), 3)
     else:
-        said = "".join(_on_imbalance(table, some) for some in (point, other) if some.kept is False)
-    cheaper, dearer = sorted((point, other), key=lambda some: some.measured / some.agents)
-    is_cheaper = cheaper.measured / cheaper.agents < (1 - TIED) * dearer.measured / dearer.agents
+        side = "higher" if pair.exact > 0 else "lower"
+        exact = f"{format_number(abs(pair.exact), 3)} {side}"
+
+    long_run_difference = point.theory - reference.theory
+    if abs(pair.exact - long_run_difference) <= tolerance:
+        return f" The exact difference is {exact}."
+    return f" The exact difference for these runs is {exact}."
+
+
+def _on_constraint(table: SweepTable, point: Point, reference: Point) -> str:
+    if point.kept is not False and reference.kept is not False:
+        return " Both keep the constraint." if point.kept and reference.kept else ""
+
+    imbalances = f"the imbalance is {point.imbalance:.3g} against {reference.imbalance:.3g}"
+    if has_penalty(table, point) and has_penalty(table, reference):
+        penalty = "its own penalty" if PENALTY in table.axes else "the penalty"
+        return f" The constraint is soft, and each cost includes {penalty}: {imbalances}."
+    if is_broken(table, point) and is_broken(table, reference):
+        text = f" Neither keeps the constraint: {imbalances}."
+    else:
+        text = _on_imbalance(table, point) + _on_imbalance(table, reference)
+
+    cheaper, dearer = sorted((point, reference), key=_cost_per_agent)
+    is_cheaper = _cost_per_agent(cheaper) < (1 - TIED) * dearer.measured / dearer.agents
     if is_cheaper and cheaper.imbalance > dearer.imbalance:
-        said += " The lower cost comes with the larger imbalance, so it does not count as a saving."
-    return said
+        text += " The lower cost comes with the larger imbalance, so it does not count as a saving."
+    return text
 
 
 def _on_imbalance(table: SweepTable, point: Point) -> str:
+    if point.kept is not False:
+        return ""
     (key,) = table.axes
     state = "not kept" if is_broken(table, point) else "soft"
     name = in_sentence(key, point.settings[0])
     return f" With {name} the constraint is {state}: the imbalance is {point.imbalance:.3g}."
 
 
-def method(table: SweepTable) -> str:
-    seeds = len(table.header["seeds"])
-    over = f"{seeds} seeds" if seeds > 1 else "one seed"
+def pairing_remark(table: SweepTable) -> str:
+    """Say whether the runs saw the same disturbances, which is what makes a paired difference precise."""
+    count = len(table.header["seeds"])
+    seeds = f"{count} seeds" if count > 1 else "one seed"
     if "batch_edges" in table.header and shares_disturbances(table):
-        return f"The runs saw the same disturbances ({over}), so a difference is surer than the costs themselves."
-    return f"This key may change the disturbances ({over}), and pairing the runs then gains little."
+        return f"The runs saw the same disturbances ({seeds}), so a difference is surer than the costs themselves."
+    return f"This key may change the disturbances ({seeds}), and pairing the runs then gains little."
 
 
-def why_not_cheaper(table: SweepTable, found: Difference, by: float, imbalance: float | None) -> str | None:
-    """None if the value is cheaper than the other by this much, beyond chance and not by breaking the constraint."""
-    points = _by_value(table)
-    said = _sentence(table, points, found)
-    if found.difference is None:
-        return said
-    ours, theirs = points[found.value], points[found.than]
-    # With no noise, the one figure is exact.
-    most = found.interval[1] if found.interval else found.difference if found.reason == NO_NOISE else np.inf
-    if not most < -max(by, TIED * theirs.measured):
-        return f"A saving{f' of {by:g}' * bool(by)} is not shown. {said}"
+def why_not_cheaper(table: SweepTable, pair: Difference, by: float, imbalance: float | None) -> str | None:
+    """Say why the value cannot be called cheaper than its reference by this much, or return None if it can.
+
+    The saving must be beyond chance. It must come with no more than `imbalance`, by default the reference's.
+    """
+    points = _points_by_value(table)
+    description = _describe_pair(table, points, pair)
+    if pair.difference is None:
+        return description
+    point = points[pair.value]
+    reference = points[pair.than]
+
+    if pair.interval:
+        upper_bound = pair.interval[1]
+    elif pair.reason == NO_NOISE:  # With no noise, the one figure is exact.
+        upper_bound = pair.difference
+    else:
+        upper_bound = np.inf
+    if not upper_bound < -max(by, TIED * reference.measured):
+        saving = f"A saving of {by:g}" if by else "A saving"
+        return f"{saving} is not shown. {description}"
+
     # Under one penalty for both, the imbalance is already paid for.
     is_paid_for = is_soft(table) and PENALTY not in table.axes and imbalance is None
-    if ours.imbalance > (theirs.imbalance if imbalance is None else imbalance) and not is_paid_for:
-        price = "a broken constraint" if is_broken(table, ours) else "an imbalance"
-        return f"The saving comes with {price}. {said} To allow that, give `imbalance`."
+    allowed_imbalance = reference.imbalance if imbalance is None else imbalance
+    if point.imbalance > allowed_imbalance and not is_paid_for:
+        price = "a broken constraint" if is_broken(table, point) else "an imbalance"
+        return f"The saving comes with {price}. {description} To allow that, give `imbalance`."
     return None

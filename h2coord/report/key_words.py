@@ -1,4 +1,8 @@
-"""A scenario's keys and their values in words, with units."""
+"""A scenario's keys and their values in words, with units.
+
+Keys are dotted, as in "exchange.delay". Values are as a sweep's table stores them: a number, a bool, or a label. The
+label "default" means that the key was left out, and the label of a table is its Python text.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,7 +12,8 @@ from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.netsim.impairments import IMPAIRMENTS, UNITS, Unit
 from h2coord.report.numbers import format_time
 
-_KEYS_IN = {
+# By the last part of the key.
+_KEYS_BY_UNIT = {
     "s": [
         *("delay", "period", "deadline", "duration", "warmup", "tick", "interval"),
         *(key for key, unit in UNITS.items() if unit in (Unit.TIME, Unit.LATENCY)),
@@ -16,7 +21,7 @@ _KEYS_IN = {
     "%": ["enter", "leave", *(key for key, unit in UNITS.items() if unit is Unit.PROBABILITY)],
     "messages/s": [key for key, unit in UNITS.items() if unit is Unit.RATE],
 }
-_OF_LATENCY = {
+_LATENCY_PARAMETERS = {
     "offset": "added",
     "low": "least",
     "high": "greatest",
@@ -47,24 +52,38 @@ _PHRASES = {
     ("exchange.trigger", "default"): "no trigger",
     ("exchange.period", "default"): "a report each tick",
 }
-_LINKS = {"downlink": "broadcast", "uplink": "report"}
+_MESSAGES_BY_LINK = {"downlink": "broadcast", "uplink": "report"}
 
 
 def key_name(key: str) -> str:
-    if counted := re.fullmatch(r"kinds\.(.*)\.count", key):
-        return f"number of {counted[1]} agents"
-    if spread := re.fullmatch(r"network\.(\w+)\.latency\.(offset|low|high|std|scale|mean|median)", key):
-        return f"{_OF_LATENCY.get(spread[2], spread[2])} {_LINKS.get(spread[1], spread[1])} latency"
+    """Return a key in words, such as "broadcast loss" for "network.downlink.loss"."""
+    if key in _NAMES:
+        return _NAMES[key]
+
+    kind_count = re.fullmatch(r"kinds\.(.*)\.count", key)
+    if kind_count:
+        return f"number of {kind_count[1]} agents"
+
+    latency = re.fullmatch(r"network\.(\w+)\.latency\.(offset|low|high|std|scale|mean|median)", key)
+    if latency:
+        link, parameter = latency.groups()
+        return f"{_LATENCY_PARAMETERS.get(parameter, parameter)} {_MESSAGES_BY_LINK.get(link, link)} latency"
+
     words = re.sub(r"^(exchange\.(parameters\.)?|network\.|run\.|kinds\.|platoon\.)", "", key).split(".")
-    return _NAMES.get(key) or " ".join(_LINKS.get(word, word) for word in words).replace("_", " ")
+    return " ".join(_MESSAGES_BY_LINK.get(word, word) for word in words).replace("_", " ")
 
 
 def key_unit(key: str) -> str:
+    """Return the unit of a key's values. It is empty if there is none, or if the key is a plug-in's parameter."""
     if "parameters" in key:
         return ""
     if re.search(r"\.latency\.(offset|low|high|std|scale|mean|median|value)$", key):
         return "s"
-    return next((unit for unit, keys in _KEYS_IN.items() if key.rpartition(".")[2] in keys), "")
+    last_part = key.rpartition(".")[2]
+    for unit, keys in _KEYS_BY_UNIT.items():
+        if last_part in keys:
+            return unit
+    return ""
 
 
 def is_number(value: Any) -> bool:
@@ -72,17 +91,20 @@ def is_number(value: Any) -> bool:
 
 
 def axis_label(key: str, unit: str | None = None) -> str:
-    return f"{key_name(key)} ({unit or key_unit(key)})" if key_unit(key) else key_name(key)
+    """Return a key's name with its unit in brackets. `unit` replaces the key's own, if the key has one."""
+    if not key_unit(key):
+        return key_name(key)
+    return f"{key_name(key)} ({unit or key_unit(key)})"
 
 
 def cell(key: str, value: Any) -> str:
-    """Under `axis_label`, which has the unit."""
+    """Return a value alone, for a table or a tick. The key's name and unit are left to `axis_label`."""
     if isinstance(value, bool):
         return "on" if value else "off"
     if is_number(value):
-        return (
-            f"{100 * value:.6g}" if key_unit(key) == "%" else str(value) if isinstance(value, int) else f"{value:.6g}"
-        )
+        if key_unit(key) == "%":
+            return f"{100 * value:.6g}"
+        return str(value) if isinstance(value, int) else f"{value:.6g}"
     if _is_absent_fault(key, value):
         return "none"
     if key == "exchange.law" and value in LAWS:
@@ -96,61 +118,86 @@ def _is_absent_fault(key: str, value: str) -> bool:
 
 
 def _without_brackets(label: str) -> str:
-    """A table such as a latency's, as "uniform, low 0, high 0.2"."""
+    """Return the label of a table, or of a list of tables, in plain words such as "uniform, low 0, high 0.2"."""
     if label.startswith("[{'") and label.endswith("}]"):
-        return "; ".join(_without_brackets(f"{{{table}}}") for table in label[2:-2].split("}, {"))
+        tables = label[2:-2].split("}, {")
+        return "; ".join(_without_brackets("{" + table + "}") for table in tables)
     if not label.startswith("{'"):
         return label
     return re.sub(r"'distribution': |[{}']|(?<='):", "", label)
 
 
 def phrase(key: str, value: Any) -> str:
-    """Such as "delay 0.5 s", "8 agents" or "naive law"."""
-    name, unit = key_name(key), key_unit(key)
+    """Return a key with its value, such as "delay 0.5 s", "8 agents" or "naive law"."""
+    name = key_name(key)
     if isinstance(value, bool):
         return f"{name} {cell(key, value)}"
+    if is_number(value):
+        return _number_phrase(key, value)
     if _is_absent_fault(key, value):
         return f"no {name}"
     if key == "exchange.law" and value in LAWS:
         return law_named(value).title
-    if not is_number(value):
-        is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
-        return _PHRASES.get((key, value)) or (
-            f"{value} {name}" if is_adjective else f"{name} {_without_brackets(value)}"
-        )
+    if (key, value) in _PHRASES:
+        return _PHRASES[key, value]
+    is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
+    return f"{value} {name}" if is_adjective else f"{name} {_without_brackets(value)}"
+
+
+def _number_phrase(key: str, value: float) -> str:
+    name = key_name(key)
     if name.startswith("number of "):
-        return f"{value:,} {name.removeprefix('number of ')}".removesuffix("s" * (value == 1))
+        things = name.removeprefix("number of ")
+        if value == 1:
+            things = things.removesuffix("s")
+        return f"{value:,} {things}"
+
+    unit = key_unit(key)
     if unit == "s":
         return f"{name} {format_time(value)}"
-    return f"{name} {cell(key, value)}{' ' * (unit not in ('', '%'))}{unit}"
+    space = "" if unit in ("", "%") else " "
+    return f"{name} {cell(key, value)}{space}{unit}"
 
 
 def in_words(keys: Iterable[str], settings: Iterable[Any]) -> str:
+    """Return the phrases of several keys, separated by commas."""
     return ", ".join(phrase(key, value) for key, value in zip(keys, settings, strict=True))
 
 
 def in_sentence(key: str, value: Any) -> str:
-    """As `phrase`, with the article that a law or a hold needs."""
+    """Return the `phrase`, with the article that a law, a hold or a constraint needs."""
     words = phrase(key, value)
     return f"the {words}" if words.endswith((" law", " hold", " constraint")) else words
 
 
 def describe(scenario: Mapping[str, Any]) -> str:
-    """From a resolved scenario."""
-    exchange, count = scenario["exchange"], scenario["agents"]["count"]
+    """Sum up a resolved scenario, as in "8 agents, period 0.5 s, no delay, optimal hold"."""
+    count = scenario["agents"]["count"]
+    agents = "1 agent" if count == 1 else f"{count:,} agents"
     kinds = scenario.get("kinds", [])
-    sent = "round" if "trigger" in exchange else "report"
-    words = [
-        f"{count:,} agent{'s' * (count != 1)}" + f" of {len(kinds)} kinds" * (len(kinds) > 1),
-        f"period {format_time(exchange['period'])}" if "period" in exchange else f"a {sent} each tick",
-        f"delay {format_time(exchange['delay'])}" if exchange["delay"] else "no delay",
-    ]
+    if len(kinds) > 1:
+        agents += f" of {len(kinds)} kinds"
+
+    exchange = scenario["exchange"]
+    if "period" in exchange:
+        period = f"period {format_time(exchange['period'])}"
+    elif "trigger" in exchange:
+        period = "a round each tick"
+    else:
+        period = "a report each tick"
+    delay = f"delay {format_time(exchange['delay'])}" if exchange["delay"] else "no delay"
+
+    words = [agents, period, delay]
     if law_named(exchange["law"]).uses_broadcasts:
         words.append("zero-order hold" if exchange["hold"] == "zoh" else "optimal hold")
     if "penalty" in exchange:
         words.append(f"penalty {exchange['penalty']:g}")
     if "trigger" in exchange:
         words.append(f"trigger {exchange['trigger']:g}")
-    words += ["acknowledged"] * exchange.get("acknowledge", False)
-    words += [f"aggregator {exchange.get('aggregator')}"] * ("aggregator" in exchange)
-    return ", ".join(words + [f"law {exchange['law']}"] * (exchange["law"] != DEFAULT_LAW))
+    if exchange.get("acknowledge"):
+        words.append("acknowledged")
+    if "aggregator" in exchange:
+        words.append(f"aggregator {exchange['aggregator']}")
+    if exchange["law"] != DEFAULT_LAW:
+        words.append(f"law {exchange['law']}")
+    return ", ".join(words)

@@ -29,14 +29,19 @@ _STYLE = """
 .h2coord details { margin: 1.5rem 0 }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-LONGEST_SCENARIO = 20_000
+MAX_SCENARIO_LETTERS = 20_000
 
 
 @dataclass
 class Page:
+    """What a report shows. All its text is plain, and is escaped as the HTML is made."""
+
     header: dict[str, Any]
+    """The result's header, with its name, date and versions."""
     answer: str
+    """The headline. Its first sentence is the page's heading."""
     setting: str
+    """What was run, in small type below the answer."""
     scenario_toml: str
     charts: dict[str, Chart]
     facts: list[tuple[str, str]] = field(default_factory=list)
@@ -46,14 +51,16 @@ class Page:
     more_answers: list[str] = field(default_factory=list)
 
     def document(self) -> str:
-        cut = "\n… The rest is in the result's folder." * (len(self.scenario_toml) > LONGEST_SCENARIO)
-        scenario = escape(self.scenario_toml[:LONGEST_SCENARIO] + cut)
+        """Return the whole HTML file."""
+        scenario = self.scenario_toml
+        if len(scenario) > MAX_SCENARIO_LETTERS:
+            scenario = scenario[:MAX_SCENARIO_LETTERS] + "\n… The rest is in the result's folder."
         versions = ", ".join(f"{name} {version}" for name, version in self.header["versions"].items())
         body = [
             self._opening(),
             *map(_section, self.charts.values()),
             f"<h2>Table</h2>{_table(self.table[0], self.table[1:])}" if self.table else "",
-            f"<details><summary>The scenario</summary><pre>{scenario}</pre></details>",
+            f"<details><summary>The scenario</summary><pre>{escape(scenario)}</pre></details>",
             f'<p class="quiet">Run at {escape(self.header["created"])} with {escape(versions)}.</p>',
         ]
         return (
@@ -65,29 +72,36 @@ class Page:
         )
 
     def excerpt(self) -> str:
-        """For a notebook: the answer, the facts and the first figure."""
-        first = [_section(chart) for chart in list(self.charts.values())[:1]]
-        return f'<style>{_STYLE}</style><div class="h2coord">{self._opening()}{"".join(first)}</div>'
+        """Return the HTML for a notebook: the answer, the facts and the first figure."""
+        first_figure = [_section(chart) for chart in list(self.charts.values())[:1]]
+        return f'<style>{_STYLE}</style><div class="h2coord">{self._opening()}{"".join(first_figure)}</div>'
 
     def _opening(self) -> str:
         warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in self.warnings)
         facts = _table([], [list(fact) for fact in self.facts]) if self.facts else ""
         # A heading of several sentences would be hard to read.
-        first, *rest = re.split(r"(?<=\.) (?=[A-Z])", self.answer, maxsplit=1)
+        heading, *rest = re.split(r"(?<=\.) (?=[A-Z])", self.answer, maxsplit=1)
         more = "".join(f'<p class="answer">{escape(text)}</p>' for text in (*rest, *self.more_answers))
-        return f'<h1>{escape(first)}</h1>{more}<p class="quiet">{escape(self.setting)}</p>{warnings}{facts}'
+        return f'<h1>{escape(heading)}</h1>{more}<p class="quiet">{escape(self.setting)}</p>{warnings}{facts}'
 
 
 def _table(heading: list[str], rows: list[list[str]]) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>" if cells else ""
+    heading_html = _table_row(heading, "th")
+    rows_html = "".join(_table_row(row, "td") for row in rows)
+    return f'<div class="table"><table>{heading_html}{rows_html}</table></div>'
 
-    return f'<div class="table"><table>{line(heading, "th")}{"".join(line(row, "td") for row in rows)}</table></div>'
+
+def _table_row(cells: list[str], tag: str) -> str:
+    if not cells:
+        return ""
+    cells_html = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{cells_html}</tr>"
 
 
 def _section(chart: Chart) -> str:
-    svg = chart.render("svg").decode()
+    svg_file = chart.render("svg").decode()
+    svg_element = svg_file[svg_file.index("<svg") :]
     return (
         f'<h2>{escape(chart.title)}</h2><p class="quiet">{escape(chart.caption)}</p>'
-        f'<figure role="img" aria-label="{escape(chart.title)}">{svg[svg.index("<svg") :]}</figure>'
+        f'<figure role="img" aria-label="{escape(chart.title)}">{svg_element}</figure>'
     )

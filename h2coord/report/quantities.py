@@ -6,7 +6,7 @@ from h2coord.scenario import values
 from h2coord.scenario.table import parse_argument
 from h2coord.sweeps.pooling import Point
 
-IMBALANCE = "imbalance (RMS of ū)"
+IMBALANCE_LABEL = "imbalance (RMS of ū)"
 
 
 @dataclass(frozen=True)
@@ -14,28 +14,42 @@ class Quantity:
     name: str
     label: str
     column: str | None = None
-    """Of the table, or None for the cost, which has an interval and bounds too."""
+    """The column of the sweep's table, or None for the cost, which has an interval and bounds too."""
     is_per_agent: bool = False
 
-    def share(self, point: Point) -> float:
+    @property
+    def is_cost(self) -> bool:
+        return self.column is None
+
+    @property
+    def is_imbalance(self) -> bool:
+        return self.column == "constraint_rms"
+
+    def scale(self, point: Point) -> float:
+        """Return the factor that turns a total cost at this point into this quantity."""
         return 1 / point.agents if self.is_per_agent else 1
 
     def of(self, point: Point) -> float:
-        """As measured, or exact in a sweep with no runs."""
-        if self.column == "constraint_rms":
+        """Return the measured value, or the exact one in a sweep with no runs."""
+        if self.column is None:
+            return point.cost * self.scale(point)
+        if self.is_imbalance:
             return point.imbalance
-        return point.mean(self.column) if self.column else point.cost * self.share(point)
+        return point.mean(self.column)
 
     def exact(self, point: Point) -> float:
-        if self.column == "constraint_rms":
+        """Return the exact value, or NaN if there is none."""
+        if self.is_cost:
+            return point.exact * self.scale(point)
+        if self.is_imbalance:
             return point.mean("constraint_theory")
-        return float("nan") if self.column else point.exact * self.share(point)
+        return float("nan")
 
 
 QUANTITIES = {
     "cost": Quantity("cost", "total cost (mean of z′z)"),
     "cost_per_agent": Quantity("cost per agent", "cost per agent (mean of z′z)", is_per_agent=True),
-    "constraint_rms": Quantity("imbalance", IMBALANCE, "constraint_rms"),
+    "constraint_rms": Quantity("imbalance", IMBALANCE_LABEL, "constraint_rms"),
     "constraint_max": Quantity("largest imbalance", "largest imbalance (size of ū)", "constraint_max"),
     "total_rms": Quantity("RMS of the total", "total of the inputs, less any set-point (RMS)", "total_rms"),
     "total_max": Quantity("largest total", "total of the inputs, less any set-point (largest)", "total_max"),
@@ -45,13 +59,14 @@ QUANTITIES = {
 _ALIASES = {"imbalance": "constraint_rms", "constraint": "constraint_rms", "age": "age_mean", "measured": "cost"}
 
 
-def usual_cost(points: list[Point]) -> Quantity:
-    """Totals over different numbers of agents say little."""
+def default_cost(points: list[Point]) -> Quantity:
+    """Return the total cost, or the cost per agent if the number of agents varies, since totals then say little."""
     counts = {point.agents for point in points if point.is_steady}
     return QUANTITIES["cost_per_agent" if len(counts) > 1 else "cost"]
 
 
 def chosen(name: str | None, points: list[Point]) -> Quantity:
+    """Return the quantity that the user named with `y`, or else the default cost."""
     if name is None:
-        return usual_cost(points)
+        return default_cost(points)
     return QUANTITIES[parse_argument("y", name, values.choice(*QUANTITIES, **_ALIASES))]

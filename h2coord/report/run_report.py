@@ -1,7 +1,13 @@
-"""What a run's report shows, and in what order."""
+"""What a run's report shows, and in what order.
+
+The figures come in four groups: tracking, costs, signals and the exchange. A generator for each group
+yields the figures that this run has the data for, with their captions. `time_plots` and `cost_plots` draw them, and a
+`View` tells both the caption and the drawing which times and agents are shown.
+"""
 
 from collections.abc import Callable, Iterator, Sized
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,125 +17,172 @@ from h2coord.report import cost_plots, time_plots
 from h2coord.report.charts import Chart
 from h2coord.report.choices import Choices
 from h2coord.report.key_words import describe
+from h2coord.report.numbers import ROUNDING
 from h2coord.report.page import Page
 from h2coord.report.run_wording import bounds_apply, facts, has_feedback, headline
 from h2coord.report.view import View
 from h2coord.results.stored import StoredRun
 
 MAX_KINDS = 6
-# A figure's name, title and caption, and what draws it.
-Charts = Iterator[tuple[str, str, str, Callable[[View, Figure], None]]]
+
+
+class _PlannedChart(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    paint: Callable[[View, Figure], None]
 
 
 def compose(result: StoredRun, choices: Choices) -> Page:
     choices.refuse("y", belongs_to="a sweep")
+    setting = [f"{result.name}: {describe(result.scenario)}.", *result.notes]
+    if len(result.kinds or []) > MAX_KINDS:
+        setting.append(f"The first {MAX_KINDS} kinds are plotted over time.")
     failure = [result.reason] if result.reason and result.status == "failed" else []
-    notes = [f"The first {MAX_KINDS} kinds are plotted over time."] * (len(result.kinds or []) > MAX_KINDS)
+    has_traces = len(result.traces.get("t", ())) > 1
     return Page(
         result.header,
         answer=headline(result),
-        setting=" ".join([f"{result.name}: {describe(result.scenario)}.", *result.notes, *notes]),
+        setting=" ".join(setting),
         scenario_toml=result.scenario_toml,
-        charts=_charts(result, choices) if len(result.traces.get("t", ())) > 1 else {},
+        charts=_charts(result, choices) if has_traces else {},
         facts=list(facts(result)),
         warnings=failure + result.warnings,
     )
 
 
 def _charts(result: StoredRun, choices: Choices) -> dict[str, Chart]:
-    charts, fleet, kinds = {}, View.of(result, choices), result.kinds or []
+    charts = {}
 
-    def add(view: View, some: Callable[[View], Charts], suffix: str = "", owner: str = "") -> None:
-        for name, title, caption, paint in some(view):
-            charts[name + suffix] = Chart(title + owner, caption, partial(paint, view), choices.size)
+    def add(view: View, plans: Iterator[_PlannedChart], name_suffix: str = "", title_suffix: str = "") -> None:
+        for plan in plans:
+            paint = partial(plan.paint, view)
+            charts[plan.name + name_suffix] = Chart(plan.title + title_suffix, plan.caption, paint, choices.size)
 
-    add(fleet, _outcome)
-    if len(kinds) < 2:
-        add(fleet, _agents)
-    for number, kind in enumerate(kinds[:MAX_KINDS] if len(kinds) > 1 else []):
-        add(View.of(result, choices, number), _agents, f"-{number}", f": {kind.name}")
-    # A window within the close-up may fall between the points that these are drawn from.
-    if len(result.traces.t[fleet.whole(result.traces.t)]) > 1:
-        add(fleet, _exchange)
+    fleet = View.of(result, choices)
+    # A window within the close-up may fall between the points of the whole run's traces.
+    has_points_in_window = len(result.traces.t[fleet.in_window(result.traces.t)]) > 1
+    if has_points_in_window:
+        add(fleet, _tracking_charts(fleet))
+    add(fleet, _cost_charts(fleet))
+
+    kinds = result.kinds or []
+    if len(kinds) > 1:
+        for number, kind in enumerate(kinds[:MAX_KINDS]):
+            view = View.of(result, choices, number)
+            add(view, _signal_charts(view), f"-{number}", f": {kind.name}")
+    else:
+        add(fleet, _signal_charts(fleet))
+
+    if has_points_in_window:
+        add(fleet, _exchange_charts(fleet))
     return charts
 
 
-def _outcome(view: View) -> Charts:
-    result, traces = view.result, view.traces
-    if len(traces.t[view.whole(traces.t)]) > 1:
-        if "position" in traces and view.columns:
-            places = "the dotted lines are the vehicles' places in the formation"
-            caption = f"Positions are relative to the reference trajectory, and {places}. {view.who}"
-            yield "formation", "The formation", caption, time_plots.formation
-        if "set_point" in traces:
-            caption = "The weighted sum of all inputs, at the traced points."
-            yield "total", "The total and its set-point", caption, time_plots.set_point
+def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
+    """Yield the figures of how well a platoon kept its formation, or the total followed its set-point."""
+    if "position" in view.traces and view.columns:
+        caption = (
+            "Positions are relative to the reference trajectory, and the dotted lines are the vehicles' places in "
+            f"the formation. {view.agents_caption}"
+        )
+        yield _PlannedChart("formation", "The formation", caption, time_plots.formation)
+    if "set_point" in view.traces:
+        caption = "The weighted sum of all inputs, at the traced points."
+        yield _PlannedChart("total", "The total and its set-point", caption, time_plots.set_point)
+
+
+def _cost_charts(view: View) -> Iterator[_PlannedChart]:
+    result = view.result
     if result.agents.measured is None:
         return
-    how = " Bars are two standard errors each way." * bool(result.cost.stderr)
-    how += " The penalty is left out." * (result.cost.penalty is not None)
-    if len(result.kinds or []) > 1:
-        first = _first(cost_plots.MAX_BARS, result.kinds or [], "kinds")
-        yield "kinds", "What each kind pays", f"The mean over its agents.{how}{first}", cost_plots.per_kind
+    remarks = ""
+    if result.cost.stderr:
+        remarks += " Bars are two standard errors each way."
+    if result.cost.penalty is not None:
+        remarks += " The penalty is left out."
+
+    kinds = result.kinds or []
+    if len(kinds) > 1:
+        caption = f"The mean over its agents.{remarks}" + _cut_off_remark(cost_plots.MAX_BARS, kinds, "kinds")
+        yield _PlannedChart("kinds", "What each kind pays", caption, cost_plots.per_kind)
+
     if view.count > cost_plots.MAX_SINGLE_AGENTS:
-        how = " Agents are pooled in groups by number."
-    yield "cost", "What each agent pays", f"Lower is better.{how}", cost_plots.per_agent
-    is_measured = len(traces.agents) and (traces.t >= result.time.warmup).any()
-    if is_measured and bounds_apply(result) and result.header["open_loop_rms"]:
+        remarks = " Agents are pooled in groups by number."
+    yield _PlannedChart("cost", "What each agent pays", f"Lower is better.{remarks}", cost_plots.per_agent)
+
+    is_traced_after_warmup = len(view.traces.agents) and (view.traces.t >= result.time.warmup).any()
+    if is_traced_after_warmup and bounds_apply(result) and result.header["open_loop_rms"]:
         caption = "The RMS of each state over the traced agents, against its exact value with no exchange."
         if law_named(result.scenario["exchange"]["law"]).is_optimal:
             caption += " The law lets a state grow where that lowers the cost."
-        caption += _first(cost_plots.MAX_BARS, view.states, "states that the noise reaches")
-        yield "spread", "Each state against no exchange", caption, cost_plots.spread
+        caption += _cut_off_remark(cost_plots.MAX_BARS, view.states, "states that the noise reaches")
+        yield _PlannedChart("spread", "Each state against no exchange", caption, cost_plots.spread)
 
 
-def _agents(view: View) -> Charts:
+def _signal_charts(view: View) -> Iterator[_PlannedChart]:
     if not view.columns:
         return
-    result, most, when = view.result, time_plots.MAX_PANELS, view.when(every_tick=True)
-    caption = f"{view.who} {view.when(every_tick=view.is_uneventful)}{_first(most, view.states, 'states')}"
-    yield "states", "States", caption, time_plots.states
-    on_top = " Any F_bar x is applied on top of this." * has_feedback(result.scenario)
-    yield "inputs", "Inputs", f"{view.who} {when}{on_top}{_first(most, view.inputs, 'inputs')}", time_plots.inputs
-    predicts = ", and predicts from there" * (law_named(result.scenario["exchange"]["law"]).is_optimal)
+    result = view.result
+
+    caption = f"{view.agents_caption} {view.times_caption(every_tick=view.is_uneventful)}"
+    caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
+    yield _PlannedChart("states", "States", caption, time_plots.states)
+
+    times = view.times_caption(every_tick=True)
+    caption = f"{view.agents_caption} {times}"
+    if has_feedback(result.scenario):
+        caption += " Any F_bar x is applied on top of this."
+    caption += _cut_off_remark(time_plots.MAX_PANELS, view.inputs, "inputs")
+    yield _PlannedChart("inputs", "Inputs", caption, time_plots.inputs)
+
+    predicts = ", and predicts from there" if law_named(result.scenario["exchange"]["law"]).is_optimal else ""
     caption = (
         "x̄ is the weighted sum of the states, which is √count times their mean if the weights are equal. "
-        f"An agent holds the newest one that has reached it{predicts}. {when}"
+        f"An agent holds the newest one that has reached it{predicts}. {times}"
     )
     if "departures" in result.scenario["agents"] or any(event.kind == "lost" for event in result.events):
         caption += " While agents are away, it comes scaled up to suit the others' unchanged weights."
-    yield "average", "The true average, and what an agent has of it", caption, time_plots.average
+    yield _PlannedChart("average", "The true average, and what an agent has of it", caption, time_plots.average)
 
 
-def _exchange(view: View) -> Charts:
+def _exchange_charts(view: View) -> Iterator[_PlannedChart]:
     if np.isfinite(view.imbalance).all():
-        yield "constraint", "The constraint", _constraint_caption(view), time_plots.constraint
-    if traced := len(view.traces.agents):
-        dropped = [" No message was dropped.", "", " The drops are stacked."][view.traces.drops.any(axis=0).sum()]
-        holders = "the traced agent holds" if traced == 1 else f"the {traced} traced agents hold"
-        yield (
-            "age",
-            "Age of information",
-            f"How old the average is that {holders}, at the traced points.{dropped}",
-            time_plots.age,
-        )
+        yield _PlannedChart("constraint", "The constraint", _constraint_caption(view), time_plots.constraint)
+    if len(view.traces.agents):
+        yield _PlannedChart("age", "Age of information", _age_caption(view), time_plots.age)
 
 
-def _first(most: int, listed: Sized, what: str) -> str:
-    return f" At most the first {most} {what} are shown." * (len(listed) > most)
+def _cut_off_remark(most: int, items: Sized, noun: str) -> str:
+    return f" At most the first {most} {noun} are shown." if len(items) > most else ""
 
 
 def _constraint_caption(view: View) -> str:
     result = view.result
     if "total_peak" not in view.traces:
         return "The size of ū, the sum of the inputs in normalised weights, at its largest between traced points."
-    less = " less the set-point" * ("set_point" in view.traces)
-    caption = f"The size of the weighted sum of all inputs{less}, at its largest between traced points."
+
+    less_set_point = " less the set-point" if "set_point" in view.traces else ""
+    caption = f"The size of the weighted sum of all inputs{less_set_point}, at its largest between traced points."
     if has_feedback(result.scenario):
         return f"{caption} It includes the local feedback F_bar x, which the constraint does not cover."
-    if view.imbalance.max() <= 1e-9 * view.typical_input:
+    if view.imbalance.max() <= ROUNDING * view.typical_input:
         return f"{caption} It stays at zero, to rounding."
     if result.cost.penalty is not None:
         return f"{caption} The constraint is soft: this imbalance is paid for by the penalty."
-    limited = " Some inputs were at their limits." * bool(result.limits and result.limits.reached)
-    return f"{caption} The constraint asks for zero.{limited}"
+    caption += " The constraint asks for zero."
+    if result.limits and result.limits.reached:
+        caption += " Some inputs were at their limits."
+    return caption
+
+
+def _age_caption(view: View) -> str:
+    traced = len(view.traces.agents)
+    holders = "the traced agent holds" if traced == 1 else f"the {traced} traced agents hold"
+    caption = f"How old the average is that {holders}, at the traced points."
+    links_with_drops = view.traces.drops.any(axis=0).sum()
+    if links_with_drops == 0:
+        caption += " No message was dropped."
+    elif links_with_drops == 2:
+        caption += " The drops are stacked."
+    return caption

@@ -1,246 +1,331 @@
-"""A quantity along a sweep's first key, with a series for each value of the second and a panel for the rest."""
+"""A quantity along a sweep's first key, with a series for each value of the second and a panel for the rest.
+
+A line is the points of one series in one panel. Markers are the points' values. A solid curve is drawn only where it
+is exact between the points too. Otherwise each point's exact value is a dash, and dots only join the points. A point
+with no value that fits is marked at the panel's top edge.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from h2coord.common.arrays import Floats, ceil_div
-from h2coord.report.charts import COLOURS, GREY, MARKERS, NARROW, legend, literal, wrapped
-from h2coord.report.key_words import axis_label, cell, in_words, is_number, key_unit, phrase
-from h2coord.report.numbers import time_unit
+from h2coord.common.arrays import Floats, Mask, ceil_div
+from h2coord.report.charts import GREY, NARROW, legend, literal, unit_on_next_line, wrapped
+from h2coord.report.key_words import axis_label, cell, in_words, phrase
+from h2coord.report.numbers import ROUNDING
 from h2coord.report.quantities import Quantity
-from h2coord.report.sweep_answer import is_broken
+from h2coord.report.sweep_axis import MARKER_SIZE, MAX_LEGEND_ENTRIES, Axis, series_styles, spaced_ticks
+from h2coord.report.sweep_constraint import is_broken
 from h2coord.sweeps.curves import SMOOTH_VALUES
 from h2coord.sweeps.pooling import Point, has_transients
 from h2coord.sweeps.table import SweepTable
 
-MAX_ENTRIES = 40
-MAX_TICKS = 12
 # A loop that is about to diverge would squash everything else, so the axis stops this far above no exchange.
 HEADROOM = 1.6
-# In points: how far apart the series' error bars stand, and how far all of them may spread.
-DODGE, MOST_DODGE = 4.5, 22
+# In typographic points: how far apart the series' error bars stand, and how far all of them may spread.
+DODGE = 4.5
+MAX_DODGE = 22
+# Series stand this many times further apart on an axis of categories, which has the room.
+CATEGORY_DODGE_FACTOR = 4
+POINTS_PER_INCH = 72
+
+# The values of some of the keys, which name a series or a panel.
+Settings = tuple[Any, ...]
+# Legend entries: a Matplotlib handle for each label.
+Handles = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Axis:
-    """Where a key's values lie along a figure."""
+class _PlottedLine:
+    """The points of one series in one panel, in their order along the axis."""
 
-    key: str
-    values: list[Any]
-
-    @property
-    def is_numeric(self) -> bool:
-        return all(map(is_number, self.values))
-
-    @property
-    def unit(self) -> tuple[float, str | None]:
-        if self.is_numeric and key_unit(self.key) == "s":
-            return time_unit(max(self.values))
-        return 0.01 if key_unit(self.key) == "%" else 1, None
-
-    def place(self, values: list[Any]) -> Floats:
-        if self.is_numeric:
-            return np.asarray(np.array(values, float) / self.unit[0])
-        return np.array([self.values.index(value) for value in values], float)
-
-    def dress(self, panel: Axes, inches: float) -> None:
-        values, is_count = self.values, self.key.endswith(".count")
-        if not self.is_numeric:
-            ticks = range(0, len(values), ceil_div(len(values), 2 * MAX_TICKS))
-            letters, words = int(11 * inches / len(ticks)), [cell(self.key, values[tick]) for tick in ticks]
-            if max(len(word) for label in words for word in label.split() or [""]) <= letters:
-                panel.set_xticks(ticks, [wrapped(label, max(letters, 10)) for label in words])
-            else:
-                panel.set_xticks(ticks, [wrapped(label, 18) for label in words], rotation=30, ha="right")
-            panel.set_xlim(-0.5, len(values) - 0.5)
-            return
-        positive = [value for value in values if value > 0]
-        if len(positive) > 2 and min(values) >= 0 and max(positive) >= (16 if is_count else 100) * min(positive):
-            if len(positive) == len(values):
-                panel.set_xscale("log")
-            elif np.median(positive) < max(positive) / 8:
-                panel.set_xscale("symlog", linthresh=min(positive) / self.unit[0], linscale=0.6)
-        if panel.get_xscale() != "linear" and len(values) <= MAX_TICKS // 2 + 2:
-            panel.set_xticks(self.place(values), [f"{x:,g}" for x in self.place(values)])
-            panel.set_xticks([], minor=True)
-        elif is_count and panel.get_xscale() == "linear":
-            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    points: list[Point]
+    x: Floats
+    y: Floats
+    exact: Floats
+    grows: Mask
+    style: dict[str, Any]
+    shift: ScaledTranslation
+    """Moves its markers sideways, clear of those of the other series."""
 
     @property
-    def label(self) -> str:
-        return literal(axis_label(self.key, self.unit[1]), 60)
-
-
-def series_looks(count: int) -> list[dict[str, Any]]:
-    """More series than the palette has colours get shades, in their order."""
-    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.92, count))
-    return [
-        {"color": COLOURS[index] if count <= len(COLOURS) else shades[index], "marker": MARKERS[index % len(MARKERS)]}
-        for index in range(count)
-    ]
+    def is_measured(self) -> bool:
+        return any(point.status != "theory" for point in self.points)
 
 
 class Curves:
     def __init__(self, sweep: SweepTable, points: list[Point], quantity: Quantity) -> None:
-        self._keys, self._quantity = list(sweep.axes), quantity
         self._sweep = sweep
-        self._marks_broken = quantity.column != "constraint_rms"
+        self._quantity = quantity
+        self._keys = list(sweep.axes)
         self._axis = Axis(self._keys[0], list(dict.fromkeys(sweep.axes[self._keys[0]])))
         self._series = list(dict.fromkeys(point.settings[1:2] for point in points))
-        self.panels: dict[tuple[Any, ...], dict[tuple[Any, ...], list[Point]]] = {}
-        for point in points:
-            self.panels.setdefault(point.settings[2:], {}).setdefault(point.settings[1:2], []).append(point)
-        is_cost = quantity.column is None
-        stored = "theory" if is_cost else "imbalance" if quantity.column == "constraint_rms" else None
-        self._smooth = {
-            tuple(curve["series"]): (curve["x"], np.array(curve[stored], float))
-            for curve in sweep.header["curves"]
-            if stored in curve and not has_transients(sweep)
-        }
-        self._ceiling = HEADROOM * np.nanmax([0, *(point.no_exchange * quantity.share(point) for point in points)])
-        if not (is_cost and self._ceiling and any(quantity.of(point) <= self._ceiling for point in points)):
-            self._ceiling = np.inf
+        self._styles = series_styles(len(self._series))
+        self._exact_curves = _stored_curves(sweep, quantity)
+        self._ceiling = _ceiling(points, quantity)
         self._largest = np.nanmax([0, *map(quantity.of, points)])
-        self.is_dodged = len(self._series) > 1 and is_cost and any(np.isfinite(point.low) for point in points)
 
-    def _is_smooth(self, line: list[Point]) -> bool:
-        """Whether its exact values are known between the points too, or as good as."""
-        exact = [self._quantity.exact(point) for point in line]
-        is_dense = len(line) > 1 and np.isfinite(exact).all() and (len(line) >= SMOOTH_VALUES or np.ptp(exact) == 0)
-        return line[0].settings[1:] in self._smooth or bool(self._axis.is_numeric and is_dense)
+        self.panels: dict[Settings, dict[Settings, list[Point]]] = {}
+        """The points of each series in each panel."""
+        for point in points:
+            lines = self.panels.setdefault(point.settings[2:], {})
+            lines.setdefault(point.settings[1:2], []).append(point)
+
+        has_error_bars = quantity.is_cost and any(np.isfinite(point.low) for point in points)
+        self.is_dodged = len(self._series) > 1 and has_error_bars
+        """Whether the series are shifted sideways, so that their error bars do not hide each other."""
+
+    def _is_smooth(self, points: list[Point]) -> bool:
+        """Whether a line's exact values are known between its points too, or as good as known."""
+        if points[0].settings[1:] in self._exact_curves:
+            return True
+        exact = [self._quantity.exact(point) for point in points]
+        if not (self._axis.is_numeric and len(points) > 1 and np.isfinite(exact).all()):
+            return False
+        return bool(len(points) >= SMOOTH_VALUES or np.ptp(exact) == 0)
 
     @property
-    def has_joins(self) -> bool:
-        lines = (line for panel in self.panels.values() for line in panel.values())
-        return self._axis.is_numeric and not all(map(self._is_smooth, lines))
+    def has_dotted_lines(self) -> bool:
+        if not self._axis.is_numeric:
+            return False
+        return any(not all(map(self._is_smooth, lines.values())) for lines in self.panels.values())
 
-    def paint(self, names: list[tuple[Any, ...]], figure: Figure) -> None:
-        """These of the panels."""
-        most = 1 if figure.get_figwidth() < NARROW else 2 if len(names) in (2, 4) else 3
-        columns = min(len(names), most)
-        rows = ceil_div(len(names), columns)
-        figure.set_figheight(4.2 if len(names) == 1 else 0.9 + 2.5 * rows)
-        axes = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
-        for spare in axes[len(names) :]:
+    def paint(self, panel_names: list[Settings], figure: Figure) -> None:
+        """Draw these of the panels, in a grid with one y scale and one legend."""
+        count = len(panel_names)
+        columns = _column_count(count, figure)
+        rows = ceil_div(count, columns)
+        figure.set_figheight(4.2 if count == 1 else 0.9 + 2.5 * rows)
+        grid = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
+        for spare in grid[count:]:
             spare.remove()
-        looks, entries, extras = series_looks(len(self._series)), dict[Any, Any](), dict[str, Any]()
-        for number, (name, panel) in enumerate(zip(names, axes, strict=False)):
+        axes = grid[:count]
+
+        series_handles: dict[Settings, Handles] = {}
+        shared_handles: Handles = {}
+        y_label = unit_on_next_line(self._quantity.label) if rows > 1 else self._quantity.label
+        for number, (name, panel) in enumerate(zip(panel_names, axes, strict=True)):
+            lines = self.panels[name]
             for index, series in enumerate(self._series):
-                if line := self.panels[name].get(series):
-                    drawn = self._draw_series(panel, line, index, looks[index], extras)
-                    entries[series] = entries.get(series, {}) | drawn
-            self._draw_bounds(panel, list(self.panels[name].values()), extras)
-            panel.margins(x=0.04 + 0.025 * columns * self.is_dodged)
-            self._axis.dress(panel, figure.get_figwidth() / columns)
-            if not any(np.isfinite(self._quantity.of(point)) for line in self.panels[name].values() for point in line):
-                panel.text(0.5, 0.5, "no values", ha="center", color=GREY, transform=panel.transAxes)
-            panel.set_title(wrapped(in_words(self._keys[2:], name), 84 // columns), fontsize="medium", pad=9)
-            if number >= len(names) - columns:
+                if series in lines:
+                    line = self._plotted_line(panel, lines[series], index)
+                    series_handles.setdefault(series, {}).update(self._draw_line(panel, line, shared_handles))
+            if self._quantity.is_cost:
+                self._draw_bounds(panel, list(lines.values()), shared_handles)
+            self._finish_panel(panel, name, figure.get_figwidth(), columns)
+            if number >= count - columns:
                 panel.set_xlabel(self._axis.label)
             if number % columns == 0:
-                panel.set_ylabel(self._quantity.label.replace(" (", "\n(" if rows > 1 else " ("))
-        if self._quantity.column and axes[0].get_ylim()[0] < 0:  # None of those can be negative.
-            top = axes[0].get_ylim()[1] if self._largest else 1
-            axes[0].set_ylim(-0.03 * top, top)
-        legend(figure, self._series_entries(figure, axes[: len(names)], entries, looks) | extras)
+                panel.set_ylabel(y_label)
 
-    def _series_entries(
-        self, figure: Figure, axes: list[Axes], drawn: dict[Any, dict[str, Any]], looks: list[dict[str, Any]]
-    ) -> dict[str, Any]:
-        if self._series == [()]:
-            return drawn[()]
-        key, values = self._keys[1], [value for (value,) in self._series]
-        if len(values) > MAX_ENTRIES:
-            shades = matplotlib.colors.ListedColormap([look["color"] for look in looks])
-            scale = ScalarMappable(Normalize(-0.5, len(values) - 0.5), shades)
-            ticks = range(0, len(values), ceil_div(len(values), MAX_TICKS))
-            bar = figure.colorbar(scale, ax=axes, label=literal(axis_label(key)))
-            bar.set_ticks(ticks, labels=[literal(cell(key, values[tick]), 20) for tick in ticks])
-            return {}
-        entries: dict[str, Any] = {}
-        for series, look in zip(self._series, looks, strict=True):
-            parts, label = drawn.get(series, {}), literal(phrase(key, series[0]))
+        bottom, top = axes[0].get_ylim()
+        if not self._quantity.is_cost and bottom < 0:  # None of the other quantities can be negative.
+            top = top if self._largest else 1
+            axes[0].set_ylim(-0.03 * top, top)
+        self._add_legend(figure, axes, series_handles, shared_handles)
+
+    def _finish_panel(self, panel: Axes, name: Settings, figure_width: float, columns: int) -> None:
+        """Set the x axis and the title, and say so if the panel is empty."""
+        margin = 0.04
+        if self.is_dodged:
+            margin += 0.025 * columns
+        panel.margins(x=margin)
+        self._axis.set_scale_and_ticks(panel, figure_width / columns)
+
+        values = [self._quantity.of(point) for points in self.panels[name].values() for point in points]
+        if not np.isfinite(values).any():
+            panel.text(0.5, 0.5, "no values", ha="center", color=GREY, transform=panel.transAxes)
+        panel.set_title(wrapped(in_words(self._keys[2:], name), 84 // columns), fontsize="medium", pad=9)
+
+    def _add_legend(
+        self, figure: Figure, axes: list[Axes], series_handles: dict[Settings, Handles], shared_handles: Handles
+    ) -> None:
+        if len(self._keys) == 1:
+            entries = series_handles[()]
+        elif len(self._series) > MAX_LEGEND_ENTRIES:
+            self._add_colour_bar(figure, axes)
+            entries = {}
+        else:
+            entries = self._series_entries(series_handles)
+        legend(figure, entries | shared_handles)
+
+    def _add_colour_bar(self, figure: Figure, axes: list[Axes]) -> None:
+        key = self._keys[1]
+        values = [value for (value,) in self._series]
+        shades = ListedColormap([style["color"] for style in self._styles])
+        scale = ScalarMappable(Normalize(-0.5, len(values) - 0.5), shades)
+        bar = figure.colorbar(scale, ax=axes, label=literal(axis_label(key)))
+        ticks = spaced_ticks(len(values))
+        bar.set_ticks(ticks, labels=[literal(cell(key, values[tick]), 20) for tick in ticks])
+
+    def _series_entries(self, series_handles: dict[Settings, Handles]) -> Handles:
+        """Return one legend entry for each series, with its marker and the style of its exact curve."""
+        entries: Handles = {}
+        for series, style in zip(self._series, self._styles, strict=True):
+            label = literal(phrase(self._keys[1], series[0]))
             while label in entries:  # Long names that were cut may be alike.
                 label += " "
-            style: Any = parts["exact"].get_linestyle() if "exact" in parts else ""
-            entries[label] = Line2D([], [], linestyle=style, markersize=4.5, **look)
+            handles = series_handles.get(series, {})
+            linestyle: Any = handles["exact"].get_linestyle() if "exact" in handles else ""
+            entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
         return entries
 
-    def _draw_series(
-        self, panel: Axes, line: list[Point], index: int, look: dict[str, Any], extras: dict[str, Any]
-    ) -> dict[str, Any]:
-        quantity, x = self._quantity, self._axis.place([point.settings[0] for point in line])
-        line, x = [line[at] for at in x.argsort()], np.sort(x)
-        step = min(DODGE, MOST_DODGE / len(self._series)) * (self.is_dodged if self._axis.is_numeric else 4)
-        aside = ScaledTranslation((index - (len(self._series) - 1) / 2) * step / 72, 0, panel.figure.dpi_scale_trans)
-        y, exact = np.array([(quantity.of(point), quantity.exact(point)) for point in line]).T
-        drawn, beside, is_run = {}, panel.transData + aside, any(point.status != "theory" for point in line)
-        if curve := self._smooth.get(line[0].settings[1:]):
-            theory = curve[1] * quantity.share(line[0])
-            (drawn["exact"],) = panel.plot(self._axis.place(curve[0]), theory, color=look["color"], label="exact")
-        elif self._is_smooth(line):
-            (drawn["exact"],) = panel.plot(x, exact, color=look["color"], label="exact")
+    def _plotted_line(self, panel: Axes, points: list[Point], series_index: int) -> _PlottedLine:
+        x = self._axis.place([point.settings[0] for point in points])
+        points = [points[index] for index in x.argsort()]
+
+        spacing = min(DODGE, MAX_DODGE / len(self._series))
+        if not self._axis.is_numeric:
+            spacing *= CATEGORY_DODGE_FACTOR
+        elif not self.is_dodged:
+            spacing = 0
+        places_from_middle = series_index - (len(self._series) - 1) / 2
+        shift_inches = places_from_middle * spacing / POINTS_PER_INCH
+
+        return _PlottedLine(
+            points,
+            x=np.sort(x),
+            y=np.array([self._quantity.of(point) for point in points]),
+            exact=np.array([self._quantity.exact(point) for point in points]),
+            grows=np.array([point.grows for point in points]),
+            style=self._styles[series_index],
+            shift=ScaledTranslation(shift_inches, 0, panel.figure.dpi_scale_trans),
+        )
+
+    def _draw_line(self, panel: Axes, line: _PlottedLine, shared_handles: Handles) -> Handles:
+        """Draw a line and return its own legend entries. Entries that all series share go into `shared_handles`."""
+        handles = self._draw_exact(panel, line)
+        in_range = (line.y <= self._ceiling) & ~line.grows
+        self._draw_markers(panel, line, in_range, shared_handles)
+        if in_range.any() and line.is_measured:
+            handles["measured"] = Line2D([], [], linestyle="", markersize=MARKER_SIZE, **line.style)
+        self._mark_out_of_range(panel, line, shared_handles)
+        return handles
+
+    def _draw_exact(self, panel: Axes, line: _PlottedLine) -> Handles:
+        """Draw the exact values as a solid curve, or else as dashes with a dotted line between the points."""
+        handles: Handles = {}
+        colour = line.style["color"]
+        stored_curve = self._exact_curves.get(line.points[0].settings[1:])
+        if stored_curve:
+            key_values, totals = stored_curve
+            exact = totals * self._quantity.scale(line.points[0])
+            (handles["exact"],) = panel.plot(self._axis.place(key_values), exact, color=colour, label="exact")
+        elif self._is_smooth(line.points):
+            (handles["exact"],) = panel.plot(line.x, line.exact, color=colour, label="exact")
         else:
-            if is_run and np.isfinite(exact).any():
-                dash: Any = {"markersize": 9 if self._axis.is_numeric else 16, "transform": beside, "label": "exact"}
-                (drawn["exact"],) = panel.plot(x, exact, "_", color=look["color"], **dash)
+            if line.is_measured and np.isfinite(line.exact).any():
+                length = 9 if self._axis.is_numeric else 16
+                dash: Any = {"markersize": length, "transform": panel.transData + line.shift, "label": "exact"}
+                (handles["exact"],) = panel.plot(line.x, line.exact, "_", color=colour, **dash)
             if self._axis.is_numeric:
-                joined = np.where(np.isfinite(exact), exact, np.where(y <= self._ceiling, y, np.nan))
-                panel.plot(x, joined, ":", color=look["color"], linewidth=0.9)
+                y_in_range = np.where(line.y <= self._ceiling, line.y, np.nan)
+                y = np.where(np.isfinite(line.exact), line.exact, y_in_range)
+                panel.plot(line.x, y, ":", color=colour, linewidth=0.9)
+        return handles
 
-        grows = np.array([point.grows for point in line])
-        shown = (y <= self._ceiling) & ~grows
-        bars = np.array([point.bars for point in line]).T
-        bars *= [quantity.share(point) if quantity.column is None else np.nan for point in line]
-        broken = np.array([self._marks_broken and is_broken(self._sweep, point) for point in line])
-        for some, face in ((shown & ~broken, look["color"]), (shown & broken, "white")):
-            if some.any():
-                marks: Any = {"linestyle": "", "capsize": 2, "markersize": 4.5, "markerfacecolor": face, **look}
-                errors = bars[:, some] if np.isfinite(bars[:, some]).any() else None
-                panel.errorbar(x[some], y[some], errors, transform=beside, **marks)
-        # What is drawn aside does not count towards the limits of the axes by itself.
-        reach = np.concatenate([y, exact, y - bars[0], y + bars[1]])[np.tile(shown, 4)]
-        panel.update_datalim(np.column_stack([np.tile(x[shown], 4), reach])[np.isfinite(reach)])
-        panel.update_datalim(np.column_stack([x, x]), updatey=False)
+    def _draw_markers(self, panel: Axes, line: _PlottedLine, in_range: Mask, shared_handles: Handles) -> None:
+        """Draw the points with their error bars. A point that breaks the constraint is hollow."""
+        quantity = self._quantity
+        bars = np.array([point.bars for point in line.points]).T
+        bars *= [quantity.scale(point) if quantity.is_cost else np.nan for point in line.points]
+        broken = np.array([not quantity.is_imbalance and is_broken(self._sweep, point) for point in line.points])
+        filled = in_range & ~broken
+        hollow = in_range & broken
+
+        marks: Any = {"linestyle": "", "capsize": 2, "markersize": MARKER_SIZE, **line.style}
+        shifted = panel.transData + line.shift
+        for selected, face in ((filled, line.style["color"]), (hollow, "white")):
+            if selected.any():
+                errors = bars[:, selected] if np.isfinite(bars[:, selected]).any() else None
+                panel.errorbar(
+                    line.x[selected], line.y[selected], errors, transform=shifted, markerfacecolor=face, **marks
+                )
+        if hollow.any():
+            handle = Line2D([], [], linestyle="", marker="o", color=GREY, markerfacecolor="white")
+            shared_handles["constraint broken"] = handle
+
+        # What is drawn with a shift does not count towards the limits of the axes by itself.
+        heights = [line.y, line.exact, line.y - bars[0], line.y + bars[1]]
+        y = np.concatenate([height[in_range] for height in heights])
+        x = np.tile(line.x[in_range], len(heights))
+        panel.update_datalim(np.column_stack([x, y])[np.isfinite(y)])
+        panel.update_datalim(np.column_stack([line.x, line.x]), updatey=False)
         panel.autoscale()
-        if shown.any() and is_run:
-            drawn["measured"] = Line2D([], [], linestyle="", markersize=4.5, **look)
-        if (shown & broken).any():
-            extras["constraint broken"] = Line2D([], [], linestyle="", marker="o", color=GREY, markerfacecolor="white")
-        beyond = {
-            ("^", "off the scale"): (y > self._ceiling) & ~grows,
-            ("*", "cost grows"): grows,
-            ("x", "diverged"): np.array([point.status == "diverged" for point in line]),
-        }
-        for (marker, words), where in beyond.items():
-            if where.any():
-                top: Any = {"transform": panel.get_xaxis_transform() + aside, "clip_on": False, "markersize": 7}
-                panel.plot(x[where], np.ones(where.sum()), marker, color=look["color"], **top)
-                panel.margins(y=0.1)
-                extras[words] = Line2D([], [], linestyle="", marker=marker, color=GREY)
-        return drawn
 
-    def _draw_bounds(self, panel: Axes, lines: list[list[Point]], extras: dict[str, Any]) -> None:
-        for bound, dashes in (("no_exchange", "--"), ("no_constraint", ":")) if self._quantity.column is None else ():
-            style: Any = {"color": GREY, "linestyle": dashes, "label": bound.replace("_", " "), "zorder": 1}
-            distinct = {}
-            for line in lines:
-                x = self._axis.place([point.settings[0] for point in line])
-                y = np.array([getattr(point, bound) * self._quantity.share(point) for point in line])
-                distinct[tuple(f"{value:.9g}" for value in y)] = np.sort(x), y[x.argsort()]
-            for x, y in distinct.values():
-                if (known := y[np.isfinite(y)]).size:
-                    is_level = np.ptp(known) <= 1e-9 * known[0]
-                    extras[style["label"]] = (
-                        panel.axhline(known[0], **style) if is_level else panel.plot(x, y, **style)[0]
-                    )
+    def _mark_out_of_range(self, panel: Axes, line: _PlottedLine, shared_handles: Handles) -> None:
+        """Mark on the panel's top edge each point that has no value to draw, with a marker that says why."""
+        too_high = (line.y > self._ceiling) & ~line.grows
+        diverged = np.array([point.status == "diverged" for point in line.points])
+        for selected, marker, label in (
+            (too_high, "^", "off the scale"),
+            (line.grows, "*", "cost grows"),
+            (diverged, "x", "diverged"),
+        ):
+            if selected.any():
+                on_edge: Any = {"transform": panel.get_xaxis_transform() + line.shift, "clip_on": False}
+                top = np.ones(selected.sum())
+                panel.plot(line.x[selected], top, marker, color=line.style["color"], markersize=7, **on_edge)
+                panel.margins(y=0.1)
+                shared_handles[label] = Line2D([], [], linestyle="", marker=marker, color=GREY)
+
+    def _draw_bounds(self, panel: Axes, lines: list[list[Point]], shared_handles: Handles) -> None:
+        """Draw the costs with no exchange and with no constraint, once for all the lines that share them."""
+        for bound, dashes in (("no_exchange", "--"), ("no_constraint", ":")):
+            distinct_curves = {}
+            for points in lines:
+                x = self._axis.place([point.settings[0] for point in points])
+                y = np.array([getattr(point, bound) * self._quantity.scale(point) for point in points])
+                rounded = tuple(f"{value:.9g}" for value in y)
+                distinct_curves[rounded] = (np.sort(x), y[x.argsort()])
+
+            label = bound.replace("_", " ")
+            style: Any = {"color": GREY, "linestyle": dashes, "label": label, "zorder": 1}
+            for x, y in distinct_curves.values():
+                finite = y[np.isfinite(y)]
+                if not finite.size:
+                    continue
+                if np.ptp(finite) <= ROUNDING * finite[0]:
+                    shared_handles[label] = panel.axhline(finite[0], **style)
+                else:
+                    (shared_handles[label],) = panel.plot(x, y, **style)
+
+
+def _stored_curves(sweep: SweepTable, quantity: Quantity) -> dict[Settings, tuple[list[Any], Floats]]:
+    """Return the sweep's exact curves of this quantity, as the first key's values and the quantity's.
+
+    The curves are long-run figures, so they do not fit runs that show a transient.
+    """
+    if not (quantity.is_cost or quantity.is_imbalance) or has_transients(sweep):
+        return {}
+    field = "theory" if quantity.is_cost else "imbalance"
+    return {
+        tuple(curve["series"]): (curve["x"], np.array(curve[field], float))
+        for curve in sweep.header["curves"]
+        if field in curve
+    }
+
+
+def _ceiling(points: list[Point], quantity: Quantity) -> float:
+    """Return the highest value that is drawn to scale. Only a cost has a limit, and only if some point is below it."""
+    if not quantity.is_cost:
+        return np.inf
+    ceiling = float(HEADROOM * np.nanmax([0, *(point.no_exchange * quantity.scale(point) for point in points)]))
+    if ceiling and any(quantity.of(point) <= ceiling for point in points):
+        return ceiling
+    return np.inf
+
+
+def _column_count(panels: int, figure: Figure) -> int:
+    if figure.get_figwidth() < NARROW:
+        return 1
+    if panels == 4:
+        return 2
+    return min(panels, 3)

@@ -3,92 +3,155 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from h2coord.common.arrays import ceil_div
-from h2coord.report.charts import GREY, legend, literal, wrapped
+from h2coord.common.arrays import Floats
+from h2coord.report.charts import GREY, legend, literal, unit_on_next_line, wrapped
 from h2coord.report.key_words import axis_label, cell, in_words
 from h2coord.report.numbers import format_number
-from h2coord.report.quantities import IMBALANCE, Quantity
-from h2coord.report.sweep_answer import is_broken, own_cost
-from h2coord.report.sweep_curves import MAX_ENTRIES, MAX_TICKS, series_looks
+from h2coord.report.quantities import IMBALANCE_LABEL, Quantity
+from h2coord.report.sweep_axis import MARKER_SIZE, MAX_LEGEND_ENTRIES, MAX_TICKS, series_styles, spaced_ticks
+from h2coord.report.sweep_constraint import cost_without_penalty, is_broken
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
 from h2coord.sweeps.table import SweepTable
 
 MAX_LABELLED_CELLS = 120
+MAX_LABELLED_COLUMNS_PER_INCH = 1.5
+# A larger map is stored as an image, with no text in its cells, to keep the file small.
+MAX_VECTOR_CELLS = 2500
+# The ratio of the largest value to the smallest above which the colours are on a log scale.
+LOG_COLOUR_RATIO = 20
+# Below this place on the colour scale, a cell is too dark for black text.
+DARK_BELOW = 0.6
+# Two penalties' labels must be this far apart in x or in y, as shares of the data's range.
+LABEL_SPACING = [0.1, 0.05]
 
 
 def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure: Figure) -> None:
-    (x_key, xs), (y_key, ys) = ((key, list(dict.fromkeys(values))) for key, values in sweep.axes.items())
-    figure.set_figheight(float(np.clip(1.2 + 0.45 * len(ys), 2.6, 6)))
-    panel, sizes = figure.subplots(), np.full((len(ys), len(xs)), np.nan)
+    """Draw a cell for each point of a sweep over two keys, coloured by the quantity."""
+    x_key, y_key = sweep.axes
+    xs = list(dict.fromkeys(sweep.axes[x_key]))
+    ys = list(dict.fromkeys(sweep.axes[y_key]))
     cells = {(ys.index(point.settings[1]), xs.index(point.settings[0])): point for point in points}
+    values = np.full((len(ys), len(xs)), np.nan)
     for place, point in cells.items():
-        sizes[place] = np.nan if point.grows else quantity.of(point)
-    known = sizes[np.isfinite(sizes)] if np.isfinite(sizes).any() else np.ones(1)
-    scale = (LogNorm if 0 < 20 * known.min() < known.max() else Normalize)(known.min(), known.max() or 1)
+        if not point.grows:
+            values[place] = quantity.of(point)
+
+    figure.set_figheight(float(np.clip(1.2 + 0.45 * len(ys), 2.6, 6)))
+    panel = figure.subplots()
+    scale = _colour_scale(values)
+    is_image = values.size > MAX_VECTOR_CELLS
     mesh = panel.pcolormesh(
-        range(len(xs)),
-        range(len(ys)),
-        sizes,
-        cmap="viridis",
-        norm=scale,
-        shading="nearest",
-        rasterized=sizes.size > 2500,
+        range(len(xs)), range(len(ys)), values, cmap="viridis", norm=scale, shading="nearest", rasterized=is_image
     )
-    figure.colorbar(mesh, label=quantity.label.replace(" (", "\n("))
-    is_labelled = sizes.size <= MAX_LABELLED_CELLS and len(xs) <= 1.5 * figure.get_figwidth()
-    for (row, column), point in cells.items() if sizes.size <= 2500 else ():
-        size, words = sizes[row, column], "*" * is_broken(sweep, point)
-        if is_labelled:
-            why_not = "grows" if point.grows else "unknown" if point.status in ("theory", "completed") else point.status
-            words = format_number(size, 3) + words if np.isfinite(size) else why_not
-        if words:
-            colour = "white" if np.isfinite(size) and scale(size) < 0.6 else "black"
-            panel.text(column, row, words, ha="center", va="center", color=colour, fontsize="small")
-    for axis, key, values, longest in ((panel.xaxis, x_key, xs, 14), (panel.yaxis, y_key, ys, 30)):
-        ticks = range(0, len(values), ceil_div(len(values), MAX_TICKS))
-        axis.set_ticks(ticks, [wrapped(cell(key, values[tick]), longest) for tick in ticks])
+    figure.colorbar(mesh, label=unit_on_next_line(quantity.label))
+
+    if not is_image:
+        most_columns = MAX_LABELLED_COLUMNS_PER_INCH * figure.get_figwidth()
+        has_room = values.size <= MAX_LABELLED_CELLS and len(xs) <= most_columns
+        for (row, column), point in cells.items():
+            value = values[row, column]
+            text = _cell_text(sweep, point, value, has_room=has_room)
+            if text:
+                colour = "white" if np.isfinite(value) and scale(value) < DARK_BELOW else "black"
+                panel.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
+
+    for axis, key, settings, letters in ((panel.xaxis, x_key, xs, 14), (panel.yaxis, y_key, ys, 30)):
+        ticks = spaced_ticks(len(settings))
+        axis.set_ticks(ticks, [wrapped(cell(key, settings[tick]), letters) for tick in ticks])
     panel.set(xlabel=literal(axis_label(x_key)), ylabel=literal(axis_label(y_key)))
     panel.grid(visible=False)
 
 
+def _colour_scale(values: Floats) -> Normalize:
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        finite = np.ones(1)
+    if 0 < LOG_COLOUR_RATIO * finite.min() < finite.max():
+        return LogNorm(finite.min(), finite.max())
+    return Normalize(finite.min(), finite.max() or 1)
+
+
+def _cell_text(sweep: SweepTable, point: Point, value: float, *, has_room: bool) -> str:
+    """Return a cell's value, or why it has none. A star for a broken constraint fits even where those do not."""
+    star = "*" if is_broken(sweep, point) else ""
+    if not has_room:
+        return star
+    if np.isfinite(value):
+        return format_number(value, 3) + star
+    if point.grows:
+        return "grows"
+    if point.status in ("theory", "completed"):
+        return "unknown"
+    return point.status
+
+
 def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure: Figure) -> None:
-    figure.set_figheight(4.4)
-    panel, at = figure.subplots(), list(sweep.axes).index(PENALTY)
-    keys, series = [key for key in sweep.axes if key != PENALTY], dict[tuple[Any, ...], list[Point]]()
+    """Draw the agents' own cost against the imbalance, with a series over the penalty for each other setting."""
+    penalty_index = list(sweep.axes).index(PENALTY)
+    other_keys = [key for key in sweep.axes if key != PENALTY]
+    series: dict[tuple[Any, ...], list[Point]] = {}
     for point in points:
         if point.is_steady and np.isfinite(point.imbalance):
-            series.setdefault(point.settings[:at] + point.settings[at + 1 :], []).append(point)
-    designs = {tuple(curve["series"]): curve for curve in sweep.header.get("trade_offs", [])}
+            other_settings = point.settings[:penalty_index] + point.settings[penalty_index + 1 :]
+            series.setdefault(other_settings, []).append(point)
+    exact_curves = {tuple(curve["series"]): curve for curve in sweep.header.get("trade_offs", [])}
+
+    figure.set_figheight(4.4)
+    panel = figure.subplots()
     entries: dict[str, Any] = {}
-    for (name, line), look in zip(series.items(), series_looks(len(series)), strict=True):
-        share = quantity.share(line[0])
-        if curve := designs.get(name):
-            x, y = np.array(curve["imbalance"]), np.array(curve["cost"]) * share
-            (exact,) = panel.plot(x, y, color=look["color"], label="exact")
-            entries |= {"exact": exact} if not keys else {}
-            for end, marker, words in ((-1, "s", "hard constraint"), (0, "D", "no constraint")):
-                ring: Any = {"markersize": 10, "markerfacecolor": "none", "linestyle": "", "marker": marker}
-                (entries[words],) = panel.plot(x[end], y[end], color=GREY, label=words, **ring)
-        x, y = np.array([(point.imbalance, own_cost(point) * share) for point in line]).T
-        bars = share * np.array([point.bars for point in line]).T
-        panel.errorbar(x, y, bars if np.isfinite(bars).any() else None, linestyle="", capsize=2, markersize=4.5, **look)
-        if len(series) <= MAX_ENTRIES and (keys or line[0].status != "theory"):
-            label = literal(in_words(keys, name), 60) or "measured"
-            entries[label] = Line2D([], [], linestyle="-" if keys and curve else "", markersize=4.5, **look)
-        if len(line) <= MAX_TICKS and name == next(iter(series)):
-            said, room = list[Any](), [0.1, 0.05] * np.ptp(panel.dataLim.get_points(), axis=0)
-            for point, place in zip(line, zip(x, y, strict=True), strict=True):
-                if (penalty := point.settings[at]) != "default" and all(
-                    np.any(abs(place - other) > room) for other in said
-                ):
-                    said.append(np.array(place))
-                    words = f"λ = {cell(PENALTY, penalty)}"
-                    panel.annotate(words, place, (7, 6), textcoords="offset points", fontsize="small")
+    styles = series_styles(len(series))
+    for number, (other_settings, line) in enumerate(series.items()):
+        style = styles[number]
+        scale = quantity.scale(line[0])
+        curve = exact_curves.get(other_settings)
+        if curve:
+            x = np.array(curve["imbalance"])
+            y = np.array(curve["cost"]) * scale
+            (exact_handle,) = panel.plot(x, y, color=style["color"], label="exact")
+            if not other_keys:
+                entries["exact"] = exact_handle
+            entries |= _mark_ends(panel, x, y)
+
+        places = np.array([(point.imbalance, cost_without_penalty(point) * scale) for point in line])
+        bars = scale * np.array([point.bars for point in line]).T
+        errors = bars if np.isfinite(bars).any() else None
+        panel.errorbar(places[:, 0], places[:, 1], errors, linestyle="", capsize=2, markersize=MARKER_SIZE, **style)
+
+        if len(series) <= MAX_LEGEND_ENTRIES and (other_keys or line[0].status != "theory"):
+            label = literal(in_words(other_keys, other_settings), 60) or "measured"
+            linestyle: Any = "-" if other_keys and curve else ""
+            entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
+        if number == 0 and len(line) <= MAX_TICKS:
+            _label_penalties(panel, [point.settings[penalty_index] for point in line], places)
+
     panel.margins(0.08)
-    panel.set(xlabel=IMBALANCE, ylabel=quantity.label.replace(" (", ", without the penalty\n("))
-    legend(figure, dict(sorted(entries.items(), key=lambda entry: entry[0].endswith("constraint"))))
+    panel.set(xlabel=IMBALANCE_LABEL, ylabel=quantity.label.replace(" (", ", without the penalty\n("))
+    curve_ends_last = sorted(entries.items(), key=lambda entry: entry[0].endswith("constraint"))
+    legend(figure, dict(curve_ends_last))
+
+
+def _mark_ends(panel: Axes, x: Floats, y: Floats) -> dict[str, Any]:
+    """Mark the ends of an exact curve, which runs from no constraint to the hard one. Returns their legend entries."""
+    entries: dict[str, Any] = {}
+    for end, marker, label in ((-1, "s", "hard constraint"), (0, "D", "no constraint")):
+        ring: Any = {"markersize": 10, "markerfacecolor": "none", "linestyle": "", "marker": marker}
+        (entries[label],) = panel.plot(x[end], y[end], color=GREY, label=label, **ring)
+    return entries
+
+
+def _label_penalties(panel: Axes, penalties: list[Any], places: Floats) -> None:
+    """Write each point's penalty beside it, unless the label would run into an earlier one."""
+    spacing = LABEL_SPACING * np.ptp(panel.dataLim.get_points(), axis=0)
+    labelled: list[Floats] = []
+    for penalty, place in zip(penalties, places, strict=True):
+        is_clear = all(np.any(abs(place - other) > spacing) for other in labelled)
+        if penalty != "default" and is_clear:
+            labelled.append(place)
+            text = f"λ = {cell(PENALTY, penalty)}"
+            panel.annotate(text, tuple(place), (7, 6), textcoords="offset points", fontsize="small")

@@ -11,7 +11,8 @@ from h2coord.report.choices import Choices
 from h2coord.report.key_words import describe, key_name
 from h2coord.report.page import Page
 from h2coord.report.quantities import Quantity
-from h2coord.report.sweep_answer import answer, is_broken, is_soft
+from h2coord.report.sweep_answer import answer
+from h2coord.report.sweep_constraint import has_imbalance, is_broken, is_soft
 from h2coord.report.sweep_curves import Curves
 from h2coord.report.sweep_wording import as_table, remarks, shares_disturbances
 from h2coord.sweeps.curves import PENALTY
@@ -19,80 +20,125 @@ from h2coord.sweeps.pooling import Point, pool
 from h2coord.sweeps.table import SweepTable
 
 MAX_ROWS = 200
-PANELS_A_FIGURE, MAX_FIGURES = 12, 9
+PANELS_PER_FIGURE = 12
+MAX_FIGURES = 9
+MAX_PANELS = PANELS_PER_FIGURE * MAX_FIGURES
 
 
 def compose(sweep: SweepTable, choices: Choices) -> Page:
     choices.refuse("window", "agents", belongs_to="a run")
-    points, seeds = pool(sweep), len(sweep.header["seeds"])
-    setting = (
-        f"{sweep.name}: {len(points)} points{f', {seeds} seeds each' * (seeds > 1)}. "
-        f"The first has {describe(sweep.scenario)}."
-    )
+    points = pool(sweep)
+    extent = f"{len(points)} points"
+    seeds = len(sweep.header["seeds"])
+    if seeds > 1:
+        extent += f", {seeds} seeds each"
+    setting = f"{sweep.name}: {extent}. The first has {describe(sweep.scenario)}."
+
     table = as_table(sweep, points, MAX_ROWS)
     if len(points) > MAX_ROWS:
         table.append([f"… and {len(points) - MAX_ROWS} more in table.csv"])
     return Page(
         sweep.header,
-        answer(sweep, points),
-        " ".join([setting, *remarks(sweep, points)]),
-        sweep.header["scenario"],
-        dict(_charts(sweep, points, choices)),
+        answer=answer(sweep, points),
+        setting=" ".join([setting, *remarks(sweep, points)]),
+        scenario_toml=sweep.header["scenario"],
+        charts=dict(_charts(sweep, points, choices)),
         table=table if points else [],
     )
 
 
 def _charts(sweep: SweepTable, points: list[Point], choices: Choices) -> Iterator[tuple[str, Chart]]:
-    quantity, imbalance = quantities.chosen(choices.y, points), quantities.QUANTITIES["constraint_rms"]
+    """Yield the figures with their names."""
+    quantity = quantities.chosen(choices.y, points)
     if not any(math.isfinite(quantity.of(point)) for point in points):
         if choices.y:
             raise ScenarioError(f"y: no point of this sweep has a {quantity.name}. Choose another, or run the sweep.")
         return
+
     if PENALTY in sweep.axes and any(point.is_steady and math.isfinite(point.imbalance) for point in points):
-        caption = "Each point is one penalty λ. A higher one buys less imbalance with a higher cost to the agents."
-        if "trade_offs" in sweep.header:
-            caption += " Lines are exact for the design on a perfect network, from no constraint to the hard one."
-        caption += " Bars are the 95% intervals of the whole cost." * any(math.isfinite(point.low) for point in points)
-        paint = partial(sweep_plots.trade_off, sweep, points, quantities.usual_cost(points))
-        yield "trade_off", Chart("Cost against imbalance", caption, paint, choices.size)
-    name = "constraint" if quantity == imbalance else quantity.column or "cost"
-    yield from _along_first_key(name, sweep, points, quantity, choices)
-    has_imbalance = any(point.kept is False and math.isfinite(point.imbalance) for point in points)
-    if has_imbalance and quantity != imbalance:
-        yield from _along_first_key("constraint", sweep, points, imbalance, choices)
+        yield "trade_off", _trade_off_chart(sweep, points, choices)
+    yield from _curve_charts(sweep, points, quantity, choices)
+    if has_imbalance(points) and not quantity.is_imbalance:
+        yield from _curve_charts(sweep, points, quantities.QUANTITIES["constraint_rms"], choices)
     if len(sweep.axes) == 2:
-        starred = any(is_broken(sweep, point) for point in points)
-        caption = "Darker is lower." + " A star marks a point that breaks the constraint." * starred
-        paint = partial(sweep_plots.heat_map, sweep, points, quantity)
-        yield "map", Chart("Both keys at once", caption, paint, choices.size)
+        yield "map", _heat_map_chart(sweep, points, quantity, choices)
 
 
-def _along_first_key(
-    name: str, sweep: SweepTable, points: list[Point], quantity: Quantity, choices: Choices
+def _has_intervals(points: list[Point]) -> bool:
+    return any(math.isfinite(point.low) for point in points)
+
+
+def _trade_off_chart(sweep: SweepTable, points: list[Point], choices: Choices) -> Chart:
+    caption = "Each point is one penalty λ. A higher one buys less imbalance with a higher cost to the agents."
+    if "trade_offs" in sweep.header:
+        caption += " Lines are exact for the design on a perfect network, from no constraint to the hard one."
+    if _has_intervals(points):
+        caption += " Bars are the 95% intervals of the whole cost."
+    paint = partial(sweep_plots.trade_off, sweep, points, quantities.default_cost(points))
+    return Chart("Cost against imbalance", caption, paint, choices.size)
+
+
+def _heat_map_chart(sweep: SweepTable, points: list[Point], quantity: Quantity, choices: Choices) -> Chart:
+    caption = "Darker is lower."
+    if any(is_broken(sweep, point) for point in points):
+        caption += " A star marks a point that breaks the constraint."
+    paint = partial(sweep_plots.heat_map, sweep, points, quantity)
+    return Chart("Both keys at once", caption, paint, choices.size)
+
+
+def _curve_charts(
+    sweep: SweepTable, points: list[Point], quantity: Quantity, choices: Choices
 ) -> Iterator[tuple[str, Chart]]:
-    curves, is_cost, said = Curves(sweep, points, quantity), quantity.column is None, []
-    if sweep.header["seeds"] != [None]:
-        bars = ", with 95% intervals" * (is_cost and any(math.isfinite(point.low) for point in points))
-        whole = " over the whole run" * (not is_cost and quantity.column != "age_mean")
-        said.append(f"Points are measured{whole}{bars}{', and shifted a little sideways' * curves.is_dodged}.")
-        said += ["All see the same disturbances, so they err together."] * (is_cost and shares_disturbances(sweep))
+    """Yield the quantity against the first key, in several figures if the panels do not fit in one."""
+    name = "constraint" if quantity.is_imbalance else (quantity.column or "cost")
+    first_key = next(iter(sweep.axes))
+    title = f"{quantity.name[0].upper()}{quantity.name[1:]} against {key_name(first_key)}"
+    curves = Curves(sweep, points, quantity)
+    caption = _curves_caption(sweep, points, quantity, curves)
+
+    panels = list(curves.panels)[:MAX_PANELS]
+    for part, first_panel in enumerate(range(0, len(panels), PANELS_PER_FIGURE), 1):
+        paint = partial(curves.paint, panels[first_panel : first_panel + PANELS_PER_FIGURE])
+        if part == 1:
+            yield name, Chart(title, caption, paint, choices.size)
+        else:
+            yield f"{name}-{part}", Chart(f"{title}, part {part}", caption, paint, choices.size)
+
+
+def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, curves: Curves) -> str:
+    sentences = []
+    has_runs = sweep.header["seeds"] != [None]
+    if has_runs:
+        sentences.append(_on_measured_points(points, quantity, curves))
+        if quantity.is_cost and shares_disturbances(sweep):
+            sentences.append("All see the same disturbances, so they err together.")
+
     if any(math.isfinite(quantity.exact(point)) for point in points):
-        when = "" if is_cost else "in the long run and "
-        said.append(f"Solid lines and dashes are exact, {when}at the run's tick.")
-    said += ["Dotted lines in colour only join the points."] * curves.has_joins
-    # Only then is that bound the paper's γopt².
-    if (
-        is_cost
-        and any(row.paper and row.no_constraint for row in sweep.rows)
-        and "Cy" not in sweep.scenario.get("plant", {})
-    ):
-        said.append("The bound with no constraint has no tick.")
-    said += ["The cost includes the penalty."] * (is_cost and is_soft(sweep))
-    panels = list(curves.panels)
-    if len(panels) > PANELS_A_FIGURE * MAX_FIGURES:
-        said.append(f"The first {PANELS_A_FIGURE * MAX_FIGURES} of {len(panels):,} panels are drawn.")
-    title = f"{quantity.name[0].upper()}{quantity.name[1:]} against {key_name(next(iter(sweep.axes)))}"
-    for number, first in enumerate(range(0, len(panels), PANELS_A_FIGURE)[:MAX_FIGURES], 1):
-        paint = partial(curves.paint, panels[first : first + PANELS_A_FIGURE])
-        more = number > 1
-        yield name + f"-{number}" * more, Chart(title + f", part {number}" * more, " ".join(said), paint, choices.size)
+        when = "at the run's tick" if quantity.is_cost else "in the long run and at the run's tick"
+        sentences.append(f"Solid lines and dashes are exact, {when}.")
+    if curves.has_dotted_lines:
+        sentences.append("Dotted lines in colour only join the points.")
+    if quantity.is_cost and _has_papers_lower_bound(sweep):
+        sentences.append("The bound with no constraint has no tick.")
+    if quantity.is_cost and is_soft(sweep):
+        sentences.append("The cost includes the penalty.")
+    if len(curves.panels) > MAX_PANELS:
+        sentences.append(f"The first {MAX_PANELS} of {len(curves.panels):,} panels are drawn.")
+    return " ".join(sentences)
+
+
+def _on_measured_points(points: list[Point], quantity: Quantity, curves: Curves) -> str:
+    sentence = "Points are measured"
+    if not quantity.is_cost and quantity.column != "age_mean":
+        sentence += " over the whole run"
+    if quantity.is_cost and _has_intervals(points):
+        sentence += ", with 95% intervals"
+    if curves.is_dodged:
+        sentence += ", and shifted a little sideways"
+    return f"{sentence}."
+
+
+def _has_papers_lower_bound(sweep: SweepTable) -> bool:
+    """Whether the bound with no constraint is the paper's γopt², which is for continuous time."""
+    has_sensor = "Cy" in sweep.scenario.get("plant", {})
+    return not has_sensor and any(row.paper and row.no_constraint for row in sweep.rows)

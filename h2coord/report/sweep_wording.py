@@ -7,12 +7,14 @@ from typing import Any
 
 from h2coord.report.key_words import axis_label, cell
 from h2coord.report.numbers import format_number
-from h2coord.report.quantities import usual_cost
+from h2coord.report.quantities import default_cost
 from h2coord.report.run_wording import AGREES_WITHIN
-from h2coord.report.sweep_answer import is_broken
+from h2coord.report.sweep_constraint import has_imbalance, is_broken
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
 from h2coord.sweeps.table import SweepTable
+
+MAX_NOTE_LETTERS = 300
 
 
 def shares_disturbances(sweep: SweepTable) -> bool:
@@ -22,59 +24,89 @@ def shares_disturbances(sweep: SweepTable) -> bool:
 
 
 def remarks(sweep: SweepTable, points: list[Point]) -> list[str]:
-    said = []
-    if checked := [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]:
-        agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in checked)
-        said.append(
-            f"{agreeing} of the {len(checked)} points with an exact prediction "
+    """Return the sentences that follow the headline: agreement with the theory, and any runs that gave no cost."""
+    sentences = []
+    predicted = [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]
+    if predicted:
+        agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in predicted)
+        sentences.append(
+            f"{agreeing} of the {len(predicted)} points with an exact prediction "
             f"are within {AGREES_WITHIN} standard errors of it."
         )
+
     statuses = Counter(row.status for row in sweep.rows)
-    said += [
-        f"{statuses[status]} of {sweep.runs} runs {status}." for status in ("diverged", "failed") if statuses[status]
-    ]
+    for status in ("diverged", "failed"):
+        if statuses[status]:
+            sentences.append(f"{statuses[status]} of {sweep.runs} runs {status}.")
     if any(point.kept is False for point in points):
-        said.append("The imbalance is the RMS of ū, the sum of the inputs in weights whose squares add up to 1.")
+        sentences.append("The imbalance is the RMS of ū, the sum of the inputs in weights whose squares add up to 1.")
     if len(sweep.rows) < sweep.runs:
-        said.append(f"Only {len(sweep.rows)} of {sweep.runs} runs are done. Give the same command again to go on.")
-    return said
-
-
-def _label(key: str, value: Any) -> str:
-    """The other end of a penalty's range reads "hard constraint", so this end is named too."""
-    return "0 (no constraint)" if key == PENALTY and value == 0 else cell(key, value)
+        sentences.append(f"Only {len(sweep.rows)} of {sweep.runs} runs are done. Give the same command again to go on.")
+    return sentences
 
 
 def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str]]:
-    """A heading and the first points. Columns that say nothing are left out."""
+    """Return a heading and a row for each of the first `most` points. Empty columns are left out."""
+    cost = default_cost(points)
+    report_rates = {point.mean("report_rate") for point in points if point.status == "completed"}
+    has_trigger = "exchange.trigger" in sweep.axes or "trigger" in sweep.scenario["exchange"]
+    shows_rate = has_trigger and len(report_rates) > 1
 
-    def number(value: float, digits: int = 4) -> str:
-        return format_number(value, digits) if math.isfinite(value) else ""
+    heading = [
+        *map(axis_label, sweep.axes),
+        "measured",
+        "95% interval",
+        "exact",
+        "per agent",
+        "constraint, imbalance" if has_imbalance(points) else "constraint",
+        "reports (1/s)",
+        "note",
+    ]
+    rows = [
+        [
+            *map(_setting_cell, sweep.axes, point.settings),
+            _number_cell(point.measured),
+            _interval_cell(point),
+            _number_cell(point.exact),
+            _number_cell(cost.of(point)) if cost.is_per_agent else "",
+            _constraint_cell(sweep, point),
+            _number_cell(point.mean("report_rate"), 3) if shows_rate else "",
+            _note_cell(point),
+        ]
+        for point in points[:most]
+    ]
+    filled_columns = [column for column in range(len(heading)) if any(row[column] for row in rows)]
+    return [[row[column] for column in filled_columns] for row in [heading, *rows]]
 
-    def constraint(point: Point) -> str:
-        if point.kept is not False:
-            return "kept" if point.kept else ""
-        return ", ".join(filter(None, ["broken" if is_broken(sweep, point) else "soft", number(point.imbalance, 3)]))
 
-    cost, rates = usual_cost(points), {point.mean("report_rate") for point in points if point.status == "completed"}
-    shows_rate = len(rates) > 1 and ("exchange.trigger" in sweep.axes or "trigger" in sweep.scenario["exchange"])
-    heading = ["measured", "95% interval", "exact", "per agent", "constraint, imbalance", "reports (1/s)", "note"]
-    rows = [[*map(axis_label, sweep.axes), *heading]]
-    if not any(point.kept is False and math.isfinite(point.imbalance) for point in points):
-        rows[0][-3] = "constraint"
-    for point in points[:most]:
-        note = shorten(point.reason.strip().splitlines()[-1], 300, placeholder=" …") if point.reason else ""
-        rows.append(
-            [
-                *map(_label, sweep.axes, point.settings),
-                number(point.measured),
-                f"{number(point.low)} to {number(point.high)}" * math.isfinite(point.low),
-                number(point.exact),
-                number(cost.of(point)) * cost.is_per_agent,
-                constraint(point),
-                number(point.mean("report_rate"), 3) * shows_rate,
-                note,
-            ]
-        )
-    filled = [index for index in range(len(rows[0])) if any(row[index] for row in rows[1:])]
-    return [[row[index] for index in filled] for row in rows]
+def _setting_cell(key: str, value: Any) -> str:
+    if key == PENALTY and value == 0:
+        # The other end of a penalty's range reads "hard constraint", so this end is named too.
+        return "0 (no constraint)"
+    return cell(key, value)
+
+
+def _number_cell(value: float, digits: int = 4) -> str:
+    return format_number(value, digits) if math.isfinite(value) else ""
+
+
+def _interval_cell(point: Point) -> str:
+    if not math.isfinite(point.low):
+        return ""
+    return f"{_number_cell(point.low)} to {_number_cell(point.high)}"
+
+
+def _constraint_cell(sweep: SweepTable, point: Point) -> str:
+    if point.kept is not False:
+        return "kept" if point.kept else ""
+    state = "broken" if is_broken(sweep, point) else "soft"
+    imbalance = _number_cell(point.imbalance, 3)
+    return f"{state}, {imbalance}" if imbalance else state
+
+
+def _note_cell(point: Point) -> str:
+    """Return the last line of the point's reason, which in a traceback is the error itself."""
+    if not point.reason:
+        return ""
+    last_line = point.reason.strip().splitlines()[-1]
+    return shorten(last_line, MAX_NOTE_LETTERS, placeholder=" …")

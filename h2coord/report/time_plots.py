@@ -1,90 +1,113 @@
-"""A run's signals over time."""
+"""The figures of a run's signals over time.
+
+`states`, `inputs` and `average` show the view's short stretch. The others show the whole run, or the user's window,
+and gather a long trace into bins.
+"""
 
 import math
 import re
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, ceil_div
 from h2coord.laws import law_named
 from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
+from h2coord.report.numbers import ROUNDING
 from h2coord.report.view import MAX_SHADED, View
 from h2coord.results.stored import StoredRun, own_weights, signal_names
 
 MAX_PANELS = 6
 BINS = 500
+MAX_FORMATION_POINTS = 1500
+# With more periods than this in a plot, a bin holds whole periods.
+MAX_RESOLVED_PERIODS = 30
+# An imbalance below this share of a typical input would lie flat on a linear axis.
+LOG_SCALE_BELOW = 1e-3
+# Each round of the palette gets the next line style.
 DASHES = ["-", "--", ":"]
 
 
-def _per_agent(view: View, figure: Figure, t: Floats, signal: Floats, names: list[str], style: str) -> None:
-    axes = panels(figure, names[:MAX_PANELS])
-    unit = view.time_axis(axes, t)
-    for index, panel in enumerate(axes):
-        for line, column in enumerate(sorted(view.columns)):
-            label, dashes = f"agent {view.traces.agents[column]}", DASHES[line // len(COLOURS)]
-            panel.plot(t / unit, signal[:, column, index], drawstyle=style, linestyle=dashes, label=label)
-    legend_above(figure, *axes)
-
-
 def states(view: View, figure: Figure) -> None:
-    shown = view.stretch(every_tick=view.is_uneventful)
-    _per_agent(view, figure, shown.t, shown.x, view.states, "default")
+    stretch = view.stretch(every_tick=view.is_uneventful)
+    _draw_per_agent(view, figure, stretch.t, stretch.x, view.states, "default")
 
 
 def inputs(view: View, figure: Figure) -> None:
-    shown, exchange = view.stretch(every_tick=True), view.result.scenario["exchange"]
-    style = "steps-post" if exchange["hold"] == "zoh" and law_named(exchange["law"]).follows_hold else "default"
-    _per_agent(view, figure, shown.t, shown.u, view.inputs, style)
+    stretch = view.stretch(every_tick=True)
+    exchange = view.result.scenario["exchange"]
+    is_held = exchange["hold"] == "zoh" and law_named(exchange["law"]).follows_hold
+    _draw_per_agent(view, figure, stretch.t, stretch.u, view.inputs, "steps-post" if is_held else "default")
 
 
-def average(view: View, figure: Figure) -> None:
-    traces, shown, column = view.traces, view.stretch(every_tick=True), view.columns[0]
-    # The average of a state that only the input moves is zero, and its rounding noise would mislead.
-    moves = np.abs(traces.average).max(axis=0) > 1e-9 * np.abs(np.nan_to_num(traces.x)).max(axis=(0, 1))
-    indices = np.flatnonzero(moves)[:2].tolist() or [0]
-    axes = panels(figure, [f"x̄: {view.states[index]}" for index in indices], [1.7] * len(indices))
-    t = shown.t / view.time_axis(axes, shown.t)
-    for index, panel in zip(indices, axes, strict=True):
-        panel.plot(t, shown.average[:, index], color="black", label="true")
-        label = f"as received by agent {traces.agents[column]}"
-        panel.step(t, shown.received[:, column, index], where="post", color=VERMILION, label=label)
+def _draw_per_agent(view: View, figure: Figure, t: Floats, signal: Floats, names: list[str], drawstyle: str) -> None:
+    """Draw a panel for each component of the signal, with a line for each agent."""
+    axes = panels(figure, names[:MAX_PANELS])
+    unit = view.set_time_axis(axes, t)
+    for component, panel in enumerate(axes):
+        for line_number, column in enumerate(sorted(view.columns)):
+            label = f"agent {view.traces.agents[column]}"
+            dashes = DASHES[line_number // len(COLOURS)]
+            panel.plot(t / unit, signal[:, column, component], drawstyle=drawstyle, linestyle=dashes, label=label)
     legend_above(figure, *axes)
 
 
-def _binned(values: NDArray[Any], reduce: Any, width: int) -> Floats:
-    """The last bin takes the remainder, rather than stand for only a few points."""
-    return np.asarray(reduce.reduceat(values, np.arange(0, max(len(values) - width + 1, 1), width)))
+def average(view: View, figure: Figure) -> None:
+    """Draw up to two states of the true average, and the broadcasts of the agent whose news was oldest."""
+    traces = view.traces
+    # The average of a state that only the input moves is zero, and its rounding noise would mislead.
+    largest_states = np.abs(np.nan_to_num(traces.x)).max(axis=(0, 1))
+    is_nonzero = np.abs(traces.average).max(axis=0) > ROUNDING * largest_states
+    indices = np.flatnonzero(is_nonzero)[:2].tolist() or [0]
+
+    stretch = view.stretch(every_tick=True)
+    column = view.columns[0]
+    label = f"as received by agent {traces.agents[column]}"
+    axes = panels(figure, [f"x̄: {view.states[index]}" for index in indices], [1.7] * len(indices))
+    unit = view.set_time_axis(axes, stretch.t)
+    t = stretch.t / unit
+    for index, panel in zip(indices, axes, strict=True):
+        panel.plot(t, stretch.average[:, index], color="black", label="true")
+        panel.step(t, stretch.received[:, column, index], where="post", color=VERMILION, label=label)
+    legend_above(figure, *axes)
 
 
-def _period(result: StoredRun) -> int:
-    return round(float(result.scenario["exchange"].get("period", result.time.tick)) / result.time.tick)
+def _binned(values: NDArray[Any], ufunc: Any, width: int) -> Floats:
+    """Reduce each `width` values to one. The last bin takes the remainder, rather than stand for only a few."""
+    starts = np.arange(0, max(len(values) - width + 1, 1), width)
+    return np.asarray(ufunc.reduceat(values, starts))
 
 
-def _bin_width(result: StoredRun, points: int, most_bins: int) -> int:
-    """Whole periods, if there are many, or the rise and fall within each would show as a false pattern."""
-    period, width = _period(result), ceil_div(points, most_bins)
-    return ceil_div(width, period) * period if points > 30 * period else width
+def _period_in_ticks(result: StoredRun) -> int:
+    period_s = float(result.scenario["exchange"].get("period", result.time.tick))
+    return round(period_s / result.time.tick)
 
 
 def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
-    """The one that all kinds give these inputs."""
-    kinds = signal_names(view.result)
-    named = [re.search(r" \((.*)\)$", kind["inputs"][index]) for kind in kinds for index in inputs]
-    units = {found[1] if found else "units of u" for found in named}
+    """Return the unit of these inputs' total, if the inputs' names give the same unit in every kind."""
+    units = set()
+    for names in signal_names(view.result):
+        for index in inputs:
+            in_brackets = re.search(r" \((.*)\)$", names["inputs"][index])
+            units.add(in_brackets[1] if in_brackets else "units of u")
     unit = units.pop() if len(units) == 1 else "units of u"
-    is_plain = "total" not in view.traces or (np.abs(own_weights(view.result.scenario)) == 1).all()
-    return unit if is_plain else f"weight × {unit}"
+    is_unweighted = "total" not in view.traces or (np.abs(own_weights(view.result.scenario)) == 1).all()
+    return unit if is_unweighted else f"weight × {unit}"
 
 
 def set_point(view: View, figure: Figure) -> None:
-    traces, points = view.traces, view.whole(view.traces.t)
-    axes = panels(figure, [f"total ({_unit_of_total(view, [at])})" for at in range(len(view.inputs))[:MAX_PANELS]])
-    t = traces.t[points] / view.time_axis(axes, traces.t[points])
+    """Draw the total of the inputs against its set-point."""
+    traces = view.traces
+    points = view.in_window(traces.t)
+    axes = panels(
+        figure, [f"total ({_unit_of_total(view, [index])})" for index in range(len(view.inputs))[:MAX_PANELS]]
+    )
+    unit = view.set_time_axis(axes, traces.t[points])
+    t = traces.t[points] / unit
     for index, panel in enumerate(axes):
         panel.step(t, traces.total[points, index], where="post", color=SKY, linewidth=2, label="total of the inputs")
         panel.step(t, traces.set_point[points, index], "k--", where="post", linewidth=1, label="set-point")
@@ -92,64 +115,108 @@ def set_point(view: View, figure: Figure) -> None:
 
 
 def constraint(view: View, figure: Figure) -> None:
-    traces, points = view.traces, view.whole(view.traces.t)
-    name = "total less set-point" if "set_point" in traces else "total" if "total" in traces else "ū"
+    """Draw the peaks of the imbalance, with one agent's typical input for scale."""
+    traces = view.traces
+    if "set_point" in traces:
+        name = "total less set-point"
+    elif "total" in traces:
+        name = "total"
+    else:
+        name = "ū"
     (panel,) = panels(figure, [f"|{name}| ({_unit_of_total(view, range(len(view.inputs)))})"])
-    width, typical = ceil_div(len(traces.t[points]), BINS), view.typical_input
-    t, size = _binned(traces.t[points], np.fmin, width), _binned(view.imbalance[points], np.fmax, width)
-    if 0 < size.max() < 1e-3 * typical:
+
+    points = view.in_window(traces.t)
+    t = traces.t[points]
+    width = ceil_div(len(t), BINS)
+    peaks = _binned(view.imbalance[points], np.fmax, width)
+    typical_input = view.typical_input
+    if 0 < peaks.max() < LOG_SCALE_BELOW * typical_input:
         panel.set_yscale("log", nonpositive="mask")
-    panel.plot(t / view.time_axis([panel], traces.t[points]), size, color=BLUE)
-    if typical:
-        panel.axhline(typical, color=GREY, linestyle="--", label="one agent's typical part, for scale")
+
+    unit = view.set_time_axis([panel], t)
+    panel.plot(_binned(t, np.fmin, width) / unit, peaks, color=BLUE)
+    if typical_input:
+        panel.axhline(typical_input, color=GREY, linestyle="--", label="one agent's typical part, for scale")
     legend_above(figure, panel)
 
 
 def age(view: View, figure: Figure) -> None:
-    result, traces, points = view.result, view.traces, view.whole(view.traces.t)
-    dropped, ages = traces.drops.any(), traces.age[points]
-    axes = panels(figure, ["age (s)", "dropped (1/s)"] if dropped else ["age (s)"], [2, 1.1] if dropped else None)
-    unit, bins = view.time_axis(axes, traces.t[points]), partial(_binned, width=_bin_width(result, len(ages), BINS))
-    t = bins(traces.t[points], np.fmin) / unit
-    low, high = (bins(pick.reduce(ages, axis=1), pick) for pick in (np.fmin, np.fmax))
-    counted = bins(np.isfinite(ages).sum(axis=1), np.add)
-    mean = bins(np.nan_to_num(ages).sum(axis=1), np.add) / np.where(counted, counted, np.nan)
-    axes[0].fill_between(t, low, high, color=SKY, alpha=0.5, linewidth=0, label="youngest to oldest")
-    axes[0].plot(t, mean, color=BLUE, label="mean")
-    axes[0].axhline(result.delay.requested, color="black", linestyle=":", label="delay")
-    axes[0].set_ylim(0, 1.08 * axes[0].get_ylim()[1])
-    if dropped:
-        # Whole periods, or bins with no broadcast in them would show as gaps.
-        ticks, shown = (
-            round(np.diff([*traces.drops_t, 0])[0] / result.time.tick),
-            traces.drops_t[view.whole(traces.drops_t)],
-        )
-        whole = _period(result) // math.gcd(_period(result), ticks)
-        bins = partial(_binned, width=whole * ceil_div(len(shown) or 1, whole * BINS // 3))
-        edges = np.array([*bins(traces.drops_t, np.fmin), result.time.duration])
-        below = np.zeros(len(edges) - 1)
-        for index, (link, colour) in enumerate((("reports", GREEN), ("broadcasts", VERMILION))):
-            if traces.drops[:, index].any():
-                top = below + bins(traces.drops[:, index], np.add) / np.diff(edges)
-                axes[1].stairs(top, edges / unit, baseline=below, color=colour, fill=True, label=f"{link} dropped")
-                below = top
-    for event in result.events[:MAX_SHADED]:
+    """Draw the age of information, and below it the rate of any dropped messages."""
+    traces = view.traces
+    has_drops = traces.drops.any()
+    axes = panels(figure, ["age (s)", "dropped (1/s)"], [2, 1.1]) if has_drops else panels(figure, ["age (s)"])
+    unit = view.set_time_axis(axes, traces.t[view.in_window(traces.t)])
+
+    _draw_ages(view, axes[0], unit)
+    if has_drops:
+        _draw_drops(view, axes[1], unit)
+    for event in view.result.events[:MAX_SHADED]:
         if event.kind == "lost":
             axes[0].axvline(event.time / unit, color=VERMILION, linestyle="--", label="worker lost")
     legend_above(figure, *axes)
 
 
+def _draw_ages(view: View, panel: Axes, unit: float) -> None:
+    points = view.in_window(view.traces.t)
+    ages = view.traces.age[points]
+    width = ceil_div(len(ages), BINS)
+    period = _period_in_ticks(view.result)
+    if len(ages) > MAX_RESOLVED_PERIODS * period:
+        # Otherwise the rise and fall within each period would show as a false pattern.
+        width = ceil_div(width, period) * period
+
+    t = _binned(view.traces.t[points], np.fmin, width) / unit
+    youngest = _binned(np.fmin.reduce(ages, axis=1), np.fmin, width)
+    oldest = _binned(np.fmax.reduce(ages, axis=1), np.fmax, width)
+    counts = _binned(np.isfinite(ages).sum(axis=1), np.add, width)
+    sums = _binned(np.nan_to_num(ages).sum(axis=1), np.add, width)
+    mean = sums / np.where(counts, counts, np.nan)
+
+    panel.fill_between(t, youngest, oldest, color=SKY, alpha=0.5, linewidth=0, label="youngest to oldest")
+    panel.plot(t, mean, color=BLUE, label="mean")
+    panel.axhline(view.result.delay.requested, color="black", linestyle=":", label="delay")
+    panel.set_ylim(0, 1.08 * panel.get_ylim()[1])
+
+
+def _draw_drops(view: View, panel: Axes, unit: float) -> None:
+    """Draw the rates of dropped reports and broadcasts, one stacked on the other."""
+    result = view.result
+    traces = view.traces
+    # A bin holds whole periods, or bins with no broadcast in them would show as gaps.
+    ticks_per_point = round(np.diff([*traces.drops_t, 0])[0] / result.time.tick)
+    period = _period_in_ticks(result)
+    min_width = period // math.gcd(period, ticks_per_point)
+    points_shown = len(traces.drops_t[view.in_window(traces.drops_t)])
+    width = min_width * ceil_div(points_shown or 1, min_width * BINS // 3)
+
+    edges = np.array([*_binned(traces.drops_t, np.fmin, width), result.time.duration])
+    bottom = np.zeros(len(edges) - 1)
+    for link, (messages, colour) in enumerate((("reports", GREEN), ("broadcasts", VERMILION))):
+        drops = traces.drops[:, link]
+        if drops.any():
+            top = bottom + _binned(drops, np.add, width) / np.diff(edges)
+            panel.stairs(top, edges / unit, baseline=bottom, color=colour, fill=True, label=f"{messages} dropped")
+            bottom = top
+
+
 def formation(view: View, figure: Figure) -> None:
-    traces, offsets, points = view.traces, view.result.scenario["platoon"]["offsets"], view.whole(view.traces.t)
+    """Draw a platoon's positions, speeds and thrusts against the reference trajectory."""
+    traces = view.traces
+    offsets = view.result.scenario["platoon"]["offsets"]
+    window = view.in_window(traces.t)
+    points = slice(window.start, window.stop, ceil_div(window.stop - window.start, MAX_FORMATION_POINTS))
+    reference = traces.reference[points]
+
     axes = panels(figure, ["position less reference (m)", "speed (m/s)", "thrust (m/s²)"], [2.4, 1.5, 1.5])
-    kept = slice(points.start, points.stop, ceil_div(points.stop - points.start, 1500))
-    t, reference = traces.t[kept] / view.time_axis(axes, traces.t[kept]), traces.reference[kept]
+    position_panel, speed_panel, thrust_panel = axes
+    unit = view.set_time_axis(axes, traces.t[points])
+    t = traces.t[points] / unit
     for column in sorted(view.columns):
         vehicle = traces.agents[column]
-        axes[0].axhline(offsets[vehicle], color=GREY, linestyle=":", linewidth=0.8)
-        axes[0].plot(t, traces.position[kept, column] - reference[:, 0], label=f"vehicle {vehicle}")
-        axes[1].plot(t, traces.speed[kept, column], linewidth=0.8)
-        axes[2].plot(t, traces.thrust[kept, column], linewidth=0.6)
+        position_panel.axhline(offsets[vehicle], color=GREY, linestyle=":", linewidth=0.8)
+        position_panel.plot(t, traces.position[points, column] - reference[:, 0], label=f"vehicle {vehicle}")
+        speed_panel.plot(t, traces.speed[points, column], linewidth=0.8)
+        thrust_panel.plot(t, traces.thrust[points, column], linewidth=0.6)
     for index in (1, 2):
         axes[index].plot(t, reference[:, index], color="black", linestyle="--", linewidth=1.6, label="reference")
     legend_above(figure, *axes)

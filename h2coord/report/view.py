@@ -1,8 +1,13 @@
-"""Which times and agents of a run its plots show."""
+"""Which times and agents of a run its plots show.
+
+A run has two sets of traces: thinned ones over its whole length, and perhaps a close-up, which has every tick of a
+short stretch. A plot of all of either would be hard to read, so `View` picks a stretch and a few agents, unless the
+user has chosen them. It also words that choice for the captions.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,9 +22,35 @@ from h2coord.results.summary import Traces
 from h2coord.scenario import values
 from h2coord.scenario.table import parse_argument
 
-MAX_LINES, MAX_CHOSEN = 6, 24
+# How many agents are drawn by default, and how many the user may choose.
+MAX_LINES = 6
+MAX_CHOSEN = 24
 READABLE_POINTS = 300
+POINTS_BEFORE_EVENT = READABLE_POINTS // 5
 MAX_SHADED = 100
+# A window's ends are widened by this share, so that rounding does not drop a point that lies on one.
+WINDOW_SLACK = 1e-12
+# With fewer points than this in a period, a plot cannot show what happens within it.
+POINTS_PER_PERIOD = 4
+LINKS = ["uplink", "downlink"]
+
+
+class ShadedOutage(NamedTuple):
+    start: float
+    end: float
+    label: str
+
+
+class _LinkCut(NamedTuple):
+    """An outage before any healing is taken into account."""
+
+    start: float
+    end: float
+    agents: list[int] | None
+    """None is all agents."""
+    links: list[str]
+    first_event: int
+    """The index of the first of the run's events that can heal it."""
 
 
 @dataclass(frozen=True)
@@ -29,68 +60,88 @@ class View:
     result: StoredRun
     traces: Traces
     window: tuple[float, float] | None
-    """The user's, in seconds."""
+    """The start and end that the user chose, in seconds."""
     columns: list[int]
-    """Of the traces' agent axis. The first is the agent whose news was oldest."""
+    """Indices along the traces' agent axis. The first is the agent whose news was oldest."""
     count: int
+    """How many agents the kind or the fleet has, traced or not."""
     states: list[str]
     inputs: list[str]
-    outages: list[tuple[float, float, str]]
-    """Each one's start, end and label."""
+    """The names of the states and of the inputs."""
+    outages: list[ShadedOutage]
 
     @classmethod
     def of(cls, result: StoredRun, choices: Choices, kind: int | None = None) -> "View":
         traces = result.traces if kind is None else result.traces_of(kind)
         names = signal_names(result)[kind or 0]
         count = len(result.design.weights) if kind is None or not result.kinds else result.kinds[kind].count
-        columns = list(range(len(traces.agents)))
-        if choices.agents is not None:
-            columns = np.flatnonzero(np.isin(traces.agents, _chosen_agents(result, choices.agents))).tolist()
-        if columns:
-            oldest = columns[int(np.nan_to_num(traces.age[:, columns]).max(axis=0).argmax())]
-            columns = list(dict.fromkeys([oldest, *columns]))[: MAX_LINES if choices.agents is None else None]
+        columns = _columns_to_draw(result, traces, choices)
         outages = sorted(set(_outages(result)))[:MAX_SHADED]
         view = cls(result, traces, choices.window, columns, count, names["states"], names["inputs"], outages)
-        if choices.window and choices.window[0] >= result.time.reached:
-            raise ScenarioError(f"window: the run ended at {format_time(result.time.reached)}. Choose earlier times.")
-        if choices.window and len(view.stretch(every_tick=True).t) < 2:
-            raise ScenarioError(
-                f"window: the traces have no two points in it. They have one every {format_time(traces.t[1], 3)}, "
-                f"up to {format_time(traces.t[-1])}. Widen it, or run again with run.close_up there."
-            )
+        view._check_window()
         return view
 
-    def whole(self, times: Floats) -> slice:
-        """Those of these times that are in the user's window. By default all."""
+    def _check_window(self) -> None:
+        if not self.window:
+            return
+        reached = self.result.time.reached
+        if self.window[0] >= reached:
+            raise ScenarioError(f"window: the run ended at {format_time(reached)}. Choose earlier times.")
+        if len(self.stretch(every_tick=True).t) < 2:
+            t = self.traces.t
+            raise ScenarioError(
+                f"window: the traces have no two points in it. They have one every {format_time(t[1], 3)}, "
+                f"up to {format_time(t[-1])}. Widen it, or run again with run.close_up there."
+            )
+
+    def in_window(self, times: Floats) -> slice:
+        """Select those of these times that are in the user's window, or all if there is no window."""
         start, end = self.window or (0, np.inf)
-        return slice(times.searchsorted(start * (1 - 1e-12)), times.searchsorted(end * (1 + 1e-12), "right"))
+        first = times.searchsorted(start * (1 - WINDOW_SLACK))
+        stop = times.searchsorted(end * (1 + WINDOW_SLACK), "right")
+        return slice(first, stop)
 
     def stretch(self, *, every_tick: bool) -> Traces:
-        """The times, states, inputs and averages to draw. `every_tick` prefers the close-up, though it is short."""
-        traces, prefix, points = self.traces, "", self.whole(self.traces.t)
-        if "close_up_t" in traces and self.window:
-            tick, (start, end) = self.result.time.tick, self.window
-            if (
-                traces.close_up_t[0] - tick < start
-                and min(end, self.result.time.reached) < traces.close_up_t[-1] + 1.5 * tick
-            ):
-                prefix, points = PREFIX, self.whole(traces.close_up_t)
-        elif not self.window and self.result.status != "diverged":
-            prefix, points = (PREFIX, slice(None)) if every_tick and "close_up_t" in traces else ("", self._readable())
-        return Traces.of({name: traces[prefix + name][points] for name in ("t", "x", "u", "received", "average")})
+        """Return the times, states, inputs and averages to draw. `every_tick` prefers the short close-up."""
+        traces = self.traces
+        if self._is_window_in_close_up:
+            return self._select(PREFIX, self.in_window(traces.close_up_t))
+        if self.window or self.result.status == "diverged":
+            return self._select("", self.in_window(traces.t))
+        if every_tick and "close_up_t" in traces:
+            return self._select(PREFIX, slice(None))
+        return self._select("", self._readable_points())
 
-    def _readable(self) -> slice:
-        """From shortly before the first outage or step, or else from where the cost is measured."""
-        t, events = self.traces.t, [start for start, *_ in self.outages]
+    def _select(self, prefix: str, points: slice) -> Traces:
+        return Traces.of({name: self.traces[prefix + name][points] for name in ("t", "x", "u", "received", "average")})
+
+    @property
+    def _is_window_in_close_up(self) -> bool:
+        if not self.window or "close_up_t" not in self.traces:
+            return False
+        start, end = self.window
+        time = self.result.time
+        t = self.traces.close_up_t
+        return bool(t[0] - time.tick < start and min(end, time.reached) < t[-1] + 1.5 * time.tick)
+
+    def _readable_points(self) -> slice:
+        """Select a stretch from shortly before the first outage or step, or else from where the cost is measured."""
+        t = self.traces.t
+        event_times = [outage.start for outage in self.outages]
         if "set_point" in self.traces:
-            events += t[1:][np.diff(self.traces.set_point, axis=0).any(axis=1)][:1].tolist()
-        start_s = min(events, default=0 if self._starts_off else self.result.time.warmup)
-        first = int(t.searchsorted(start_s)) - bool(events) * READABLE_POINTS // 5
+            is_step = np.diff(self.traces.set_point, axis=0).any(axis=1)
+            event_times += t[1:][is_step][:1].tolist()
+
+        if event_times:
+            first = int(t.searchsorted(min(event_times))) - POINTS_BEFORE_EVENT
+        else:
+            start_s = 0 if self._has_initial_state else self.result.time.warmup
+            first = int(t.searchsorted(start_s))
         first = max(min(first, len(t) - READABLE_POINTS), 0)
         return slice(first, first + READABLE_POINTS)
 
     @property
-    def _starts_off(self) -> bool:
+    def _has_initial_state(self) -> bool:
         scenario = self.result.scenario
         return any("x0" in owner for owner in scenario.get("kinds", [scenario["agents"]]))
 
@@ -98,24 +149,41 @@ class View:
     def is_uneventful(self) -> bool:
         """Whether the states have no long response to show, so that a short stretch is as good as any."""
         agents = self.result.scenario["agents"]
-        return not (self.outages or self._starts_off or agents.keys() & {"total", "departures", "disturbance"})
+        return not (self.outages or self._has_initial_state or agents.keys() & {"total", "departures", "disturbance"})
 
     @property
-    def who(self) -> str:
-        if len(self.columns) == self.count:
-            return {1: "The only agent.", 2: "Both agents."}.get(self.count, f"All {self.count} agents.")
-        return f"{len(self.columns)} of the {self.count:,} agents."
+    def agents_caption(self) -> str:
+        """A sentence on how many of the agents are drawn."""
+        if len(self.columns) != self.count:
+            return f"{len(self.columns)} of the {self.count:,} agents."
+        if self.count == 1:
+            return "The only agent."
+        if self.count == 2:
+            return "Both agents."
+        return f"All {self.count} agents."
 
-    def when(self, *, every_tick: bool) -> str:
-        t, time = self.stretch(every_tick=every_tick).t, self.result.time
-        step, period = t[1] - t[0], self.result.scenario["exchange"].get("period", 0)
-        part = f"{format_time(t[-1] - t[0] + step * (not self.window), 3)} out of {format_time(time.reached)}"
+    def times_caption(self, *, every_tick: bool) -> str:
+        """Say how much of the run `stretch` shows, and how finely."""
+        time = self.result.time
+        t = self.stretch(every_tick=every_tick).t
+        step = t[1] - t[0]
         if t[0] == 0 and t[-1] + 1.5 * step > time.reached:
-            part = "The whole run"
+            extent = "The whole run"
+        else:
+            length = t[-1] - t[0]
+            if not self.window:
+                length += step
+            extent = f"{format_time(length, 3)} out of {format_time(time.reached)}"
         if step < 1.5 * time.tick:
-            return f"{part}, at every tick."
-        coarse = " That is too few to show what happens within a period; run.close_up keeps every tick of a stretch."
-        return f"{part}, with a point every {format_time(step, 3)}." + coarse * (every_tick and 4 * step > period > 0)
+            return f"{extent}, at every tick."
+
+        caption = f"{extent}, with a point every {format_time(step, 3)}."
+        period = self.result.scenario["exchange"].get("period", 0)
+        if every_tick and POINTS_PER_PERIOD * step > period > 0:
+            caption += (
+                " That is too few to show what happens within a period; run.close_up keeps every tick of a stretch."
+            )
+        return caption
 
     @property
     def imbalance(self) -> Floats:
@@ -126,56 +194,92 @@ class View:
     def typical_input(self) -> float:
         """The RMS of what one traced agent adds to the total."""
         traces = self.traces
-        parts = traces.u * (own_weights(self.result.scenario)[traces.agents, None] if "total" in traces else 1)
-        known = parts[np.isfinite(parts)]
-        return float(np.hypot.reduce(known, initial=0) / np.sqrt(max(known.size, 1)))
+        weights = own_weights(self.result.scenario)[traces.agents, None] if "total" in traces else 1
+        parts = traces.u * weights
+        finite_parts = parts[np.isfinite(parts)]
+        # Unlike a sum of squares, hypot does not overflow on a run that diverged.
+        return float(np.hypot.reduce(finite_parts, initial=0) / np.sqrt(max(finite_parts.size, 1)))
 
-    def time_axis(self, axes: list[Axes], t: Floats) -> float:
+    def set_time_axis(self, axes: list[Axes], t: Floats) -> float:
         """Label the axis for these times and shade the outages. Returns how many seconds its unit is."""
         unit, symbol = time_unit(t[-1] - t[0])
-        shown = [outage for outage in self.outages if outage[0] < t[-1] and outage[1] > t[0]]
+        outages = [outage for outage in self.outages if outage.start < t[-1] and outage.end > t[0]]
         # All have the same grey, so they share one entry in the legend.
-        label = next(iter(labels)) if len(labels := {label for *_, label in shown}) == 1 else "outages"
+        labels = {outage.label for outage in outages}
+        label = labels.pop() if len(labels) == 1 else "outages"
         for panel in axes:
-            for start, end, _ in shown:
+            for start, end, _ in outages:
                 panel.axvspan(start / unit, end / unit, color="#DDDDDD", linewidth=0, zorder=0, label=label)
             panel.set_xlim(t[0] / unit, t[-1] / unit)
         axes[-1].set_xlabel(f"time ({symbol})")
         return unit
 
 
-def _chosen_agents(result: StoredRun, given: Any) -> list[int]:
-    chosen, traced = parse_argument("agents", given, values.agent_numbers(len(result.design.weights))), result.traces
+def _columns_to_draw(result: StoredRun, traces: Traces, choices: Choices) -> list[int]:
+    if choices.agents is None:
+        columns = list(range(len(traces.agents)))
+    else:
+        columns = np.flatnonzero(np.isin(traces.agents, _chosen_agents(result, choices.agents))).tolist()
+    if not columns:
+        return []
+
+    greatest_ages = np.nan_to_num(traces.age[:, columns]).max(axis=0)
+    oldest = columns.pop(int(greatest_ages.argmax()))
+    columns.insert(0, oldest)
+    return columns[:MAX_LINES] if choices.agents is None else columns
+
+
+def _chosen_agents(result: StoredRun, choice: Any) -> list[int]:
+    chosen = parse_argument("agents", choice, values.agent_numbers(len(result.design.weights)))
     if not 0 < len(chosen) <= MAX_CHOSEN:
         raise ScenarioError(f"agents: choose from 1 to {MAX_CHOSEN}, or the lines could not be told apart.")
-    if missing := set(chosen) - set(traced.agents.tolist()):
+    untraced = set(chosen) - set(result.traces.agents.tolist())
+    if untraced:
         raise ScenarioError(
-            f"agents: agent {min(missing)} was not traced. Choose another, or run again with it in run.trace_agents."
+            f"agents: agent {min(untraced)} was not traced. Choose another, or run again with it in run.trace_agents."
         )
     return chosen
 
 
-def _outages(result: StoredRun) -> Iterator[tuple[float, float, str]]:
-    """When some link was down: from a scheduled start or a cut, until its end or until all its links were healed."""
-    network, end = result.scenario.get("network", {}), result.time.reached
-    both, everyone = ["uplink", "downlink"], range(result.scenario["agents"]["count"])
-    scheduled = [(cut, both) for cut in network.get("partitions", [])]
-    scheduled += [(cut, [link]) for link in both for cut in network.get(link, {}).get("outages", [])]
-    cuts = [(cut["start"], cut.get("end", end), cut.get("agents"), links, 0) for cut, links in scheduled]
-    cuts += [
-        (event.time, end, event.agents, (event.links or both), index)
-        for index, event in enumerate(result.events)
-        if event.kind == "cut"
-    ]
-    for start, stop, agents, links, first_event in cuts:
-        down = {link: set(everyone if agents is None else agents) for link in links}
-        for event in result.events[first_event:]:
-            if event.kind == "healed" and event.time >= start and any(down.values()):
-                for link in down.keys() & (event.links or both):
-                    down[link].difference_update(everyone if event.agents is None else event.agents)
-                stop = stop if any(down.values()) else min(stop, event.time)
-        if start < min(stop, end):
-            whose = (
-                "" if agents is None else f" of agent {agents[0]}" if len(agents) == 1 else f" of {len(agents)} agents"
-            )
-            yield start, min(stop, end), f"outage{whose}"
+def _outages(result: StoredRun) -> Iterator[ShadedOutage]:
+    """Yield each time that some link was down, until the outage's end or until all its links were healed."""
+    for cut in _cuts(result):
+        end = min(cut.end, _time_healed(result, cut), result.time.reached)
+        if cut.start < end:
+            yield ShadedOutage(cut.start, end, _outage_label(cut.agents))
+
+
+def _cuts(result: StoredRun) -> Iterator[_LinkCut]:
+    """Yield the scenario's partitions and outages, and then the cuts that were made during the run."""
+    network = result.scenario.get("network", {})
+    run_end = result.time.reached
+    scheduled = [(partition, LINKS) for partition in network.get("partitions", [])]
+    for link in LINKS:
+        scheduled += [(outage, [link]) for outage in network.get(link, {}).get("outages", [])]
+    for outage, links in scheduled:
+        yield _LinkCut(outage["start"], outage.get("end", run_end), outage.get("agents"), links, first_event=0)
+
+    for index, event in enumerate(result.events):
+        if event.kind == "cut":
+            yield _LinkCut(event.time, run_end, event.agents, event.links or LINKS, first_event=index)
+
+
+def _time_healed(result: StoredRun, cut: _LinkCut) -> float:
+    """Return when the last of the cut's links was healed, or infinity if some link never was."""
+    everyone = range(result.scenario["agents"]["count"])
+    agents_down = {link: set(everyone if cut.agents is None else cut.agents) for link in cut.links}
+    for event in result.events[cut.first_event :]:
+        if event.kind == "healed" and event.time >= cut.start and any(agents_down.values()):
+            for link in agents_down.keys() & (event.links or LINKS):
+                agents_down[link].difference_update(everyone if event.agents is None else event.agents)
+            if not any(agents_down.values()):
+                return event.time
+    return np.inf
+
+
+def _outage_label(agents: list[int] | None) -> str:
+    if agents is None:
+        return "outage"
+    if len(agents) == 1:
+        return f"outage of agent {agents[0]}"
+    return f"outage of {len(agents)} agents"
