@@ -1,4 +1,30 @@
-"""The plant, the assumptions, the Riccati solutions and the exact costs. No I/O.
+"""The plant, the assumptions, the Riccati solutions and the exact costs. Nothing here does I/O.
 
-Numbers in brackets are equations of Madjidian, Mirkin and Rantzer.
+Numbers in brackets are equations of Madjidian, Mirkin and Rantzer, and the symbols are those of docs/theory.md.
+Read `local` first, which has the paper's result, and then `fleet`, which puts a design together.
+
+The model
+    plant         one agent's matrices, and square roots of weights and covariances
+    realisation   descriptor and discrete-time models, converted to a plant
+    assumptions   the checks of A1 to A7
+
+The solvers
+    sampling      the exact discretisation for a held input
+    riccati       the Lyapunov and Riccati equations
+    sensing       the Kalman filter
+    precision     the check that a figure has six good digits
+
+The design
+    local         the paper's local problem and its costs
+    discrete      the settings of the exchange, and the matrices that a run needs
+    mixed         the law for several kinds or a penalty
+    mixed_costs   what that law costs each agent
+    fleet         the whole fleet's figures
+    design        those figures as users get them
+
+Poor networks, and transients
+    steady        the long-run cost under loss and latency
+    imbalance     how far lost broadcasts break the constraint
+    tolerable     the poorest exchange that keeps a share of the benefit
+    response      the cost of a loop with no noise
 """

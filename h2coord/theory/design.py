@@ -1,4 +1,4 @@
-"""A design as users get it."""
+"""A design as users get it: the figures that `fleet` computes, and the paper's formulas that follow from them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -62,7 +62,8 @@ class Design:
         """The paper's cost for all ν agents: (ν − 1) γα² + γ₀², by Theorem 3.1."""
         return None if self.gamma_alpha_sq is None else self.total_for(self.gamma_alpha_sq)
 
-    def _in_paper(self) -> tuple[float, float]:
+    def _paper_costs(self) -> tuple[float, float]:
+        """Return γ₀² and γα², or refuse if the paper does not cover this design."""
         if self.gamma0_sq is None or self.gamma_alpha_sq is None:
             raise ValueError("The paper's formulas do not cover several kinds or a penalty. See total_cost_at_tick.")
         return self.gamma0_sq, self.gamma_alpha_sq
@@ -76,7 +77,8 @@ class Design:
         Returns:
             (ν − 1) local + γ₀².
         """
-        return (len(self.weights) - 1) * local + self._in_paper()[0]
+        gamma0_sq, _ = self._paper_costs()
+        return (len(self.weights) - 1) * local + gamma0_sq
 
     def agent_costs_for(self, local: float | Matrix) -> Matrix:
         """Apply Corollary 3.4 to another local cost.
@@ -87,8 +89,9 @@ class Design:
         Returns:
             μᵢ² γ₀² + (1 − μᵢ²) local, for each agent.
         """
-        share = self.weights**2
-        return share * self._in_paper()[0] + (1 - share) * local
+        gamma0_sq, _ = self._paper_costs()
+        mu_sq = self.weights**2
+        return mu_sq * gamma0_sq + (1 - mu_sq) * local
 
     @property
     def agents(self) -> AgentCosts:
@@ -113,10 +116,13 @@ class Design:
         Returns:
             μᵢ² μⱼ² (γ₀² − γα²), and γα² more if they are the same.
         """
-        i, j = self.weights[agent], self.weights[disturbance]
-        alone, local = self._in_paper()
-        own = local if agent % len(self.weights) == disturbance % len(self.weights) else 0.0
-        return float(own + (i * j) ** 2 * (alone - local))
+        mu_i = self.weights[agent]
+        mu_j = self.weights[disturbance]
+        gamma0_sq, gamma_alpha_sq = self._paper_costs()
+        count = len(self.weights)
+        is_same_agent = agent % count == disturbance % count  # An index may be negative.
+        direct_cost = gamma_alpha_sq if is_same_agent else 0.0
+        return float(direct_cost + (mu_i * mu_j) ** 2 * (gamma0_sq - gamma_alpha_sq))
 
     def to_dict(self) -> dict[str, Any]:
         """What `h2coord design --json` prints, with arrays in place of lists."""

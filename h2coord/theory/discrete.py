@@ -1,4 +1,8 @@
-"""The design at its tick: every matrix that a run needs. Planning a run takes them from here, and solves nothing."""
+"""The settings of the exchange, and the design at its tick.
+
+`ExchangeSettings` describes the network to the formulas, in seconds. `DiscreteDesign` holds every matrix that a run
+needs, and its times are ticks. Planning a run takes the matrices from here, and solves nothing.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +18,8 @@ from h2coord.theory.sensing import Filter, Sensor, kalman_filter
 
 # News counts towards the cost that is still to come until the closed loop has shrunk it by this factor.
 FORGOTTEN = 1e-14
+# Times that are equal on paper may differ by this share as floats. That must not make a message a whole step late.
+TIME_ROUNDING = 1e-9
 
 
 class Senders(NamedTuple):
@@ -29,7 +35,10 @@ class Senders(NamedTuple):
 
 @dataclass(frozen=True)
 class ExchangeSettings:
-    """In seconds. A period of None is the paper's limit T → 0, and a tick of None its continuous hold."""
+    """A steady exchange, in seconds.
+
+    A period of None is the paper's limit T → 0, and a tick of None is its continuous hold.
+    """
 
     period: float | None
     delay: float
@@ -38,7 +47,7 @@ class ExchangeSettings:
     """The chance that a broadcast is lost, independently of the others."""
     tick: float | None = None
     latency: float = 0.0
-    """Of a broadcast."""
+    """The latency of a broadcast. That of a report is `uplink_latency`."""
     uplink_latency: float = 0.0
     senders: tuple[Senders, ...] = ()
     shared_uplink: bool = False
@@ -50,25 +59,32 @@ class ExchangeSettings:
 
     @property
     def waits_for(self) -> float:
-        return max(self.delay, self.period or self.tick or 0) if self.deadline is None else self.deadline
+        """How long after its stamp an incomplete round closes."""
+        if self.deadline is not None:
+            return self.deadline
+        return max(self.delay, self.period or self.tick or 0)
 
     @property
     def misses_deadline(self) -> bool:
-        """Whether every report does, so that every round is empty."""
-        return self.uplink_latency > self.waits_for * (1 + 1e-9)
+        """Whether every report misses the deadline, so that every round is empty."""
+        return self.uplink_latency > self.waits_for * (1 + TIME_ROUNDING)
 
     def age_when_used(self, closes_after: float) -> float:
-        """Of a round that closes this long after its stamp."""
-        late = max(closes_after + self.latency - self.delay, 0)
-        return self.delay + (math.ceil(late / self.held_for - 1e-9) * self.held_for if self.held_for else late)
+        """Return a broadcast's age when the agents first use it, if its round closes this long after its stamp."""
+        lateness = max(closes_after + self.latency - self.delay, 0)
+        if self.held_for:  # A late broadcast waits for the next control instant.
+            lateness = math.ceil(lateness / self.held_for - TIME_ROUNDING) * self.held_for
+        return self.delay + lateness
 
     @property
     def held_for(self) -> float | None:
-        """How long an input lasts. None if it changes continuously."""
-        return (self.zoh and self.period) or self.tick
+        """How long an input lasts. None if the input changes continuously."""
+        if self.zoh and self.period:
+            return self.period
+        return self.tick
 
     def regulator(self, plant: Plant) -> Regulator:
-        """The gain that the law applies, and its cost to go: from [18], or from [12] if nothing is held."""
+        """Return the gain that the law applies, and its cost to go: from [18], or from [12] if nothing is held."""
         return sampled_regulator(plant, self.held_for) if self.held_for else continuous_regulator(plant)
 
 
@@ -84,7 +100,10 @@ class PlantStep:
 
 
 def plant_step(plant: Plant, tick_s: float) -> PlantStep:
-    """The plant need not be stable. Raises OverflowError if it leaves the range of a double within the tick."""
+    """Discretise a plant, which need not be stable.
+
+    Raises OverflowError if the plant leaves the range of a double within the tick.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         step = sample(plant, tick_s)
     if not np.isfinite(step.weight).all():
@@ -93,15 +112,17 @@ def plant_step(plant: Plant, tick_s: float) -> PlantStep:
 
 
 def recorded_step(plant: Plant, tick_s: float) -> PlantStep:
-    """As `plant_step`, for a w that is given, and held for the tick. The cost is then |cost [x; u; w]|²."""
-    inputs, feedthrough = np.hstack([plant.Bu, plant.Bw]), np.hstack([plant.Dzu, 0 * plant.Cz @ plant.Bw])
-    both = plant_step(Plant(plant.A, plant.Bw, inputs, plant.Cz, feedthrough), tick_s)
-    return PlantStep(both.A, both.Bu[:, : plant.m], both.Bu[:, plant.m :], both.cost, 0.0)
+    """Discretise a plant whose w is recorded, and held for the tick. The cost is then |cost [x; u; w]|²."""
+    # A held w is just a further input, which does not show in z directly.
+    inputs = np.hstack([plant.Bu, plant.Bw])
+    feedthrough = np.hstack([plant.Dzu, 0 * plant.Cz @ plant.Bw])
+    step = plant_step(Plant(plant.A, plant.Bw, inputs, plant.Cz, feedthrough), tick_s)
+    return PlantStep(A=step.A, Bu=step.Bu[:, : plant.m], noise=step.Bu[:, plant.m :], cost=step.cost, noise_cost=0.0)
 
 
 @dataclass(frozen=True)
 class DiscreteDesign:
-    """For unit noise. Times are ticks, except for `tick_s`."""
+    """One kind's matrices, for unit noise. Times are ticks, except for `tick_s`."""
 
     plant: Plant
     tick_s: float
@@ -110,30 +131,36 @@ class DiscreteDesign:
     delay: int
     step: PlantStep
     covariance: Matrix
-    """Of what an agent learns of itself in a tick: its noise, or its filter's update."""
+    """The covariance of an agent's news in a tick: its noise, or its filter's update."""
     gain: Matrix
     X_hat: Matrix
     """The cost to go under that gain."""
     X_bar: Matrix
     """The cost to go with no control."""
     closed_loop: Matrix
-    """Over one control step."""
+    """A + Bu F̂, over one control step."""
     memory: int
     """For how long a piece of news affects the cost."""
     filter: Filter | None
 
     @property
     def least_cost(self) -> float:
-        """Of a tick, whatever the law: that of its own noise, and of the filter's error."""
-        n, weight = self.plant.n, self.step.cost.T @ self.step.cost
-        return self.step.noise_cost + (float(np.vdot(weight[:n, :n], self.filter.error)) if self.filter else 0.0)
+        """The cost of a tick that no law can avoid: that of the tick's own noise, and of the filter's error."""
+        if not self.filter:
+            return self.step.noise_cost
+        n = self.plant.n
+        weight = self.step.cost.T @ self.step.cost
+        return self.step.noise_cost + float(np.vdot(weight[:n, :n], self.filter.error))
 
 
 def discrete_design(plant: Plant, exchange: ExchangeSettings, sensor: Sensor | None = None) -> DiscreteDesign:
+    """Solve the local problem at the exchange's tick, with a Kalman filter if there is a sensor."""
     assert exchange.tick and exchange.held_for
-    regulator, held = exchange.regulator(plant), sample(plant, exchange.held_for)
-    control_step, closed_loop = round(exchange.held_for / exchange.tick), held.A + held.Bu @ regulator.F
-    radius = float(np.clip(np.abs(np.linalg.eigvals(closed_loop)).max(), 0.1, 1 - 1e-12))
+    regulator = exchange.regulator(plant)
+    held = sample(plant, exchange.held_for)
+    control_step = round(exchange.held_for / exchange.tick)
+    closed_loop = held.A + held.Bu @ regulator.F
+    memory = _steps_to_forget(closed_loop) * control_step
     estimator = kalman_filter(plant, sensor, exchange.tick) if sensor else None
     return DiscreteDesign(
         plant=plant,
@@ -146,18 +173,31 @@ def discrete_design(plant: Plant, exchange: ExchangeSettings, sensor: Sensor | N
         X_hat=regulator.X,
         X_bar=open_loop(plant),
         closed_loop=closed_loop,
-        memory=(math.ceil(math.log(FORGOTTEN) / (2 * math.log(radius))) + plant.n + 1) * control_step,
+        memory=memory,
         filter=estimator,
     )
 
 
-def report_worth(design: DiscreteDesign, period: int, *, is_ahead: bool) -> Matrix:
-    """A'ᵈ (X̄ − X̂) Aᵈ, over the saving S(d, d + p) that a period's news makes on average.
+def _steps_to_forget(closed_loop: Matrix) -> int:
+    """Return the control steps in which the closed loop shrinks a cost by the factor `FORGOTTEN`."""
+    # The limits keep the logarithm finite and nonzero.
+    radius = float(np.clip(np.abs(np.linalg.eigvals(closed_loop)).max(), 0.1, 1 - 1e-12))
+    decay_steps = math.ceil(math.log(FORGOTTEN) / (2 * math.log(radius)))
+    # Even with every pole at zero, a loop needs a step for each state.
+    return decay_steps + len(closed_loop) + 1
 
-    If a report `is_ahead`, it is already for the end of the delay, and needs no Aᵈ.
+
+def report_worth(design: DiscreteDesign, period: int, *, is_ahead: bool) -> Matrix:
+    """Return the quadratic form that gives what a report's news saves, as a share of the usual saving.
+
+    That is A'ᵈ (X̄ − X̂) Aᵈ, over the saving S(d, d + p) that a period's news makes on average. If a report `is_ahead`,
+    it is already for the end of the delay, and needs no Aᵈ.
     """
     flow = Powers(design.step.A)
-    saving = flow.at(design.delay).T @ (design.X_bar - design.X_hat) @ flow.at(design.delay)
-    usual = float(np.vdot(saving, NoiseOver(flow, design.covariance).at(period)))
-    saving = design.X_bar - design.X_hat if is_ahead else saving
-    return np.asarray(saving / usual if usual > 0 else 0 * saving)
+    over_delay = flow.at(design.delay)
+    immediate_saving = design.X_bar - design.X_hat
+    delayed_saving = over_delay.T @ immediate_saving @ over_delay
+    usual_saving = float(np.vdot(delayed_saving, NoiseOver(flow, design.covariance).at(period)))
+
+    saving = immediate_saving if is_ahead else delayed_saving
+    return np.asarray(saving / usual_saving if usual_saving > 0 else 0 * saving)

@@ -1,7 +1,13 @@
-"""From the kinds' local designs to the whole fleet's."""
+"""From the kinds' local designs to the whole fleet's.
+
+A fleet of one kind under the hard constraint is the paper's problem, and Corollary 3.4 gives each agent's cost from
+the local problem. A fleet with several kinds or a penalty is *mixed*: its law is in `mixed`, and its costs are in
+`mixed_costs`. `Fleet.design` gathers the figures for either, and leaves as None those that do not apply.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +24,8 @@ from h2coord.theory.steady import exchange_cost
 
 @dataclass(frozen=True)
 class Fleet:
+    """All the agents, and how they exchange news. `weights` is μ, `noise` is σ, and `period` is in ticks."""
+
     kinds: list[tuple[DiscreteDesign, slice]]
     """Each kind's matrices, and its agents."""
     names: list[str]
@@ -30,7 +38,7 @@ class Fleet:
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it is outside the paper's problem."""
+        """Whether the fleet is outside the paper's problem."""
         return len(self.kinds) > 1 or self.penalty is not None
 
     @property
@@ -42,72 +50,98 @@ class Fleet:
     def law(self) -> MixedLaw:
         return mixed_law(self.kinds, self.weights, self.period, self.penalty)
 
-    def agent_costs(self, alone: float, local: float) -> Matrix:
-        """Corollary 3.4, for any noise scales."""
-        squares = self.weights**2
-        return np.asarray(self.intensity * local + squares * (squares @ self.intensity) * (alone - local))
+    def agent_costs(self, gamma0_sq: float, local_cost: float) -> Matrix:
+        """Return each agent's cost by Corollary 3.4, for any noise scales. `local_cost` stands for γα²."""
+        mu_sq = self.weights**2
+        average_intensity = mu_sq @ self.intensity
+        return np.asarray(self.intensity * local_cost + mu_sq * average_intensity * (gamma0_sq - local_cost))
 
     def costs_without_exchange(self, *, controls: bool) -> MixedCosts:
-        """In the long run, under local control that ignores the constraint, or under no control at all."""
+        """Return the long-run costs under local control that ignores the constraint, or under no control at all."""
         return noise_costs(local_law(self.kinds, self.weights, controls=controls), self.intensity)
 
     def design(self) -> Design:
-        """The costs are the optimal law's, and the gain is the one that the scenario's law applies."""
-        figures = [self._local_costs(local) for local, _ in self.kinds]
-        alike, mixed = len(figures) == 1, self.is_mixed
-        has_sensor = any(local.filter for local, _ in self.kinds)
-        if mixed:
-            agents, imbalance = confirmed_costs(self.law, self.intensity, self.penalty)
+        """Gather the figures. The costs are the optimal law's, and the gain is what the scenario's law applies."""
+        kind_costs = [self._local_costs(local) for local, _ in self.kinds]
+        kind_intensities = [float(self.intensity[agents].sum()) for _, agents in self.kinds]
+        first_costs = kind_costs[0]
+        first_design, _ = self.kinds[0]
+        has_one_kind = len(self.kinds) == 1
+
+        if self.is_mixed:
+            costs = confirmed_costs(self.law, self.intensity, self.penalty)
         else:
-            agents, imbalance = self.agent_costs(figures[0].gamma0_sq, figures[0].gamma_alpha_sq_at_tick), 0.0
-        total, first = float(agents.sum()) + (self.penalty or 0) * imbalance, figures[0]
-        intensities = [float(self.intensity[some].sum()) for _, some in self.kinds]
-        free = None if first.gamma_opt_sq is None else intensities[0] * first.gamma_opt_sq
-        if mixed or (has_sensor and free is not None and not self.exchange.zoh):
-            # A filter's error is least just after a reading, so a run may beat the limit of a short tick.
-            free = self.costs_without_exchange(controls=True).total(0)
-        return Design(
-            gamma0_sq=first.gamma0_sq if alike else None,
-            gamma_opt_sq=first.gamma_opt_sq if alike else None,
-            gamma_alpha_sq=None if mixed else first.gamma_alpha_sq,
-            gamma_alpha_sq_at_tick=None if mixed else first.gamma_alpha_sq_at_tick,
-            F_alpha=first.F_alpha if alike else None,
-            gain=self.kinds[0][0].gain.copy() if alike else None,
-            weights=self.weights,
-            total_cost_at_tick=total,
-            no_exchange=sum(scale * kind.gamma0_sq for scale, kind in zip(intensities, figures, strict=True)),
-            no_constraint=free,
-            u_bar_mean_square=imbalance if self.penalty is not None else 0.0,
-            sensor_cost=max(total - self._without_sensors().design().total_cost_at_tick, 0) if has_sensor else None,
-            kinds=[
-                {
-                    "name": name,
-                    "count": len(agents[some]),
-                    "gamma0_sq": kind.gamma0_sq,
-                    "gain": local.gain.tolist(),
-                    "cost_at_tick": float(agents[some].sum()),
-                }
-                for name, kind, (local, some) in zip(self.names, figures, self.kinds, strict=False)
-            ]
-            or None,
-            _costs_at_tick=agents,
+            agent_costs = self.agent_costs(first_costs.gamma0_sq, first_costs.gamma_alpha_sq_at_tick)
+            costs = MixedCosts(agent_costs, imbalance=0.0)
+        total = costs.total(self.penalty)
+        no_exchange = sum(
+            intensity * kind.gamma0_sq for intensity, kind in zip(kind_intensities, kind_costs, strict=True)
         )
 
+        return Design(
+            gamma0_sq=first_costs.gamma0_sq if has_one_kind else None,
+            gamma_opt_sq=first_costs.gamma_opt_sq if has_one_kind else None,
+            gamma_alpha_sq=None if self.is_mixed else first_costs.gamma_alpha_sq,
+            gamma_alpha_sq_at_tick=None if self.is_mixed else first_costs.gamma_alpha_sq_at_tick,
+            F_alpha=first_costs.F_alpha if has_one_kind else None,
+            gain=first_design.gain.copy() if has_one_kind else None,
+            weights=self.weights,
+            total_cost_at_tick=total,
+            no_exchange=no_exchange,
+            no_constraint=self._cost_without_constraint(first_costs.gamma_opt_sq, kind_intensities[0]),
+            u_bar_mean_square=costs.imbalance if self.penalty is not None else 0.0,
+            sensor_cost=self._sensor_cost(total),
+            kinds=self._kind_summaries(kind_costs, costs.agents),
+            _costs_at_tick=costs.agents,
+        )
+
+    @property
+    def _has_sensor(self) -> bool:
+        return any(local.filter for local, _ in self.kinds)
+
     def _local_costs(self, local: DiscreteDesign) -> LocalCosts:
-        known = local_costs(local.plant, self.exchange)
+        """Return one kind's figures, with the effect of its sensor if it has one."""
+        with_true_state = local_costs(local.plant, self.exchange)
         if not local.filter:
-            return known
-        estimated, of_error = as_estimated(local.plant, local.filter.sensor)
-        limit = local_costs(estimated, self.exchange)
-        return known._replace(
-            gamma_opt_sq=None if limit.gamma_opt_sq is None else limit.gamma_opt_sq + of_error,
-            gamma_alpha_sq=limit.gamma_alpha_sq + of_error,
+            return with_true_state
+
+        estimated_plant, error_cost = as_estimated(local.plant, local.filter.sensor)
+        of_estimate = local_costs(estimated_plant, self.exchange)
+        return with_true_state._replace(
+            gamma_opt_sq=None if of_estimate.gamma_opt_sq is None else of_estimate.gamma_opt_sq + error_cost,
+            gamma_alpha_sq=of_estimate.gamma_alpha_sq + error_cost,
             gamma_alpha_sq_at_tick=exchange_cost(local.plant, self.exchange, local.filter.error),
         )
 
-    def _without_sensors(self) -> "Fleet":
+    def _cost_without_constraint(self, gamma_opt_sq: float | None, intensity: float) -> float | None:
+        """Return the fleet's cost under local control. The arguments are the first kind's γopt² and Σ σ²."""
+        # A filter's error is least just after a reading, so a run may beat the limit of a short tick.
+        may_beat_limit = self._has_sensor and gamma_opt_sq is not None and not self.exchange.zoh
+        if self.is_mixed or may_beat_limit:
+            return self.costs_without_exchange(controls=True).total(0)
+        return None if gamma_opt_sq is None else intensity * gamma_opt_sq
+
+    def _sensor_cost(self, total: float) -> float | None:
+        """Return how much of the total cost would go if the agents knew their states."""
+        if not self._has_sensor:
+            return None
         kinds = [
             (replace(local, filter=None, covariance=sample(local.plant, local.tick_s).W), agents)
             for local, agents in self.kinds
         ]
-        return replace(self, kinds=kinds)
+        without_sensors = replace(self, kinds=kinds).design()
+        return max(total - without_sensors.total_cost_at_tick, 0)
+
+    def _kind_summaries(self, kind_costs: list[LocalCosts], agent_costs: Matrix) -> list[dict[str, Any]] | None:
+        if not self.names:
+            return None
+        return [
+            {
+                "name": name,
+                "count": len(agent_costs[agents]),
+                "gamma0_sq": costs.gamma0_sq,
+                "gain": local.gain.tolist(),
+                "cost_at_tick": float(agent_costs[agents].sum()),
+            }
+            for name, costs, (local, agents) in zip(self.names, kind_costs, self.kinds, strict=False)
+        ]

@@ -14,18 +14,22 @@ from h2coord.common.matrix_powers import NoiseOver, Powers
 from h2coord.theory.discrete import DiscreteDesign, ExchangeSettings
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import Matrix
-from h2coord.theory.steady import discounted
+from h2coord.theory.steady import discounted_sum
 
 
 def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | None:
-    """The RMS of ū in the long run, for one kind under the optimal law. None if lost reports have a part in it."""
+    """Return the long-run RMS of ū, for one kind under the optimal law. None if lost reports have a part in it."""
     uplink_losses = [senders.loss for senders in exchange.senders]
     is_idle = exchange.loss == 1 or min(uplink_losses) == 1 or exchange.misses_deadline
     if is_idle or len(fleet.weights) == 1:
         return 0.0
+
+    # A broadcast that all agents lose together leaves their inputs in balance.
     loss = 0 if exchange.shared_downlink else exchange.loss
-    if max(uplink_losses) and (loss or not (exchange.acknowledged or exchange.shared_uplink)):
+    knows_what_was_used = exchange.acknowledged or exchange.shared_uplink
+    if max(uplink_losses) and (loss or not knows_what_was_used):
         return None
+
     local, _ = fleet.kinds[0]
     age = round(exchange.age_when_used(exchange.uplink_latency) / local.tick_s)
     mean_square = mean_square_imbalance(local, fleet.weights, fleet.intensity, period=fleet.period, age=age, loss=loss)
@@ -35,29 +39,39 @@ def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | No
 def mean_square_imbalance(
     design: DiscreteDesign, mu: Matrix, intensity: Matrix, *, period: int, age: int, loss: float
 ) -> float:
-    """Of ū in the long run. `period` and a broadcast's `age` when it can first be used are in ticks."""
-    squares = mu**2
-    spread = float((intensity * squares) @ (1 - 2 * squares + squares @ squares))
-    return max(spread, 0) * _variance(design, period, age, loss) if 0 < loss < 1 else 0.0
+    """Return the long-run mean of ū'ū. `period`, and a broadcast's `age` when it can first be used, are in ticks."""
+    if not 0 < loss < 1:
+        return 0.0
+    mu_sq = mu**2
+    fleet_factor = float((intensity * mu_sq) @ (1 - 2 * mu_sq + mu_sq @ mu_sq))
+    return max(fleet_factor, 0) * _response_variance(design, period, age, loss)
 
 
-def _variance(design: DiscreteDesign, period: int, age: int, loss: float) -> float:
-    """Of g for one period's news, summed over the control steps, and per step of a period."""
-    n, steps, flow = design.plant.n, period // design.control_step, Powers(design.step.A)
-    F, closed, over_period = design.gain, design.closed_loop, flow.at(period)
+def _response_variance(design: DiscreteDesign, period: int, age: int, loss: float) -> float:
+    """Return the variance of g for one period's news, summed over the control steps, and per step of a period."""
+    n = design.plant.n
+    steps = period // design.control_step
+    flow = Powers(design.step.A)
+    open_period = flow.at(period)
+    closed_period = np.linalg.matrix_power(design.closed_loop, steps)
     news = flow.at(age) @ NoiseOver(flow, design.covariance).at(period) @ flow.at(age).T
-    # The sum of |F x|² over one period of the closed loop.
-    weight = NoiseOver(Powers(closed.T), F.T @ F).at(steps)
-    closed = np.linalg.matrix_power(closed, steps)
+    # The sum of |F̂ x|² over one period of the closed loop.
+    input_weight = NoiseOver(Powers(design.closed_loop.T), design.gain.T @ design.gain).at(steps)
 
-    def summed(step: Matrix, W: Matrix, chance: float = 1) -> Matrix:
-        return np.asarray(discounted(step - np.eye(len(step)), W, np.array([[chance]]))[0, 0])
+    # News drifts with the open loop for as long as the broadcasts are lost, and then follows the closed loop.
+    while_waiting = _sum_over_periods(open_period, news, loss)
+    mean_of_square = (1 - loss) * np.vdot(input_weight, _sum_over_periods(closed_period, while_waiting))
 
-    mean_of_square = (1 - loss) * np.vdot(weight, summed(closed, summed(over_period, news, loss)))
     # The mean response has a part that is in use, and a part that still waits for a broadcast.
-    step = np.block([[closed, (1 - loss) * over_period], [np.zeros((n, n)), loss * over_period]])
+    zero = np.zeros((n, n))
+    mean_flow = np.block([[closed_period, (1 - loss) * open_period], [zero, loss * open_period]])
     split = np.array([1 - loss, loss])
-    square_of_mean = np.vdot(
-        la.block_diag(weight, np.zeros((n, n))), summed(step, np.kron(np.outer(split, split), news))
-    )
+    split_news = np.kron(np.outer(split, split), news)
+    square_of_mean = np.vdot(la.block_diag(input_weight, zero), _sum_over_periods(mean_flow, split_news))
+
     return max(float(mean_of_square - square_of_mean), 0) / steps
+
+
+def _sum_over_periods(A: Matrix, W: Matrix, chance: float = 1) -> Matrix:
+    """Return the sum over j ≥ 0 of chanceʲ Aʲ W A'ʲ."""
+    return discounted_sum(A - np.eye(len(A)), W, chance)

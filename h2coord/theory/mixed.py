@@ -3,14 +3,18 @@
 The kinds' averages form one plant, the centre, with one Riccati equation. An agent's deviation from its kind's average
 is the paper's local problem. While news is private, its one holder acts on it with gains from a finite recursion. With
 one kind and ū = 0, the centre's gain and those gains are zero, which leaves the paper's law.
+
+The symbols are those of docs/mixed.md: y and v are the centre's state and input, G and X_G its gain and cost to go, and
+Kₖ and Yₖ the gain and the cost to go for private news that the others will know in k ticks.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.common.arrays import Indices
+from h2coord.common.arrays import Indices, consecutive_slices
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.plant import Matrix
 from h2coord.theory.riccati import discrete_regulator
@@ -19,10 +23,12 @@ from h2coord.theory.sampling import sample
 
 @dataclass(frozen=True)
 class MixedKind:
+    """One kind's part of the law. Agents with the same μ² share their gains for private news."""
+
     local: DiscreteDesign
     agents: slice
     states: slice
-    """Where its average is in the centre's state. `inputs` is the same for the centre's input."""
+    """Where the kind's average is in the centre's state. `inputs` is the same for the centre's input."""
     inputs: slice
     size: float
     """m, the norm of its agents' μ. An agent's weight within the kind is ρ = μ / m."""
@@ -30,13 +36,13 @@ class MixedKind:
     """K, for private news: indexed by distinct weight, ticks until the others know, input and state."""
     which: Indices
     """For each agent, its entry in `gains`."""
-    to_go: Matrix
+    fresh_cost_to_go: Matrix
     """For each distinct weight, the mean cost to go of fresh news. With no penalty, for ρ² = 0 and 1."""
 
 
 @dataclass(frozen=True)
 class MixedLaw:
-    """Times are ticks."""
+    """The whole fleet's law. Times are ticks."""
 
     kinds: list[MixedKind]
     weights: Matrix
@@ -47,80 +53,136 @@ class MixedLaw:
     gain: Matrix
     """G, for the centre y ← A y + Bu v."""
     imbalance: Matrix
-    """From the centre's state to ū."""
+    """The matrix from the centre's state to ū."""
+
+    @property
+    def closed_centre(self) -> Matrix:
+        """The centre's closed loop over one tick."""
+        return self.A + self.Bu @ self.gain
+
+
+class _CentreSolution(NamedTuple):
+    X: Matrix
+    gain: Matrix
+    imbalance: Matrix
+    """The matrix that gives ū = Σ m v from the centre's state, under that gain."""
 
 
 def mixed_law(kinds: list[tuple[DiscreteDesign, slice]], mu: Matrix, period: int, penalty: float | None) -> MixedLaw:
-    """A penalty of None is the hard constraint. Each kind's design must be for the optimal hold."""
-    locals_, m, delay = [local for local, _ in kinds], kinds[0][0].plant.m, kinds[0][0].delay
+    """Design the law. A penalty of None is the hard constraint. Each kind's design must be for the optimal hold."""
+    designs = [local for local, _ in kinds]
     sizes = np.array([np.linalg.norm(mu[agents]) for _, agents in kinds])
-    X, gain, imbalance = _centre(locals_, sizes, penalty)
-    ends, found = np.cumsum([0, *(local.plant.n for local in locals_)]).tolist(), []
-    for number, ((local, agents), size) in enumerate(zip(kinds, sizes.tolist(), strict=True)):
-        states, squares = slice(*ends[number : number + 2]), mu[agents] ** 2
-        which = np.zeros(len(squares), np.intp)
-        if penalty is None:  # No one may act alone, so the cost to go is linear in ρ², and its two ends give it.
-            squares = np.array([0, size**2])
-        else:
-            squares, which = np.unique(squares, return_inverse=True) if np.ptp(squares) else (squares[:1], which)
-        gains, to_go = _private(local, X[states, states], squares, size, period, penalty)
-        found.append(
-            MixedKind(
-                local, agents, states, slice(number * m, (number + 1) * m), size, gains[: which.max() + 1], which, to_go
-            )
-        )
-    A, Bu = (la.block_diag(*(getattr(local.step, name) for local in locals_)) for name in ("A", "Bu"))
-    return MixedLaw(found, mu, period, delay, A, Bu, gain, imbalance)
+    centre = _solve_centre(designs, sizes, penalty)
+    state_slices = consecutive_slices([local.plant.n for local in designs])
+    input_slices = consecutive_slices([local.plant.m for local in designs])
+
+    mixed_kinds = []
+    for (local, agents), size, states, inputs in zip(kinds, sizes.tolist(), state_slices, input_slices, strict=True):
+        mu_sq, which = _distinct_weights(mu[agents] ** 2, size, penalty)
+        gains, fresh_cost_to_go = _private_regulator(local, centre.X[states, states], mu_sq, size, period, penalty)
+        gains_in_use = gains[: which.max() + 1]
+        mixed_kinds.append(MixedKind(local, agents, states, inputs, size, gains_in_use, which, fresh_cost_to_go))
+
+    return MixedLaw(
+        kinds=mixed_kinds,
+        weights=mu,
+        period=period,
+        delay=designs[0].delay,
+        A=la.block_diag(*(local.step.A for local in designs)),
+        Bu=la.block_diag(*(local.step.Bu for local in designs)),
+        gain=centre.gain,
+        imbalance=centre.imbalance,
+    )
 
 
 def local_law(kinds: list[tuple[DiscreteDesign, slice]], mu: Matrix, *, controls: bool) -> MixedLaw:
-    """Local control, or none, in the same form: all news is used at once, and each average follows its own gain."""
+    """Write local control, or none, as a mixed law: all news is used at once, and each average follows its own gain."""
     if not controls:
         kinds = [(replace(local, gain=0 * local.gain, X_hat=local.X_bar), agents) for local, agents in kinds]
-    law = mixed_law([(replace(local, delay=0), agents) for local, agents in kinds], mu, 1, None)
+    undelayed = [(replace(local, delay=0), agents) for local, agents in kinds]
+    law = mixed_law(undelayed, mu, period=1, penalty=None)
+
     gain = la.block_diag(*(kind.local.gain for kind in law.kinds))
-    return replace(law, gain=gain, imbalance=np.asarray(sum(kind.size * gain[kind.inputs] for kind in law.kinds)))
+    imbalance = np.asarray(sum(kind.size * gain[kind.inputs] for kind in law.kinds))
+    return replace(law, gain=gain, imbalance=imbalance)
 
 
-def _centre(kinds: list[DiscreteDesign], sizes: Matrix, penalty: float | None) -> tuple[Matrix, Matrix, Matrix]:
-    """X_G and G, and the matrix that gives ū = Σ m v under that gain."""
-    m, scale = kinds[0].plant.m, np.concatenate([kind.plant.balanced[1] for kind in kinds])
-    units, X_bar = np.outer(scale, scale), la.block_diag(*(kind.X_bar for kind in kinds))
-    steps = [sample(kind.plant.balanced[0], kind.tick_s) for kind in kinds]
-    A, E, B = (la.block_diag(*(getattr(step, name) for step in steps)) for name in ("A", "change", "Bu"))
-    Q, S, R = (
-        la.block_diag(*(step.weight[rows, columns] for step in steps))
-        for rows, columns in ((slice(-m), slice(-m)), (slice(-m), slice(-m, None)), (slice(-m, None), slice(-m, None)))
-    )
-    # v = basis z. The last m of z make the imbalance, and are scaled so that a huge penalty costs no digits.
-    basis, own_weight = np.kron(la.null_space(sizes[None]), np.eye(m)), np.abs(R).max()
-    stiffness = 0.0 if penalty is None else penalty * kinds[0].tick_s
-    give = np.sqrt(own_weight / (own_weight + stiffness)) * (penalty is not None)
-    if penalty is not None:
-        basis = np.hstack([basis, give * np.kron(sizes[:, None], np.eye(m))])
-    if not basis.size:
-        return X_bar, np.zeros((m, len(A))), np.zeros((m, len(A)))
+def _solve_centre(designs: list[DiscreteDesign], sizes: Matrix, penalty: float | None) -> _CentreSolution:
+    """Solve the Riccati equation of the kinds' averages. It is solved in balanced states."""
+    m = designs[0].plant.m
+    scale = np.concatenate([local.plant.balanced[1] for local in designs])
+    units = np.outer(scale, scale)
+    X_bar = la.block_diag(*(local.X_bar for local in designs))
+
+    steps = [sample(local.plant.balanced[0], local.tick_s) for local in designs]
+    A = la.block_diag(*(step.A for step in steps))
+    E = la.block_diag(*(step.change for step in steps))
+    B = la.block_diag(*(step.Bu for step in steps))
+    Q = la.block_diag(*(step.weight[:-m, :-m] for step in steps))
+    S = la.block_diag(*(step.weight[:-m, -m:] for step in steps))
+    R = la.block_diag(*(step.weight[-m:, -m:] for step in steps))
+
+    # The regulator's input is z, with v = basis z. Under the hard constraint, the basis spans the v that have ū = 0.
+    basis = np.kron(la.null_space(sizes[None]), np.eye(m))
+    if penalty is None:
+        tick_penalty = 0.0
+        imbalance_scale = 0.0
+    else:
+        # A further m entries of z make the imbalance. They are scaled so that a huge penalty costs no digits.
+        tick_penalty = penalty * designs[0].tick_s
+        input_weight = np.abs(R).max()
+        imbalance_scale = np.sqrt(input_weight / (input_weight + tick_penalty))
+        basis = np.hstack([basis, imbalance_scale * np.kron(sizes[:, None], np.eye(m))])
+    if not basis.size:  # With one kind and ū = 0, nothing can move the average.
+        return _CentreSolution(X_bar, gain=np.zeros((m, len(A))), imbalance=np.zeros((m, len(A))))
+
     weight = np.block([[Q, S @ basis], [basis.T @ S.T, basis.T @ R @ basis]])
-    weight[-m:, -m:] += stiffness * give**2 * np.eye(m)
+    weight[-m:, -m:] += tick_penalty * imbalance_scale**2 * np.eye(m)
     name = "the Riccati equation of the kinds' averages"
-    found = discrete_regulator(name, A, E, B @ basis, weight, X_bar * units, np.eye(len(A)))
-    return found.X / units, basis @ found.F / scale, give * found.F[-m:] / scale
+    regulator = discrete_regulator(name, A, E, B @ basis, weight, X_bar * units, np.eye(len(A)))
+    return _CentreSolution(
+        X=regulator.X / units,
+        gain=basis @ regulator.F / scale,
+        imbalance=imbalance_scale * regulator.F[-m:] / scale,
+    )
 
 
-def _private(
-    local: DiscreteDesign, X_centre: Matrix, squares: Matrix, size: float, period: int, penalty: float | None
+def _distinct_weights(mu_sq: Matrix, size: float, penalty: float | None) -> tuple[Matrix, Indices]:
+    """Return the values of μ² for which a kind's private problem is solved, and each agent's entry in the gains."""
+    all_first = np.zeros(len(mu_sq), np.intp)
+    if penalty is None:
+        # No agent may act alone, so the cost to go is linear in ρ², and its two ends give it.
+        return np.array([0, size**2]), all_first
+    if not np.ptp(mu_sq):  # Equal weights need no sort.
+        return mu_sq[:1], all_first
+    return np.unique(mu_sq, return_inverse=True)
+
+
+def _private_regulator(
+    local: DiscreteDesign, X_centre: Matrix, mu_sq: Matrix, size: float, period: int, penalty: float | None
 ) -> tuple[Matrix, Matrix]:
-    """For agents with these μ², the gains Kₖ, and the mean of Yₖ over the k that fresh news can have."""
-    (n, m), step = local.step.Bu.shape, np.hstack([local.step.A, local.step.Bu])
-    share = (squares / size**2)[:, None, None]
-    Y = share * X_centre + (1 - share) * local.X_hat
-    gains, mean = np.zeros((len(squares), local.delay + period, m, n)), Y * (local.delay == 0)
-    for to_go in range(1, local.delay + period):
-        whole = local.step.cost.T @ local.step.cost + step.T @ Y @ step
+    """Return the gains Kₖ, and the mean of Yₖ over the k that fresh news can have, for each of these μ².
+
+    This is a Riccati recursion, backwards from the tick on which the news becomes public.
+    """
+    n, m = local.step.Bu.shape
+    step = np.hstack([local.step.A, local.step.Bu])
+    tick_weight = local.step.cost.T @ local.step.cost
+    gains = np.zeros((len(mu_sq), local.delay + period, m, n))
+
+    # Y₀: public news puts ρ of itself into the centre, and the rest into deviations.
+    rho_sq = (mu_sq / size**2)[:, None, None]
+    Y = rho_sq * X_centre + (1 - rho_sq) * local.X_hat
+
+    # Fresh news has from `delay` to `delay + period - 1` ticks to go.
+    fresh_sum = Y if local.delay == 0 else np.zeros_like(Y)
+    for ticks_to_go in range(1, local.delay + period):
+        weight = tick_weight + step.T @ Y @ step  # On [x; u]: this tick's cost, and the cost to go after it.
         if penalty is not None:
-            on_input = whole[:, n:, n:] + penalty * local.tick_s * squares[:, None, None] * np.eye(m)
-            gains[:, to_go] = -np.linalg.solve(on_input, whole[:, n:, :n])
-        Y = whole[:, :n, :n] + whole[:, :n, n:] @ gains[:, to_go]
+            input_weight = weight[:, n:, n:] + penalty * local.tick_s * mu_sq[:, None, None] * np.eye(m)
+            gains[:, ticks_to_go] = -np.linalg.solve(input_weight, weight[:, n:, :n])
+        Y = weight[:, :n, :n] + weight[:, :n, n:] @ gains[:, ticks_to_go]
         Y = (Y + Y.swapaxes(1, 2)) / 2
-        mean = mean + Y * (to_go >= local.delay)
-    return gains, mean / period
+        if ticks_to_go >= local.delay:
+            fresh_sum = fresh_sum + Y
+    return gains, fresh_sum / period

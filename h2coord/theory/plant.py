@@ -1,4 +1,7 @@
-"""One agent's dynamics [1] and regulated output [2]."""
+"""One agent's dynamics [1] and regulated output [2], and the square roots of weights and covariances.
+
+The solvers work in the states of `Plant.balanced` and scale their answers back, so the user's units cost no digits.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ Matrix = NDArray[np.float64]
 # Weights are typed or exported with few digits. An error of this relative size is rounding, not intent.
 ROUNDING = 1e-6
 EPS = float(np.finfo(float).eps)
+# A square root is accepted at once if it gives back each diagonal entry to this share.
+ROOT_TOLERANCE = 1e-10
 
 
 class AssumptionError(ValueError):
@@ -20,6 +25,7 @@ class AssumptionError(ValueError):
 
 
 def imprecise(what: str) -> AssumptionError:
+    """Return the refusal for a figure that rounding has spoiled."""
     return AssumptionError(
         f"Double precision cannot give {what} to six digits, as large terms of this plant nearly cancel. "
         "Write it in states that are far from parallel, such as its modes, and leave out modes that are "
@@ -57,25 +63,28 @@ class Plant:
 
     @property
     def time_constant(self) -> float:
-        """Of the slowest mode, in seconds. NaN if that mode does not decay."""
+        """The time constant of the slowest mode, in seconds. NaN if that mode does not decay."""
         slowest = float(self.poles.real.max())
         return -1 / slowest if slowest < 0 else math.nan
 
     @cached_property
     def balanced(self) -> tuple["Plant", Matrix]:
-        """This plant in the states x / scale, and the scale. It is in powers of two, so nothing is rounded."""
-        # With inputs and outputs, or a state that only the cost looks at would be scaled out of all proportion.
+        """This plant in the states x / scale, and the scale. That is in powers of two, so nothing is rounded."""
+        # The inputs and outputs are balanced along with A. Otherwise a state that only the cost looks at would be
+        # scaled out of all proportion.
         system = np.zeros((self.n + 1, self.n + 1))
         system[:-1, :-1] = self.A
-        system[:-1, -1], system[-1, :-1] = np.abs(self.Bu).max(axis=1), np.abs(self.Cz).max(axis=0)
+        system[:-1, -1] = np.abs(self.Bu).max(axis=1)
+        system[-1, :-1] = np.abs(self.Cz).max(axis=0)
         with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers, for the unused permutation.
             _, (scale, _) = scipy.linalg.matrix_balance(system, permute=False, separate=True)
+
         scale = scale[:-1] / scale[-1]
         column = scale[:, None]
         return Plant(self.A * scale / column, self.Bw / column, self.Bu / column, self.Cz * scale, self.Dzu), scale
 
     def shifted(self, F_bar: Matrix) -> "Plant":
-        """The plant under the analog local feedback of Remark 2.1."""
+        """Return the plant under the analog local feedback of Remark 2.1."""
         return Plant(self.A + self.Bu @ F_bar, self.Bw, self.Bu, self.Cz + self.Dzu @ F_bar, self.Dzu)
 
     @cached_property
@@ -94,23 +103,26 @@ def symmetric(M: Matrix) -> Matrix:
 
 
 def square_root(M: Matrix) -> Matrix:
-    """L with L L' = M, for a positive semidefinite M that may be singular or badly scaled.
+    """Return L with L L' = M, for a positive semidefinite M that may be singular or badly scaled.
 
-    It is continuous in M, so similar plants turn the same random numbers into similar noise.
+    L is continuous in M, so similar plants turn the same random numbers into similar noise.
     """
-    size = np.sqrt(np.clip(np.diag(M), 0, None))
-    divisor = np.where(size > 0, size, 1)
+    # Take the symmetric root of M scaled to a unit diagonal, so that small rows keep their digits.
+    row_size = np.sqrt(np.clip(np.diag(M), 0, None))
+    divisor = np.where(row_size > 0, row_size, 1)
     values, vectors = np.linalg.eigh(symmetric(M) / np.outer(divisor, divisor))
     values[values < len(M) * EPS] = 0
-    root = np.asarray(size[:, None] * (vectors * np.sqrt(values)) @ vectors.T)
-    # Dropping negative eigenvalues adds a semidefinite error, so the diagonal shows all of it.
-    excess = np.abs(np.sum(root**2, axis=1) - size**2) / divisor**2
-    if excess.max() < 1e-10:
+    root = np.asarray(row_size[:, None] * (vectors * np.sqrt(values)) @ vectors.T)
+
+    # Dropping negative eigenvalues adds a semidefinite error, so the diagonal shows all of that error.
+    row_error = np.abs(np.sum(root**2, axis=1) - row_size**2) / divisor**2
+    if row_error.max() < ROOT_TOLERANCE:
         return root
+
     # Some diagonal entry is mere rounding, as when a state cancels out, and dividing by it spoiled other rows.
     factor = _pivoted_cholesky(symmetric(M))
     # Rotate onto the rows that were right (Procrustes), so that they turn random numbers into the same noise.
-    trust = 1 / (divisor * (1 + excess / ROUNDING))[:, None]
+    trust = 1 / (divisor * (1 + row_error / ROUNDING))[:, None]
     left, _, right = np.linalg.svd((trust * factor).T @ (trust * root))
     factor = factor @ left @ right
     if not np.abs(factor @ factor.T - M).max() <= len(M) * ROUNDING * np.abs(M).max():
@@ -119,36 +131,46 @@ def square_root(M: Matrix) -> Matrix:
 
 
 def _pivoted_cholesky(M: Matrix) -> Matrix:
-    """Largest pivot first, and no row may take more than is left of its diagonal entry."""
-    rest, factor = M.copy(), np.zeros_like(M)
-    slack = len(M) * EPS * np.abs(np.diag(M))
+    """Factor M with the largest pivot first. No row may take more than is left of its diagonal entry."""
+    remainder = M.copy()
+    factor = np.zeros_like(M)
+    rounding = len(M) * EPS * np.abs(np.diag(M))
     for column in factor.T:
-        left = np.where(np.diag(rest) > slack, np.diag(rest), 0)
-        pivot = left.argmax()
-        if not left[pivot]:
+        diagonal = np.where(np.diag(remainder) > rounding, np.diag(remainder), 0)
+        pivot = diagonal.argmax()
+        if not diagonal[pivot]:
             break
-        most = np.sqrt(left + slack)
-        column[:] = np.clip(rest[pivot] / np.sqrt(left[pivot]), -most, most)
-        rest -= np.outer(column, column)
-        rest[pivot] = rest[:, pivot] = 0
+        bound = np.sqrt(diagonal + rounding)
+        column[:] = np.clip(remainder[pivot] / np.sqrt(diagonal[pivot]), -bound, bound)
+        remainder -= np.outer(column, column)
+        remainder[pivot] = 0
+        remainder[:, pivot] = 0
     return factor
 
 
 def output_from_weights(Q: Matrix, R: Matrix, N: Matrix) -> tuple[Matrix, Matrix]:
-    """Cz and Dzu with z'z = x'Qx + 2 x'Nu + u'Ru."""
-    for name, M in (("Q", Q), ("R", R)):
-        if np.abs(M - M.T).max() > ROUNDING * np.abs(M).max():
-            i, j = np.unravel_index(np.abs(M - M.T).argmax(), M.shape)
-            raise AssumptionError(
-                f"{name} is not symmetric: {name}[{i}][{j}] = {M[i, j]:g} but {name}[{j}][{i}] = {M[j, i]:g}. "
-                "Make them equal."
-            )
-    Q, R = _semidefinite("Q", Q), _semidefinite("R", R)
-    factor = square_root(_semidefinite("[[Q, N], [N', R]]", np.block([[Q, N], [N.T, R]]))).T
-    return factor[:, : len(Q)], factor[:, len(Q) :]
+    """Return Cz and Dzu with z'z = x'Qx + 2 x'Nu + u'Ru."""
+    _check_symmetric("Q", Q)
+    _check_symmetric("R", R)
+    Q = _made_semidefinite("Q", Q)
+    R = _made_semidefinite("R", R)
+    weight = _made_semidefinite("[[Q, N], [N', R]]", np.block([[Q, N], [N.T, R]]))
+    output = square_root(weight).T
+    return output[:, : len(Q)], output[:, len(Q) :]
 
 
-def _semidefinite(name: str, M: Matrix) -> Matrix:
+def _check_symmetric(name: str, M: Matrix) -> None:
+    asymmetry = np.abs(M - M.T)
+    if asymmetry.max() > ROUNDING * np.abs(M).max():
+        i, j = np.unravel_index(asymmetry.argmax(), M.shape)
+        raise AssumptionError(
+            f"{name} is not symmetric: {name}[{i}][{j}] = {M[i, j]:g} but {name}[{j}][{i}] = {M[j, i]:g}. "
+            "Make them equal."
+        )
+
+
+def _made_semidefinite(name: str, M: Matrix) -> Matrix:
+    """Return M without the negative eigenvalues that few digits can cause. Larger ones are refused."""
     values, vectors = np.linalg.eigh(symmetric(M))
     if values[0] < -ROUNDING * max(values[-1], 0):
         raise AssumptionError(

@@ -14,6 +14,10 @@ from h2coord.common.arrays import Indices
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.sampling import sample
 
+# A cost to go is summed by doubling, until the flow has shrunk to this or the doublings run out.
+NEGLIGIBLE_FLOW = 1e-20
+MAX_DOUBLINGS = 64
+
 
 class Change(NamedTuple):
     """At the start of this tick, some rows of some columns of the state are set to these values, or gain them."""
@@ -25,77 +29,106 @@ class Change(NamedTuple):
     adds: bool = False
 
 
+class _FlowAndWeight(NamedTuple):
+    """Some steps of a loop, taken as one: z ← flow z at the cost z' weight z."""
+
+    flow: Matrix
+    weight: Matrix
+
+
 class Repeated:
-    """z ← flow z at the cost z' weight z, many times over."""
+    """z ← flow z at the cost z' weight z, many times over. `over(count)` gives so many steps as one."""
 
     def __init__(self, flow: Matrix, weight: Matrix) -> None:
-        self._once = flow, weight
+        self._once = _FlowAndWeight(flow, weight)
         self.over = lru_cache(maxsize=64)(self._by_halves)
 
-    def _by_halves(self, count: int) -> tuple[Matrix, Matrix]:
+    def _by_halves(self, count: int) -> _FlowAndWeight:
+        if count == 0:
+            return _FlowAndWeight(np.eye(len(self._once.flow)), 0 * self._once.weight)
         if count <= 1:
-            return self._once if count else (np.eye(len(self._once[0])), 0 * self._once[1])
-        (first, first_weight), (second, second_weight) = self.over(count // 2), self.over(count - count // 2)
-        return second @ first, first_weight + first.T @ second_weight @ first
+            return self._once
+        first = self.over(count // 2)
+        second = self.over(count - count // 2)
+        return _FlowAndWeight(second.flow @ first.flow, first.weight + first.flow.T @ second.weight @ first.flow)
 
-    def for_ever(self) -> Matrix:
-        """The cost to go, if the flow is stable."""
+    def cost_to_go(self) -> Matrix:
+        """Return the weight of all the steps to come. The flow must be stable."""
         flow, weight = self._once
-        for _ in range(64):
-            if not np.abs(flow).max() > 1e-20:
+        for _ in range(MAX_DOUBLINGS):
+            if not np.abs(flow).max() > NEGLIGIBLE_FLOW:
                 break
-            flow, weight = flow @ flow, weight + flow.T @ weight @ flow
+            weight = weight + flow.T @ weight @ flow
+            flow = flow @ flow
         return weight
+
+    def advance(self, z: Matrix, count: int, cost: Matrix) -> Matrix:
+        """Return z after so many steps, and add each column's cost to `cost`."""
+        if not count:
+            return z
+        flow, weight = self.over(count)
+        cost += np.einsum("ia,ia->a", weight @ z, z)
+        return flow @ z
 
 
 class Response:
+    """A loop in which, each tick, z ← flow z at the cost |cost z|².
+
+    On a control instant, z ← control z comes first. There is one every `control_step` ticks, in step with `delay`.
+    """
+
     def __init__(
         self, flow: Matrix, cost: Matrix, control: Matrix | None = None, control_step: int = 1, delay: int = 0
     ) -> None:
-        """Each tick z ← flow z at the cost |cost z|². On each control instant z ← control z comes first."""
         self._control = np.eye(len(flow)) if control is None else control
-        self._control_step, self._delay = control_step, delay
-        self._holding = Repeated(flow, cost.T @ cost)
-        flow, weight = self._holding.over(control_step)
-        self._controlling = Repeated(flow @ self._control, self._control.T @ weight @ self._control)
+        self._control_step = control_step
+        self._delay = delay
+        self._held_ticks = Repeated(flow, cost.T @ cost)
+        held = self._held_ticks.over(control_step)
+        self._control_steps = Repeated(held.flow @ self._control, self._control.T @ held.weight @ self._control)
 
     def costs(self, z: Matrix, changes: Iterable[Change], edges: Iterable[int]) -> Iterator[Matrix]:
-        """Each column's cost from one edge to the next. `z` is at tick 0, and the changes are in order of time."""
-        z, tick, coming = z.copy(), 0, iter(changes)
-        change = next(coming, None)
+        """Yield each column's cost from one edge to the next. `z` is at tick 0, and the changes are in time order."""
+        z = z.copy()
+        tick = 0
+        pending = iter(changes)
+        change = next(pending, None)
         for number, edge in enumerate(edges):
             cost = np.zeros(z.shape[1])
             while change and change.tick < edge:
-                z, tick = self._advance(z, tick, change.tick, cost), change.tick
-                z[change.rows, change.columns] = change.values + (z[change.rows, change.columns] if change.adds else 0)
-                change = next(coming, None)
-            z, tick = self._advance(z, tick, edge, cost), edge
-            if number:
+                z = self._advance(z, tick, change.tick, cost)
+                tick = change.tick
+                if change.adds:
+                    z[change.rows, change.columns] += change.values
+                else:
+                    z[change.rows, change.columns] = change.values
+                change = next(pending, None)
+
+            z = self._advance(z, tick, edge, cost)
+            tick = edge
+            if number > 0:  # The cost before the first edge is not wanted.
                 yield cost
 
     def _advance(self, z: Matrix, start: int, stop: int, cost: Matrix) -> Matrix:
-        held = min((self._delay - start) % self._control_step, stop - start)
-        steps, rest = divmod(stop - start - held, self._control_step)
-        z = _run(self._controlling, steps, _run(self._holding, held, z, cost), cost)
-        return _run(self._holding, rest, self._control @ z, cost) if rest else z
-
-
-def _run(loop: Repeated, count: int, z: Matrix, cost: Matrix) -> Matrix:
-    if not count:
+        """Take z from one tick to another, and add each column's cost to `cost`."""
+        until_instant = min((self._delay - start) % self._control_step, stop - start)
+        full_steps, last_ticks = divmod(stop - start - until_instant, self._control_step)
+        z = self._held_ticks.advance(z, until_instant, cost)
+        z = self._control_steps.advance(z, full_steps, cost)
+        if last_ticks:
+            z = self._held_ticks.advance(self._control @ z, last_ticks, cost)
         return z
-    flow, weight = loop.over(count)
-    cost += np.einsum("ia,ia->a", weight @ z, z)
-    return flow @ z
 
 
 def merged(*changes: Iterable[Change]) -> Iterator[Change]:
+    """Merge series of changes, each of which is in time order."""
     return heapq.merge(*changes, key=lambda change: change.tick)
 
 
 def cost_without_control(
     plant: Plant, intensity: float, x0: Matrix, spread: Matrix | float, start_s: float, stop_s: float
 ) -> float:
-    """The expected mean cost of some agents between two times, with u = 0. The plant need not be stable.
+    """Return the expected mean cost of some agents between two times, with u = 0. The plant need not be stable.
 
     `intensity` is their Σ σ², `x0` has a row for each, and `spread` is the sum of their covariances about that.
     """
@@ -104,8 +137,11 @@ def cost_without_control(
         if not time_s:
             return 0.0
         step = sample(plant, time_s)
-        weight = step.weight[: plant.n, : plant.n]
-        transient = np.vdot(x0 @ weight, x0) + np.sum(weight * spread) if x0.any() or np.any(spread) else 0.0
+        transient = 0.0
+        # An unstable plant's weight can be infinite, and zero times that is NaN.
+        if x0.any() or np.any(spread):
+            weight = step.weight[: plant.n, : plant.n]
+            transient = float(np.vdot(x0 @ weight, x0) + np.sum(weight * spread))
         return float(intensity * step.noise_cost + transient)
 
     with np.errstate(over="ignore", invalid="ignore"):

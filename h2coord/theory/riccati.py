@@ -1,4 +1,16 @@
-"""The Lyapunov equation and the Riccati equations [12] and [18], each solved and then verified."""
+"""The Lyapunov equation and the Riccati equations [12] and [18], each solved and then verified.
+
+Every equation is solved in the same way:
+
+1. The states are balanced, and a Riccati equation's weight is scaled to a largest entry of 1.
+2. A first guess is taken. For a Riccati equation that is SciPy's solution, or X̄ if SciPy's leads nowhere.
+3. Newton's method refines the guess. Each equation supplies only its `Linearised` form, and each step of the method
+   is then a continuous Lyapunov equation.
+4. The solution is accepted if the last step was small and, for a Riccati equation, the closed loop is stable.
+   Otherwise the plant is refused.
+
+The plant must be Hurwitz. Solutions are cached by the plant's value, so callers must not change them in place.
+"""
 
 import threading
 import warnings
@@ -6,6 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -14,8 +27,15 @@ from h2coord.theory.plant import EPS, AssumptionError, Matrix, Plant, imprecise,
 from h2coord.theory.precision import Nudged, confirmed
 from h2coord.theory.sampling import sample
 
-STEP_TOLERANCE = 1e-6
 NEWTON_STEPS = 100
+# Newton's method has settled once a step is this small a share of the solution...
+CONVERGED = 1e-11
+# ...or once it is this large a share of the smallest step so far, which shows that rounding has stopped the progress.
+STALLED = 0.9
+# A solution is accepted only if the last step was within this share of it.
+STEP_TOLERANCE = 1e-6
+# The product of two numbers of this many bits is exact in a double, with room for a sum of 2¹³ such products.
+SPLIT_BITS = 20
 # Warning filters are global, so two threads that overlapped could leave all warnings off for good.
 _FILTERS = threading.RLock()
 
@@ -31,9 +51,18 @@ class Regulator:
     F: Matrix
 
 
+class _UnitWeights(NamedTuple):
+    """The blocks of a weight [[Q, N], [N', R]], each divided by the weight's largest entry, `size`."""
+
+    size: float
+    Q: Matrix
+    N: Matrix
+    R: Matrix
+
+
 @contextmanager
 def solvers_silenced() -> Iterator[None]:
-    # The next Newton step decides whether a solution is good, not the solver's opinion of its conditioning.
+    """Hide the solvers' warnings. The next Newton step decides whether a solution is good, and not their opinion."""
     with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
@@ -41,63 +70,67 @@ def solvers_silenced() -> Iterator[None]:
 
 @lru_cache(maxsize=8)
 def open_loop(plant: Plant) -> Matrix:
-    """X-bar: the cost to go with no control."""
+    """Return X̄, the cost to go with no control."""
     balanced, scale = plant.balanced
-    X = _lyapunov("the cost with no control", balanced.A, balanced.weight[: plant.n, : plant.n], balanced.Bw)
+    X = _solve_lyapunov("the cost with no control", balanced.A, balanced.weight[: plant.n, : plant.n], balanced.Bw)
     return X / np.outer(scale, scale)
 
 
 def open_loop_rms(plant: Plant) -> Matrix:
-    """Of each state, with no control."""
-    what, scale = "the size of each state with no control", plant.balanced[1]
+    """Return the RMS of each state, with no control."""
+    what = "the size of each state with no control"
+    _, scale = plant.balanced
 
     @cache
     def variances(plant: Plant) -> Matrix:
-        balanced, own = plant.balanced
-        covariance = _lyapunov(what, balanced.A.T, balanced.Bw @ balanced.Bw.T, balanced.Cz.T)
-        return np.asarray(np.clip(np.diag(covariance), 0, None) * (own / scale) ** 2)
+        # A nudged copy may be balanced differently, so every answer is brought to the original's scale.
+        balanced, copy_scale = plant.balanced
+        covariance = _solve_lyapunov(what, balanced.A.T, balanced.Bw @ balanced.Bw.T, balanced.Cz.T)
+        return np.asarray(np.clip(np.diag(covariance), 0, None) * (copy_scale / scale) ** 2)
 
     # A state that the noise hardly reaches is held to the rounding of the largest.
-    floor = 1e-6 * variances(plant).max()
-    return np.asarray(np.sqrt(confirmed(what, plant, variances, floor=floor)) * scale)
+    least_scale = 1e-6 * variances(plant).max()
+    return np.asarray(np.sqrt(confirmed(what, plant, variances, least_scale=least_scale)) * scale)
 
 
 @lru_cache(maxsize=8)
 def continuous_regulator(plant: Plant) -> Regulator:
-    """X-alpha and F-alpha of [12], for any positive definite Dzu'Dzu."""
+    """Return Xα and Fα of [12], for any positive definite Dzu'Dzu."""
     balanced, scale = plant.balanced
-    A, B = balanced.A, balanced.Bu
-    size, Q, N, R = _normalised(balanced.weight, plant.n)
+    A = balanced.A
+    B = balanced.Bu
+    size, Q, N, R = _unit_weights(balanced.weight, plant.n)
     units = np.outer(scale, scale) / size
 
     def gain(X: Matrix) -> Matrix:
         return np.asarray(-np.linalg.solve(R, B.T @ X + N.T))
 
-    def start() -> Matrix:
+    def first_guess() -> Matrix:
         if isinstance(plant, Nudged):
             return continuous_regulator(plant.original).X * units
         return np.asarray(la.solve_continuous_are(A, B, Q, R, s=N))
 
     def linearised(X: Matrix) -> tuple[Matrix, Matrix]:
         F = gain(X)
-        return A + B @ F, A.T @ X + X @ A + Q + (X @ B + N) @ F
+        residual = A.T @ X + X @ A + Q + (X @ B + N) @ F
+        return A + B @ F, residual
 
-    X = _riccati("the Riccati equation (12)", start, linearised, open_loop(plant) * units, balanced.Bw)
+    X = _solve_riccati("the Riccati equation (12)", first_guess, linearised, open_loop(plant) * units, balanced.Bw)
     return Regulator(X / units, gain(X) / scale)
 
 
 @lru_cache(maxsize=32)
 def sampled_regulator(plant: Plant, h: float) -> Regulator:
-    """X-hat and F-hat of [18], for an input that changes every h seconds."""
+    """Return X̂ and F̂ of [18], for an input that changes every h seconds."""
     balanced, scale = plant.balanced
     step = sample(balanced, h)
     units = np.outer(scale, scale)
     name = f"the sampled Riccati equation (18) for a step of {h:g} s"
+    # A nudged copy starts from the original's solution.
     near = (lambda: sampled_regulator(plant.original, h).X * units) if isinstance(plant, Nudged) else None
-    found = discrete_regulator(
-        name, step.A, step.change, step.Bu, step.weight, open_loop(plant) * units, balanced.Bw, near
-    )
-    return Regulator(found.X / units, found.F / scale)
+    X_bar = open_loop(plant) * units
+    regulator = discrete_regulator(name, step.A, step.change, step.Bu, step.weight, X_bar, balanced.Bw, near)
+    return Regulator(regulator.X / units, regulator.F / scale)
 
 
 def discrete_regulator(
@@ -106,66 +139,77 @@ def discrete_regulator(
     E: Matrix,
     B: Matrix,
     weight: Matrix,
-    upper_bound: Matrix,
+    X_bar: Matrix,
     Bw: Matrix,
     near: Callable[[], Matrix] | None = None,
 ) -> Regulator:
-    """For a stable x ← A x + B u, with E = A − I, at the cost [x; u]' weight [x; u]. Give it in balanced states.
+    """Return the regulator for a stable x ← A x + B u, at the cost [x; u]' weight [x; u]. Give it in balanced states.
 
-    `upper_bound` is the cost to go with no control, and `near` gives a solution to start from.
+    E is A − I, and `X_bar` is the cost to go with no control. `near` gives a solution to start from, and `name` names
+    the equation in a refusal.
     """
-    size, Q, S, R = _normalised(weight, len(A))
+    size, Q, N, R = _unit_weights(weight, len(A))
 
     def gain(X: Matrix) -> Matrix:
-        return np.asarray(-np.linalg.solve(B.T @ X @ B + R, B.T @ X @ A + S.T))
+        return np.asarray(-np.linalg.solve(B.T @ X @ B + R, B.T @ X @ A + N.T))
 
-    def start() -> Matrix:
-        return near() / size if near else np.asarray(la.solve_discrete_are(A, B, Q, R, s=S))
+    def first_guess() -> Matrix:
+        if near:
+            return near() / size
+        return np.asarray(la.solve_discrete_are(A, B, Q, R, s=N))
 
     def linearised(X: Matrix) -> tuple[Matrix, Matrix]:
-        # In E, as A'XA − X cancels for a short step. The bilinear transform gives the continuous form.
         F = gain(X)
-        residual = E.T @ X @ A + X @ E + Q + (A.T @ X @ B + S) @ F
-        closed = E + B @ F
-        inverse = np.linalg.inv(closed + 2 * np.eye(len(A)))
-        return closed @ inverse, 2 * inverse.T @ residual @ inverse
+        # This is written in E, as A'XA − X cancels for a short step.
+        residual = E.T @ X @ A + X @ E + Q + (A.T @ X @ B + N) @ F
+        closed_change = E + B @ F
+        # The bilinear transform turns the step's discrete Lyapunov equation into a continuous one.
+        inverse = np.linalg.inv(closed_change + 2 * np.eye(len(A)))
+        return closed_change @ inverse, 2 * inverse.T @ residual @ inverse
 
-    X = _riccati(name, start, linearised, upper_bound / size, Bw)
+    X = _solve_riccati(name, first_guess, linearised, X_bar / size, Bw)
     return Regulator(X * size, gain(X))
 
 
-def _normalised(weight: Matrix, n: int) -> tuple[float, Matrix, Matrix, Matrix]:
+def _unit_weights(weight: Matrix, n: int) -> _UnitWeights:
     size = float(np.abs(weight).max()) or 1.0
     unit = weight / size
-    return size, unit[:n, :n], unit[:n, n:], unit[n:, n:]
+    return _UnitWeights(size, Q=unit[:n, :n], N=unit[:n, n:], R=unit[n:, n:])
 
 
-def _lyapunov(what: str, A: Matrix, Q: Matrix, Bw: Matrix) -> Matrix:
-    """A'X + XA + Q = 0."""
+def _solve_lyapunov(what: str, A: Matrix, Q: Matrix, Bw: Matrix) -> Matrix:
+    """Solve A'X + XA + Q = 0. The equation is linear, so Newton's method is iterative refinement."""
 
     def linearised(X: Matrix) -> tuple[Matrix, Matrix]:
-        # Where states are nearly parallel, the rounding of a plain product would make each step worse than none.
-        A_high, X_high = _leading_bits(A), _leading_bits(X)
-        exact, rest = A_high.T @ X_high, A_high.T @ (X - X_high) + (A - A_high).T @ X
-        return A, (exact + exact.T + Q) + (rest + rest.T)
+        # Where states are nearly parallel, the rounding of a plain A'X would make each step worse than none.
+        # So the product of the leading bits is formed exactly, and only a small correction is rounded.
+        A_high = _leading_bits(A)
+        X_high = _leading_bits(X)
+        exact = A_high.T @ X_high
+        correction = A_high.T @ (X - X_high) + (A - A_high).T @ X
+        return A, (exact + exact.T + Q) + (correction + correction.T)
 
     with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
-        return _newton(np.zeros_like(A), linearised, Bw, 0)
+        return _newton(np.zeros_like(A), linearised, Bw, zero=0)
     raise imprecise(what)
 
 
 def _leading_bits(M: Matrix) -> Matrix:
-    """Each column to 20 bits of its largest entry, so that the inner product of two such columns is exact."""
-    shift = 20 - np.frexp(np.abs(M).max(axis=0))[1]
+    """Round each column to `SPLIT_BITS` bits of its largest entry, so that inner products of columns are exact."""
+    _, exponents = np.frexp(np.abs(M).max(axis=0))
+    shift = SPLIT_BITS - exponents
     return np.asarray(np.ldexp(np.rint(np.ldexp(M, shift)), -shift))
 
 
-def _riccati(name: str, start: Callable[[], Matrix], linearised: Linearised, upper_bound: Matrix, Bw: Matrix) -> Matrix:
-    """Polish the library's solution, or fall back on X-bar, whose gain stabilises because A is Hurwitz."""
-    for first in (start, lambda: upper_bound):
+def _solve_riccati(
+    name: str, first_guess: Callable[[], Matrix], linearised: Linearised, X_bar: Matrix, Bw: Matrix
+) -> Matrix:
+    """Refine the first guess, or else start again from X̄, whose gain stabilises because A is Hurwitz."""
+    for guess in (first_guess, lambda: X_bar):
         with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
-            X = _newton(first(), linearised, Bw, 100 * EPS * np.abs(upper_bound).max())
-            if np.linalg.eigvals(linearised(X)[0]).real.max() < 0:
+            X = _newton(guess(), linearised, Bw, zero=100 * EPS * np.abs(X_bar).max())
+            closed_loop, _ = linearised(X)
+            if np.linalg.eigvals(closed_loop).real.max() < 0:
                 return X
     raise AssumptionError(
         f"Assumption A4 fails: {name} has no stabilising solution that double precision can verify. "
@@ -174,20 +218,27 @@ def _riccati(name: str, start: Callable[[], Matrix], linearised: Linearised, upp
 
 
 def _newton(X: Matrix, linearised: Linearised, Bw: Matrix, zero: float) -> Matrix:
-    """Step until rounding stops the progress. The step is the error, which a small residual can hide."""
+    """Refine X until rounding stops the progress. Raises LinAlgError if X is not accurate by then.
+
+    The step is taken as the error, since a small residual can hide a large error. A solution whose entries are all
+    below `zero` is nothing but rounding, and needs no digits.
+    """
 
     def sizes(M: Matrix) -> Matrix:
-        # Also as the noise sees it: on a stiff plant, the cost can rest on the smallest entries.
+        # The largest entry, and the size as the noise sees it: on a stiff plant, the cost can rest on small entries.
         return np.array([np.abs(M).max(), np.sum(np.abs(Bw) * (np.abs(M) @ np.abs(Bw)))])
 
-    least = np.full(2, np.inf)
+    least_step_sizes = np.full(2, np.inf)
     for _ in range(NEWTON_STEPS):
-        closed, residual = linearised(X)
-        step = symmetric(la.solve_continuous_lyapunov(closed.T, -symmetric(residual)))
+        closed_loop, residual = linearised(X)
+        step = symmetric(la.solve_continuous_lyapunov(closed_loop.T, -symmetric(residual)))
         X = X + step
-        moved, size = sizes(step), sizes(X)
-        settled = (moved <= 1e-11 * size) | (moved >= 0.9 * least)
-        if settled.all() and (moved[0] <= STEP_TOLERANCE * size[0] or size[0] <= zero):
+
+        step_sizes = sizes(step)
+        X_sizes = sizes(X)
+        has_settled = (step_sizes <= CONVERGED * X_sizes) | (step_sizes >= STALLED * least_step_sizes)
+        is_accurate = step_sizes[0] <= STEP_TOLERANCE * X_sizes[0] or X_sizes[0] <= zero
+        if has_settled.all() and is_accurate:
             return X
-        least = np.minimum(least, moved)
+        least_step_sizes = np.minimum(least_step_sizes, step_sizes)
     raise np.linalg.LinAlgError

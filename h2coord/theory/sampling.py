@@ -1,8 +1,13 @@
-"""The exact effect of holding the input for h seconds: the matrices of [18], and the noise."""
+"""The exact effect of holding the input for h seconds: the matrices of [18], and the noise.
+
+Van Loan's exponentials give the integrals. They hold e^{-Ah}, which overflows on a stiff plant, so they are taken over
+a short step, and that step is then doubled until it is h long.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -11,6 +16,8 @@ from h2coord.theory.plant import Matrix, Plant, symmetric
 
 # Each squaring of a flow near I doubles its error. Past this many, the flow is taken from its change instead.
 MAX_SQUARINGS = 16
+# With |A h| ≤ 1/2, the terms of the exponential series past this order are below rounding.
+SERIES_ORDER = 16
 
 
 @dataclass(frozen=True)
@@ -28,58 +35,77 @@ class Sampled:
     change: Matrix
 
 
+class _HeldStep(NamedTuple):
+    """As `Sampled`, but `flow` and `change` act on [x; u], in which u is constant."""
+
+    flow: Matrix
+    change: Matrix
+    weight: Matrix
+    W: Matrix
+    noise_cost: float
+
+
 @lru_cache(maxsize=32)
 def sample(plant: Plant, h: float) -> Sampled:
+    """Discretise the plant exactly. The result is cached, so its arrays must not be changed in place."""
     balanced, scale = plant.balanced
     n = plant.n
-    # Van Loan's exponentials hold e^{-Ah}, which overflows on a stiff plant. So take a small step and double it.
-    size = 2 * h * float(np.linalg.norm(balanced.A, 1))
-    doublings = math.ceil(math.log2(size)) if size > 1 else 0
+
+    # Halve h until |A h| ≤ 1/2.
+    stiffness = 2 * h * float(np.linalg.norm(balanced.A, 1))
+    doublings = math.ceil(math.log2(stiffness)) if stiffness > 1 else 0
     flow, change, weight, W, noise_cost = _short_step(balanced, math.ldexp(h, -doublings))
+
+    # The order matters: each line reads the others' values for the step before it is doubled.
     for _ in range(doublings):
         noise_cost = 2 * noise_cost + float(np.sum(weight[:n, :n] * W))
         W = W + flow[:n, :n] @ W @ flow[:n, :n].T
         weight = weight + flow.T @ weight @ flow
         change = 2 * change + change @ change
         flow = flow @ flow if doublings <= MAX_SQUARINGS else np.eye(len(flow)) + change
-    both = np.concatenate([scale, np.ones(plant.m)])
-    flow = flow * both[:, None] / both
+
+    # Return to the plant's own units.
+    x_and_u_scale = np.concatenate([scale, np.ones(plant.m)])
+    flow = flow * x_and_u_scale[:, None] / x_and_u_scale
     return Sampled(
         A=flow[:n, :n],
         Bu=flow[:n, n:],
         W=symmetric(W) * np.outer(scale, scale),
-        weight=symmetric(weight) / np.outer(both, both),
+        weight=symmetric(weight) / np.outer(x_and_u_scale, x_and_u_scale),
         noise_cost=noise_cost,
         change=change[:n, :n] * scale[:, None] / scale,
     )
 
 
-def _short_step(plant: Plant, h: float) -> tuple[Matrix, Matrix, Matrix, Matrix, float]:
+def _short_step(plant: Plant, h: float) -> _HeldStep:
     n = plant.n
-    held = np.zeros_like(plant.weight)
-    held[:n] = np.hstack([plant.A, plant.Bu])
-    weight, weight_integral = _integrals(held, plant.weight, h)
-    W, _ = _integrals(plant.A.T, plant.Bw @ plant.Bw.T, h)
+    rates = np.zeros_like(plant.weight)  # d/dt [x; u] = rates [x; u]
+    rates[:n] = np.hstack([plant.A, plant.Bu])
+    weight, weight_integral = _van_loan_integrals(rates, plant.weight, h)
+    W, _ = _van_loan_integrals(plant.A.T, plant.Bw @ plant.Bw.T, h)
     noise_cost = float(np.trace(plant.Bw.T @ weight_integral[:n, :n] @ plant.Bw))
-    return expm(held * h), _expm1(held * h), weight, W, noise_cost
+    return _HeldStep(expm(rates * h), _expm1(rates * h), weight, W, noise_cost)
 
 
 def _expm1(M: Matrix) -> Matrix:
-    """e^M − I by its series, for a step short enough that |A h| ≤ 1/2."""
+    """Return e^M − I by its series, for a step short enough that |A h| ≤ 1/2."""
     total = np.zeros_like(M)
-    for order in range(16, 0, -1):
+    for order in range(SERIES_ORDER, 0, -1):
         total = (M + M @ total) / order
     return total
 
 
-def _integrals(A: Matrix, Q: Matrix, h: float) -> tuple[Matrix, Matrix]:
-    """The integral of e^{A't} Q e^{At} over [0, h], and the integral of that integral (Van Loan)."""
+def _van_loan_integrals(A: Matrix, Q: Matrix, h: float) -> tuple[Matrix, Matrix]:
+    """Return the integral of e^{A't} Q e^{At} over [0, h], and the integral of that integral."""
     n = len(A)
-    size = float(np.abs(Q).max()) or 1.0
     zero = np.zeros((n, n))
     if not h:
         return zero, zero
-    blocks = expm(np.block([[-A.T * h, np.eye(n), zero], [zero, -A.T * h, Q / size], [zero, zero, A * h]]))
-    last = blocks[:, 2 * n :]
-    flow = last[2 * n :]
-    return flow.T @ last[n : 2 * n] * (size * h), flow.T @ last[:n] * (size * h * h)
+
+    # Q is scaled to the size of the other blocks, and the factors of h that go with it are put back at the end.
+    size = float(np.abs(Q).max()) or 1.0
+    exponential = expm(np.block([[-A.T * h, np.eye(n), zero], [zero, -A.T * h, Q / size], [zero, zero, A * h]]))
+    top, middle, flow = np.split(exponential[:, 2 * n :], 3)
+    integral = flow.T @ middle * (size * h)
+    double_integral = flow.T @ top * (size * h * h)
+    return integral, double_integral

@@ -33,38 +33,51 @@ class Filter:
     sensor: Sensor
     gain: Matrix
     error: Matrix
-    """P⁺, the covariance of x − x̂ after that."""
+    """P⁺, the covariance of x − x̂ after both steps."""
     update: Matrix
-    """The covariance of the second step."""
+    """The covariance of what the second step adds to x̂."""
 
 
 def _dual(plant: Plant, Cy: Matrix, V: Matrix) -> Plant:
-    """The plant whose regulator is this one's filter."""
+    """Return the dual plant, whose regulator is this plant's filter."""
     noise = la.block_diag(plant.Bw.T, square_root(V).T)
     return Plant(plant.A.T, np.eye(plant.n), Cy.T, noise[:, : plant.n], noise[:, plant.n :])
 
 
 def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
+    """Design the stationary filter for one reading a tick."""
     balanced, scale = plant.balanced
-    step, Cy, R = sample(balanced, tick_s), sensor.Cy * scale, sensor.V / tick_s
+    step = sample(balanced, tick_s)
+    Cy = sensor.Cy * scale
+    R = sensor.V / tick_s
+
+    # P⁻, the error's covariance before a reading, is the cost to go of the dual regulator.
     try:
-        unfiltered, weight = open_loop(_dual(balanced, Cy, sensor.V)), la.block_diag(step.W, R)
-        before = discrete_regulator("", step.A.T, step.change.T, Cy.T, weight, unfiltered, np.eye(plant.n)).X
+        unfiltered = open_loop(_dual(balanced, Cy, sensor.V))
+        weight = la.block_diag(step.W, R)
+        prior = discrete_regulator("", step.A.T, step.change.T, Cy.T, weight, unfiltered, np.eye(plant.n)).X
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None
-    surprise = Cy @ before @ Cy.T + R
-    gain = np.linalg.solve(surprise, Cy @ before).T
+
+    innovation_covariance = Cy @ prior @ Cy.T + R
+    gain = np.linalg.solve(innovation_covariance, Cy @ prior).T
+    update = gain @ innovation_covariance @ gain.T
     # Joseph's form, which stays positive when a precise sensor leaves little of P⁻.
-    kept, units = np.eye(plant.n) - gain @ Cy, np.outer(scale, scale)
-    error = kept @ before @ kept.T + gain @ R @ gain.T
-    return Filter(sensor, scale[:, None] * gain, symmetric(error) * units, symmetric(gain @ surprise @ gain.T) * units)
+    kept = np.eye(plant.n) - gain @ Cy
+    posterior = kept @ prior @ kept.T + gain @ R @ gain.T
+
+    units = np.outer(scale, scale)
+    return Filter(sensor, scale[:, None] * gain, error=symmetric(posterior) * units, update=symmetric(update) * units)
 
 
 def as_estimated(plant: Plant, sensor: Sensor) -> tuple[Plant, float]:
-    """The limit as the tick shrinks: the plant that the estimate follows, and the cost of the error on top of that."""
+    """Return the plant that the estimate follows, and the cost of the error on top of that, as the tick shrinks."""
     try:
-        found = continuous_regulator(_dual(plant, sensor.Cy, sensor.V))
+        dual = continuous_regulator(_dual(plant, sensor.Cy, sensor.V))
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None
-    estimated = Plant(plant.A, -found.F.T @ square_root(sensor.V), plant.Bu, plant.Cz, plant.Dzu)
-    return estimated, float(np.trace(plant.Cz @ found.X @ plant.Cz.T))
+
+    filter_gain = -dual.F.T
+    estimated = Plant(plant.A, filter_gain @ square_root(sensor.V), plant.Bu, plant.Cz, plant.Dzu)
+    error_cost = float(np.trace(plant.Cz @ dual.X @ plant.Cz.T))
+    return estimated, error_cost

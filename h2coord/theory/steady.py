@@ -1,18 +1,26 @@
-"""The long-run cost under independent loss and constant latency, in both directions. Times are in seconds."""
+"""The long-run cost under independent loss and constant latency, in both directions. Times are in seconds.
+
+A loss delays a period's news by a random number of periods, in which the news drifts with the open loop. So each cost
+is a sum over that number, of a covariance times its chance. If broadcasts are lost, or the reports of a round all
+together, the number is geometric. If reports are lost one by one, `_StaleReports` follows a small Markov chain.
+"""
 
 import math
 
 import numpy as np
 
-from h2coord.theory.discrete import ExchangeSettings
-from h2coord.theory.local import confirmed_cost, local_cost, norm_sq
+from h2coord.theory.discrete import TIME_ROUNDING, ExchangeSettings
+from h2coord.theory.local import confirmed_cost, cost_with_no_exchange, local_cost
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.riccati import open_loop
 from h2coord.theory.sampling import Sampled, sample
 
+# A sum over lost rounds ends when its terms underflow to zero, or after so many doublings.
+MAX_DOUBLINGS = 200
+
 
 def exchange_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None = None) -> float:
-    """The γα² that gives the fleet's total by Theorem 3.1. Loss needs a period or a tick.
+    """Return the γα² that gives the fleet's total by Theorem 3.1. Loss needs a period or a tick.
 
     `error` is the covariance of a Kalman filter's error, which needs a tick.
     """
@@ -21,92 +29,149 @@ def exchange_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None
 
 def steady_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None = None) -> float:
     """As `exchange_cost`, with no check of its digits."""
-    period, X, n = exchange.period or exchange.tick, exchange.regulator(plant).X, plant.n
-    senders, age = exchange.senders, exchange.age_when_used(exchange.uplink_latency)
-    uplink_loss = max((some.loss for some in senders), default=0)
-    loss = exchange.loss + (1 - exchange.loss) * uplink_loss
+    X = exchange.regulator(plant).X
     if exchange.misses_deadline:
-        return norm_sq(plant, open_loop(plant))
-    if uplink_loss and not exchange.shared_uplink and sum(some.number for some in senders) > 1:
-        return norm_sq(plant, open_loop(plant)) - _StaleReports(plant, exchange, error).saving()
+        return cost_with_no_exchange(plant)
+
+    uplink_loss = max((senders.loss for senders in exchange.senders), default=0)
+    count = sum(senders.number for senders in exchange.senders)
+    if uplink_loss and not exchange.shared_uplink and count > 1:
+        return cost_with_no_exchange(plant) - _StaleReports(plant, exchange, error).saving()
+
+    # Every round is now complete or empty, so losing its reports is like losing its broadcast.
+    loss = exchange.loss + (1 - exchange.loss) * uplink_loss
+    period = exchange.period or exchange.tick
+    age = exchange.age_when_used(exchange.uplink_latency)
     if not loss and error is None:
         return local_cost(plant, X, age, period)
     if loss == 1:
-        return norm_sq(plant, open_loop(plant))
+        return cost_with_no_exchange(plant)
     assert period
-    # Noise from j periods ago is still unknown if the j broadcasts since were lost. The next one makes it known, or
-    # is lost too. As in `local_cost`, every term is positive.
-    late, once = sample(plant, age), sample(plant, period)
-    waiting = late.A @ discounted(once.change, once.W, np.array([[loss]]))[0, 0] @ late.A.T
-    unknown = once.noise_cost + np.sum(once.weight[:n, :n] * (late.W + loss * waiting))
-    cost = float(unknown + (1 - loss) * np.sum(X * waiting))
-    if error is not None:
-        unseen = late.A @ discounted(once.change, _unseen(once, error), np.array([[loss]]))[0, 0] @ late.A.T
+    return _cost_with_lost_rounds(plant, X, age, period, loss, error)
+
+
+def _cost_with_lost_rounds(
+    plant: Plant, X: Matrix, age: float, period: float, loss: float, error: Matrix | None
+) -> float:
+    """Return γα² if each round is lost with this chance, and is otherwise used at this age.
+
+    Noise from j periods ago is still unknown if the j broadcasts since were lost. The next broadcast makes it known,
+    or is lost too. As in `local_cost`, every term is positive.
+    """
+    n = plant.n
+    over_age = sample(plant, age)
+    over_period = sample(plant, period)
+
+    def accumulated(covariance: Matrix) -> Matrix:
+        """Return what has built up when a broadcast is due, if each period adds this covariance."""
+        return over_age.A @ discounted_sum(over_period.change, covariance, loss) @ over_age.A.T
+
+    waiting = accumulated(over_period.W)
+    while_unknown = over_period.noise_cost + np.sum(over_period.weight[:n, :n] * (over_age.W + loss * waiting))
+    cost = float(while_unknown + (1 - loss) * np.sum(X * waiting))
+    if error is not None:  # Noise that the filter misses brings no saving.
+        unseen = accumulated(_unseen_noise(over_period, error))
         cost += (1 - loss) * float(np.sum((open_loop(plant) - X) * unseen))
     return cost / period
 
 
-def _unseen(once: Sampled, error: Matrix | None) -> Matrix:
-    """How much less a filter's updates over a period come to than the noise: P⁺ − A P⁺ A'."""
-    return 0 * once.W if error is None else -(once.change @ error @ once.A.T + error @ once.change.T)
+def _unseen_noise(over_period: Sampled, error: Matrix | None) -> Matrix:
+    """Return how much less a filter's updates over a period come to than the noise: P⁺ − A P⁺ A'."""
+    if error is None:
+        return 0 * over_period.W
+    return -(over_period.change @ error @ over_period.A.T + error @ over_period.change.T)
 
 
-def discounted(change: Matrix, W: Matrix, chances: Matrix) -> Matrix:
-    """For each entry of the powers of `chances`, the sum over j ≥ 0 of that entry times Aʲ W A'ʲ, with A = I + change.
+def discounted_sum(change: Matrix, W: Matrix, chance: float) -> Matrix:
+    """Return the sum over j ≥ 0 of chanceʲ Aʲ W A'ʲ, with A = I + change."""
+    return np.asarray(_sums_over_chain(change, W, np.array([[chance]]))[0, 0])
 
-    It is found by doubling, which the units of the states do not affect.
+
+def _sums_over_chain(change: Matrix, W: Matrix, chances: Matrix) -> Matrix:
+    """Return a matrix for each entry of `chances`: the sum over j ≥ 0 of that entry of chancesʲ, times Aʲ W A'ʲ.
+
+    A is I + change. The sums are taken by doubling, which the units of the states do not affect.
     """
     total = np.eye(len(chances))[:, :, None, None] * W
-    for _ in range(200):
-        if not (chances.any() and (flow := np.eye(len(change)) + change).any()):
+    for _ in range(MAX_DOUBLINGS):
+        flow = np.eye(len(change)) + change
+        if not (chances.any() and flow.any()):
             break
         total = total + flow @ np.tensordot(chances, total, 1) @ flow.T
-        change, chances = 2 * change + change @ change, chances @ chances
+        change = 2 * change + change @ change
+        chances = chances @ chances
     return total
 
 
 class _StaleReports:
-    """A period's news is used once a broadcast that holds it gets through.
+    """The saving where reports are lost one by one. News is used once a broadcast that holds it gets through.
 
-    A complete round closes with its reports, and holds all earlier news. Any other waits for the deadline, so a later
-    complete one may overtake it. It holds an agent's news if a report of that agent has got through since.
+    A complete round closes with its reports, and holds all earlier news. Any other round waits for the deadline, so a
+    later complete one may overtake it. It holds an agent's news if a report of that agent has got through since.
     """
 
     def __init__(self, plant: Plant, exchange: ExchangeSettings, error: Matrix | None) -> None:
-        self._plant, self._exchange = plant, exchange
+        self._plant = plant
+        self._exchange = exchange
         self._period = exchange.period or exchange.tick or math.nan
-        self._gap = open_loop(plant) - exchange.regulator(plant).X
-        self._once, received = sample(plant, self._period), 1 - exchange.loss
-        self._news = self._once.W - _unseen(self._once, error)
-        # The chances that a round brings an agent no complete broadcast, and none at all.
-        self._no_complete = 1 - received * math.prod((1 - some.loss) ** some.number for some in exchange.senders)
-        self._nothing = 1 - received * (1 - math.prod(some.loss**some.number for some in exchange.senders))
+        self._saving_weight = open_loop(plant) - exchange.regulator(plant).X
+        over_period = sample(plant, self._period)
+        self._change = over_period.change
+        self._news = over_period.W - _unseen_noise(over_period, error)
+
+        received = 1 - exchange.loss
+        complete = math.prod((1 - senders.loss) ** senders.number for senders in exchange.senders)
+        empty = math.prod(senders.loss**senders.number for senders in exchange.senders)
+        # The chances that a round brings an agent no complete broadcast, and no broadcast at all.
+        self._no_complete = 1 - received * complete
+        self._no_broadcast = 1 - received * (1 - empty)
 
     def saving(self) -> float:
-        """Per second, scaled to stand for that of the local problem."""
-        exchange, saved, possible = self._exchange, 0.0, 0.0
+        """Return the saving per second, scaled to stand for that of the local problem."""
+        exchange = self._exchange
         # Without acknowledgement, an agent uses its own news as soon as any broadcast comes.
-        own = self._saving_of(np.array([[self._nothing]]))
-        for some in exchange.senders:
-            # News is unreported, and then reported but not yet received.
-            heard = self._saving_of(np.array([[some.loss, (1 - some.loss) * exchange.loss], [0, self._nothing]]))
-            saved += some.intensity * (heard if exchange.acknowledged else own) - some.in_average * heard
-            possible += some.intensity - some.in_average
-        return saved / possible if possible else 0.0
+        on_any_broadcast = self._saving_under(np.array([[self._no_broadcast]]))
 
-    def _saving_of(self, waits: Matrix) -> float:
-        """`waits` is the Markov chain of news that no closed round has brought yet, from its first state."""
-        exchange, period, once, missed = self._exchange, self._period, self._once, self._no_complete
-        early, late = exchange.age_when_used(exchange.uplink_latency), exchange.age_when_used(exchange.waits_for)
-        ahead = math.floor(max(late - early, 0) / period + 1e-9)
+        fleet_saving = 0.0
+        scale = 0.0
+        for senders in exchange.senders:
+            # News is first unreported, and then reported but not yet received.
+            chain = np.array([[senders.loss, (1 - senders.loss) * exchange.loss], [0, self._no_broadcast]])
+            through_average = self._saving_under(chain)
+            of_own_news = through_average if exchange.acknowledged else on_any_broadcast
+            fleet_saving += senders.intensity * of_own_news - senders.in_average * through_average
+            scale += senders.intensity - senders.in_average
+        return fleet_saving / scale if scale else 0.0
 
-        def saved(age: float, covariance: Matrix) -> float:
-            flow = sample(self._plant, age).A
-            return float(np.sum(self._gap * (flow @ covariance @ flow.T)))
+    def _saving_under(self, chain: Matrix) -> float:
+        """Return what news saves per second.
 
-        # The first rounds can bring it only if complete, as the deadline of none has passed.
-        first = discounted(once.change, self._news, np.array([[missed]]))[0, 0]
-        sums = discounted(once.change, self._news, waits).sum(axis=1)
-        waiting, still_waiting = sums[0], np.tensordot(waits[0], sums, 1)
-        by_complete = saved(early, first) + missed**ahead * saved(early + ahead * period, waiting - first)
-        return ((1 - missed) * by_complete + missed**ahead * saved(late, missed * waiting - still_waiting)) / period
+        `chain` is the Markov chain of news that no closed round has brought yet. News starts in its first state.
+        """
+        exchange = self._exchange
+        period = self._period
+        no_complete = self._no_complete
+        complete_age = exchange.age_when_used(exchange.uplink_latency)
+        incomplete_age = exchange.age_when_used(exchange.waits_for)
+        # So many later rounds overtake an incomplete round, if they are complete.
+        overtaking = math.floor(max(incomplete_age - complete_age, 0) / period + TIME_ROUNDING)
+        not_overtaken = no_complete**overtaking
+
+        # The covariance of the news that awaits a complete round, of the news that awaits any round which holds it,
+        # and of what is left of the latter after one more round.
+        awaiting_complete = discounted_sum(self._change, self._news, no_complete)
+        by_first_state = _sums_over_chain(self._change, self._news, chain).sum(axis=1)
+        waiting = by_first_state[0]
+        still_waiting = np.tensordot(chain[0], by_first_state, 1)
+
+        # The first rounds can bring the news only if complete, as the deadline of none has passed.
+        as_if_only_complete = self._saving_at(complete_age, awaiting_complete)
+        correction = self._saving_at(complete_age + overtaking * period, waiting - awaiting_complete)
+        by_complete = as_if_only_complete + not_overtaken * correction
+        by_incomplete = self._saving_at(incomplete_age, no_complete * waiting - still_waiting)
+        return ((1 - no_complete) * by_complete + not_overtaken * by_incomplete) / period
+
+    def _saving_at(self, age: float, covariance: Matrix) -> float:
+        """Return what news of this covariance saves, if it is used at this age."""
+        flow = sample(self._plant, age).A
+        return float(np.sum(self._saving_weight * (flow @ covariance @ flow.T)))
