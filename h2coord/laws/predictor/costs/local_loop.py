@@ -1,4 +1,4 @@
-"""The exact expected cost of a stretch of a run, given when each agent took up which broadcast.
+"""The exact expected cost of a stretch of a run, given when each agent received which broadcast.
 
 Each piece of noise is independent of the others, so its cost can be followed alone. Agent i acts on news of its own
 noise, and on −μᵢ times the news of everyone's in the average. Over the ticks from a up to b it costs
@@ -8,187 +8,253 @@ noise, and on −μᵢ times the news of everyone's in the average. Over the tic
 where V(t) is the cost that the noise before t has still to cause, if no more news comes. In the long run the two V
 cancel. They matter after a start from rest, or where an outage spans one end of the stretch.
 
-Times are ticks.
+This file computes V. Each reception moves some news from the part of the state that drifts to the part that the closed
+loop steers. So V is the cost of the noise that is still unknown, plus a term for each reception that the loop
+remembers. `window` puts the formula together.
+
+Times are ticks, and a stamp of -1 is no broadcast.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Indices, Ticks
+from h2coord.common.arrays import Indices, Mask, Ticks
 from h2coord.common.matrix_powers import STACK, Counts, NoiseOver, Powers, distinct
+from h2coord.metrics.receptions import ReceptionLog
+from h2coord.metrics.staleness import StaleRounds
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.plant import Matrix
 from h2coord.theory.response import Response
 from h2coord.theory.sampling import sample
 
-
-class UptakeLog(Protocol):
-    """Which broadcast some agents took up when. A stamp of -1 is no broadcast."""
-
-    @property
-    def stop(self) -> int: ...
-
-    @property
-    def held(self) -> Ticks: ...
-
-    def since(self, start: int) -> Self: ...
-
-    def widened(self, agents: int) -> Self: ...
-
-    def steps(self) -> Iterator[tuple[Ticks, Ticks, Ticks]]:
-        """A column of ticks, and the stamp that each agent held before and after each."""
-
-    def held_at_stop(self) -> Ticks: ...
+# The log is worked through this many entries at a time, or fewer if the plant has many states.
+MAX_ENTRIES = 256
 
 
-class IncompleteRounds(Protocol):
-    def heard(self, stamps: Ticks, agents: range) -> Ticks:
-        """The stamp of each agent's own report in the broadcasts with these stamps."""
+class CostToCome(NamedTuple):
+    """The terms of V. For each agent, V = σᵢ² (own_noise + 2 μᵢ² cross) + μᵢ² (Σ μⱼ² σⱼ² × average + stale)."""
 
-    def weigh(self, weights: Matrix, flow: Powers, ticks: Ticks, stamps: Ticks) -> Matrix:
-        """tr(weight × the covariance of what stale reports left out of a broadcast, carried on to the tick)."""
-
-
-class ToCome(NamedTuple):
-    """For each agent, V = σᵢ² (own + 2 μᵢ² cross) + μᵢ² (Σ μⱼ² σⱼ² × shared + stale)."""
-
-    own: Matrix
+    own_noise: Matrix
+    """From the agent's own noise, at unit intensity."""
     cross: Matrix
-    shared: Matrix
+    """From the correlation of the agent's own noise with the average, which holds that noise too."""
+    average: Matrix
+    """From the news in the average, at unit intensity, if every round had been complete."""
     stale: Matrix
+    """The correction for what stale reports left out of the average."""
+
+
+class _NewsWeights(NamedTuple):
+    """Three stacks L', S and R, each with a matrix for every tick on which some news η was received.
+
+    At the log's end, the cost to go of η alone is η' L' S η. Together with news −ν that was taken from the average, on
+    the same tick or another, η costs 2 η' L' R ν more, where R is that of ν's tick.
+    """
+
+    closed_transposed: Matrix
+    on_itself: Matrix
+    on_average: Matrix
+
+
+class _KeyedReceptions(NamedTuple):
+    """Receptions of all agents in one list. A key is agent × span + stamp, so the keys sort by agent and then stamp."""
+
+    keys: Counts
+    ticks: Counts
 
 
 class LocalLoop:
     """One agent under the optimal law. Its state is g + e: g follows the closed loop, and e is left to drift."""
 
     def __init__(self, design: DiscreteDesign) -> None:
-        self._design, self.memory = design, design.memory
-        self._open, self._closed = Powers(design.step.A), Powers(design.closed_loop)
+        self._design = design
+        self.memory = design.memory
+        self._open = Powers(design.step.A)
+        self._closed = Powers(design.closed_loop)
         self._noise = NoiseOver(self._open, design.covariance)
 
-    def _weigh_noise(self, weights: Matrix, ticks: Ticks, stamps: Ticks) -> Matrix:
-        """tr(weight W(0, age)), for a stack of weights that has a tick and a row of stamps each."""
-        # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
-        ages, where = distinct(ticks - np.maximum(stamps, 0))
-        flat, pieces = weights.reshape(len(weights), -1), 1 + len(ages) * weights[0].size // STACK
-        table = np.hstack(
-            [
-                flat @ self._noise.stack(some).reshape(len(some), -1).T
-                for some in np.array_split(ages, min(pieces, len(ages)))
-            ]
-        )
-        return np.take_along_axis(table, where, axis=1)
-
-    def to_come(
-        self, log: UptakeLog, agents: range, rounds: IncompleteRounds | None = None, *, acknowledged: bool = False
-    ) -> ToCome:
-        """V at the end of the log. `rounds` is None if all were complete."""
+    def cost_to_come(
+        self, log: ReceptionLog, agents: range, rounds: StaleRounds | None = None, *, acknowledged: bool = False
+    ) -> CostToCome:
+        """Return the terms of V at the end of the log. `rounds` is None if all were complete."""
         log = log.since(log.stop - self.memory)
-        log = log.widened(len(agents)) if rounds else log
+        if rounds:  # Agents that had the same broadcasts may still differ in which of their reports were used.
+            log = log.widened(len(agents))
 
-        def own(stamps: Ticks) -> Ticks:
+        def own_stamps(stamps: Ticks) -> Ticks:
+            """Return the stamp up to which an agent acts on its own noise, while it holds each of these broadcasts."""
             return rounds.heard(stamps, agents) if rounds and acknowledged else stamps
 
-        X_bar, end, held = self._design.X_bar[None], np.array([[log.stop]], np.int32), log.held_at_stop()[None]
-        unknown = self._weigh_noise(X_bar, end, own(held))[0]
-        shared = np.vdot(X_bar, self._noise.at(log.stop)) - self._weigh_noise(X_bar, end, held)[0]
-        cross, stale = 0 * shared, -rounds.weigh(X_bar, self._open, end, held)[0] if rounds else 0 * shared
-        cost = ToCome(unknown, cross, shared, stale)
+        # Start with what drifts, and so has the cost to go X̄: the agent's own noise that it has not yet used, and
+        # the opposite of the news that it has taken from the average.
+        X_bar = self._design.X_bar[None]
+        end = np.array([[log.stop]], np.int32)
+        held = log.held_at_stop()[None]
+        own_noise = self._weigh_noise(X_bar, end, own_stamps(held))[0]
+        average = np.vdot(X_bar, self._noise.at(log.stop)) - self._weigh_noise(X_bar, end, held)[0]
+        cross = 0 * average
+        stale = -rounds.weigh(X_bar, self._open, end, held)[0] if rounds else 0 * average
+
+        # Then add a term for the news of each reception.
         for ticks, before, after in _in_stacks(log, self._design.plant.n):
-            closed, on_itself, on_average = self._weights(log.stop, ticks[:, 0])
-            on_itself, on_average = closed @ on_itself, closed @ on_average
-            in_average = -on_itself - 2 * on_average
-            for total, weights, old, new in (
-                (cost.own, on_itself, own(before), own(after)),
-                (cost.cross, on_average, own(before), own(after)),
-                (cost.shared, in_average, before, after),
-            ):
-                total += (self._weigh_noise(weights, ticks, old) - self._weigh_noise(weights, ticks, new)).sum(axis=0)
+            weights = self._news_weights(log.stop, ticks[:, 0])
+            own_weight = weights.closed_transposed @ weights.on_itself
+            cross_weight = weights.closed_transposed @ weights.on_average
+            average_weight = -own_weight - 2 * cross_weight
+
+            own_before = own_stamps(before)
+            own_after = own_stamps(after)
+            own_noise += self._weigh_news(own_weight, ticks, own_before, own_after)
+            cross += self._weigh_news(cross_weight, ticks, own_before, own_after)
+            average += self._weigh_news(average_weight, ticks, before, after)
             if rounds:
-                old_error, error = (rounds.weigh(in_average, self._open, ticks, stamps) for stamps in (before, after))
-                cost.stale[:] += (old_error - error).sum(axis=0)
+                error_before = rounds.weigh(average_weight, self._open, ticks, before)
+                error_after = rounds.weigh(average_weight, self._open, ticks, after)
+                stale += (error_before - error_after).sum(axis=0)
+
         if rounds and not acknowledged:
-            return cost._replace(cross=self._cross_of_unacknowledged(log, agents, rounds))
-        return cost
-
-    def _weights(self, stop: int, ticks: Counts) -> tuple[Matrix, Matrix, Matrix]:
-        """For news η that was taken up on each of these ticks, three matrices L', S and R.
-
-        At `stop`, its own cost to go is η' L' S η. Together with news −ν that was taken from the average, on this
-        tick or another, it costs 2 η' L' R ν more, where R is that of ν's tick.
-        """
-        design, n = self._design, self._design.plant.n
-        held_for = (stop - design.delay) % design.control_step
-        # The cost to go is known at a control instant. What the held input has cost since then is taken off.
-        spent = sample(design.plant, held_for * design.tick_s).weight if held_for else 0 * design.plant.weight
-        feedback = np.vstack([np.eye(n), design.gain])
-        on_g, on_e = design.X_hat - feedback.T @ spent @ feedback, design.X_hat - feedback.T @ spent[:, :n]
-        since = stop - held_for - ticks
-        closed = self._closed.stack(since // design.control_step)
-        return closed.swapaxes(1, 2), on_g @ closed, on_e @ self._open.stack(since) - on_g @ closed
-
-    def _cross_of_unacknowledged(self, log: UptakeLog, agents: range, rounds: IncompleteRounds) -> Matrix:
-        """An agent then acts on its own noise before that is in the average, so each piece has two ticks."""
-        span, size = log.stop + 1, len(agents)
-        # Each uptake as a key, agent × span + stamp, and its tick. A tick of -1 is too long ago to matter.
-        own = [(np.arange(size) * span + np.maximum(log.held, 0), np.full(size, -1))]
-        heard = [(np.array([size * span]), np.array([-1]))]
-        for ticks, before, after in log.steps():
-            in_average = rounds.heard(before, agents), rounds.heard(after, agents)
-            for found, (old, new) in ((own, (before, after)), (heard, in_average)):
-                rows, columns = np.nonzero(new > np.maximum(old, 0))
-                found.append((columns * span + new[rows, columns], ticks[rows, 0]))
-        (own_keys, own_ticks), (heard_keys, heard_ticks) = _by_key([*own, heard[0]]), _by_key(heard)
-        # Between two neighbouring keys of an agent lies noise that has the same two ticks.
-        keys = np.union1d(own_keys, heard_keys)
-        agent, low, high = keys[1:] // span, keys[:-1] % span, keys[1:] % span
-        first, second = own_keys.searchsorted(keys[1:]), heard_keys.searchsorted(keys[1:])
-        counts = (own_keys[first] // span == agent) & (heard_keys[second] // span == agent) & (own_ticks[first] >= 0)
-        pieces, where = _distinct_columns([own_ticks[first], heard_ticks[second], low, high], counts)
-        traces = []
-        for used, averaged, low, high in np.array_split(
-            pieces, 1 + pieces[0].size * self._design.X_bar.size // STACK, 1
-        ):
-            covariance = self._noise.stack(used - low) - self._noise.stack(used - high)
-            weights = self._weights(log.stop, used)[0] @ self._weights(log.stop, averaged)[2]
-            traces.append(np.einsum("pij,pji->p", weights @ self._open.stack(averaged - used), covariance))
-        return np.bincount(agent[counts], np.concatenate(traces)[where], size).astype(float)
+            cross = self._cross_without_acknowledgement(log, agents, rounds)
+        return CostToCome(own_noise, cross, average, stale)
 
     def response(self) -> Response:
-        """With no noise. The state's rows are x, g, the input F̂ g as it is held, and any input on top of that."""
-        design, n, m = self._design, self._design.plant.n, self._design.plant.m
-        x, g, u, on_top = np.split(np.eye(2 * n + 2 * m), [n, 2 * n, 2 * n + m])
-        A, Bu = design.step.A, design.step.Bu
+        """Return the loop with no noise. Its rows are x, g, the input F̂ g as it is held, and any further input."""
+        design = self._design
+        A = design.step.A
+        Bu = design.step.Bu
+        n, m = Bu.shape
+        # Each of these picks its rows out of the loop's state.
+        x, g, u, extra_input = np.split(np.eye(2 * n + 2 * m), [n, 2 * n, 2 * n + m])
         return Response(
-            flow=np.vstack([A @ x + Bu @ (u + on_top), A @ g + Bu @ u, u, on_top]),
-            cost=design.step.cost @ np.vstack([x, u + on_top]),
-            control=np.vstack([x, g, design.gain @ g, on_top]),
+            flow=np.vstack([A @ x + Bu @ (u + extra_input), A @ g + Bu @ u, u, extra_input]),
+            cost=design.step.cost @ np.vstack([x, u + extra_input]),
+            control=np.vstack([x, g, design.gain @ g, extra_input]),
             control_step=design.control_step,
             delay=design.delay,
         )
 
+    def _weigh_noise(self, weights: Matrix, ticks: Ticks, stamps: Ticks) -> Matrix:
+        """Return tr(weight W(0, age)), for a stack of weights that has a tick and a row of stamps each."""
+        # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
+        ages, age_index = distinct(ticks - np.maximum(stamps, 0))
+        flat_weights = weights.reshape(len(weights), -1)
+        chunk_count = min(1 + len(ages) * weights[0].size // STACK, len(ages))
+        by_weight_and_age = np.hstack(
+            [
+                flat_weights @ self._noise.stack(chunk).reshape(len(chunk), -1).T
+                for chunk in np.array_split(ages, chunk_count)
+            ]
+        )
+        return np.take_along_axis(by_weight_and_age, age_index, axis=1)
 
-def _in_stacks(log: UptakeLog, states: int) -> Iterator[tuple[Ticks, Ticks, Ticks]]:
-    rows = max(1, min(256, STACK // states**2))
+    def _weigh_news(self, weights: Matrix, ticks: Ticks, before: Ticks, after: Ticks) -> Matrix:
+        """Return each agent's sum of tr(weight × the covariance of the noise between two stamps)."""
+        return np.asarray(
+            (self._weigh_noise(weights, ticks, before) - self._weigh_noise(weights, ticks, after)).sum(axis=0)
+        )
+
+    def _news_weights(self, stop: int, ticks: Counts) -> _NewsWeights:
+        """Return what gives the cost to go, at `stop`, of news that was received on each of these ticks."""
+        design = self._design
+        n = design.plant.n
+
+        # The cost to go is known at a control instant. What the held input has cost since then is taken off.
+        held_for = (stop - design.delay) % design.control_step
+        spent = sample(design.plant, held_for * design.tick_s).weight if held_for else 0 * design.plant.weight
+        x_and_u = np.vstack([np.eye(n), design.gain])
+        on_g = design.X_hat - x_and_u.T @ spent @ x_and_u
+        on_e = design.X_hat - x_and_u.T @ spent[:, :n]
+
+        elapsed = stop - held_for - ticks
+        closed = self._closed.stack(elapsed // design.control_step)
+        on_itself = on_g @ closed
+        return _NewsWeights(closed.swapaxes(1, 2), on_itself, on_e @ self._open.stack(elapsed) - on_itself)
+
+    def _cross_without_acknowledgement(self, log: ReceptionLog, agents: range, rounds: StaleRounds) -> Matrix:
+        """Return V's cross term where reports may go missing, and agents are not told.
+
+        An agent then acts on its own noise before that noise is in the average. So each piece of noise has two ticks:
+        the one on which the agent used it, and the one on which it came back in the average.
+        """
+        span = log.stop + 1
+        used, averaged = _keyed_receptions(log, agents, rounds, span)
+
+        # Between two neighbouring keys of an agent lies a piece of noise that has the same two ticks throughout.
+        keys = np.union1d(used.keys, averaged.keys)
+        piece_agents = keys[1:] // span
+        used_index = used.keys.searchsorted(keys[1:])
+        averaged_index = averaged.keys.searchsorted(keys[1:])
+        matters = (
+            (used.keys[used_index] // span == piece_agents)
+            & (averaged.keys[averaged_index] // span == piece_agents)
+            & (used.ticks[used_index] >= 0)
+        )
+        # Many agents have the same pieces, so each distinct piece is weighed once.
+        pieces, piece_index = _distinct_columns(
+            [used.ticks[used_index], averaged.ticks[averaged_index], keys[:-1] % span, keys[1:] % span], matters
+        )
+
+        traces = []
+        chunk_count = 1 + pieces[0].size * self._design.X_bar.size // STACK
+        for used_at, averaged_at, from_stamp, to_stamp in np.array_split(pieces, chunk_count, axis=1):
+            covariance = self._noise.stack(used_at - from_stamp) - self._noise.stack(used_at - to_stamp)
+            weights = (
+                self._news_weights(log.stop, used_at).closed_transposed
+                @ self._news_weights(log.stop, averaged_at).on_average
+            )
+            traces.append(np.einsum("pij,pji->p", weights @ self._open.stack(averaged_at - used_at), covariance))
+        return np.bincount(piece_agents[matters], np.concatenate(traces)[piece_index], len(agents)).astype(float)
+
+
+def _in_stacks(log: ReceptionLog, states: int) -> Iterator[tuple[Ticks, Ticks, Ticks]]:
+    """Yield the log's steps, cut so short that a matrix for each entry fits in one stack."""
+    rows = max(1, min(MAX_ENTRIES, STACK // states**2))
     for ticks, before, after in log.steps():
         for first in range(0, len(ticks), rows):
-            yield ticks[first : first + rows], before[first : first + rows], after[first : first + rows]
+            chunk = slice(first, first + rows)
+            yield ticks[chunk], before[chunk], after[chunk]
 
 
-def _by_key(parts: list[tuple[Counts, Counts]]) -> tuple[Counts, Counts]:
-    keys, values = map(np.concatenate, zip(*parts, strict=True))
+def _keyed_receptions(
+    log: ReceptionLog, agents: range, rounds: StaleRounds, span: int
+) -> tuple[_KeyedReceptions, _KeyedReceptions]:
+    """List when each agent used its own noise up to each stamp, and when that noise came back in the average."""
+
+    def advances(ticks: Ticks, before: Ticks, after: Ticks) -> _KeyedReceptions:
+        rows, columns = np.nonzero(after > np.maximum(before, 0))
+        return _KeyedReceptions(columns * span + after[rows, columns], ticks[rows, 0])
+
+    # A tick of -1 is too long ago to matter. Each list ends with a key past every agent's, so no search runs off it.
+    count = len(agents)
+    held_at_start = _KeyedReceptions(np.arange(count) * span + np.maximum(log.held, 0), np.full(count, -1))
+    sentinel = _KeyedReceptions(np.array([count * span]), np.array([-1]))
+
+    used = [held_at_start, sentinel]
+    averaged = [sentinel]
+    for ticks, before, after in log.steps():
+        used.append(advances(ticks, before, after))
+        averaged.append(advances(ticks, rounds.heard(before, agents), rounds.heard(after, agents)))
+    return _sorted_by_key(used), _sorted_by_key(averaged)
+
+
+def _sorted_by_key(parts: list[_KeyedReceptions]) -> _KeyedReceptions:
+    keys = np.concatenate([part.keys for part in parts])
+    ticks = np.concatenate([part.ticks for part in parts])
     order = np.argsort(keys, kind="stable")
-    return keys[order], values[order]
+    return _KeyedReceptions(keys[order], ticks[order])
 
 
-def _distinct_columns(rows: list[Counts], chosen: np.ndarray) -> tuple[Counts, Indices]:
-    """Among the chosen columns, the distinct ones, and where each is among those."""
-    table, where = np.array([row[chosen] for row in rows]), np.zeros(np.count_nonzero(chosen), np.intp)
+def _distinct_columns(rows: list[Counts], chosen: Mask) -> tuple[Counts, Indices]:
+    """Return the distinct columns among the chosen ones, and each chosen column's index among the distinct."""
+    table = np.array([row[chosen] for row in rows])
+
+    # Number the columns by their rows so far. Renumbering after each row keeps the numbers small.
+    column_index = np.zeros(np.count_nonzero(chosen), np.intp)
     for row in table:
-        values, places = distinct(row)
-        where = distinct(where * len(values) + places)[1]
-    found = np.empty((len(rows), where.max(initial=-1) + 1), np.intp)
-    found[:, where] = table
-    return found, where
+        values, value_index = distinct(row)
+        _, column_index = distinct(column_index * len(values) + value_index)
+
+    columns = np.empty((len(rows), column_index.max(initial=-1) + 1), np.intp)
+    columns[:, column_index] = table
+    return columns, column_index

@@ -1,21 +1,30 @@
-"""The exact expected cost of a run's measured window, from the broadcasts that its agents really took up."""
+"""The exact expected cost of a run's measured window, from the broadcasts that its agents really received.
+
+docs/theory.md gives the formula, under "A run's prediction". An agent's cost is the sum of three parts:
+
+- what the noise would cost in the long run, given the savings that the workers counted as the news came;
+- V at the window's start less V at its end, where V is the cost that past noise has still to cause (see `local_loop`);
+- the cost of the same run with no noise, which is the response to x0 and to a set-point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Ticks
 from h2coord.common.matrix_powers import Powers
-from h2coord.laws.predictor.costs.local_loop import LocalLoop
+from h2coord.laws.predictor.costs.local_loop import CostToCome, LocalLoop
 from h2coord.metrics.receptions import ReceptionLog, from_wire
 from h2coord.metrics.record import Record
-from h2coord.metrics.staleness import Staleness, StaleRounds
+from h2coord.metrics.staleness import PartlyKnownStart, Staleness, StaleRounds
 from h2coord.results.responses import over_window, shares
 from h2coord.results.window import Prediction, UnknownCost, agent_stops, steady_if_alike
 from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
+from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import Matrix
 from h2coord.theory.response import Change, merged
@@ -24,9 +33,19 @@ from h2coord.wire.messages import History
 _MISSING = "a worker's last measurements are missing"
 
 
+class _ReadHistory(NamedTuple):
+    """What follows from a worker's history alone."""
+
+    log: ReceptionLog
+    first_uses: Ticks
+    """The tick of each agent's first broadcast, or -1."""
+    cost_to_come: CostToCome
+    """The terms of V, if every round was complete."""
+
+
 @dataclass(frozen=True)
 class Window:
-    """For a fleet of one kind, under the optimal law and the hard constraint."""
+    """A run's measured window, for a fleet of one kind, under the optimal law and the hard constraint."""
 
     fleet: Fleet
     gamma0_sq: float
@@ -37,100 +56,141 @@ class Window:
     record: Record
 
     def predict(self) -> Prediction:
-        record, timing = self.record, self.timing
+        """Return each agent's expected cost. Raises UnknownCost if the record is not enough to give it."""
+        record = self.record
+        timing = self.timing
         assert record.agent_ticks is not None
         if not record.histories:
             raise UnknownCost(_MISSING)
         if record.staleness and record.staleness.why_unknown:
             raise UnknownCost(record.staleness.why_unknown)
-        loop, window_s = LocalLoop(self.fleet.kinds[0][0]), record.agent_ticks * timing.tick_s
-        ends, first_uses = self._ends(loop)
-        exact = Prediction(self._cost(window_s) + ends / window_s)
+
+        loop = LocalLoop(self._design)
+        window_s = record.agent_ticks * timing.tick_s
+        end_effects, first_uses = self._end_effects(loop)
+        exact = Prediction(self._long_run_costs(window_s) + end_effects / window_s)
         if self.x0 is not None or self.total:
-            known, by_batch = self._response(loop, first_uses)
-            exact = Prediction(exact.agents + known / window_s, by_batch / record.batch_ticks)
+            by_agent, by_batch = self._noiseless_costs(loop, first_uses)
+            exact = Prediction(exact.agents + by_agent / window_s, by_batch / record.batch_ticks)
 
-        def due_before(tick: Matrix | int) -> Matrix:
-            return np.maximum(np.ceil((tick - timing.delay) / timing.period), 0)
-
-        periods = due_before(timing.warmup + record.agent_ticks) - due_before(timing.warmup)
+        # A steady run should predict the design's very figure. That spreads the savings over whole periods.
+        periods = self._due_before(timing.warmup + record.agent_ticks) - self._due_before(timing.warmup)
         if not (periods.all() and np.any(self.fleet.noise)):
             return exact
-        return steady_if_alike(exact, Prediction(self._cost(periods * timing.period * timing.tick_s)), record, timing)
+        steady = Prediction(self._long_run_costs(periods * timing.period * timing.tick_s))
+        return steady_if_alike(exact, steady, record, timing)
 
     @property
-    def _in_average(self) -> float:
-        """Σ μⱼ² σⱼ²."""
+    def _design(self) -> DiscreteDesign:
+        design, _ = self.fleet.kinds[0]
+        return design
+
+    @property
+    def _average_intensity(self) -> float:
+        """Σ μⱼ² σⱼ²: the intensity of the noise in the average."""
         return float(self.fleet.weights**2 @ self.fleet.intensity)
 
     @property
     def _staleness(self) -> Staleness:
+        """The account of the stale reports, which is all zeros if there were none."""
         return self.record.staleness or Staleness(np.zeros(1), np.zeros(1))
 
-    def _cost(self, over_s: Matrix) -> Matrix:
-        """In the long run, if the news that was taken up had been spread over this time."""
-        saved, stale = self.record.agent_saved, self._staleness
-        assert saved is not None
-        own = self.fleet.intensity * (self.gamma0_sq - (saved - stale.own_loss) / over_s)
-        return own + self.fleet.weights**2 * (self._in_average * saved - stale.fleet_loss) / over_s
+    def _due_before(self, tick: Matrix | int) -> Matrix:
+        """Count the broadcasts that are due before this tick."""
+        return np.maximum(np.ceil((tick - self.timing.delay) / self.timing.period), 0)
 
-    def _ends(self, loop: LocalLoop) -> tuple[Matrix, Ticks]:
-        """V at the window's start less V at its end, and the tick of each agent's first broadcast or -1."""
-        squares, count = self.fleet.weights**2, len(self.fleet.weights)
+    def _long_run_costs(self, duration_s: Matrix) -> Matrix:
+        """Return each agent's long-run cost, if the news that it received had been spread over this time."""
+        saved = self.record.agent_saved
+        assert saved is not None
+        stale = self._staleness
+        from_own_noise = self.fleet.intensity * (self.gamma0_sq - (saved - stale.own_loss) / duration_s)
+        from_average = self.fleet.weights**2 * (self._average_intensity * saved - stale.fleet_loss) / duration_s
+        return from_own_noise + from_average
+
+    def _end_effects(self, loop: LocalLoop) -> tuple[Matrix, Ticks]:
+        """Return V at the window's start less V at its end, and the tick of each agent's first broadcast or -1."""
+        mu_sq = self.fleet.weights**2
         intensity = self.fleet.intensity
 
         @lru_cache(2)  # On a perfect network, every worker has the same two histories.
-        def read(history: History | None, agents: int) -> tuple[ReceptionLog, Ticks, Matrix]:
-            if history is None:
-                raise UnknownCost(_MISSING)
-            log, first_uses = from_wire(history, agents)
-            if log.start > max(log.stop - loop.memory, 0):
-                raise UnknownCost("the loop remembers more broadcasts than a worker keeps")
-            return log, np.where(first_uses < log.stop, first_uses, -1), np.array(loop.to_come(log, range(agents)))
+        def read(history: History | None, count: int) -> _ReadHistory:
+            return _read_history(history, count, loop)
 
-        def to_come(history: History | None, agents: range, rounds: StaleRounds) -> Matrix:
-            (log, _, parts), some = read(history, len(agents)), slice(agents.start, agents.stop)
+        def cost_to_come(history: History | None, agents: range, rounds: StaleRounds) -> Matrix:
+            log, _, terms = read(history, len(agents))
             if rounds.errors:
-                parts = np.array(loop.to_come(log, agents, rounds, acknowledged=self.acknowledged))
-            own, cross, shared, stale = parts
-            from_average = self._in_average * shared + stale
-            return np.asarray(intensity[some] * (own + 2 * squares[some] * cross) + squares[some] * from_average)
+                terms = loop.cost_to_come(log, agents, rounds, acknowledged=self.acknowledged)
+            columns = slice(agents.start, agents.stop)
+            from_own_noise = intensity[columns] * (terms.own_noise + 2 * mu_sq[columns] * terms.cross)
+            from_average = self._average_intensity * terms.average + terms.stale
+            return np.asarray(from_own_noise + mu_sq[columns] * from_average)
 
-        ends, first_uses = np.zeros(count), np.zeros(count, np.int32)
+        end_effects = np.zeros(len(mu_sq))
+        first_uses = np.zeros(len(mu_sq), np.int32)
         for agents, at_start, at_stop in self.record.histories:
-            some = slice(agents.start, agents.stop)
-            first_uses[some] = read(at_stop, len(agents))[1]
-            ends[some] -= to_come(at_stop, agents, self._staleness.at_end)
-            if self.timing.warmup:
-                ends[some] += to_come(at_start, agents, self._staleness.at_warmup)
-        return ends, first_uses
+            columns = slice(agents.start, agents.stop)
+            first_uses[columns] = read(at_stop, len(agents)).first_uses
+            end_effects[columns] -= cost_to_come(at_stop, agents, self._staleness.at_end)
+            if self.timing.warmup:  # Otherwise no noise precedes the window.
+                end_effects[columns] += cost_to_come(at_start, agents, self._staleness.at_warmup)
+        return end_effects, first_uses
 
-    def _response(self, loop: LocalLoop, first_uses: Ticks) -> tuple[Matrix, Matrix]:
-        """The cost of the same run with no noise: for each agent, and in all for each batch."""
-        (n, m), mu, warmup = self.fleet.kinds[0][0].step.Bu.shape, self.fleet.weights, self.timing.warmup
+    def _noiseless_costs(self, loop: LocalLoop, first_uses: Ticks) -> tuple[Matrix, Matrix]:
+        """Return the cost of the same run with no noise: for each agent, and in all for each batch."""
+        n, m = self._design.step.Bu.shape
+        mu = self.fleet.weights
+        warmup = self.timing.warmup
         stops = agent_stops(self.record, warmup)
-        if self.x0 is None and not np.ptp(stops):  # Every agent's response is then its μ times the same.
-            changes = shares(self.total, np.ones(1), slice(-m, None))
-            one, by_batch = over_window(
-                loop.response(), np.zeros((2 * (n + m), 1)), changes, self.record, warmup, stops[:1]
-            )
-            return mu**2 * one, by_batch
+        set_point_rows = slice(-m, None)
+
+        if self.x0 is None and not np.ptp(stops):
+            # Every agent's response is then its μ times that of an agent of weight 1, so one column is enough.
+            changes = shares(self.total, np.ones(1), set_point_rows)
+            at_rest = np.zeros((2 * (n + m), 1))
+            unit_cost, by_batch = over_window(loop.response(), at_rest, changes, self.record, warmup, stops[:1])
+            return mu**2 * unit_cost, by_batch
+
         x0 = np.zeros((len(mu), n)) if self.x0 is None else self.x0
         state = np.vstack([x0.T, np.zeros((n + 2 * m, len(x0)))])
-        changes = merged(self._news_of_x0(x0, first_uses), shares(self.total, mu, slice(-m, None)))
+        changes = merged(self._news_of_x0(x0, first_uses), shares(self.total, mu, set_point_rows))
         return over_window(loop.response(), state, changes, self.record, warmup, stops)
 
     def _news_of_x0(self, x0: Matrix, first_uses: Ticks) -> Iterator[Change]:
-        """One complete broadcast tells an agent all about x0. Incomplete ones may tell it piece by piece."""
-        mu, n, flow = self.fleet.weights, x0.shape[1], Powers(self.fleet.kinds[0][0].step.A)
-        news = [(*start,) for start in self._staleness.starts]
-        first_uses = first_uses.copy()
-        for _, agents, _, _ in news:
-            first_uses[agents] = -1
-        for tick in np.unique(first_uses[first_uses >= 0]).tolist():
-            news.append((tick, np.flatnonzero(first_uses == tick), mu @ x0, np.ones(1, bool)))
-        known = np.zeros_like(x0)
-        for tick, agents, average, knows_own in sorted(news, key=lambda piece: piece[0]):
-            now = x0[agents] * knows_own[:, None] - np.outer(mu[agents], average)
-            yield Change(tick, slice(n, 2 * n), flow.at(tick) @ (now - known[agents]).T, agents, adds=True)
-            known[agents] = now
+        """Yield what each broadcast adds to g, the part of the state that the closed loop steers, by telling of x0."""
+        mu = self.fleet.weights
+        n = x0.shape[1]
+        flow = Powers(self._design.step.A)
+        deviations_so_far = np.zeros_like(x0)
+        for tick, agents, average, knows_own in self._receptions_of_x0(x0, first_uses):
+            deviations = x0[agents] * knows_own[:, None] - np.outer(mu[agents], average)
+            news = flow.at(tick) @ (deviations - deviations_so_far[agents]).T
+            yield Change(tick, slice(n, 2 * n), news, agents, adds=True)
+            deviations_so_far[agents] = deviations
+
+    def _receptions_of_x0(self, x0: Matrix, first_uses: Ticks) -> list[PartlyKnownStart]:
+        """List, in time order, when the agents learn of x0.
+
+        One complete broadcast tells an agent all about x0. Incomplete broadcasts may tell it piece by piece, and the
+        account of the stale reports lists those agents.
+        """
+        receptions = list(self._staleness.starts)
+        told_at_once = first_uses.copy()
+        for _, agents, _, _ in receptions:
+            told_at_once[agents] = -1
+
+        for tick in np.unique(told_at_once[told_at_once >= 0]).tolist():
+            agents = np.flatnonzero(told_at_once == tick)
+            receptions.append(PartlyKnownStart(tick, agents, self.fleet.weights @ x0, np.ones(1, bool)))
+        return sorted(receptions, key=lambda reception: reception.tick)
+
+
+def _read_history(history: History | None, count: int, loop: LocalLoop) -> _ReadHistory:
+    """Decode the history of a worker that has so many agents."""
+    if history is None:
+        raise UnknownCost(_MISSING)
+    log, first_uses = from_wire(history, count)
+    if log.start > max(log.stop - loop.memory, 0):
+        raise UnknownCost("the loop remembers more broadcasts than a worker keeps")
+    first_uses = np.where(first_uses < log.stop, first_uses, -1)
+    return _ReadHistory(log, first_uses, loop.cost_to_come(log, range(count)))
