@@ -12,7 +12,10 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Ticks = NDArray[np.int32]
 Recipients = NDArray[np.uint32]
-Whole = TypeVar("Whole", bound=np.integer[Any])
+Integer = TypeVar("Integer", bound=np.integer[Any])
+
+# From this many columns on, a loop over the rows is faster than `accumulate` down the columns.
+LONG_ROW = 128
 
 
 def ceil_div(numerator: int, denominator: int) -> int:
@@ -20,29 +23,29 @@ def ceil_div(numerator: int, denominator: int) -> int:
 
 
 def next_multiple(tick: int, period: int) -> int:
-    """The first multiple of the period that is not before this tick."""
+    """Return the first multiple of the period that is not before this tick."""
     return tick + -tick % period
 
 
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
-    """Slices of these sizes, each of which starts where the one before stops."""
+    """Return slices of these sizes, each of which starts where the one before stops."""
     return [slice(start, stop) for start, stop in pairwise([0, *accumulate(sizes)])]
 
 
 def span_around(time: float, edges: Sequence[float]) -> tuple[float, float]:
-    """The last edge that is not after this time, and the first that is."""
-    return (
-        max((edge for edge in edges if edge <= time), default=-np.inf),
-        min((edge for edge in edges if edge > time), default=np.inf),
-    )
+    """Return the last edge that is not after this time, and the first that is. A missing edge is infinite."""
+    start = max((edge for edge in edges if edge <= time), default=-np.inf)
+    stop = min((edge for edge in edges if edge > time), default=np.inf)
+    return start, stop
 
 
-def running_max(first: NDArray[Whole] | int, rows: NDArray[Whole]) -> NDArray[Whole]:
-    """The row `first`, and below it the largest so far in each column."""
+def running_max(first: NDArray[Integer] | int, rows: NDArray[Integer]) -> NDArray[Integer]:
+    """Return the row `first`, and below it the largest so far in each column."""
     table = np.empty((len(rows) + 1, rows.shape[1]), rows.dtype)
-    table[0], table[1:] = first, rows
-    if table.shape[1] < 128:
+    table[0] = first
+    table[1:] = rows
+    if table.shape[1] < LONG_ROW:
         return np.maximum.accumulate(table, out=table)
-    for row in range(1, len(table)):  # `accumulate` is slow across long rows.
+    for row in range(1, len(table)):
         np.maximum(table[row - 1], table[row], out=table[row])
     return table

@@ -21,12 +21,12 @@ class FieldDict(dict[str, Any]):
     def __init_subclass__(cls) -> None:
         defaults = {name for name in cls.__annotations__ if vars(cls).get(name, ...) is None}
         cls._optional |= defaults
-        for name in defaults:  # Or the class's None would hide the instance's value.
+        for name in defaults:  # Otherwise the class's None would hide the instance's value.
             delattr(cls, name)
 
     @classmethod
     def of(cls, items: Mapping[str, Any]) -> Self:
-        """From plain data, such as JSON. Inner dictionaries and lists become what their annotations say."""
+        """Make a record from plain data, such as JSON. Inner dictionaries and lists become what is annotated."""
         types = _annotations(cls)
         return cls(**{key: _as_annotated(value, types.get(key)) for key, value in items.items()})
 
@@ -38,20 +38,26 @@ class FieldDict(dict[str, Any]):
             raise AttributeError(f"there is no {name!r}, only: {', '.join(self)}")
 
     def __dir__(self) -> list[str]:
-        return [*self, *(name for name in dir(type(self)) if not (name.startswith("_") or hasattr(FieldDict, name)))]
+        """List the keys and a subclass's public names, for completion. The methods of `dict` are left out."""
+        public = [name for name in dir(type(self)) if not name.startswith("_")]
+        return [*self, *(name for name in public if not hasattr(FieldDict, name))]
 
 
 @cache
-def _annotations(kind: type) -> dict[str, Any]:
-    return get_type_hints(kind)
+def _annotations(record_type: type) -> dict[str, Any]:
+    return get_type_hints(record_type)
 
 
 def _as_annotated(value: Any, annotation: Any) -> Any:
-    if type(None) in get_args(annotation) and len(get_args(annotation)) == 2:
-        annotation = get_args(annotation)[0]
+    """Convert plain data to the annotated type, if that is a record, a list or an array."""
+    options = get_args(annotation)
+    if len(options) == 2 and type(None) in options:  # X | None
+        annotation = options[0]
+
     if isinstance(value, Mapping):
-        kind = annotation if isinstance(annotation, type) and issubclass(annotation, FieldDict) else FieldDict
-        return value if isinstance(value, kind) else kind.of(value)
+        is_record = isinstance(annotation, type) and issubclass(annotation, FieldDict)
+        record_type = annotation if is_record else FieldDict
+        return value if isinstance(value, record_type) else record_type.of(value)
     if isinstance(value, list) and get_origin(annotation) is list:
         return [_as_annotated(item, get_args(annotation)[0]) for item in value]
     if isinstance(value, list) and annotation == Floats:

@@ -1,4 +1,8 @@
-"""What a linear plant does over any number of ticks, for one such number or for an array of them."""
+"""What a linear plant does over any number of ticks, for one such number or for an array of them.
+
+`Powers` gives the flow Aᵏ, and `NoiseOver` the covariance W(0, k). Both compute a matrix when it is first wanted, and
+keep a bounded number of them. The matrix for a single k is shared between callers, so it must not be changed in place.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,52 +15,73 @@ from h2coord.common.arrays import Floats, Indices
 Counts = NDArray[np.integer[Any]]
 # Matrices are stacked or kept only up to this many values.
 STACK = 2**20
+# A table's stack has the matrices for at most this many ticks, however small they are.
+MAX_STACKED_TICKS = 4096
+# Marking the values in an array beats a sort while their range is at most this many times their number.
+MAX_SPARSENESS = 8
+# Up to this many states, a stack with a matrix for each column beats a product for each distinct number of ticks.
+FEW_STATES = 8
 
 
 def distinct(values: Counts) -> tuple[Counts, Indices]:
-    """As `np.unique` with its inverse, for whole numbers. It needs no sort if they lie close together."""
-    low, high = (int(values.min()), int(values.max())) if values.size else (0, 0)
-    if high - low > 8 * values.size:
+    """Do as `np.unique` with its inverse, for whole numbers. No sort is needed if they lie close together."""
+    low = int(values.min()) if values.size else 0
+    high = int(values.max()) if values.size else 0
+    if high - low > MAX_SPARSENESS * values.size:
         return np.unique(values, return_inverse=True)
-    shifted, occurs = np.subtract(values, low, dtype=np.intp), np.zeros(high - low + 1, bool)
+
+    shifted = np.subtract(values, low, dtype=np.intp)
+    occurs = np.zeros(high - low + 1, bool)
     occurs[shifted] = True
     return np.flatnonzero(occurs) + low, (np.cumsum(occurs) - 1).take(shifted)
 
 
 class _MatrixTable(ABC):
-    """A matrix for each number of ticks, computed when it is first wanted."""
+    """A matrix for each number of ticks, computed when it is first wanted.
+
+    Single matrices are cached by their number of ticks. Arrays of ticks are looked up in a stack of the matrices for
+    0, 1, 2, … ticks, which grows by doubling.
+    """
 
     def __init__(self, size: int) -> None:
-        self._known: dict[int, Floats] = {}
-        self._first, self._most_first = np.empty((0, size, size)), min(4096, STACK // size**2)
+        self._stacked = np.empty((0, size, size))
+        self._max_stacked = min(MAX_STACKED_TICKS, STACK // size**2)
+        self._cached: dict[int, Floats] = {}
+        # Large matrices get a smaller cache, but always one with room for a recursion by halves.
+        self._max_cached = 64 + min(4 * self._max_stacked, 1024)
 
     @abstractmethod
     def _compute(self, ticks: int) -> Floats: ...
 
     @abstractmethod
     def _after(self, ticks: int, matrices: Floats) -> Floats:
-        """From those for some numbers of ticks, the ones for so many more."""
+        """Given the matrices for some numbers of ticks, return those for `ticks` more."""
 
     def at(self, ticks: int) -> Floats:
-        if (found := self._known.get(ticks)) is None:
-            if len(self._known) > 64 + min(4 * self._most_first, 1024):
-                self._known.clear()
-            found = self._known[ticks] = self._compute(ticks)
-        return found
+        matrix = self._cached.get(ticks)
+        if matrix is None:
+            if len(self._cached) > self._max_cached:
+                self._cached.clear()
+            matrix = self._compute(ticks)
+            self._cached[ticks] = matrix
+        return matrix
 
     def stack(self, ticks: Counts) -> Floats:
-        """With the matrices in two further axes."""
-        if (needed := int(ticks.max(initial=-1)) + 1) > self._most_first:
-            counts, where = distinct(ticks)
-            return np.array([self.at(count) for count in counts.tolist()])[where]
-        while (known := len(self._first)) < needed:
-            more = self._after(known, self._first[: self._most_first - known]) if known else self.at(0)[None]
-            self._first = np.concatenate([self._first, more])
-        return self._first.take(ticks, axis=0)
+        """Return the matrix for each entry of `ticks`, in two further axes."""
+        needed = int(ticks.max(initial=-1)) + 1
+        if needed > self._max_stacked:
+            counts, index = distinct(ticks)
+            return np.array([self.at(count) for count in counts.tolist()])[index]
+
+        while len(self._stacked) < needed:
+            length = len(self._stacked)
+            more = self._after(length, self._stacked[: self._max_stacked - length]) if length else self.at(0)[None]
+            self._stacked = np.concatenate([self._stacked, more])
+        return self._stacked.take(ticks, axis=0)
 
 
 class Powers(_MatrixTable):
-    """Aᵏ."""
+    """Aᵏ: the flow over k ticks."""
 
     def __init__(self, A: Floats) -> None:
         super().__init__(len(A))
@@ -70,10 +95,13 @@ class Powers(_MatrixTable):
 
     def apply(self, ticks: Counts, columns: Floats) -> Floats:
         """Take each column on by its own number of ticks. Both arrays may have the same leading axes."""
-        if columns.size * columns.shape[-2] <= STACK and columns.shape[-2] <= 8:
+        states = columns.shape[-2]
+        if columns.size * states <= STACK and states <= FEW_STATES:
             return np.asarray(np.einsum("...aij,...ja->...ia", self.stack(ticks), columns))
+
         moved = np.empty_like(columns)
-        for count in distinct(ticks)[0].tolist():
+        counts, _ = distinct(ticks)
+        for count in counts.tolist():
             chosen = ticks == count
             moved.swapaxes(-1, -2)[chosen] = columns.swapaxes(-1, -2)[chosen] @ self.at(count).T
         return moved
@@ -84,12 +112,14 @@ class NoiseOver(_MatrixTable):
 
     def __init__(self, flow: Powers, covariance: Floats) -> None:
         super().__init__(len(covariance))
-        self._flow, self._covariance = flow, covariance
+        self._flow = flow
+        self._covariance = covariance
 
     def _compute(self, ticks: int) -> Floats:
         if ticks <= 1:
             return ticks * self._covariance
-        return self._after(ticks // 2, self.at(ticks - ticks // 2))
+        half = ticks // 2
+        return self._after(half, self.at(ticks - half))
 
     def _after(self, ticks: int, matrices: Floats) -> Floats:
         flow = self._flow.at(ticks)

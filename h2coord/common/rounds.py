@@ -8,10 +8,14 @@ from h2coord.common.arrays import Floats, Mask, Ticks
 
 @dataclass(slots=True, eq=False)
 class Round:
-    """When and how it closes does not depend on the reports' values. The last three fields are set once those come."""
+    """All the reports of one stamp.
+
+    When and how a round closes does not depend on the reports' values. The last three fields are set once those
+    values come.
+    """
 
     time: float
-    """When it closes."""
+    """When the round closes."""
     stamp: int
     kind: str
     """One of "complete", "incomplete" or "empty"."""
@@ -31,13 +35,14 @@ class RoundBatch(NamedTuple):
     present: Mask | None
     """The agents that take part. None is all."""
     has_gaps: list[bool]
-    """Whether a round lacks the report of some agent, whether that is present or not."""
+    """Whether a round lacks the report of some agent, whether that agent is present or not."""
     heard: Ticks
     """The round's stamp where a report is on time, and -1 elsewhere."""
     late: Floats | None
     """The tick on which a report arrives if it is late, and infinity elsewhere. None if no report is late."""
 
     def part(self, rounds: slice) -> "RoundBatch":
+        """Return a batch of just these rounds."""
         present = None if self.present is None else self.present[rounds]
         late = None if self.late is None else self.late[rounds]
         return RoundBatch(

@@ -19,41 +19,66 @@ START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 CAN_FORK = sys.platform != "win32"
 HAS_UNIX_SOCKETS = sys.platform != "win32"
 
+# Windows waits on at most 64 handles at once. Larger sets are waited on in turns, which together last at most so long.
+_HANDLES_A_WAIT = 60
+_WAIT_TURNS_S = 0.05
+# From the Windows API, for job objects.
+_EXTENDED_LIMIT_INFORMATION = 9
+_KILL_ON_JOB_CLOSE = 0x2000
+_CURRENT_PROCESS = -1
+# A lock on Windows also bars readers, so it is put on a byte far past the end of the file.
+_LOCKED_BYTE = 2**31 - 2
+# macOS reports no hard limit on open files, but refuses more than this.
+_MACOS_OPEN_FILES = 10240
+_ENOUGH_OPEN_FILES = 2**16
+
 
 def cores(proc: Path = Path("/proc/self"), cgroups: Path = Path("/sys/fs/cgroup")) -> int:
-    """How many this process may keep busy, given its affinity and a container's CPU quota."""
+    """Count the cores that this process may keep busy, given its affinity and a container's CPU quota."""
     if sys.platform == "linux":
-        return max(1, math.ceil(min([len(os.sched_getaffinity(0)), *_cpu_quotas(proc, cgroups)])))
+        limits = [len(os.sched_getaffinity(0)), *_cpu_quotas(proc, cgroups)]
+        return max(1, math.ceil(min(limits)))
     else:
         return os.cpu_count() or 1
 
 
 def _cpu_quotas(proc: Path, cgroups: Path) -> Iterator[float]:
-    """Of this process's control group and all above it, in cores. Version 2 has one file, and version 1 has two."""
+    """Yield the quota, in cores, of this process's control group and of each group above that."""
     with suppress(OSError):
         for line in (proc / "cgroup").read_text().splitlines():
-            controllers, _, group = line.partition(":")[2].partition(":")
-            if controllers and "cpu" not in controllers.split(","):
-                continue
-            files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            for level in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                folder = cgroups / ("cpu" if controllers else "") / level
-                with suppress(OSError, ValueError):  # No such file, or "max".
-                    quota, period = map(int, " ".join((folder / name).read_text() for name in files).split())
-                    if quota > 0 and period > 0:
-                        yield quota / period
+            # A line is "id:controllers:group". Only version 1 of control groups names the controllers.
+            _, _, controllers_and_group = line.partition(":")
+            controllers, _, group = controllers_and_group.partition(":")
+            if not controllers:
+                yield from _quotas_upwards(cgroups, group, ["cpu.max"])
+            elif "cpu" in controllers.split(","):
+                yield from _quotas_upwards(cgroups / "cpu", group, ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+
+
+def _quotas_upwards(root: Path, group: str, files: list[str]) -> Iterator[float]:
+    """Yield the quota of a group and of each above it. Between them, the files hold a quota and then its period."""
+    path = Path(group.lstrip("/"))
+    for level in (path, *path.parents):
+        with suppress(OSError, ValueError):  # No such file, or a quota of "max".
+            text = " ".join((root / level / name).read_text() for name in files)
+            quota, period = map(int, text.split())
+            if quota > 0 and period > 0:
+                yield quota / period
 
 
 def wait_for_any(sentinels: Sequence[int], timeout_s: float) -> set[Any]:
-    """Those of these processes' sentinels that show an end, waiting for the first."""
+    """Wait for one of some processes to end, and return the sentinels of those that have."""
     from multiprocessing.connection import wait
 
     if sys.platform != "win32" or not sentinels:
         return set(wait(sentinels, timeout_s))
     else:
-        # Windows waits on at most 64 handles at once.
-        groups = [sentinels[first : first + 60] for first in range(0, len(sentinels), 60)]
-        return {ended for group in groups for ended in wait(group, min(timeout_s, 0.05) / len(groups))}
+        groups = [sentinels[first : first + _HANDLES_A_WAIT] for first in range(0, len(sentinels), _HANDLES_A_WAIT)]
+        turn_s = min(timeout_s, _WAIT_TURNS_S) / len(groups)
+        ended: set[Any] = set()
+        for group in groups:
+            ended.update(wait(group, turn_s))
+        return ended
 
 
 def is_orphan(parent: int) -> bool:
@@ -66,7 +91,7 @@ def is_orphan(parent: int) -> bool:
 
 
 def own_group() -> dict[str, Any]:
-    """Arguments for `Popen`, so that Ctrl-C does not reach the child, and `kill_group` reaches its children."""
+    """Return arguments for `Popen`, so that Ctrl-C does not reach the child, and `kill_group` reaches its children."""
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     else:
@@ -90,14 +115,18 @@ def bind_children() -> None:
         kernel = ctypes.WinDLL("kernel32")
         kernel.CreateJobObjectW.restype = ctypes.c_void_p
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
-        # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, whose fifth word holds the flags, and KILL_ON_JOB_CLOSE.
-        limits = (ctypes.c_uint32 * (36 if sys.maxsize > 2**32 else 28))(0, 0, 0, 0, 0x2000)
-        if kernel.SetInformationJobObject(job, 9, limits, ctypes.sizeof(limits)):
-            kernel.AssignProcessToJobObject(job, ctypes.c_void_p(-1))
+        # JOBOBJECT_EXTENDED_LIMIT_INFORMATION as 32-bit words, of which the fifth holds the flags.
+        words = 36 if sys.maxsize > 2**32 else 28
+        limits = (ctypes.c_uint32 * words)(0, 0, 0, 0, _KILL_ON_JOB_CLOSE)
+        if kernel.SetInformationJobObject(job, _EXTENDED_LIMIT_INFORMATION, limits, ctypes.sizeof(limits)):
+            kernel.AssignProcessToJobObject(job, ctypes.c_void_p(_CURRENT_PROCESS))
 
 
 def prefer_throughput() -> None:
-    """Threads of this process and its later children no longer interrupt others as they wake, which saves switches."""
+    """Stop the threads of this process and its later children from interrupting others as they wake.
+
+    That saves context switches.
+    """
     if sys.platform == "linux":
         with suppress(OSError):
             if os.sched_getscheduler(0) == os.SCHED_OTHER:
@@ -105,18 +134,19 @@ def prefer_throughput() -> None:
 
 
 def after_fork(in_child: Any) -> None:
+    """Have this function called in the child of every later fork."""
     if sys.platform != "win32":
         os.register_at_fork(after_in_child=in_child)
 
 
 def open_file_limit() -> float:
-    """The most that `raise_open_file_limit` can reach."""
+    """Return the most open files that `raise_open_file_limit` can reach."""
     if sys.platform == "win32":
         return math.inf
     else:
         import resource
 
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         return math.inf if hard == resource.RLIM_INFINITY else hard
 
 
@@ -125,21 +155,19 @@ def raise_open_file_limit() -> None:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        # macOS reports no hard limit, but refuses more than 10240.
-        wanted = 10240 if hard == resource.RLIM_INFINITY else min(hard, 2**16)
+        wanted = _MACOS_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _ENOUGH_OPEN_FILES)
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def try_lock(file: IO[bytes]) -> bool:
-    """False if another process holds the lock. It lasts until the file is closed."""
+    """Lock the file until it is closed. Returns False if another process holds the lock."""
     try:
         if sys.platform == "win32":
             import msvcrt
 
-            # A lock there also bars readers, so it is on a byte far past the end.
             position = file.tell()
-            file.seek(2**31 - 2)
+            file.seek(_LOCKED_BYTE)
             try:
                 msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
             finally:
