@@ -10,7 +10,7 @@ import psutil
 from measure import compare, peer, script, ticks_a_second, vehicles, whole_command
 from real_clock import real_clock
 from relayed import relay
-from studies import design, impaired, sweep
+from studies import design, impaired, own_law, sweep
 
 import h2coord
 
@@ -127,6 +127,7 @@ BENCHMARKS = {
         lookahead,
         arithmetic,
         impaired,
+        own_law,
         design,
         sweep,
         start_up,

@@ -24,9 +24,9 @@ def seconds(work, *arguments, **options):
     return time.perf_counter() - began
 
 
-def microseconds_a_tick(count, ticks, network):
+def microseconds_a_tick(count, ticks, network, law=None):
     run = {"tick": 0.05, "duration": ticks * 0.05, "transport": "inprocess"}
-    keys = {"agents.count": count, "exchange.period": None, "network": network, "run": run}
+    keys = {"agents.count": count, "exchange.period": None, "exchange.law": law, "network": network, "run": run}
     return 1e6 * h2coord.run("demo", keys).timing.run_s / ticks
 
 
@@ -36,6 +36,27 @@ def impaired():
             turns = {f"{name} both ways": network, "a perfect network": {}}
             contenders = {label: partial(microseconds_a_tick, count, ticks, each) for label, each in turns.items()}
             compare(f"{count:,} agents in one process, a report each tick", "µs a tick", contenders, 7)
+
+
+class ArrayLaw:
+    def control_all(self, seen):
+        return seen.optimal
+
+
+class AgentLaw:
+    def control(self, seen):
+        return seen.optimal
+
+
+def own_law():
+    for count, ticks in ((8, 10_000), (1000, 2000), (10_000, 600)):
+        array_law = partial(microseconds_a_tick, count, ticks, {}, ArrayLaw)
+        contenders = {
+            "control_all": array_law,
+            "the built-in law": partial(microseconds_a_tick, count, ticks, {}),
+            "control": partial(microseconds_a_tick, count, max(20, ticks * 8 // count), {}, AgentLaw),
+        }
+        compare(f"A law of your own for {count:,} agents in one process", "µs a tick", contenders, 7)
 
 
 def three_kinds(count, penalty, distinct):
