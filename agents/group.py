@@ -107,6 +107,8 @@ class AgentGroup:
         delay = self._design.delay
         control_step = self._design.control_step
         waiting = self.inbox.waiting
+        pop = self.inbox.pop
+        receive = self._law.receive
         views = self._buffer.views
         multiply = self._buffer.multiply
         start = self._buffer.start
@@ -116,8 +118,10 @@ class AgentGroup:
             if (tick - delay) % control_step:
                 multiply(self._with_given_input, now.inputs, following.outputs)
             else:
-                if waiting and waiting[0][0] <= tick:
-                    self._receive(tick, now)
+                while waiting and waiting[0][0] <= tick:
+                    broadcast = pop(tick)
+                    if broadcast:
+                        receive(broadcast, now.state)
                 multiply(self._with_feedback, now.inputs, following.outputs)
             now = following
         self.tick = stop
@@ -198,7 +202,8 @@ class AgentGroup:
         ticks, stamps, values, agents, _ = zip(*self.inbox.delivered, strict=True)
         self.inbox.delivered = []
         if self._x_in_broadcast:
-            averages = np.array(values)[:, self._x_in_broadcast][:, self._design.kind_states]
+            rows = np.concatenate(values).reshape(len(values), -1)
+            averages = rows[:, self._x_in_broadcast][:, self._design.kind_states]
         else:
             averages = np.full((len(ticks), self._design.states), np.nan)
         self.meter.held.add(ticks, stamps, averages, agents)

@@ -1,7 +1,10 @@
 """A group's messages: the broadcasts that wait for their tick, and the reports that wait to be sent."""
 
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +18,8 @@ from h2coord.wire.messages import Grant
 # The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant.
 WaitingBroadcast = tuple[int, int, Floats, bytes | None, bytes | None]
 _ALL_NONE = repeat(None)
+# Takes a tuple of the fields. It is made once a round, and `Broadcast(...)` would take three times as long.
+_new_broadcast: Callable[[tuple[Any, ...]], Broadcast] = partial(tuple.__new__, Broadcast)
 
 
 class Inbox:
@@ -48,12 +53,17 @@ class Inbox:
     def pop(self, tick: int) -> Broadcast | None:
         """Take the first broadcast that is waiting. Returns None if it is news to no agent."""
         _, stamp, values, to, used = self.waiting.popleft()
-        recipients = np.frombuffer(to, INDEX).astype(np.intp) if to else None
-        agents = self._deliver(stamp, recipients)
-        if agents is not None and not len(agents):
-            return None
-        acknowledged = self._acknowledged(used, recipients, agents) if used else None
-        broadcast = Broadcast(tick, stamp, values, agents, acknowledged)
+        if to is None and used is None and stamp > self._newest:  # On a good network, every broadcast is like this.
+            self._newest = stamp
+            self._reached_all = stamp
+            broadcast = _new_broadcast((tick, stamp, values, None, None))
+        else:
+            recipients = np.frombuffer(to, INDEX).astype(np.intp) if to else None
+            agents = self._deliver(stamp, recipients)
+            if agents is not None and not len(agents):
+                return None
+            acknowledged = self._acknowledged(used, recipients, agents) if used else None
+            broadcast = _new_broadcast((tick, stamp, values, agents, acknowledged))
         self.delivered.append(broadcast)
         return broadcast
 
@@ -101,6 +111,7 @@ class Outbox:
         self._width = law.report_format.width(design.all_states, design.inputs)
         self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
         self._shape = (len(self._own_rows), design.size)
+        self._is_one_of_several_kinds = len(self._own_rows) < self._width
         self.next_stamp = first_stamp
         """Of the first round that has no report yet."""
         self._first_unsent = first_stamp
@@ -114,18 +125,19 @@ class Outbox:
                 f"The law {self._law_name} made a report of the shape {reports.shape[1:]}. Its report_format asks for "
                 f"{self._shape[0]} row(s), with a column for each of {self._shape[1]} agent(s)."
             )
-        self.next_stamp += self._period * len(reports)
+        rounds = len(reports)
+        self.next_stamp += self._period * rounds
         if senders is not None:
             reports = np.where(senders, reports, 0)
             self._silent.append(~senders)
         if self._weights is not None:
             # For a single round, `dot` is the quicker call.
-            reports = reports[0].dot(self._weights)[None] if len(reports) == 1 else reports @ self._weights
-        if self._shape[0] < self._width:
+            reports = reports[0].dot(self._weights) if rounds == 1 else reports @ self._weights
+        if self._is_one_of_several_kinds:
             # The other kinds' rows are zero, so that one sum over the fleet gives every kind's average.
-            padded = np.zeros((len(reports), self._width, *reports.shape[2:]))
-            padded[:, self._own_rows] = reports
-            reports = padded
+            own = reports.reshape(rounds, len(self._own_rows), -1)
+            reports = np.zeros((rounds, self._width, own.shape[2]))
+            reports[:, self._own_rows] = own
         self._reports.append(pack(reports))
 
     def take(self) -> tuple[int, bytes, bytes]:

@@ -6,14 +6,12 @@ gives one matrix that does the whole tick.
 """
 
 from bisect import bisect_right
-from collections.abc import Callable
 
 import numpy as np
 
 from h2coord.agents.buffer import SignalRows
 from h2coord.common.arrays import Floats
 from h2coord.laws.base import AgentsHalf, LinearHalf
-from h2coord.user_code.loader import PluginError
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Dynamics, SensorSetup, Setup
 
@@ -102,24 +100,11 @@ def tick_matrix(
     u = now[rows.u]
     if with_feedback:
         assert isinstance(law, LinearHalf)
-        u = _checked_for_linearity(law, lambda signals: law.feedback(signals[rows.state]), now)
+        u = law.feedback_matrix @ now[rows.state]
     following[rows.u] = u
     following[rows.x], following[rows.z] = plant.step(now[rows.x], u, now[rows.w])
     if sensor:
         following[rows.y], following[rows.estimate] = sensor.step(following[rows.x], now[rows.v], now[rows.estimate], u)
     if isinstance(law, LinearHalf):
-        now[rows.u] = u
-        following[rows.law] = _checked_for_linearity(
-            law, lambda signals: law.propagate(signals[rows.state], signals[rows.u]), now
-        )
+        following[rows.law] = law.propagation_matrix @ np.vstack([now[rows.state], u])
     return following
-
-
-def _checked_for_linearity(law: AgentsHalf, function: Callable[[Floats], Floats], signals: Floats) -> Floats:
-    """`function(signals)`. The matrix of a function that is not linear would silently be another law."""
-    matrix = function(signals)
-    probe = 1e6 * np.cos(np.arange(signals.shape[1]))[:, None]
-    error = np.abs(function(signals @ probe) - matrix @ probe).max(initial=0)
-    if error > 1e-3 * signals.shape[1] * np.abs(matrix).max(initial=0):
-        raise PluginError(f"{type(law).__name__} is not linear. Derive it from AgentsHalf, and not from LinearHalf.")
-    return matrix

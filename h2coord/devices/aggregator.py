@@ -40,8 +40,11 @@ class Aggregator:
     def __init__(self, scenario: "ScenarioLike | ExportedLaw", *, tick: int = 0) -> None:
         exported = exported_law(scenario)
         self._design = design = exported.design
-        self._report_format = exported.law.report_format
-        self._width = self._report_format.width(design.all_states, design.inputs)
+        report_format = exported.law.report_format
+        self._width = report_format.width(design.all_states, design.inputs)
+        self._rows_by_kind = [
+            report_format.places_of(kind.kind_states, kind.all_states, kind.inputs) for kind in design.kinds
+        ]
         self._half = exported.law.aggregator(design)
         self._keeper = RoundKeeper(exported.law, self._half)
         self._codec = MessageCodec(exported)
@@ -153,8 +156,7 @@ class Aggregator:
 
     def _rows_of(self, agent: int) -> Indices:
         """Where this agent's report goes in a column that has room for every kind."""
-        kind = self._design.kind_of(agent)
-        return self._report_format.places_of(kind.kind_states, kind.all_states, kind.inputs)
+        return self._rows_by_kind[self._design.kind_of(agent).kind]
 
     def _as_columns(self, reports: dict[int, Floats]) -> Floats:
         columns = np.zeros((self._width, self._design.count))

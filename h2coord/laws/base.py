@@ -37,6 +37,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.laws.aggregating import AggregatorHalf
 from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.formats import MessageFormat
+from h2coord.user_code.loader import PluginError, PluginLoader
 
 if TYPE_CHECKING:
     from h2coord.metrics.record import Record
@@ -52,7 +54,6 @@ if TYPE_CHECKING:
     from h2coord.results.window import Prediction
     from h2coord.scenario.scenario import Scenario
     from h2coord.theory.discrete import ExchangeSettings
-    from h2coord.user_code.loader import PluginLoader
 
 
 class Feature(Enum):
@@ -148,7 +149,7 @@ class Group:
     """Gives a stamp such that no broadcast with a lower one will be handed over. Forget whatever is older."""
     share_at: Callable[[int], Floats]
     """Gives each agent's share of the set-point on a tick, which is zero with no set-point."""
-    plugins: "PluginLoader | None" = None
+    plugins: PluginLoader | None = None
 
 
 class Broadcast(NamedTuple):
@@ -235,8 +236,27 @@ class LinearHalf(AgentsHalf):
 
     def held_feedback(self, tick: int, state: Floats) -> Floats:
         if self.design.is_control_instant(tick):
-            self._command = self.feedback(state)
+            self._command = self.feedback_matrix.dot(state)
         return self._command
+
+    @cached_property
+    def feedback_matrix(self) -> Floats:
+        return self._matrix_of(self.feedback, self.design.states + self.rows)
+
+    @cached_property
+    def propagation_matrix(self) -> Floats:
+        """Its columns are for the state, and then for the input."""
+        size = self.design.states + self.rows
+        return self._matrix_of(lambda both: self.propagate(both[:size], both[size:]), size + self.design.inputs)
+
+    def _matrix_of(self, function: Callable[[Floats], Floats], size: int) -> Floats:
+        """The matrix of a function that is not linear would silently be another law, so that is refused."""
+        matrix = function(np.eye(size))
+        probe = 1e6 * np.cos(np.arange(size))[:, None]
+        error = np.abs(function(probe) - matrix @ probe).max(initial=0)
+        if error > 1e-3 * size * np.abs(matrix).max(initial=0):
+            raise PluginError(f"{type(self).__name__} is not linear. Derive it from AgentsHalf, not from LinearHalf.")
+        return matrix
 
 
 class SingleAgent(ABC):

@@ -113,9 +113,9 @@ class Deviations:
             self._triggers.note_broadcast(stamp, agents)
 
         matrix, weight_column, from_broadcast = self._at_age(tick - stamp)
-        from_broadcast.dot(values, out=weight_column)
+        from_broadcast.dot(values, weight_column)  # The last argument takes the result.
         if agents is None:
-            matrix.dot(sent, out=rows)
+            matrix.dot(sent, rows)
         else:
             rows[:, agents] = matrix.dot(sent.take(agents, axis=1))
 

@@ -1,5 +1,6 @@
 """The agents' half of a user's law: a class with `control` for one agent, or with `control_all` for an array."""
 
+import math
 from abc import abstractmethod
 from functools import cache, partial
 from typing import Any
@@ -115,14 +116,16 @@ class WholeArray(UserAgents):
         design = self.design
         with self._loader.blamed("The law", None, tick):
             answer = law.control_all(seen)
-            shape = np.shape(answer)
-            if shape != (design.size, design.inputs) and (shape, design.inputs) != ((design.size,), 1):
+            inputs = np.asarray(answer, float)
+            if inputs.ndim == 1:  # With one input, a flat array will do.
+                inputs = inputs[:, None]
+            if inputs.T.shape != self._command.shape:
                 raise ValueError(
                     f"{type(law).__name__}.control_all() must return a row of {design.inputs} input(s) for each of "
                     f"this worker's {design.size} agent(s), as in seen.optimal, but it returned {_described(answer)}"
                 )
-            inputs = np.asarray(answer, float).reshape(design.size, design.inputs)
-            if not np.isfinite(inputs).all():
+            # The sum of squares is the quicker test, but it may also overflow.
+            if not math.isfinite(np.vdot(inputs, inputs)) and not np.isfinite(inputs).all():
                 row = int(np.isfinite(inputs).all(axis=1).argmin())
                 raise ValueError(
                     f"{type(law).__name__}.control_all() returned {inputs[row]} for agent {design.first + row}, in "

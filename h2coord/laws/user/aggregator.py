@@ -45,7 +45,7 @@ class AggregatorJob:
 class UserAggregator(AggregatorHalf):
     """Takes the place of a law's own half, and has the same stand-ins."""
 
-    # The user's object may well keep things, but a released rule lets a complete round overtake an open one.
+    # The user's object may keep things, but its rounds must close just when those of the half that it replaces would.
     has_memory = False
 
     def __init__(self, replaced: AggregatorHalf, job: AggregatorJob, on_call: Callable[[], None]) -> None:

@@ -52,13 +52,25 @@ class Knowledge:
         self.gain = design.gain.copy()
         self.gain.flags.writeable = False
         self.reading: Floats | None = None
-        self.averages = np.full((design.states, design.size), np.nan)
-        self.stamps = np.full(design.size, np.nan)
+        self._averages = np.full((design.states, design.size), np.nan)
+        self._stamps = np.full(design.size, np.nan)
+        self._unwritten: Broadcast | None = None
+        """The newest broadcast, if it is not yet in those arrays. A law that never looks then pays nothing."""
 
     def receive(self, broadcast: Broadcast) -> None:
-        agents = slice(None) if broadcast.agents is None else broadcast.agents
-        self.averages[:, agents] = broadcast.values[self.design.kind_states, None]
-        self.stamps[agents] = broadcast.stamp
+        if broadcast.agents is not None:  # The other agents keep the one before.
+            self.held()
+        self._unwritten = broadcast
+
+    def held(self) -> tuple[Floats, Floats]:
+        """Each agent's newest x̄ and its stamp, or NaN."""
+        broadcast = self._unwritten
+        if broadcast:
+            agents = slice(None) if broadcast.agents is None else broadcast.agents
+            self._averages[:, agents] = broadcast.values[self.design.kind_states, None]
+            self._stamps[agents] = broadcast.stamp
+            self._unwritten = None
+        return self._averages, self._stamps
 
 
 class Observations:
@@ -108,12 +120,14 @@ class Observations:
     @property
     def average(self) -> Floats:
         """The newest x̄ that each agent has, or NaN before its first."""
-        return self._known.averages.copy().T
+        averages, _ = self._known.held()
+        return averages.copy().T
 
     @property
     def age(self) -> Floats:
         """How old each agent's x̄ is in seconds, or NaN before its first."""
-        return np.asarray((self._tick - self._known.stamps) * self._known.design.tick_s)
+        _, stamps = self._known.held()
+        return np.asarray((self._tick - stamps) * self._known.design.tick_s)
 
     @property
     def optimal(self) -> Floats:
