@@ -1,1 +1,28 @@
-"""Read and check what the user wrote. Seconds become ticks here."""
+"""Read and check what the user wrote, and turn it into a `Scenario`. Seconds become ticks here.
+
+Read `table` first, which is how every key is read, and then `scenario`, which reads the tables in turn.
+
+    loading           `load` and `design`, the public functions
+    source            the document before it is checked: a file, an example or a mapping, with overrides
+    scenario          the checked `Scenario`, and the order in which its tables are read
+    writing           a checked scenario as TOML again
+    remarks           notes and warnings about a scenario that is valid
+
+    table             one table: unknown keys, refusals, and the record of what was read
+    values, matrices  parsers for single values and for matrices
+    limits            the largest sizes that are accepted
+    files/            data files: models, columns of numbers and latency traces
+
+    plants            [plant], with `plant_matrices` to find each matrix
+    platoon           [platoon]
+    kinds             [[kinds]]
+    agents            [agents], with `members` for values that differ by agent and `series` for those that vary in time
+    exchange          [exchange], except for its times
+    timing            the times of [exchange] and [run]
+    options           the rest of [run]
+    network           [network], with `latency` for that key and `opaque` for a relay's links
+    plugins           keys that name the user's own code
+
+    law_design        the design that every law is given
+    set_point         the set-point, tick by tick
+"""

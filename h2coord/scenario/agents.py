@@ -1,12 +1,16 @@
-"""The [agents] table."""
+"""The [agents] table, for the fleet as a whole.
+
+The kinds are read first, and bring their counts, weights and initial states. This file joins those into arrays over
+all agents, and reads the keys that name agents by their number in the fleet.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from h2coord.scenario import values
-from h2coord.scenario.kinds import Kind, for_all
-from h2coord.scenario.members import MemberReader
+from h2coord.scenario.kinds import Kind
+from h2coord.scenario.members import MemberReader, no_limits
 from h2coord.scenario.plants import read_true_plant
 from h2coord.scenario.plugins import Plugin, read_plugin
 from h2coord.scenario.series import Disturbance, Total, read_disturbance, read_total
@@ -15,9 +19,13 @@ from h2coord.scenario.timing import Timing
 from h2coord.theory.assumptions import normalised_weights
 from h2coord.theory.plant import Matrix, Plant
 
+_DEFAULT_NOISE = 1.0
+
 
 @dataclass(frozen=True)
 class TruePlant:
+    """The plant that some agents really have, in place of the one that the law is designed for."""
+
     agents: list[int]
     plant: Plant | Plugin
 
@@ -27,10 +35,12 @@ class Departure:
     agents: list[int]
     at_s: float
     back_s: float | None
+    """None if they never come back."""
 
     def ticks(self, timing: Timing) -> tuple[int, int]:
-        """The first tick away, and the first one back."""
-        return timing.next_tick(self.at_s), timing.ticks if self.back_s is None else timing.next_tick(self.back_s)
+        """Returns the first tick away, and the first tick back."""
+        back = timing.ticks if self.back_s is None else timing.next_tick(self.back_s)
+        return timing.next_tick(self.at_s), back
 
 
 @dataclass(frozen=True)
@@ -56,28 +66,23 @@ class Agents:
 
 
 def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
-    table, folder, notes = members.table, members.folder, members.notes
-    weights, first = np.concatenate([kind.weights for kind in kinds]), kinds[0].section.physical
-    mu, count = normalised_weights(weights), len(weights)
-    noise, limits = members.noise(count), members.limits(count, first.m)
-    for key in ("noise", "limits"):
-        if key in table and any(getattr(kind, key) is not None for kind in kinds):
-            raise table.error(key, "a kind has this key too. Give it there or here, and not in both.")
-    if any(kind.noise is not None for kind in kinds):
-        noise = for_all(kinds, [kind.noise for kind in kinds], 1.0)
-    elif noise is None:
-        noise = table.resolved["noise"] = 1.0
-    if any(kind.limits is not None for kind in kinds):
-        limits = for_all(kinds, [kind.limits for kind in kinds], np.tile([[-np.inf], [np.inf]], first.m))
+    table = members.table
+    first_plant = kinds[0].section.physical
+    disturbances = first_plant.Bw.shape[1]
+    weights = np.concatenate([kind.weights for kind in kinds])
+    mu = normalised_weights(weights)
+    count = len(weights)
+    noise, limits = _read_noise_and_limits(members, kinds, count)
+
     if len(kinds) > 1 and "plants" in table:
         raise table.error("plants", "true plants need a fleet of one kind. Remove this key.")
-    if "disturbance" in table and any(kind.plant.Bw.shape[1] != first.Bw.shape[1] for kind in kinds):
+    if "disturbance" in table and any(kind.plant.Bw.shape[1] != disturbances for kind in kinds):
         raise table.error("disturbance", "one record serves all kinds, so give every Bw the same number of columns.")
-    plants = _read_plants(table, first, count)
-    if "disturbance" in table and any(
-        isinstance(true.plant, Plant) and true.plant.Bw.shape != first.Bw.shape for true in plants
-    ):
+    true_plants = _read_true_plants(table, first_plant, count)
+    linear_plants = [true.plant for true in true_plants if isinstance(true.plant, Plant)]
+    if "disturbance" in table and any(plant.Bw.shape != first_plant.Bw.shape for plant in linear_plants):
         raise table.error("plants", "with a recorded disturbance, a true Bw needs as many columns as the design's.")
+
     return Agents(
         count=count,
         weights=mu,
@@ -85,46 +90,95 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
         x0=kinds[0].x0 if len(kinds) == 1 else None,
         noise=noise if np.ptp(noise) else float(np.ravel(noise)[0]),
         limits=limits,
-        total=read_total(table, first.m, folder, notes),
-        disturbance=read_disturbance(table, count, first.Bw.shape[1], folder, notes),
-        plants=plants,
+        total=read_total(table, first_plant.m, members.folder, members.notes),
+        disturbance=read_disturbance(table, count, disturbances, members.folder, members.notes),
+        plants=true_plants,
         external=table.get("external", values.agent_numbers(count)) or [],
         on_lost=table.get("on_lost", values.choice("abort", "continue"), "abort"),
         departures=_read_departures(table, count),
     )
 
 
-def _read_plants(agents: Table, design: Plant, count: int) -> list[TruePlant]:
-    plants = []
-    taken: set[int] = set()
+def _read_noise_and_limits(
+    members: MemberReader, kinds: list[Kind], count: int
+) -> tuple[Matrix | float, Matrix | None]:
+    """Returns the fleet's noise and limits. Each may come from [agents] or from the kinds, but not from both."""
+    table = members.table
+    inputs = kinds[0].plant.m
+    noise = members.noise(count)
+    limits = members.limits(count, inputs)
+
+    kinds_have_noise = any(kind.noise is not None for kind in kinds)
+    kinds_have_limits = any(kind.limits is not None for kind in kinds)
+    given_twice = "a kind has this key too. Give it there or here, and not in both."
+    if kinds_have_noise and "noise" in table:
+        raise table.error("noise", given_twice)
+    if kinds_have_limits and "limits" in table:
+        raise table.error("limits", given_twice)
+
+    if kinds_have_noise:
+        noise = _join_kinds(kinds, [kind.noise for kind in kinds], _DEFAULT_NOISE)
+    elif noise is None:
+        noise = _DEFAULT_NOISE
+        table.resolved["noise"] = noise
+    if kinds_have_limits:
+        limits = _join_kinds(kinds, [kind.limits for kind in kinds], no_limits(inputs))
+    return noise, limits
+
+
+def _join_kinds(kinds: list[Kind], by_kind: list[Matrix | float | None], default: Matrix | float) -> Matrix:
+    """Returns an array with an entry for each agent. `default` is one agent's entry, for a kind that gives None."""
+    parts = []
+    for kind, value in zip(kinds, by_kind, strict=True):
+        shape = (kind.count, *np.shape(default))
+        parts.append(np.broadcast_to(default if value is None else value, shape))
+    return np.concatenate(parts)
+
+
+def _read_true_plants(agents: Table, design: Plant, count: int) -> list[TruePlant]:
+    true_plants = []
+    assigned: set[int] = set()
     for table in agents.tables("plants", "agents model A Bw Bu Cz Dzu"):
         chosen = table.get("agents", values.agent_numbers(count))
-        chosen = list(range(count)) if chosen is None else chosen
-        if taken.intersection(chosen):
-            raise table.error("agents", f"agent {min(taken.intersection(chosen))} already has a plant. List it once.")
-        taken.update(chosen)
-        if "model" in table and any(role in table for role in ("A", "Bw", "Bu", "Cz", "Dzu")):
-            raise table.error("model", "give a model or matrices, not both.")
-        true = (
-            read_plugin(table, "model", ("derivative", "step")) if "model" in table else read_true_plant(table, design)
-        )
-        plants.append(TruePlant(chosen, true))
-    return plants
+        if chosen is None:
+            chosen = list(range(count))
+        repeated = assigned.intersection(chosen)
+        if repeated:
+            raise table.error("agents", f"agent {min(repeated)} already has a plant. List it once.")
+        assigned.update(chosen)
+
+        plant: Plant | Plugin
+        if "model" in table:
+            if any(role in table for role in ("A", "Bw", "Bu", "Cz", "Dzu")):
+                raise table.error("model", "give a model or matrices, not both.")
+            plant = read_plugin(table, "model", ("derivative", "step"))
+        else:
+            plant = read_true_plant(table, design)
+        true_plants.append(TruePlant(chosen, plant))
+    return true_plants
 
 
 def _read_departures(agents: Table, count: int) -> list[Departure]:
     departures = []
     for table in agents.tables("departures", "agents at back"):
-        departure = Departure(
-            table.require("agents", values.agent_numbers(count)),
-            table.require("at", values.seconds),
-            table.get("back", values.seconds),
-        )
-        if departure.back_s is not None and departure.back_s <= departure.at_s:
-            raise table.error("back", f"this must be after the departure at {departure.at_s:g} s.")
-        departures.append(departure)
-    for time in {departure.at_s for departure in departures}:
-        away = [d.agents for d in departures if d.at_s <= time and (d.back_s is None or time < d.back_s)]
-        if len(set().union(*away)) == count:
-            raise agents.error("departures", f"no agent is left at {time:g} s. Keep at least one.")
+        leaving = table.require("agents", values.agent_numbers(count))
+        at_s = table.require("at", values.seconds)
+        back_s = table.get("back", values.seconds)
+        if back_s is not None and back_s <= at_s:
+            raise table.error("back", f"this must be after the departure at {at_s:g} s.")
+        departures.append(Departure(leaving, at_s, back_s))
+
+    # The fleet shrinks only at a departure, so those are the only times to check.
+    for time_s in {departure.at_s for departure in departures}:
+        if len(_away_at(time_s, departures)) == count:
+            raise agents.error("departures", f"no agent is left at {time_s:g} s. Keep at least one.")
     return departures
+
+
+def _away_at(time_s: float, departures: list[Departure]) -> set[int]:
+    away: set[int] = set()
+    for departure in departures:
+        is_back = departure.back_s is not None and departure.back_s <= time_s
+        if departure.at_s <= time_s and not is_back:
+            away.update(departure.agents)
+    return away

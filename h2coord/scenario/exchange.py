@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.laws.base import Feature, Law
 from h2coord.scenario import values
@@ -13,18 +14,21 @@ from h2coord.scenario.table import Table
 @dataclass(frozen=True)
 class Reporting:
     acknowledge: bool
+    """Always true with a trigger."""
     trigger: float | None
     aggregator: Plugin | None
 
 
 def read_law(exchange: Table) -> str | Plugin:
-    given = exchange.raw("law")
-    if given is not None and (not isinstance(given, str) or ":" in given):
+    """Returns the name of a built-in law, or the user's own law."""
+    law = exchange.raw("law")
+    is_built_in = law is None or (isinstance(law, str) and ":" not in law)
+    if not is_built_in:
         return read_plugin(exchange, "law", ("control", "control_all"), "parameters")
     try:
         return exchange.get("law", values.choice(*LAWS), DEFAULT_LAW)
-    except ValueError as error:
-        raise type(error)(f'{error} For your own law, write "module:Class".') from None
+    except ScenarioError as error:
+        raise ScenarioError(f'{error} For your own law, write "module:Class".') from None
 
 
 def implementation_of(law: str | Plugin) -> Law:
@@ -32,20 +36,24 @@ def implementation_of(law: str | Plugin) -> Law:
 
 
 def read_reporting(exchange: Table) -> Reporting:
-    acknowledge, trigger = exchange.get("acknowledge", values.flag), exchange.get("trigger", values.non_negative)
-    if trigger is not None and acknowledge is False:
-        raise exchange.error(
-            "acknowledge", "with exchange.trigger, each silence would break the constraint. Remove this."
-        )
+    acknowledge = exchange.get("acknowledge", values.flag)
+    trigger = exchange.get("trigger", values.non_negative)
+    if trigger is not None:
+        if acknowledge is False:
+            raise exchange.error(
+                "acknowledge", "with exchange.trigger, each silence would break the constraint. Remove this."
+            )
+        acknowledge = True
+
     aggregator = None
     if "aggregator" in exchange:
         aggregator = read_plugin(exchange, "aggregator", ("combine",), "aggregator_parameters")
-    return Reporting(bool(acknowledge) or trigger is not None, trigger, aggregator)
+    return Reporting(bool(acknowledge), trigger, aggregator)
 
 
 def check_features(law: Law, exchange: Table, agents: Agents, *, kinds: int, reporting: Reporting) -> None:
-    """Refuse a scenario that asks for something in which its law takes no part."""
-    asked = {
+    """Refuse a scenario that has a feature which its law lacks."""
+    is_used = {
         Feature.KINDS: kinds > 1,
         Feature.PENALTY: "penalty" in exchange,
         Feature.ZERO_ORDER_HOLD: exchange.resolved["hold"] == "zoh",
@@ -56,17 +64,17 @@ def check_features(law: Law, exchange: Table, agents: Agents, *, kinds: int, rep
         Feature.EXTERNAL_AGENTS: bool(agents.external),
         Feature.OWN_AGGREGATOR: reporting.aggregator is not None,
     }
-    for feature, is_asked in asked.items():
-        if is_asked and feature not in law.features:
+    for feature in is_used:
+        if is_used[feature] and feature not in law.features:
             raise exchange.error("law", f"there is no {law.title} for {feature.value}. {law.alternative}")
 
 
 def check_mixed(exchange: Table, agents: Table, hold: str, cause: str) -> None:
-    """Refuse what the law for several kinds or a penalty cannot make right."""
+    """Refuse what the theory of several kinds or a penalty does not cover. `cause` names which of the two applies."""
     if hold == "zoh":
         raise exchange.error("hold", f'the law for {cause} is derived for the optimal hold. Set "optimal".')
-    leaving = f"the law for {cause} depends on who is present, so no agent can leave."
+    cannot_leave = f"the law for {cause} depends on who is present, so no agent can leave."
     if "departures" in agents:
-        raise agents.error("departures", f"{leaving} Cut its links with network.partitions instead.")
+        raise agents.error("departures", f"{cannot_leave} Cut its links with network.partitions instead.")
     if agents.resolved["on_lost"] == "continue":
-        raise agents.error("on_lost", f'{leaving} Set "abort".')
+        raise agents.error("on_lost", f'{cannot_leave} Set "abort".')

@@ -1,11 +1,13 @@
-"""The kinds of agent: those of [[kinds]], or the one that [plant] or [platoon] describes."""
+"""The kinds of agent: those of [[kinds]], or the only one, which [plant] or [platoon] describes.
+
+Either way the result is a list of `Kind`, so the code that follows need not know which form was used. Agents are
+numbered through the kinds in order.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
@@ -38,6 +40,7 @@ class Kind:
 
 @contextmanager
 def blaming(key: str) -> Iterator[None]:
+    """Turn a broken assumption of the theory into a refusal that names this key."""
     try:
         yield
     except AssumptionError as error:
@@ -45,67 +48,86 @@ def blaming(key: str) -> Iterator[None]:
 
 
 def only_kind(key: str, section: PlantSection, members: MemberReader, default_count: int | None) -> Kind:
+    """Returns the kind of a scenario with no [[kinds]]. Its members are described in [agents]."""
     count, weights = members.count_and_weights(default_count)
     plant = section.under_feedback(section.physical)
-    _check_size(members.table, count * (plant.n + plant.m))
-    return Kind(None, key, section, plant, slice(0, count), weights, members.x0(count, plant.n))
+    _check_fleet_size(members.table, count * (plant.n + plant.m))
+    x0 = members.x0(count, plant.n)
+    return Kind(None, key, section, plant, slice(0, count), weights, x0)
 
 
 def read_kinds(root: Table, agents: Table, folder: Path, notes: list[str]) -> list[Kind]:
     for table, key in ((root, "plant"), (root, "platoon"), (agents, "weights"), (agents, "x0")):
         if key in table:
             raise table.error(key, "with [[kinds]], each kind has its own. Move it there, or remove it.")
-    tables, kinds, first = root.tables("kinds", KIND_KEYS), list[Kind](), 0
+    tables = root.tables("kinds", KIND_KEYS)
     if not 0 < len(tables) <= limits.KINDS:
         raise root.error("kinds", f"give from 1 to {limits.KINDS} kinds.")
-    for number, table in enumerate(tables):
-        name, members = table.get("name", values.text, f"kind {number}"), MemberReader(table, folder, notes)
-        if any(name == kind.name for kind in kinds):
-            raise table.error("name", "another kind has this name. Give each its own.")
-        with blaming(key := table.name("plant")):
-            section = read_plant(plant_table(table), folder)
-        plant, (count, weights) = section.under_feedback(section.physical), members.count_and_weights(None)
-        if kinds and plant.m != kinds[0].plant.m:
-            raise ScenarioError(
-                f"{key}: it has {plant.m} input(s), and {kinds[0].name} has {kinds[0].plant.m}. The constraint adds "
-                "them up, so give every kind the same number."
-            )
-        states = plant.n + sum(kind.plant.n for kind in kinds)
-        if states > limits.STATES or first + count > limits.AGENTS:
-            raise table.error(
-                "count", f"the limits for all kinds are {limits.STATES} states and {limits.AGENTS:,} agents."
-            )
-        _check_size(table, (first + count) * (states + plant.m))
-        own = members.x0(count, plant.n), members.noise(count), members.limits(count, plant.m)
-        kinds.append(Kind(name, key, section, plant, slice(first, first + count), weights, *own))
-        notes += [f"{name}: {note}" for note in section.notes]
-        first += count
-    if agents.get("count", values.whole(1, limits.AGENTS), first) != first:
+
+    kinds: list[Kind] = []
+    for table in tables:
+        kind = _read_kind(MemberReader(table, folder, notes), kinds)
+        kinds.append(kind)
+        notes.extend(f"{kind.name}: {note}" for note in kind.section.notes)
+
+    count = kinds[-1].agents.stop
+    if agents.get("count", values.whole(1, limits.AGENTS), count) != count:
         raise agents.error(
-            "count", f"the kinds have {first:,} agents. Remove this key, and set kinds.0.count and so on."
+            "count", f"the kinds have {count:,} agents. Remove this key, and set kinds.0.count and so on."
         )
     return kinds
 
 
+def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
+    """Read one entry of [[kinds]], and check it against the earlier ones."""
+    table = members.table
+    name = table.get("name", values.text, f"kind {len(earlier)}")
+    if any(name == kind.name for kind in earlier):
+        raise table.error("name", "another kind has this name. Give each its own.")
+
+    key = table.name("plant")
+    with blaming(key):
+        section = read_plant(plant_table(table), members.folder)
+    plant = section.under_feedback(section.physical)
+    count, weights = members.count_and_weights(None)
+    if earlier and plant.m != earlier[0].plant.m:
+        raise ScenarioError(
+            f"{key}: it has {plant.m} input(s), and {earlier[0].name} has {earlier[0].plant.m}. The constraint adds "
+            "them up, so give every kind the same number."
+        )
+
+    start = sum(kind.count for kind in earlier)
+    stop = start + count
+    all_states = plant.n + sum(kind.plant.n for kind in earlier)
+    if all_states > limits.STATES or stop > limits.AGENTS:
+        raise table.error("count", f"the limits for all kinds are {limits.STATES} states and {limits.AGENTS:,} agents.")
+    _check_fleet_size(table, stop * (all_states + plant.m))
+
+    return Kind(
+        name=name,
+        key=key,
+        section=section,
+        plant=plant,
+        agents=slice(start, stop),
+        weights=weights,
+        x0=members.x0(count, plant.n),
+        noise=members.noise(count),
+        limits=members.limits(count, plant.m),
+    )
+
+
 def plant_table(owner: Table) -> Table:
-    """A state-space object may stand for the whole table."""
-    if hasattr(given := owner.raw("plant"), "dt"):
-        table = Table(owner.name("plant"), {"system": given}, SECTIONS["plant"])
-        owner.resolved["plant"] = table.resolved
-        return table
-    return owner.table("plant", SECTIONS["plant"])
+    """Returns the `plant` table of the root or of a kind. A state-space object may stand for the whole table."""
+    plant = owner.raw("plant")
+    if not hasattr(plant, "dt"):
+        return owner.table("plant", SECTIONS["plant"])
+    table = Table(owner.name("plant"), {"system": plant}, SECTIONS["plant"])
+    owner.resolved["plant"] = table.resolved
+    return table
 
 
-def _check_size(table: Table, values: int) -> None:
-    if values > limits.AGENT_STATES:
+def _check_fleet_size(table: Table, size: int) -> None:
+    if size > limits.AGENT_STATES:
         raise table.error(
             "count", f"agents × (states + inputs) is over the limit of {limits.AGENT_STATES:,}. Use fewer."
         )
-
-
-def for_all(kinds: list[Kind], own: list[Matrix | float | None], default: Matrix | float) -> Matrix:
-    """The kinds' values side by side, with an entry for each agent."""
-    filled = (default if value is None else value for value in own)
-    return np.concatenate(
-        [np.broadcast_to(v, (kind.count, *np.shape(default))) for kind, v in zip(kinds, filled, strict=True)]
-    )

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def shared_design(scenario: "Scenario") -> LawDesign:
-    """The plants, the weights, the timing and the local gains, before the law adds anything of its own."""
+    """Returns the plants, the weights, the timing and the local gains, before the law adds anything of its own."""
     timing = scenario.timing
     fleet = scenario.fleet
     states = consecutive_slices([kind.plant.n for kind in scenario.kinds])

@@ -1,4 +1,4 @@
-"""Bounds far above real use. Each is checked before the memory or the time is spent."""
+"""The largest sizes accepted. They are far above real use, and each is checked before the memory or time is spent."""
 
 AGENTS = 10**7
 STATES = 1000  # also inputs and disturbances

@@ -16,6 +16,7 @@ Overrides = Mapping[str, Any] | None
 
 
 def find_source(scenario: ScenarioLike) -> Source:
+    """Returns the unchecked document. A name is tried as a file, then as a result's folder, then as an example."""
     if isinstance(scenario, Scenario):
         return scenario.source
     if isinstance(scenario, Mapping):
@@ -48,7 +49,8 @@ def load(scenario: ScenarioLike, overrides: Overrides = None) -> Scenario:
     """
     if isinstance(scenario, Scenario) and not overrides:
         return scenario
-    return parse_scenario(find_source(scenario).overridden(overrides or {}))
+    source = find_source(scenario).overridden(overrides or {})
+    return parse_scenario(source)
 
 
 def design(scenario: ScenarioLike, overrides: Overrides = None) -> Design:

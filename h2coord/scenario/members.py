@@ -1,4 +1,7 @@
-"""What each agent has of its own: its weight, start, noise and limits. From [agents], or from one of [[kinds]]."""
+"""The values that may differ from agent to agent: weight, initial state, noise and limits.
+
+The same keys serve [agents] and each entry of [[kinds]]. All but `x0` may name a column of a file.
+"""
 
 import re
 from collections.abc import Mapping
@@ -14,105 +17,151 @@ from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.table import BadValue, Table, shown
 from h2coord.theory.plant import Matrix
 
-_EACH = "one for each agent"
+_PER_AGENT = "one for each agent"
+_BOUNDS = ("low", "high")
+
+
+def no_limits(inputs: int) -> Matrix:
+    """Returns one agent's limits if it has none, indexed by low or high, and input."""
+    return np.tile([[-np.inf], [np.inf]], inputs)
 
 
 @dataclass(frozen=True)
 class MemberReader:
     table: Table
+    """[agents], or one entry of [[kinds]]."""
     folder: Path
     notes: list[str]
+    """How each file was read is added to these."""
 
     def count_and_weights(self, default_count: int | None) -> tuple[int, Matrix]:
+        """Either key may be left out. The weights are then equal, or the count is the number of weights."""
         table = self.table
         count = table.get("count", values.whole(1, limits.AGENTS), default_count)
-        weights = self._given(table, "weights", count)
+        weights = self._numbers_or_column(table, "weights", count)
         if count is None:
             if weights is None:
                 raise table.error("count", "this key is missing. Say how many agents there are, as count = 8.")
-            table.resolved["count"] = count = weights.size
-        why = f"{_EACH} in {table.name('count')}"
-        return count, np.ones(count) if weights is None else table.require(
-            "weights", lambda _: vector(weights, count, why)
-        )
-
-    def _given(self, table: Table, key: str, count: int | None) -> Matrix | None:
-        """Numbers, or a column of a file."""
-        if isinstance(given := table.raw(key), str) and re.search(r"\.(csv|tsv|txt|npz|mat|json)$", given, re.I):
-            raise table.error(key, f'to read a file, write {{ file = {shown(given)}, column = "HEADING" }}.')
-        if not isinstance(given, Mapping):
-            return table.get(key, array)
-        return self._column(table.table(key, FILE_KEYS), "column", table.name(key), count)
-
-    def _column(self, options: Table, key: str, name: str, count: int | None, most: int = 1) -> Matrix:
-        found = read_numbers(options, self.folder, key)
-        rows, columns = found.values.shape
-        if columns not in (1, most):
-            raise options.error("file", f"that gives {found.origin}. Choose one with `{key}`, by heading or from 1.")
-        if count not in (None, rows):
-            raise options.error("file", f"it has {rows:,} rows for {count:,} agents. Give {_EACH}.")
-        span = f"{found.values.min():.6g} to {found.values.max():.6g}"
-        self.notes.append(f"Read {name} from {found.origin}: {rows:,} rows, from {span}.{found.remarks}")
-        return found.values[:, 0] if columns == 1 else found.values
+            count = weights.size
+            table.resolved["count"] = count
+        if weights is None:
+            return count, np.ones(count)
+        why = f"{_PER_AGENT} in {table.name('count')}"
+        return count, table.require("weights", lambda _: vector(weights, count, why))
 
     def x0(self, count: int, states: int) -> Matrix | None:
+        """Returns a row for each agent, or None if the key is absent."""
+
         def parse(value: Any) -> Matrix:
             x0 = array(value)
             if x0.shape == (count, states) or (states == 1 and x0.shape == (count,)):
                 return x0.reshape(count, states)
-            if x0.size == states or not x0.any():
-                return np.tile(x0.ravel() if x0.any() else np.zeros(states), (count, 1))
+            if not x0.any():
+                return np.zeros((count, states))
+            if x0.size == states:
+                return np.tile(x0.ravel(), (count, 1))
             raise BadValue(f"this must have {count} rows of {states}, one for each agent, or be one state for all.")
 
         return self.table.get("x0", parse)
 
     def noise(self, count: int) -> Matrix | float | None:
-        given = self.table.raw("noise")
-        if not (isinstance(given, Mapping | list | tuple) or np.ndim(given)):
+        """Returns one scale for all agents, or a scale for each, or None if the key is absent."""
+        noise = self.table.raw("noise")
+        is_per_agent = isinstance(noise, Mapping | list | tuple) or np.ndim(noise) > 0
+        if not is_per_agent:
             return self.table.get("noise", values.non_negative)
-        scales = self._given(self.table, "noise", count)
+        numbers = self._numbers_or_column(self.table, "noise", count)
 
         def parse(_: Any) -> Matrix:
-            if (found := vector(scales, count, f"{_EACH}, or give one number for all")).min() < 0:
-                raise BadValue(f"agent {found.argmin()}'s is negative. Give 0 or more.")
-            return found
+            scales = vector(numbers, count, f"{_PER_AGENT}, or give one number for all")
+            if scales.min() < 0:
+                raise BadValue(f"agent {scales.argmin()}'s is negative. Give 0 or more.")
+            return scales
 
         return self.table.require("noise", parse)
 
     def limits(self, count: int, inputs: int) -> Matrix | None:
-        """Indexed by agent, low or high, and input. A missing one is infinite."""
+        """Returns the limits, indexed by agent, low or high, and input. A bound that is left out is infinite."""
         if "limits" not in self.table:
             return None
-        table, bounds = self.table.table("limits", "low high file variable decimal"), {}
-        for key in ("low", "high"):
-            if "file" in table and isinstance(table.raw(key), str | list) and not _is_numbers(table.raw(key)):
-                bounds[key] = self._column(table, key, table.name(key), count, inputs)
-            elif (given := self._given(table, key, count)) is not None:
-                bounds[key] = given
-        if "file" in table and "file" not in table.resolved:
-            fix = 'name its columns by their headings, as in high = "max", or write high = { file = …, column = 4 }.'
-            raise table.error("file", f"a number here is a limit, so {fix}")
+        table = self.table.table("limits", "low high file variable decimal")
+        bounds = self._read_bounds(table, count, inputs)
         if not bounds:
             raise self.table.error("limits", "give low, high or both, as in { low = -1, high = 1 }.")
+
+        # The stored scenario holds the numbers themselves, so it needs no other file.
         table.resolved.clear()
-        found = np.tile([[-np.inf], [np.inf]], (count, 1, inputs))
-        for key, given in bounds.items():
-            table.resolved[key] = given if given.ndim else given.item()
-            if given.shape == (count,) == (inputs,) and inputs > 1:
-                raise table.error(key, f"it may be by agent or by input. Give {count} rows of {inputs}.")
-            if given.shape not in ((), (count,), (inputs,), (count, inputs), (1, inputs)):
-                raise table.error(
-                    key, f"give one number, {_EACH} ({count}), one for each input, or a row for each agent."
-                )
-            found[:, ("low", "high").index(key)] = given[:, None] if given.shape == (count,) else given
-        if (crossed := (found[:, 0] > found[:, 1]).any(axis=1)).any():
-            raise self.table.error("limits", f"agent {crossed.argmax()}'s low is above its high. Swap them.")
-        return found
+        fleet_limits = np.tile(no_limits(inputs), (count, 1, 1))
+        for key, bound in bounds.items():
+            table.resolved[key] = bound if bound.ndim else bound.item()
+            _check_bound_shape(table, key, bound.shape, count, inputs)
+            is_per_agent = bound.shape == (count,)
+            fleet_limits[:, _BOUNDS.index(key)] = bound[:, None] if is_per_agent else bound
+
+        is_crossed = (fleet_limits[:, 0] > fleet_limits[:, 1]).any(axis=1)
+        if is_crossed.any():
+            raise self.table.error("limits", f"agent {is_crossed.argmax()}'s low is above its high. Swap them.")
+        return fleet_limits
+
+    def _read_bounds(self, table: Table, count: int, inputs: int) -> dict[str, Matrix]:
+        """Returns those of `low` and `high` that are there. Beside a `file`, either may name that file's columns."""
+        bounds = {}
+        for key in _BOUNDS:
+            bound: Matrix | None
+            if "file" in table and _is_heading(table.raw(key)):
+                bound = self._read_column(table, key, table.name(key), count, full_width=inputs)
+            else:
+                bound = self._numbers_or_column(table, key, count)
+            if bound is not None:
+                bounds[key] = bound
+
+        is_file_unused = "file" in table and "file" not in table.resolved
+        if is_file_unused:
+            fix = 'name its columns by their headings, as in high = "max", or write high = { file = …, column = 4 }.'
+            raise table.error("file", f"a number here is a limit, so {fix}")
+        return bounds
+
+    def _numbers_or_column(self, table: Table, key: str, count: int | None) -> Matrix | None:
+        """Returns the numbers under this key, or the column of a file that it names, or None if it is absent."""
+        value = table.raw(key)
+        if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|npz|mat|json)$", value, re.I):
+            raise table.error(key, f'to read a file, write {{ file = {shown(value)}, column = "HEADING" }}.')
+        if not isinstance(value, Mapping):
+            return table.get(key, array)
+        return self._read_column(table.table(key, FILE_KEYS), "column", table.name(key), count)
+
+    def _read_column(self, table: Table, column_key: str, name: str, count: int | None, full_width: int = 1) -> Matrix:
+        """Read a row for each agent from the table's `file`, with one column or `full_width` of them.
+
+        `column_key` is the key that chooses the columns, and `name` is what the note calls the numbers.
+        """
+        numbers = read_numbers(table, self.folder, column_key)
+        rows, columns = numbers.values.shape
+        if columns not in (1, full_width):
+            raise table.error(
+                "file", f"that gives {numbers.origin}. Choose one with `{column_key}`, by heading or from 1."
+            )
+        if count not in (None, rows):
+            raise table.error("file", f"it has {rows:,} rows for {count:,} agents. Give {_PER_AGENT}.")
+
+        span = f"{numbers.values.min():.6g} to {numbers.values.max():.6g}"
+        self.notes.append(f"Read {name} from {numbers.origin}: {rows:,} rows, from {span}.{numbers.remarks}")
+        return numbers.values[:, 0] if columns == 1 else numbers.values
 
 
-def _is_numbers(value: Any) -> bool:
+def _check_bound_shape(table: Table, key: str, shape: tuple[int, ...], count: int, inputs: int) -> None:
+    if shape == (count,) and count == inputs and inputs > 1:
+        raise table.error(key, f"it may be by agent or by input. Give {count} rows of {inputs}.")
+    if shape not in ((), (count,), (inputs,), (count, inputs), (1, inputs)):
+        raise table.error(key, f"give one number, {_PER_AGENT} ({count}), one for each input, or a row for each agent.")
+
+
+def _is_heading(value: Any) -> bool:
+    """Whether this is text or a list that cannot be read as numbers, and so must name columns."""
+    if not isinstance(value, str | list):
+        return False
     try:
         array(value)
     except BadValue:
-        return False
-    return True
+        return True
+    return False

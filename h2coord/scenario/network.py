@@ -1,4 +1,9 @@
-"""The [network] table, as rules for the shim with their times in ticks."""
+"""The [network] table, as rules for the shim with their times in ticks.
+
+Each direction gets a list of rules, in this order: the settings for all its links, the overrides for some agents,
+the changes sorted by time, the outages, and the partitions. The scenario keeps its `LinkReader`, so that the
+settings of a later call to `impair` are read in just the same way.
+"""
 
 import math
 import re
@@ -20,12 +25,15 @@ from h2coord.scenario.table import LINK_KEYS, BadValue, Table, parse_argument
 from h2coord.theory.plant import Matrix
 
 DIRECTIONS = ("uplink", "downlink")
-_BIT_RATES = {
-    unit: factor
-    for prefix, factor in (("", "1"), ("k", "1e3"), ("m", "1e6"))
-    for unit in (f"{prefix}bit/s", f"{prefix}bps")
+_BITS_PER_DOUBLE = 64
+_LARGEST_COUNT = 10**6
+_RATE_UNITS = {
+    **dict.fromkeys(["bit/s", "bps", "hz", "/s"], "1"),
+    **dict.fromkeys(["kbit/s", "kbps"], "1e3"),
+    **dict.fromkeys(["mbit/s", "mbps"], "1e6"),
 }
-_WITHOUT_ZERO = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS)
+# These settings have no natural zero, so `false` switches them off.
+_SWITCHED_OFF_BY_FALSE = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS)
 
 
 @dataclass(frozen=True)
@@ -42,95 +50,112 @@ class LinkReader:
     """By direction, settings such as `shared` on a link with no fault. They matter once a run is steered."""
 
     def message_bits(self, direction: str) -> int:
-        return 64 * len(self.payloads[direction])
+        return _BITS_PER_DOUBLE * len(self.payloads[direction])
 
     def read_network(self, network: Table) -> dict[str, list[Rule]]:
-        rules = {
-            name: self._direction(name, network.table(name, f"{LINK_KEYS} overrides changes outages"))
-            for name in DIRECTIONS
-        }
+        """Returns the rules for each direction."""
+        rules = {}
+        for direction in DIRECTIONS:
+            link = network.table(direction, f"{LINK_KEYS} overrides changes outages")
+            rules[direction] = self._read_direction(link, direction)
+
         for table in network.tables("partitions", "agents start end"):
-            table.require("agents", values.agent_numbers(self.count))
-            partition = self._cut(table, "partition")
-            for name in DIRECTIONS:
-                rules[name].append(partition)
+            table.require("agents", values.agent_numbers(self.count))  # Only an outage may leave them out.
+            partition = self._read_cut(table, "partition")
+            for direction in DIRECTIONS:
+                rules[direction].append(partition)
         return rules
 
-    def _direction(self, name: str, link: Table) -> list[Rule]:
-        everyone, some = self.settings(link, name), values.agent_numbers(self.count)
-        rules = [
-            Rule(agents=table.require("agents", some), settings=self.settings(table, name))
-            for table in link.tables("overrides", f"agents {LINK_KEYS}")
-        ]
-        changes = [
-            Rule(
-                start=table.require("at", values.seconds) / self.tick_s,
-                agents=table.get("agents", some),
-                settings=self.settings(table, name),
-            )
-            for table in link.tables("changes", f"at agents {LINK_KEYS}")
-        ]
-        rules += sorted(changes, key=lambda rule: rule.start)
-        rules += [self._cut(table, "outage") for table in link.tables("outages", "agents start end")]
-        # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
-        if not everyone:
-            return rules
-        if not (switched_on(everyone) or rules):
-            self.dormant[name] = [Rule(everyone)]
-            return []
-        return [Rule(everyone), *rules]
+    def _read_direction(self, link: Table, direction: str) -> list[Rule]:
+        common_settings = self.settings(link, direction)
+        rules = self._read_overrides(link, direction)
+        rules += self._read_changes(link, direction)
+        rules += [self._read_cut(table, "outage") for table in link.tables("outages", "agents start end")]
 
-    def _cut(self, table: Table, cause: str) -> Rule:
-        start_s, end_s = table.require("start", values.seconds), table.get("end", values.seconds)
-        if end_s is not None and end_s <= start_s:
+        # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
+        if not common_settings:
+            return rules
+        if not switched_on(common_settings) and not rules:
+            self.dormant[direction] = [Rule(common_settings)]
+            return []
+        return [Rule(common_settings), *rules]
+
+    def _read_overrides(self, link: Table, direction: str) -> list[Rule]:
+        overrides = []
+        for table in link.tables("overrides", f"agents {LINK_KEYS}"):
+            agents = table.require("agents", values.agent_numbers(self.count))
+            overrides.append(Rule(self.settings(table, direction), agents))
+        return overrides
+
+    def _read_changes(self, link: Table, direction: str) -> list[Rule]:
+        changes = []
+        for table in link.tables("changes", f"at agents {LINK_KEYS}"):
+            start = table.require("at", values.seconds) / self.tick_s
+            agents = table.get("agents", values.agent_numbers(self.count))
+            changes.append(Rule(self.settings(table, direction), agents, start))
+        return sorted(changes, key=lambda rule: rule.start)
+
+    def _read_cut(self, table: Table, cause: str) -> Rule:
+        """Read an outage or a partition. `cause` says which."""
+        start_s = table.require("start", values.seconds)
+        end_s = table.get("end", values.seconds)
+        if end_s is None:
+            end_s = math.inf
+        if end_s <= start_s:
             raise table.error("end", f"this must be after the start, {start_s:g} s. Leave it out for no end.")
-        agents, stop = table.get("agents", values.agent_numbers(self.count)), math.inf if end_s is None else end_s
-        return Rule({Outage.key: cause}, agents, start_s / self.tick_s, stop / self.tick_s)
+        agents = table.get("agents", values.agent_numbers(self.count))
+        return Rule({Outage.key: cause}, agents, start_s / self.tick_s, end_s / self.tick_s)
 
     def settings(self, table: Table, direction: str) -> dict[str, Any]:
-        """The settings that this table gives. `false` switches off a setting that has no natural zero."""
-        switched_off = [key for key, unit in UNITS.items() if unit in _WITHOUT_ZERO and table.raw(key) is False]
+        """Returns the link settings that this table gives, with None for one that `false` switches off."""
+        switched_off = [
+            key for key, unit in UNITS.items() if unit in _SWITCHED_OFF_BY_FALSE and table.raw(key) is False
+        ]
         table.resolved |= dict.fromkeys(switched_off, False)
-        settings = {
-            key: None if key in switched_off else self._read(table, key, direction) for key in UNITS if key in table
-        }
-        return settings | {"shared": table.require("shared", values.flag)} if "shared" in table else settings
 
-    def _read(self, table: Table, key: str, direction: str) -> object:
+        settings: dict[str, Any] = {}
+        for key in UNITS:
+            if key in switched_off:
+                settings[key] = None
+            elif key in table:
+                settings[key] = self._read_setting(table, key, direction)
+        if "shared" in table:
+            settings["shared"] = table.require("shared", values.flag)
+        return settings
+
+    def _read_setting(self, table: Table, key: str, direction: str) -> object:
         match UNITS[key]:
             case Unit.PROBABILITY:
                 return table.require(key, values.probability)
             case Unit.TIME:
                 return table.require(key, values.positive_seconds) / self.tick_s
             case Unit.COUNT:
-                return table.require(key, values.whole(0, 10**6))
+                return table.require(key, values.whole(0, _LARGEST_COUNT))
             case Unit.RATE:
-                return table.require(key, partial(self._rate, direction)) * self.tick_s
+                return table.require(key, partial(self._parse_rate, direction)) * self.tick_s
             case Unit.STEPS:
-                return table.require(key, partial(self._steps, direction))
+                return table.require(key, partial(self._parse_steps, direction))
             case Unit.LATENCY:
                 return read_latency(table, self.tick_s, self.folder, self.notes)
             case Unit.BURST:
                 return _read_burst(table.table(key, "enter leave loss_bad loss_good"))
 
-    def _rate(self, direction: str, value: Any) -> float:
-        """In messages a second."""
+    def _parse_rate(self, direction: str, value: Any) -> float:
+        """Returns the rate in messages a second."""
         example = 'messages a second, such as 10, or a bit rate, such as "9.6 kbit/s"'
-        rate = values.positive(
-            value, lambda given: values.quantity(given, _BIT_RATES | {"hz": "1", "/s": "1"}, example)
-        )
+        rate = values.positive(value, partial(values.quantity, units=_RATE_UNITS, example=example))
         return rate / self.message_bits(direction) if is_bit_rate(value) else rate
 
-    def _steps(self, direction: str, value: Any) -> Matrix:
-        """A step for each double in a message."""
+    def _parse_steps(self, direction: str, value: Any) -> Matrix:
+        """Returns a quantisation step for each double in a message."""
         payload = self.payloads[direction]
-        if array(value).size > 1 and (payload < 0).any():
+        numbers = array(value)
+        if numbers.size == 1:
+            steps = np.full(self.states, numbers.item())
+        elif (payload < 0).any():
             raise BadValue("this law's messages hold more than states, so give one step for all.")
-        steps = (
-            np.full(self.states, array(value).item())
-            if array(value).size == 1
-            else vector(value, self.states, "one step, or one for each state")
-        )
+        else:
+            steps = vector(numbers, self.states, "one step, or one for each state")
         if not (steps >= 1 / values.LARGEST).all():
             raise BadValue("a step must be above zero. Write false for no quantisation.")
         return steps[payload]
@@ -141,11 +166,14 @@ def is_bit_rate(rate: object) -> bool:
 
 
 def read_links(direction: str, agents: object, count: int) -> tuple[tuple[str, ...], list[int] | None]:
-    """The directions and the agents that a call to `impair`, `cut` or `heal` names. None is all agents."""
-    chosen = parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
-    listed = list(agents) if isinstance(agents, Iterable) and not isinstance(agents, str) else agents
-    some = None if agents is None else parse_argument("agents", listed, values.agent_numbers(count))
-    return DIRECTIONS if chosen == "both" else (chosen,), some
+    """Returns the directions and the agents that a call to `impair`, `cut` or `heal` names. None is all agents."""
+    direction = parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
+    directions = DIRECTIONS if direction == "both" else (direction,)
+    if agents is None:
+        return directions, None
+    if isinstance(agents, Iterable) and not isinstance(agents, str):
+        agents = list(agents)
+    return directions, parse_argument("agents", agents, values.agent_numbers(count))
 
 
 def _read_burst(table: Table) -> dict[str, float]:

@@ -10,8 +10,9 @@ from h2coord.netsim.impairments import BitRate
 from h2coord.scenario.network import DIRECTIONS, LinkReader, is_bit_rate
 from h2coord.scenario.table import Table
 
+# A relay cannot know how many clients will come, so its rules may name any number below this.
 CLIENT_NUMBERS = 100_000
-_SENSELESS = {
+_REFUSED_KEYS = {
     "quantize": "a relay does not look into a message, so it cannot round its numbers. Remove this key.",
     "shared": "a relay's clients share no rounds. Remove this key. To cut all links at once, use `outages`.",
 }
@@ -21,14 +22,16 @@ _SENSELESS = {
 class OpaqueLinkReader(LinkReader):
     @classmethod
     def at(cls, folder: Path) -> Self:
+        """Returns a reader for which a tick is a second, and a trace's path is relative to this folder."""
         payloads = dict.fromkeys(DIRECTIONS, np.zeros(1, np.intp))
         return cls(count=CLIENT_NUMBERS, states=1, payloads=payloads, tick_s=1.0, folder=folder)
 
     def settings(self, table: Table, direction: str = "uplink") -> dict[str, Any]:
-        for key, fix in _SENSELESS.items():
+        for key, fix in _REFUSED_KEYS.items():
             if table.raw(key) not in (None, False):
                 raise table.error(key, fix)
         settings = super().settings(table, direction)
         if is_bit_rate(table.raw("rate")):
+            # That gave messages a second. A relay's messages differ in size, so go back to bits.
             settings["rate"] = BitRate(settings["rate"] * self.message_bits(direction))
         return settings

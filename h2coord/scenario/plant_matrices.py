@@ -1,4 +1,9 @@
-"""Each of a plant's matrices, from the [plant] table itself or from the variable that stands for it."""
+"""Find each of a plant's matrices, in the [plant] table itself or in a file or a state-space object.
+
+A *role* is a matrix's place in the plant, such as Bu. A *variable* is a named value in the file or the object. The
+user may write a role's numbers, or name its variable, or leave the role out. A role that is left out is filled from
+a variable with one of the usual names, if there is one (see `files/roles.py`). `notes` reports each such choice.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,15 +21,17 @@ from h2coord.scenario.matrices import array, matrix
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
-ROLES = ("E", "A", "Bw", "Bu", "Cz", "Dzu", "Q", "R", "N", "F_bar", "Cy", "V")
-# What a matrix's rows count, and what its columns do.
-_AXES = {
-    **dict.fromkeys(("E", "A", "Q"), ("states", "states")),
-    **dict.fromkeys(("Bu", "N"), ("states", "inputs")),
+# For each role, what its rows count and what its columns count.
+_ROLES = {
+    "E": ("states", "states"),
+    "A": ("states", "states"),
     "Bw": ("states", "disturbances"),
+    "Bu": ("states", "inputs"),
     "Cz": ("outputs", "states"),
     "Dzu": ("outputs", "inputs"),
+    "Q": ("states", "states"),
     "R": ("inputs", "inputs"),
+    "N": ("states", "inputs"),
     "F_bar": ("inputs", "states"),
     "Cy": ("readings", "states"),
     "V": ("readings", "readings"),
@@ -32,110 +39,176 @@ _AXES = {
 
 
 class PlantMatrices:
+    """`role in matrices` says whether a matrix is available, and `get` reads it."""
+
     def __init__(self, table: Table, folder: Path) -> None:
         self._table = table
         self._source_key = "file" if "file" in table else "system"
+        self._has_source = self._source_key in table
         self.source = Path(str(table.raw("file"))).name if "file" in table else "the state-space model"
-        self._given = {role: _variable_name(table.raw(role)) for role in ROLES if role in table}
+        """What a message calls the file or the object."""
+        self._user_roles = {role: _variable_name(table.raw(role)) for role in _ROLES if role in table}
+        """The roles in the table. Each has the variable that the user named, or None if they wrote numbers."""
+        self._variables: Mapping[str, Any] = {}
+        """Every variable that the user may name."""
         self.model: Mapping[str, Any] = {}
-        """The variables among which those that the user did not name are looked for."""
-        self.variables: Mapping[str, Any] = {}
+        """The variables that may fill a role which the user left out."""
         self._model_name = ""
+
         if "file" in table:
             self._open_file(folder)
         elif "system" in table:
             with self._blaming("system"):
-                self.variables = self.model = system_variables(table.raw("system"))
-        self.taken = {role: name for role, name in self._given.items() if name}
-        for role, name in self.taken.items():
-            if self._source_key not in table:
+                self.model = system_variables(table.raw("system"))
+            self._variables = self.model
+
+        self.variable_of = {role: name for role, name in self._user_roles.items() if name}
+        """The name of the variable for each role that has one, whoever chose it."""
+        for role, name in self.variable_of.items():
+            if not self._has_source:
                 raise table.error(role, "this is no matrix. To name a variable, give plant.file too.")
             with self._blaming(role):
-                look_up(self.variables, name)
-        self.taken |= dynamics_roles(self.model, self._given, own_E=bool(self._model_name))
+                look_up(self._variables, name)
+        self.variable_of |= dynamics_roles(self.model, self._user_roles, own_E=bool(self._model_name))
 
     def _open_file(self, folder: Path) -> None:
+        """Read the file's variables, and choose the model among them."""
         with self._blaming("file"):
-            top = read_variables(folder / Path(values.text(self._table.raw("file"))).expanduser())
-        system, (owner, dot, _) = self._table.raw("system"), (self._given.get("A") or "").rpartition(".")
-        with self._blaming("system" if system is not None else "A" if dot else "file"):
+            path = folder / Path(values.text(self._table.raw("file"))).expanduser()
+            top_level = read_variables(path)
+
+        system = self._table.raw("system")
+        struct, dot, _ = (self._user_roles.get("A") or "").rpartition(".")
+        if system is not None:
+            choosing_key = "system"
+        elif dot:
             # The struct that holds the user's A also holds the rest of that model.
-            name, model = choose_model(top, owner if dot and system is None else system, is_named="A" in self._given)
-        self._model_name, self.variables = name, {**top, **model}
-        self.model = model if isinstance(model, StateSpace) or system is not None or dot else self.variables
-        self._given = {role: given and given.removeprefix(f"{name}.") for role, given in self._given.items()}
-        self.source = f"{name} in {self.source}" if name else self.source
+            choosing_key = "A"
+            system = struct
+        else:
+            choosing_key = "file"
+        with self._blaming(choosing_key):
+            model_name, model = choose_model(top_level, system, is_named="A" in self._user_roles)
+
+        self._model_name = model_name
+        self._variables = {**top_level, **model}
+        is_self_contained = isinstance(model, StateSpace) or system is not None
+        self.model = model if is_self_contained else self._variables
+        for role, name in self._user_roles.items():
+            if name:
+                self._user_roles[role] = name.removeprefix(f"{model_name}.")
+        if model_name:
+            self.source = f"{model_name} in {self.source}"
 
     @contextmanager
     def _blaming(self, key: str, origin: str = "") -> Iterator[None]:
+        """Turn a `BadValue` into a refusal of this key, with `origin` before the problem."""
         try:
             yield
         except BadValue as problem:
             raise self._table.error(key, f"{origin}{problem}") from None
 
     def find_cost(self) -> None:
-        if self._source_key in self._table:
+        """Fill the cost's roles from the model. Until this is called, only those of the dynamics are filled."""
+        if self._has_source:
             with self._blaming(self._source_key):
-                self.taken |= cost_roles(self.model, self._given)
+                self.variable_of |= cost_roles(self.model, self._user_roles)
 
     def __contains__(self, role: str) -> bool:
-        return role in self._table or role in self.taken
+        return role in self._table or role in self.variable_of
+
+    def is_from(self, role: str, variable: str) -> bool:
+        return self.variable_of.get(role) == variable
 
     def get(self, role: str, rows: int | None, columns: int | None, why: str) -> Matrix:
-        table = self._table
+        """Returns the role's matrix, and records it. The other arguments are as for `matrices.matrix`."""
         if role not in self:
-            where = f' If it is in {self.source}, write {role} = "its name". {listing(self.variables)}'
-            raise table.error(role, "this matrix is missing. Add it." + where * (self._source_key in table))
-        with self._blaming(role, f"taken from {self.taken[role]} in {self.source}, " if role in self.taken else ""):
-            value = look_up(self.variables, self.taken[role]) if role in self.taken else table.raw(role)
+            fix = "this matrix is missing. Add it."
+            if self._has_source:
+                fix += f' If it is in {self.source}, write {role} = "its name". {listing(self._variables)}'
+            raise self._table.error(role, fix)
+
+        name = self.variable_of.get(role)
+        origin = "" if name is None else f"taken from {name} in {self.source}, "
+        with self._blaming(role, origin):
+            value = self._table.raw(role) if name is None else look_up(self._variables, name)
+            # The first check comes before any copy is made. The second covers text, whose shape is not yet known.
             _check_limits(role, shape_of(value))
-            if role in ("Dzu", "N") and rows and columns and _is_one_zero(value):
-                value = np.zeros((rows, columns))
-            if role == "V" and rows and rows > 1 and not isinstance(value, str) and len(shape_of(value)) < 2:
-                value = _diagonal(value, rows)
-            table.resolved[role] = found = matrix(value, rows, columns, why)
-            _check_limits(role, found.shape)
-        return found
+            entries = matrix(_expand_shorthand(role, value, rows, columns), rows, columns, why)
+            _check_limits(role, entries.shape)
+        self._table.resolved[role] = entries
+        return entries
 
     def notes(self) -> Iterator[str]:
-        if taken := [f"{role} = {self.taken[role]}" for role in ROLES if role in self.taken]:
-            yield f"From {self.source}: {', '.join(taken)}."
-        if "Dzu" not in self._table or self._given["Dzu"]:
-            for name in dropped_feedthrough(self.variables, self.taken):
+        """Say which variables were used, and which were not although they may belong to the model."""
+        choices = [f"{role} = {self.variable_of[role]}" for role in _ROLES if role in self.variable_of]
+        if choices:
+            yield f"From {self.source}: {', '.join(choices)}."
+
+        is_Dzu_written_out = "Dzu" in self._table and not self._user_roles["Dzu"]
+        if not is_Dzu_written_out:
+            for name in dropped_feedthrough(self._variables, self.variable_of):
                 fix = "" if "Dzu" in self else f' To include it, write Dzu = "{name}" in place of R.'
                 yield f"{name} is not zero in {self.source}, but is taken as 0.{fix}"
-        partner = re.sub(r"^a", "e", re.sub(r"^A", "E", self.taken.get("A", "E")))
-        for name in sorted({"E", "e", partner} - set(self.taken.values())) if "E" not in self else ():
-            if shape_of(self.variables.get(name)) == shape_of(self._table.resolved["A"]):
+
+        if "E" not in self:
+            for name in self._possible_descriptors():
                 fix = f'If the model is E dx/dt = A x + B u, write E = "{name}".'
                 yield f"The {name} in {self.source} is not used. {fix}"
 
-    def stored_step(self) -> tuple[str, float] | None:
-        """A loose variable that reads like a sample time: its name and value."""
-        for name in ("Ts", "dt") if not isinstance(self.model, StateSpace) else ():
-            if np.prod(shape_of(value := self.variables.get(name))) == 1:
-                step = np.array(value, object).ravel()[0]
-                if isinstance(step, int | float | np.number) and step:
-                    return name, -1 if step is True else float(step.real)
+    def _possible_descriptors(self) -> list[str]:
+        """Returns the unused variables that have A's shape and a name like E, such as E2 beside an A2."""
+        partner = self.variable_of.get("A", "E")
+        partner = re.sub(r"^A", "E", partner)
+        partner = re.sub(r"^a", "e", partner)
+        unused = {"E", "e", partner} - set(self.variable_of.values())
+        shape = shape_of(self._table.resolved["A"])
+        return [name for name in sorted(unused) if shape_of(self._variables.get(name)) == shape]
+
+    def loose_sample_time(self) -> tuple[str, float] | None:
+        """Returns the name and the value of a loose variable that reads like a sample time, if there is one.
+
+        The value is negative if the variable says only that time is discrete.
+        """
+        if isinstance(self.model, StateSpace):
+            return None
+        for name in ("Ts", "dt"):
+            value = self._variables.get(name)
+            if np.prod(shape_of(value)) != 1:
+                continue
+            step = np.array(value, object).ravel()[0]
+            if step is True:
+                return name, -1
+            if isinstance(step, int | float | np.number) and step:
+                return name, float(step.real)
         return None
 
 
 def _variable_name(value: Any) -> str | None:
-    named = isinstance(value, str) and NAME.fullmatch(value) and value.lower() not in ("nan", "inf")
-    return value if named and value != "I" else None
+    """Returns the value if it names a variable, and None if it stands for numbers."""
+    if not isinstance(value, str) or not NAME.fullmatch(value):
+        return None
+    if value == "I" or value.lower() in ("nan", "inf"):
+        return None
+    return value
 
 
-def _diagonal(value: Any, size: int) -> Matrix:
-    """One intensity for all readings, or one for each."""
-    given = array(value).ravel()
-    return np.diag(np.broadcast_to(given, size)) if given.size in (1, size) else given
-
-
-def _is_one_zero(value: Any) -> bool:
-    return not isinstance(value, str) and np.prod(shape_of(value)) == 1 and not array(value).any()
+def _expand_shorthand(role: str, value: Any, rows: int | None, columns: int | None) -> Any:
+    """A single 0 stands for a zero Dzu or N. V may be one intensity for all readings, or a flat list of them."""
+    if isinstance(value, str) or not rows or not columns:
+        return value
+    if role in ("Dzu", "N") and np.prod(shape_of(value)) == 1 and not array(value).any():
+        return np.zeros((rows, columns))
+    if role == "V" and rows > 1 and len(shape_of(value)) < 2:
+        intensities = array(value).ravel()
+        return np.diag(np.broadcast_to(intensities, rows)) if intensities.size in (1, rows) else intensities
+    return value
 
 
 def _check_limits(role: str, shape: tuple[int, ...]) -> None:
-    for size, counted in zip(shape, _AXES[role], strict=False) if len(shape) == 2 else ():
-        if size > (limit := limits.OUTPUTS if counted == "outputs" else limits.STATES):
+    if len(shape) != 2:
+        return
+    for size, counted in zip(shape, _ROLES[role], strict=True):
+        limit = limits.OUTPUTS if counted == "outputs" else limits.STATES
+        if size > limit:
             raise BadValue(f"it is {shape[0]} × {shape[1]}, and the limit is {limit} {counted}. Reduce the model.")

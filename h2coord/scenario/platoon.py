@@ -1,6 +1,11 @@
-"""The [platoon] table: the paper's section V in its own terms, in place of [plant]."""
+"""The [platoon] table: the paper's section V in its own terms, in place of [plant].
+
+A run steps only each vehicle's deviation from its place in the formation. The reference motion and the offsets are
+added to the traces afterwards. Numbers in brackets are the paper's equations.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,71 +17,96 @@ from h2coord.theory.assumptions import check_stable
 from h2coord.theory.plant import Matrix, Plant
 
 
+class Manoeuvre(NamedTuple):
+    start_s: float
+    duration_s: float
+    acceleration: float
+
+
 @dataclass(frozen=True)
 class Platoon:
     kappa0: float
     kappa1: float
     offsets: Matrix
     speed: float
-    manoeuvres: list[tuple[float, float, float]]
-    """The start, duration and acceleration of each."""
+    manoeuvres: list[Manoeuvre]
 
     def reference(self, t: Matrix) -> Matrix:
-        """Columns of position, speed and acceleration."""
+        """Returns the reference motion at these times, as columns of position, speed and acceleration."""
         motion = np.column_stack([self.speed * t, np.full_like(t, self.speed), np.zeros_like(t)])
-        for start, duration, acceleration in self.manoeuvres:
-            since = np.round(t - start, 9)
-            spent = np.clip(since, 0, duration)
-            motion += acceleration * np.column_stack(
-                [spent * (since - spent / 2), spent, (since >= 0) & (since < duration)]
-            )
+        for start_s, duration_s, acceleration in self.manoeuvres:
+            elapsed_s = np.round(t - start_s, 9)  # So that rounding cannot move an edge by a tick.
+            accelerated_s = np.clip(elapsed_s, 0, duration_s)
+            is_under_way = (elapsed_s >= 0) & (elapsed_s < duration_s)
+            unit_distance = accelerated_s * (elapsed_s - accelerated_s / 2)
+            motion += acceleration * np.column_stack([unit_distance, accelerated_s, is_under_way])
         return motion
 
     def physical(self, t: Matrix, x: Matrix, u: Matrix, agents: list[int]) -> dict[str, Matrix]:
-        """Positions and thrusts from the deviations [25] and the coordinating inputs, by [24]."""
+        """Returns positions, speeds and thrusts, from the deviations [25] and the coordinating inputs, by [24]."""
         reference = self.reference(t)
         position, speed, acceleration = reference.T[:, :, None]
+        position_error = x[..., 0]
+        speed_error = x[..., 1]
         return {
             "reference": reference,
-            "position": position + self.offsets[agents] + x[..., 0],
-            "speed": speed + x[..., 1],
-            "thrust": acceleration - self.kappa0 * x[..., 0] - self.kappa1 * x[..., 1] + u[..., 0],
+            "position": position + self.offsets[agents] + position_error,
+            "speed": speed + speed_error,
+            "thrust": acceleration - self.kappa0 * position_error - self.kappa1 * speed_error + u[..., 0],
         }
 
 
 def read_platoon(table: Table) -> tuple[Platoon, PlantSection]:
-    kappa0, kappa1 = (table.require(key, values.positive) for key in ("kappa0", "kappa1"))
-    q1, q2 = (table.require(key, values.non_negative) for key in ("q1", "q2"))
+    kappa0 = table.require("kappa0", values.positive)
+    kappa1 = table.require("kappa1", values.positive)
+    q1 = table.require("q1", values.non_negative)
+    q2 = table.require("q2", values.non_negative)
+    offsets = _read_offsets(table)
+    manoeuvres = [_read_manoeuvre(entry) for entry in table.tables("manoeuvres", "start duration acceleration")]
+
+    B = np.array([[0.0], [1]])
+    plant = Plant(
+        A=np.array([[0, 1], [-kappa0, -kappa1]]),
+        Bw=B,
+        Bu=B,
+        Cz=np.array([[q1**0.5, 0], [0, q2**0.5], [-kappa0, -kappa1]]),
+        Dzu=np.array([[0.0], [0], [1]]),
+    )
+    check_stable(plant)
+    section = PlantSection(
+        physical=plant,
+        F_bar=None,
+        state_names=["position error (m)", "speed error (m/s)"],
+        input_names=["coordinating thrust (m/s²)"],
+        notes=[],
+    )
+    speed = table.get("speed", values.number, 0.0)
+    return Platoon(kappa0, kappa1, offsets, speed, manoeuvres), section
+
+
+def _read_offsets(table: Table) -> Matrix:
     offsets = table.require("offsets", lambda value: vector(value, array(value).size, "one for each vehicle"))
-    if abs(offsets.sum()) > 1e-9 * np.abs(offsets).sum():
+    rounding = 1e-9 * np.abs(offsets).sum()
+    if abs(offsets.sum()) > rounding:
         raise table.error(
             "offsets",
             f"they are from the centre of mass, so must sum to zero. Subtract {offsets.mean():.12g} from each.",
         )
     if len(np.unique(offsets)) < len(offsets):
         raise table.error("offsets", "two vehicles cannot share a place. Give each its own.")
-    manoeuvres = [
-        (
-            manoeuvre.require("start", values.seconds),
-            manoeuvre.require("duration", values.positive_seconds),
-            manoeuvre.require("acceleration", values.number),
-        )
-        for manoeuvre in table.tables("manoeuvres", "start duration acceleration")
-    ]
-    push = np.array([[0.0], [1]])
-    plant = Plant(
-        A=np.array([[0, 1], [-kappa0, -kappa1]]),
-        Bw=push,
-        Bu=push,
-        Cz=np.array([[q1**0.5, 0], [0, q2**0.5], [-kappa0, -kappa1]]),
-        Dzu=np.array([[0.0], [0], [1]]),
+    return offsets
+
+
+def _read_manoeuvre(table: Table) -> Manoeuvre:
+    return Manoeuvre(
+        start_s=table.require("start", values.seconds),
+        duration_s=table.require("duration", values.positive_seconds),
+        acceleration=table.require("acceleration", values.number),
     )
-    check_stable(plant)
-    section = PlantSection(plant, None, ["position error (m)", "speed error (m/s)"], ["coordinating thrust (m/s²)"], [])
-    return Platoon(kappa0, kappa1, offsets, table.get("speed", values.number, 0.0), manoeuvres), section
 
 
 def check_vehicles(agents: Table, platoon: Platoon, count: int, weights: Matrix) -> None:
+    """Refuse an [agents] table that contradicts the platoon."""
     if count != len(platoon.offsets):
         raise agents.error(
             "count", f"platoon.offsets lists {len(platoon.offsets)} vehicles. Change those, and leave this out."

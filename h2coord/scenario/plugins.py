@@ -9,6 +9,9 @@ import numpy as np
 from h2coord.scenario import limits, values
 from h2coord.scenario.table import BadValue, Table
 
+_DEEPEST_NESTING = 16
+_INTEGER_BOUND = 2**63  # TOML's integers have 64 bits.
+
 
 @dataclass(frozen=True)
 class Plugin:
@@ -17,46 +20,59 @@ class Plugin:
     name: str
     source: object
     methods: tuple[str, ...]
+    """It must have at least one of these."""
     key: str
+    """The dotted key to name in an error."""
     parameters: dict[str, Any] = field(default_factory=dict)
     """Keyword arguments for its class."""
     parameters_key: str = ""
     warnings: list[str] = field(default_factory=list, compare=False)
-    """What was found in its code when a run last loaded it."""
+    """The warnings about its code, from when a run last loaded it."""
 
 
 def read_plugin(table: Table, key: str, methods: tuple[str, ...], parameters_key: str = "") -> Plugin:
-    given = table.raw(key)
+    """Read a "module:Class" name, or a class or an object from Python. Nothing is imported yet."""
     name = table.require(key, values.plugin_name)
-    if not isinstance(given, str) and not any(hasattr(given, method) for method in methods):
-        raise table.error(
-            key, f'give "module:Class", or a class or an object with a {"() or ".join(methods)}() method.'
-        )
-    parameters = table.get(parameters_key, _parameters) or {}
-    # Two objects of one class must not share a name.
-    name, source = (name, None) if isinstance(given, str) else (f"{name} ({table.name(key)})", given)
+    source = table.raw(key)
+    if isinstance(source, str):
+        source = None
+    elif any(hasattr(source, method) for method in methods):
+        name = f"{name} ({table.name(key)})"  # Two objects of one class must not share a name.
+    else:
+        alternatives = " or ".join(f"{method}()" for method in methods)
+        raise table.error(key, f'give "module:Class", or a class or an object with a {alternatives} method.')
+    parameters = table.get(parameters_key, _parse_parameters) or {}
     return Plugin(name, source, methods, table.name(key), parameters, table.name(parameters_key))
 
 
-def _parameters(value: Any) -> dict[str, Any]:
+def _parse_parameters(value: Any) -> dict[str, Any]:
+    """Returns keyword arguments in the plain types that both a scenario's file and the wire can hold."""
     if not isinstance(value, Mapping):
         raise BadValue("this must be a table of keyword arguments, such as { gain = 2 }.")
-    left = limits.PARAMETERS
+    total_size = 0
 
-    def plain(item: Any, depth: int) -> Any:
-        """As a scenario's file and the wire can hold it."""
-        nonlocal left
-        left -= item.size if isinstance(item, np.ndarray) else len(item) if isinstance(item, str) else 1
-        if left < 0 or depth > 16:
-            raise BadValue(f"the limits are {limits.PARAMETERS:,} values and 16 levels. Let the class read a file.")
+    def to_plain(item: Any, depth: int) -> Any:
+        nonlocal total_size
+        total_size += _size_of(item)
+        if total_size > limits.PARAMETERS or depth > _DEEPEST_NESTING:
+            raise BadValue(
+                f"the limits are {limits.PARAMETERS:,} values and {_DEEPEST_NESTING} levels. Let the class read a file."
+            )
         if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf":
             return item.tolist()
         if isinstance(item, Mapping) and all(isinstance(key, str) for key in item):
-            return {key: plain(inner, depth + 1) for key, inner in item.items() if inner is not None}
+            return {key: to_plain(inner, depth + 1) for key, inner in item.items() if inner is not None}
         if isinstance(item, list | tuple):
-            return [plain(inner, depth + 1) for inner in item]
-        if isinstance(item, float | str) or (isinstance(item, int) and abs(item) < 2**63):
+            return [to_plain(inner, depth + 1) for inner in item]
+        if isinstance(item, float | str) or (isinstance(item, int) and abs(item) < _INTEGER_BOUND):
             return item
         raise BadValue("give only numbers, text, true or false, and lists and tables of those.")
 
-    return dict(plain(value, 0))
+    return dict(to_plain(value, 0))
+
+
+def _size_of(item: Any) -> int:
+    """Returns what an item counts towards the limit, leaving out the items inside a list or a table."""
+    if isinstance(item, np.ndarray):
+        return item.size
+    return len(item) if isinstance(item, str) else 1

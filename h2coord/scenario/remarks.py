@@ -1,4 +1,8 @@
-"""What a scenario allows, but its writer may not have meant."""
+"""Notes and warnings about a scenario that is valid, but that its writer may not have meant.
+
+Each function yields whole sentences, or nothing. `document` is the scenario as it was written, and `resolved` is the
+scenario as it was understood.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import groupby
@@ -7,51 +11,74 @@ from typing import Any
 
 import numpy as np
 
+from h2coord.common.arrays import Indices, Mask
 from h2coord.netsim.impairments import Rate
 from h2coord.netsim.links import Rule
 from h2coord.scenario.agents import Agents
 from h2coord.scenario.kinds import Kind
+from h2coord.scenario.network import DIRECTIONS
+from h2coord.scenario.series import Total
 from h2coord.scenario.timing import Timing
+from h2coord.theory.plant import Matrix
+
+_ROUNDING = 1e-9
+_LONG_RUN_TICKS = 10**5
+_FIRST_LOOK_TICKS = 10**4
 
 
 def lone_agents(document: Mapping[str, Any]) -> Iterator[str]:
-    """One number under these keys reads like a count, but names an agent."""
-    for table, key, verb in (("run", "trace_agents", "traces"), ("agents", "external", "leaves a slot for")):
-        given = (document.get(table) or {}).get(key)
-        if (isinstance(given, Real) or (isinstance(given, str) and given.strip().isdigit())) and float(given) > 1:
-            agent = int(float(given))
-            yield f'{table}.{key} = {agent} {verb} agent {agent} alone. For the first {agent}, write "0-{agent - 1}".'
+    """Point out a single number that reads like a count of agents, but names one agent."""
+    for section, key, verb in (("run", "trace_agents", "traces"), ("agents", "external", "leaves a slot for")):
+        value = _as_written(document, section, key)
+        is_number = isinstance(value, Real) or (isinstance(value, str) and value.strip().isdigit())
+        if is_number and float(value) > 1:
+            agent = int(float(value))
+            yield f'{section}.{key} = {agent} {verb} agent {agent} alone. For the first {agent}, write "0-{agent - 1}".'
 
 
 def unused_parameters(document: Mapping[str, Any], resolved: Mapping[str, Any]) -> Iterator[str]:
-    """They are allowed, so that a sweep can set a law of the user's beside a built-in one."""
-    for key, taker in (("parameters", "law"), ("aggregator_parameters", "aggregator")):
-        if (document.get("exchange") or {}).get(key) and key not in resolved["exchange"]:
-            yield f"exchange.{key} is not used, as exchange.{taker} is no class of your own."
+    """Point out parameters that no class takes. They are allowed, so that a sweep can mix user and built-in laws."""
+    for key, plugin_key in (("parameters", "law"), ("aggregator_parameters", "aggregator")):
+        if _as_written(document, "exchange", key) and key not in resolved["exchange"]:
+            yield f"exchange.{key} is not used, as exchange.{plugin_key} is no class of your own."
+
+
+def _as_written(document: Mapping[str, Any], section: str, key: str) -> Any:
+    table = document.get(section) or {}
+    return table.get(key)
 
 
 def faults_past_the_end(resolved: Mapping[str, Any]) -> Iterator[str]:
-    """A test of such a fault would pass without it."""
-    network, duration_s = resolved["network"], resolved["run"]["duration"]
-    scheduled = {
+    """Warn of what is scheduled for after the run's end. A test of such a fault would pass without the fault."""
+    duration_s = resolved["run"]["duration"]
+    for key, events in _scheduled_events(resolved).items():
+        times_s = [event.get("at", event.get("start")) for event in events]
+        late_s = [time_s for time_s in times_s if time_s >= duration_s]
+        if late_s:
+            first_s = min(late_s)
+            yield f"{key} at {first_s:g} s never happens, as the run ends at {duration_s:g} s. Lengthen run.duration."
+
+
+def _scheduled_events(resolved: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Returns each list of tables that have an `at` or a `start`, by its dotted key."""
+    network = resolved["network"]
+    total = resolved["agents"].get("total")
+    events = {
         "agents.departures": resolved["agents"].get("departures", []),
-        "agents.total": steps if isinstance(steps := resolved["agents"].get("total"), list) else [],
+        "agents.total": total if isinstance(total, list) else [],
         "network.partitions": network.get("partitions", []),
-        **{
-            f"network.{link}.{key}": network[link].get(key, [])
-            for link in ("uplink", "downlink")
-            for key in ("changes", "outages")
-        },
     }
-    for key, faults in scheduled.items():
-        if late := [time_s for fault in faults if (time_s := fault.get("at", fault.get("start"))) >= duration_s]:
-            yield f"{key} at {min(late):g} s never happens, as the run ends at {duration_s:g} s. Lengthen run.duration."
+    for direction in DIRECTIONS:
+        for key in ("changes", "outages"):
+            events[f"network.{direction}.{key}"] = network[direction].get(key, [])
+    return events
 
 
 def unshared_rate(network: Mapping[str, list[Rule]], count: int, ticks: int, since: float = 0) -> Iterator[str]:
-    """`shared` reads like one channel for all. Only what is in force from the tick `since` on counts."""
+    """Warn that `shared` with a rate is not one channel for all. Only what is in force from the tick `since` counts."""
     for direction, rules in network.items():
-        if count > 1 and _has_shared_rate([rule for rule in rules if rule.start < ticks], count, since):
+        within_run = [rule for rule in rules if rule.start < ticks]
+        if count > 1 and _has_shared_rate(within_run, count, since):
             yield (
                 f"On the {direction}, each link still has the whole rate to itself: `shared` makes the links draw the "
                 f"same faults, and does not share their capacity. For one channel that all {count:,} agents use in "
@@ -60,57 +87,97 @@ def unshared_rate(network: Mapping[str, list[Rule]], count: int, ticks: int, sin
 
 
 def _has_shared_rate(rules: list[Rule], count: int, since: float) -> bool:
-    """Whether some link has both keys at one time, whichever rules they come from."""
+    """Whether some link has both `shared` and a rate at one time, whichever rules they come from."""
     keys = ("shared", Rate.key)
-    if not all(any(rule.settings.get(key) for rule in rules) for key in keys):
-        return False
+    for key in keys:
+        if not any(rule.settings.get(key) for rule in rules):
+            return False
+
+    # Play the rules in order. Those that start together, or before `since`, are all applied before each look.
     is_on = {key: np.zeros(count, bool) for key in keys}
     in_order = sorted(rules, key=lambda rule: rule.start)
-    for _, together in groupby(in_order, key=lambda rule: max(rule.start, since)):
-        for rule in together:
+    for _, simultaneous in groupby(in_order, key=lambda rule: max(rule.start, since)):
+        for rule in simultaneous:
+            agents = slice(None) if rule.agents is None else rule.agents
             for key in rule.settings.keys() & is_on.keys():
-                is_on[key][slice(None) if rule.agents is None else rule.agents] = bool(rule.settings[key])
+                is_on[key][agents] = bool(rule.settings[key])
         if np.any(is_on["shared"] & is_on[Rate.key]):
             return True
     return False
 
 
-def on_signals(agents: Agents, kinds: list[Kind], timing: Timing) -> Iterator[str]:
-    duration_s, record = timing.ticks * timing.tick_s, agents.disturbance
-    if record and duration_s > record.duration_s * (1 + 1e-9):
+def signal_notes(agents: Agents, kinds: list[Kind], timing: Timing) -> Iterator[str]:
+    """Say that a recorded disturbance repeats, and that `noise` scales a sensor's noise too."""
+    duration_s = timing.ticks * timing.tick_s
+    record = agents.disturbance
+    if record and duration_s > record.duration_s * (1 + _ROUNDING):
         yield f"The recorded disturbance lasts {record.duration_s:g} s, and is played again from its start."
+
     noise = np.broadcast_to(agents.noise, agents.count)
     if any(kind.section.sensor and np.any(noise[kind.agents] != 1) for kind in kinds):
         yield "agents.noise scales the sensor's noise too, so that one filter suits every agent."
 
 
-def doubtful_signals(agents: Agents, kinds: list[Kind], timing: Timing, resolved: Mapping[str, Any]) -> Iterator[str]:
+def signal_warnings(agents: Agents, kinds: list[Kind], timing: Timing, resolved: Mapping[str, Any]) -> Iterator[str]:
+    """Warn of a recorded disturbance or a set-point that cannot take full effect."""
     if agents.disturbance and not np.any(agents.noise):
         yield "agents.noise = 0 scales the recorded disturbance to nothing. Remove it: a record replaces the noise."
-    total, wanted = agents.total, np.zeros((1, kinds[0].plant.m))
-    if total:
-        ticks = total.ticks(timing.tick_s)
-        played = (ticks < timing.ticks) & (np.diff(ticks, append=-1) != 0)
-        wanted = np.vstack([wanted[: int(ticks[0] > 0)], total.values[played]])
-        if isinstance(resolved["agents"]["total"], Mapping) and not played.all():
-            is_short = ticks[-1] >= timing.ticks
-            fix = f"Set run.duration to {len(ticks) * total.times_s[1]:.12g}." if is_short else "Shorten run.tick."
-            yield f"Only {played.sum():,} of the {len(ticks):,} samples of agents.total take effect. {fix}"
+
+    if agents.total and isinstance(resolved["agents"]["total"], Mapping):
+        yield from _skipped_samples(agents.total, timing)
+
     if agents.limits is not None and all(kind.section.F_bar is None for kind in kinds):
-        ends = np.sort(agents.weight_norm * agents.weights[:, None, None] * agents.limits, axis=1).sum(axis=0)
-        slack = 1e-9 * np.abs(wanted)
-        if (beyond := np.argwhere((wanted + slack < ends[0]) | (wanted - slack > ends[1]))).size:
-            row, at = beyond[0]
-            yield (
-                f"Within agents.limits the total can only be from {ends[0, at]:.6g} to {ends[1, at]:.6g}, so it cannot "
-                f"be {wanted[row, at]:.6g}. Inputs and limits are deviations from the operating point."
-            )
+        targets = _targets(agents.total, kinds[0].plant.m, timing)
+        yield from _unreachable_target(targets, agents.weight_norm * agents.weights, agents.limits)
+
+
+def _takes_effect(first_ticks: Indices, timing: Timing) -> Mask:
+    """Returns which rows of a set-point start within the run, and are not replaced on the same tick."""
+    is_last_on_its_tick: Mask = np.diff(first_ticks, append=-1) != 0
+    return (first_ticks < timing.ticks) & is_last_on_its_tick
+
+
+def _skipped_samples(total: Total, timing: Timing) -> Iterator[str]:
+    first_ticks = total.ticks(timing.tick_s)
+    takes_effect = _takes_effect(first_ticks, timing)
+    if takes_effect.all():
+        return
+    samples = len(first_ticks)
+    if first_ticks[-1] >= timing.ticks:
+        interval_s = total.times_s[1]
+        fix = f"Set run.duration to {samples * interval_s:.12g}."
+    else:
+        fix = "Shorten run.tick."
+    yield f"Only {takes_effect.sum():,} of the {samples:,} samples of agents.total take effect. {fix}"
+
+
+def _targets(total: Total | None, inputs: int, timing: Timing) -> Matrix:
+    """Returns a row for each value that the total is to have in the run. It is zero until a set-point starts."""
+    zero = np.zeros((1, inputs))
+    if total is None:
+        return zero
+    first_ticks = total.ticks(timing.tick_s)
+    targets = total.values[_takes_effect(first_ticks, timing)]
+    return np.vstack([zero, targets]) if first_ticks[0] > 0 else targets
+
+
+def _unreachable_target(targets: Matrix, weights: Matrix, limits: Matrix) -> Iterator[str]:
+    # A negative weight swaps an agent's low and high, which the sort undoes.
+    lowest, highest = np.sort(weights[:, None, None] * limits, axis=1).sum(axis=0)
+    slack = _ROUNDING * np.abs(targets)
+    unreachable = np.argwhere((targets + slack < lowest) | (targets - slack > highest))
+    if unreachable.size:
+        row, column = unreachable[0]
+        yield (
+            f"Within agents.limits the total can only be from {lowest[column]:.6g} to {highest[column]:.6g}, so it "
+            f"cannot be {targets[row, column]:.6g}. Inputs and limits are deviations from the operating point."
+        )
 
 
 def long_by_default(timing: Timing) -> Iterator[str]:
-    """One slow mode makes a run that its writer gave no length take many minutes."""
-    if timing.given_s["duration"] is None and timing.ticks > 10**5:
+    """Warn of a long default duration. One slow mode is enough to make such a run take many minutes."""
+    if timing.given_s["duration"] is None and timing.ticks > _LONG_RUN_TICKS:
         yield (
             f"run.duration is not given, so the run takes {timing.ticks:,} ticks of {timing.tick_s:g} s. "
-            f"For a first look, set run.duration = {10**4 * timing.tick_s:.12g}."
+            f"For a first look, set run.duration = {_FIRST_LOOK_TICKS * timing.tick_s:.12g}."
         )

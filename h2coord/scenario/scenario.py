@@ -1,7 +1,25 @@
-"""A checked scenario: everything that a design or a run needs."""
+"""A checked scenario, which is everything that a design or a run needs, and the function that builds one.
 
+`parse_scenario` reads the tables in the order in which they depend on one another:
+
+    the plants and their kinds   give the numbers of states and inputs
+    [agents]                     needs those sizes
+    the times                    need the plants and any recorded disturbance, from which the defaults come
+    the rest of [run]            needs the fleet's size and the run's length, to bound the traces
+    the law                      must have every feature that the scenario uses
+    [network]                    needs the tick, and the layout of the law's messages
+
+That order decides which of several mistakes is refused first. It also decides the order of the keys in `resolved`,
+by whose text stored sweeps are identified (see `table`).
+
+Parsing starts no process, opens no socket and imports none of the user's code. The designs are solved only when they
+are first asked for, and are then kept. So a property such as `design` or `fleet` may still refuse a plant.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -98,21 +116,22 @@ class Scenario:
             *self.links.notes,
             *remarks.lone_agents(self.source.document),
             *remarks.unused_parameters(self.source.document, self.resolved),
-            *remarks.on_signals(self.agents, self.kinds, self.timing),
+            *remarks.signal_notes(self.agents, self.kinds, self.timing),
         ]
 
     @property
     def warnings(self) -> list[str]:
         """What its writer may not have meant, such as a fault that comes after the run's end."""
-        signals = remarks.doubtful_signals(self.agents, self.kinds, self.timing, self.resolved)
+        signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
         rates = remarks.unshared_rate(self.network, self.agents.count, self.timing.ticks)
         return [*remarks.faults_past_the_end(self.resolved), *rates, *signals]
 
     @property
     def plugins(self) -> list[Plugin]:
         """The law, the plants and the aggregator that are the user's own code."""
-        given = (self.law, *(true.plant for true in self.agents.plants), self.reporting.aggregator)
-        return [plugin for plugin in given if isinstance(plugin, Plugin)]
+        true_plants = [true.plant for true in self.agents.plants]
+        candidates = [self.law, *true_plants, self.reporting.aggregator]
+        return [candidate for candidate in candidates if isinstance(candidate, Plugin)]
 
     parts = plugins  # Programs may still use this older name.
 
@@ -130,10 +149,12 @@ class Scenario:
     @cached_property
     def fleet(self) -> Fleet:
         """Each kind's matrices for one tick, and the gains that this scenario's law applies."""
-        applied, kinds = replace(self.exchange, zoh=self.exchange.zoh and self.control_law.follows_hold), []
+        applied = replace(self.exchange, zoh=self.exchange.zoh and self.control_law.follows_hold)
+        kinds = []
         for kind in self.kinds:
             with blaming(kind.key.replace("platoon", "plant")):
-                kinds.append((discrete_design(kind.plant, applied, kind.section.sensor), kind.agents))
+                local = discrete_design(kind.plant, applied, kind.section.sensor)
+            kinds.append((local, kind.agents))
         names = [kind.name for kind in self.kinds if kind.name is not None]
         return Fleet(
             kinds, names, self.agents.weights, self.agents.noise, self.exchange, self.timing.period, self.penalty
@@ -152,7 +173,8 @@ class Scenario:
     @property
     def discrete(self) -> DiscreteDesign:
         """The matrices of `plant` for one tick, and the gain that this scenario's law applies."""
-        return self.fleet.kinds[0][0]
+        local, _ = self.fleet.kinds[0]
+        return local
 
     def report_worth(self, kind: int = 0) -> Matrix:
         """Find how a trigger weighs news.
@@ -163,8 +185,10 @@ class Scenario:
         Returns:
             W, such that news e in a report is worth e'We. A round's news is worth 1 on average.
         """
-        worth = report_worth(self.fleet.kinds[kind][0], self.timing.period, is_ahead=self.penalty is not None)
-        return worth / (float(self.fleet.intensity[self.kinds[kind].agents].mean()) or 1)
+        local, _ = self.fleet.kinds[kind]
+        worth = report_worth(local, self.timing.period, is_ahead=self.penalty is not None)
+        mean_intensity = float(self.fleet.intensity[self.kinds[kind].agents].mean())
+        return worth / (mean_intensity or 1)
 
     def step_of(self, plant: Plant) -> PlantStep:
         """Take a plant through one tick.
@@ -175,7 +199,9 @@ class Scenario:
         Returns:
             Its matrices, for white noise or for the scenario's recorded disturbance.
         """
-        return (recorded_step if self.agents.disturbance else plant_step)(plant, self.timing.tick_s)
+        if self.agents.disturbance:
+            return recorded_step(plant, self.timing.tick_s)
+        return plant_step(plant, self.timing.tick_s)
 
     @cached_property
     def true_plants(self) -> list[tuple[list[int], Plant, PlantStep]]:
@@ -198,51 +224,50 @@ class Scenario:
         return writing.to_toml(self.resolved)
 
     def __repr__(self) -> str:
-        of = f"{len(self.kinds)} kinds" if len(self.kinds) > 1 else f"{self.plant.n} states"
-        return f"<Scenario {self.name}: {self.agents.count} agents of {of}>"
+        makeup = f"{len(self.kinds)} kinds" if len(self.kinds) > 1 else f"{self.plant.n} states"
+        return f"<Scenario {self.name}: {self.agents.count} agents of {makeup}>"
 
 
 def parse_scenario(source: Source) -> Scenario:
-    root, notes = Table("", source.document, " ".join([*SECTIONS, "kinds"])), list[str]()
+    """Check a document and return its scenario. Raises ScenarioError at the first mistake."""
+    root = Table("", source.document, " ".join([*SECTIONS, "kinds"]))
     tables = {name: plant_table(root) if name == "plant" else root.table(name, keys) for name, keys in SECTIONS.items()}
-    exchange, run, members = tables["exchange"], tables["run"], MemberReader(tables["agents"], source.folder, notes)
+    exchange = tables["exchange"]
+    run = tables["run"]
+    notes: list[str] = []
     hold = exchange.get("hold", values.choice("optimal", "zoh", zeroorder="zoh", zeroorderhold="zoh"), "optimal")
+
+    members = MemberReader(tables["agents"], source.folder, notes)
     platoon, kinds = _read_kinds(root, tables, members)
     with blaming("kinds" if "kinds" in root else "agents.weights"):
         agents = read_agents(members, kinds)
     if platoon:
         check_vehicles(tables["agents"], platoon, agents.count, agents.weights)
-    timing = _read_timing(exchange, run, kinds, agents, hold)
     states = sum(kind.plant.n for kind in kinds)
+    inputs = kinds[0].plant.m
+
+    timing = _read_timing(exchange, run, kinds, agents, hold)
     check_buffers(timing, agents.count, states)
-    traced_values = 2 * max(kind.plant.n for kind in kinds) + kinds[0].plant.m + 1
-    options = read_options(
-        run, [range(agents.count)[kind.agents] for kind in kinds], traced_values, timing, source.folder
-    )
-    if agents.external and options.transport == "inprocess":
-        raise run.error("transport", 'another program cannot join in one process. Use "zmq" or "mqtt".')
-    if options.log_messages and 2 * len(options.trace_agents) * timing.ticks / timing.period > limits.LOGGED_MESSAGES:
-        fix = "Name fewer run.trace_agents, or shorten run.duration."
-        raise run.error("log_messages", f"that would pass the limit of {limits.LOGGED_MESSAGES:,} messages. {fix}")
-    law, reporting, penalty = read_law(exchange), read_reporting(exchange), exchange.get("penalty", values.non_negative)
+    options = _read_options(run, kinds, agents, timing, source.folder)
+
+    law = read_law(exchange)
+    reporting = read_reporting(exchange)
+    penalty = exchange.get("penalty", values.non_negative)
     if len(kinds) > 1 or penalty is not None:
         check_mixed(exchange, tables["agents"], hold, "several kinds" if len(kinds) > 1 else "a penalty")
     control_law = implementation_of(law)
     check_features(control_law, exchange, agents, kinds=len(kinds), reporting=reporting)
-    private = (timing.delay + timing.period) * sum(kind.count * kind.plant.Bu.size for kind in kinds)
-    if penalty is not None and private > limits.PRIVATE_VALUES:
-        raise exchange.error(
-            "penalty",
-            f"agents × ticks in the delay and the period × states × inputs is over the limit of "
-            f"{limits.PRIVATE_VALUES:,}. Lengthen run.tick, or use fewer agents.",
-        )
-    inputs = kinds[0].plant.m
+    if penalty is not None:
+        _check_penalty_memory(exchange, kinds, timing)
+
     payloads = {
         "uplink": control_law.report_format.state_of_each(states, inputs),
         "downlink": control_law.broadcast_format.state_of_each(states, inputs),
     }
     links = LinkReader(agents.count, states, payloads, timing.tick_s, source.folder, notes)
     network = links.read_network(tables["network"])
+
+    # Both [plant] and [platoon] were opened, but at most one of them was read.
     resolved = {name: table for name, table in root.resolved.items() if table or name not in ("plant", "platoon")}
     return Scenario(
         source, kinds, platoon, agents, law, reporting, hold, penalty, timing, links, network, options, resolved
@@ -250,31 +275,68 @@ def parse_scenario(source: Source) -> Scenario:
 
 
 def _read_kinds(root: Table, tables: dict[str, Table], members: MemberReader) -> tuple[Platoon | None, list[Kind]]:
+    """Read whichever of [[kinds]], [platoon] and [plant] describes the plants."""
     if "kinds" in root:
         return None, read_kinds(root, tables["agents"], members.folder, members.notes)
-    if "platoon" in root and "plant" in root:
-        raise root.error("plant", "[platoon] already defines the plant. Keep one of the two.")
-    with blaming(key := "platoon" if "platoon" in root else "plant"):
-        platoon, section = (
-            read_platoon(tables[key]) if key == "platoon" else (None, read_plant(tables[key], members.folder))
-        )
+
+    if "platoon" in root:
+        if "plant" in root:
+            raise root.error("plant", "[platoon] already defines the plant. Keep one of the two.")
+        with blaming("platoon"):
+            platoon, section = read_platoon(tables["platoon"])
+        return platoon, [only_kind("platoon", section, members, default_count=len(platoon.offsets))]
+
+    with blaming("plant"):
+        section = read_plant(tables["plant"], members.folder)
     members.notes.extend(section.notes)
-    return platoon, [only_kind(key, section, members, len(platoon.offsets) if platoon else None)]
+    return None, [only_kind("plant", section, members, default_count=None)]
 
 
 def _read_timing(exchange: Table, run: Table, kinds: list[Kind], agents: Agents, hold: str) -> Timing:
-    ticks_s, time_constants_s = [float("inf")], [kind.plant.time_constant for kind in kinds]
+    """Read the times, with defaults that suit the fastest and the slowest of the plants and their closed loops."""
+    needs_regulator = hold != "zoh" or "period" not in exchange
+    fine_ticks_s = [math.inf]
+    time_constants_s = [kind.plant.time_constant for kind in kinds]
     for kind in kinds:
         with blaming(kind.key):
-            if free := unconstrained_regulator(kind.plant, required=hold != "zoh" or "period" not in exchange):
-                ticks_s.append(fine_tick(kind.plant, free))
-                time_constants_s.append(kind.plant.shifted(free.F).time_constant)
+            regulator = unconstrained_regulator(kind.plant, required=needs_regulator)
+            if regulator:
+                fine_ticks_s.append(fine_tick(kind.plant, regulator))
+                time_constants_s.append(kind.plant.shifted(regulator.F).time_constant)
+
     record = agents.disturbance
     return read_timing(
         exchange,
         run,
-        fine_tick_s=min(ticks_s),
+        fine_tick_s=min(fine_ticks_s),
         time_constant_s=max(time_constants_s),
         noisy=bool(np.any(agents.noise)),
-        recorded_s=(record.interval_s, record.duration_s) if record else None,
+        record_interval_s=record.interval_s if record else None,
+        record_duration_s=record.duration_s if record else None,
     )
+
+
+def _read_options(run: Table, kinds: list[Kind], agents: Agents, timing: Timing, folder: Path) -> RunOptions:
+    """Read the rest of [run], and check it against the fleet and the run's length."""
+    agents_by_kind = [range(agents.count)[kind.agents] for kind in kinds]
+    traced_values = 2 * max(kind.plant.n for kind in kinds) + kinds[0].plant.m + 1
+    options = read_options(run, agents_by_kind, traced_values, timing, folder)
+
+    if agents.external and options.transport == "inprocess":
+        raise run.error("transport", 'another program cannot join in one process. Use "zmq" or "mqtt".')
+    # Each round has a report and a broadcast for each traced agent.
+    messages = 2 * len(options.trace_agents) * timing.ticks / timing.period
+    if options.log_messages and messages > limits.LOGGED_MESSAGES:
+        fix = "Name fewer run.trace_agents, or shorten run.duration."
+        raise run.error("log_messages", f"that would pass the limit of {limits.LOGGED_MESSAGES:,} messages. {fix}")
+    return options
+
+
+def _check_penalty_memory(exchange: Table, kinds: list[Kind], timing: Timing) -> None:
+    values_per_tick = sum(kind.count * kind.plant.Bu.size for kind in kinds)
+    if (timing.delay + timing.period) * values_per_tick > limits.PRIVATE_VALUES:
+        raise exchange.error(
+            "penalty",
+            f"agents × ticks in the delay and the period × states × inputs is over the limit of "
+            f"{limits.PRIVATE_VALUES:,}. Lengthen run.tick, or use fewer agents.",
+        )

@@ -1,10 +1,13 @@
-"""What changes over a run: the set-point for the total, and a recorded disturbance."""
+"""The keys of [agents] that vary in time: the set-point for the total, and a recorded disturbance.
+
+Both may be a series, which is a table with an `interval`, and either `samples` or a `file` to take them from.
+"""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +17,11 @@ from h2coord.scenario import limits, values
 from h2coord.scenario.files.numbers import FILE_KEYS, read_numbers
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.table import BadValue, Table
+from h2coord.scenario.timing import ROUND_DOWN
 from h2coord.theory.plant import Matrix
 
 _SERIES_KEYS = f"{FILE_KEYS} samples interval"
-_FORMS = 'For steps write [{ at = 600, value = 5 }], and for a series { file = "plan.csv", interval = 60 }.'
+_OTHER_FORMS = 'For steps write [{ at = 600, value = 5 }], and for a series { file = "plan.csv", interval = 60 }.'
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,10 @@ class Total:
     values: Matrix
 
     def ticks(self, tick_s: float) -> Indices:
-        """The first tick of each row."""
-        return np.ceil(np.minimum(self.times_s / tick_s * (1 - 1e-12), 2 * limits.TICKS)).astype(np.intp)
+        """Returns the first tick of each row."""
+        ticks = self.times_s / tick_s * ROUND_DOWN
+        past_any_run = 2 * limits.TICKS  # A later time might not fit in an integer.
+        return np.ceil(np.minimum(ticks, past_any_run)).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -43,87 +49,124 @@ class Disturbance:
         return float(self.values.shape[1] * self.interval_s)
 
 
+class _SampledSeries(NamedTuple):
+    samples: Matrix
+    """A row for each sample."""
+    interval_s: float
+    note: str
+    """How its file was read. It is empty if the samples were in the scenario itself."""
+
+
 def read_total(agents: Table, inputs: int, folder: Path, notes: list[str]) -> Total | None:
-    given = agents.raw("total")
-    if given is None:
+    """Read the set-point, which may be a constant, one step, a list of steps, or a series."""
+    total = agents.raw("total")
+    if total is None:
         return None
 
-    def parse(value: Any) -> Matrix:
+    def parse_value(value: Any) -> Matrix:
         return vector(value, inputs, "one for each input")
 
-    if isinstance(given, Mapping) and not given.keys() & {"at", "value"}:
-        table = agents.table("total", _SERIES_KEYS)
-        samples, interval_s, read = _read_series(table, folder)
-        if samples.shape[1] != inputs:
-            raise table.error(
-                "file", f"that gives {samples.shape[1]} series for {inputs} input(s). Choose with `column`."
-            )
-        notes += [f"{read} The last value stays."] * bool(read)
-        return Total(np.arange(len(samples), dtype=float) * interval_s, samples)
-    if not isinstance(given, Mapping) and not (
-        isinstance(given, list | tuple) and any(isinstance(s, Mapping) for s in given)
-    ):
-        try:
-            return Total(np.zeros(1), agents.require("total", parse)[None])
-        except ScenarioError as error:
-            raise ScenarioError(f"{error} {_FORMS}") from None
-    steps = [
-        (step.require("at", values.seconds), step.require("value", parse))
-        for step in agents.tables("total", "at value")
-    ]
-    steps.sort(key=lambda step: step[0])
-    return Total(np.array([time_s for time_s, _ in steps]), np.array([value for _, value in steps]))
+    if isinstance(total, Mapping) and not total.keys() & {"at", "value"}:
+        return _read_total_series(agents.table("total", _SERIES_KEYS), inputs, folder, notes)
+
+    entries = total if isinstance(total, list | tuple) else [total]
+    if any(isinstance(entry, Mapping) for entry in entries):
+        return _read_total_steps(agents.tables("total", "at value"), parse_value)
+
+    try:
+        constant = agents.require("total", parse_value)
+    except ScenarioError as error:
+        raise ScenarioError(f"{error} {_OTHER_FORMS}") from None
+    return Total(np.zeros(1), constant[None])
+
+
+def _read_total_series(table: Table, inputs: int, folder: Path, notes: list[str]) -> Total:
+    samples, interval_s, note = _read_series(table, folder)
+    if samples.shape[1] != inputs:
+        raise table.error("file", f"that gives {samples.shape[1]} series for {inputs} input(s). Choose with `column`.")
+    if note:
+        notes.append(f"{note} The last value stays.")
+    times_s = np.arange(len(samples), dtype=float) * interval_s
+    return Total(times_s, samples)
+
+
+def _read_total_steps(steps: list[Table], parse_value: Callable[[Any], Matrix]) -> Total:
+    times_s = []
+    levels = []
+    for step in steps:
+        times_s.append(step.require("at", values.seconds))
+        levels.append(step.require("value", parse_value))
+    order = np.argsort(times_s, kind="stable")  # Of two steps at one time, the later one in the list holds.
+    return Total(np.array(times_s)[order], np.array(levels)[order])
 
 
 def read_disturbance(agents: Table, count: int, width: int, folder: Path, notes: list[str]) -> Disturbance | None:
-    """`width` is how many columns Bw has."""
+    """Read a recorded disturbance, with one series for all agents or one for each. Bw has `width` columns."""
     if "disturbance" not in agents:
         return None
     table = agents.table("disturbance", _SERIES_KEYS)
-    samples, interval_s, read = _read_series(table, folder, widths=(width, count * width))
-    if samples.shape[1] not in (width, count * width):
-        each = f" Bw has {width} columns, so a series has as many." * (width > 1)
+    widths = (width, count * width)
+    samples, interval_s, note = _read_series(table, folder, widths)
+    if samples.shape[1] not in widths:
+        hint = f" Bw has {width} columns, so a series has as many." if width > 1 else ""
         raise table.error(
             "file" if "file" in table else "samples",
             f"that gives {samples.shape[1]:,} columns for {count:,} agents. Give a series for each agent, or choose "
-            f"one for all with `column`.{each}",
+            f"one for all with `column`.{hint}",
         )
-    found = Disturbance(samples.reshape(len(samples), -1, width).swapaxes(0, 1), interval_s)
-    if len(found.values) < count:
-        apart = f"Each agent starts at a place of its own, {found.duration_s / count:.6g} s after the one before."
-        read = f"{read} {apart}".strip()
-    notes += [read] * bool(read)
-    return found
+
+    by_series = samples.reshape(len(samples), -1, width).swapaxes(0, 1)
+    disturbance = Disturbance(by_series, interval_s)
+    if len(by_series) < count:
+        stagger_s = disturbance.duration_s / count
+        note = f"{note} Each agent starts at a place of its own, {stagger_s:.6g} s after the one before.".strip()
+    if note:
+        notes.append(note)
+    return disturbance
 
 
-def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> tuple[Matrix, float, str]:
-    """A row for each sample, the time that each lasts, and what was read if it was a file."""
+def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _SampledSeries:
+    """Read a series. It is transposed if its number of rows is one of `widths`, and its number of columns is not."""
     if "interval" not in table:
         raise table.error("interval", 'this key is missing. Say how long each sample lasts, as in interval = "10 min".')
-    found = None if "samples" in table else read_numbers(table, folder, in_time=True)
-    samples, turned = found.values if found else table.require("samples", _samples), ""
-    if samples.shape[1] not in widths and len(samples) in widths:
-        samples, turned = samples.T, " Its rows are taken for the series."
-    # The record holds the samples themselves, so it needs no other file.
+    if "samples" in table:
+        from_file = None
+        samples = table.require("samples", _parse_samples)
+    else:
+        from_file = read_numbers(table, folder, in_time=True)
+        samples = from_file.values
+    is_transposed = samples.shape[1] not in widths and len(samples) in widths
+    if is_transposed:
+        samples = samples.T
+
+    # The stored scenario holds the samples themselves, so it needs no other file.
     table.resolved.clear()
-    interval_s, table.resolved["samples"] = table.require("interval", values.positive_seconds), samples
-    if found is None:
-        return samples, interval_s, ""
-    read = (
-        f"Read {table.path} from {found.origin}: {len(samples):,} samples of {interval_s:g} s, from "
-        f"{samples.min():.6g} to {samples.max():.6g}, with a mean of {samples.mean():.6g}.{turned}{found.remarks}"
+    interval_s = table.require("interval", values.positive_seconds)
+    table.resolved["samples"] = samples
+    if from_file is None:
+        return _SampledSeries(samples, interval_s, "")
+
+    note = (
+        f"Read {table.path} from {from_file.origin}: {len(samples):,} samples of {interval_s:g} s, from "
+        f"{samples.min():.6g} to {samples.max():.6g}, with a mean of {samples.mean():.6g}."
     )
-    if found.time_step and not np.isclose(found.time_step, interval_s, rtol=0.01):
-        read += f" Its first column is left out. That rises by {found.time_step:g} a row, so check the interval."
-    return samples, interval_s, read
+    if is_transposed:
+        note += " Its rows are taken for the series."
+    note += from_file.remarks
+    if from_file.time_step and not np.isclose(from_file.time_step, interval_s, rtol=0.01):
+        note += f" Its first column is left out. That rises by {from_file.time_step:g} a row, so check the interval."
+    return _SampledSeries(samples, interval_s, note)
 
 
-def _samples(value: Any) -> Matrix:
+def _parse_samples(value: Any) -> Matrix:
+    """Returns a row for each sample. A table is a long series as `writing` packs it."""
     if isinstance(value, Mapping):
         try:
-            value = np.frombuffer(base64.b64decode(value["base64"]), "<f8").reshape(-1, value["columns"])
+            packed = base64.b64decode(value["base64"])
+            value = np.frombuffer(packed, "<f8").reshape(-1, value["columns"])
         except (KeyError, TypeError, ValueError):
             raise BadValue("these packed samples are damaged. Restore the file, or give `file` again.") from None
-    if (found := array(value)).size > limits.RECORDED_VALUES:
+    samples = array(value)
+    if samples.size > limits.RECORDED_VALUES:
         raise BadValue(f"the limit is {limits.RECORDED_VALUES:,} values. Keep only what you need.")
-    return found.reshape(-1, 1) if found.ndim < 2 else found
+    return samples.reshape(-1, 1) if samples.ndim < 2 else samples

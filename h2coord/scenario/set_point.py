@@ -18,21 +18,37 @@ class SetPoint(NamedTuple):
 
 
 def set_point(scenario: Scenario) -> SetPoint | None:
-    """While agents are away on schedule, the others take over their shares."""
-    agents, timing = scenario.agents, scenario.timing
+    """Returns the set-point, if there is one. While agents are away on schedule, the others take over their shares."""
+    agents = scenario.agents
+    timing = scenario.timing
     if agents.total is None:
         return None
-    starts = agents.total.ticks(timing.tick_s)
-    away = [(left.agents, *left.ticks(timing)) for left in agents.departures]
-    edges = np.unique([0, *(edge for _, *both in away for edge in both)])
-    present = [
-        1 - np.sum(agents.weights[list({a for some, start, stop in away if start <= edge < stop for a in some})] ** 2)
-        for edge in edges
-    ]
-    ticks = np.union1d(starts, edges)
+
+    # A row starts wherever the total changes, and wherever an agent leaves or comes back.
+    total_starts = agents.total.ticks(timing.tick_s)
+    fleet_changes = [0]
+    for departure in agents.departures:
+        fleet_changes.extend(departure.ticks(timing))
+    fleet_starts = np.unique(fleet_changes)
+    ticks = np.union1d(total_starts, fleet_starts)
     ticks = ticks[ticks < timing.ticks]
-    totals = (
-        np.vstack([0 * agents.total.values[0], agents.total.values])[starts.searchsorted(ticks, "right")]
-        / agents.weight_norm
-    )
-    return SetPoint(ticks, totals, totals / np.take(present, edges.searchsorted(ticks, "right") - 1)[:, None])
+
+    # The total is zero until its first row starts.
+    zero = 0 * agents.total.values[0]
+    total_rows = total_starts.searchsorted(ticks, "right")
+    totals = np.vstack([zero, agents.total.values])[total_rows] / agents.weight_norm
+
+    weight_present = np.array([_weight_present(scenario, tick) for tick in fleet_starts])
+    fleet_rows = fleet_starts.searchsorted(ticks, "right") - 1
+    levels = totals / weight_present[fleet_rows, None]
+    return SetPoint(ticks, totals, levels)
+
+
+def _weight_present(scenario: Scenario, tick: int) -> float:
+    """Returns Σ μᵢ² over the agents that are not away on this tick."""
+    away: set[int] = set()
+    for departure in scenario.agents.departures:
+        start, stop = departure.ticks(scenario.timing)
+        if start <= tick < stop:
+            away.update(departure.agents)
+    return float(1 - np.sum(scenario.agents.weights[list(away)] ** 2))

@@ -1,8 +1,14 @@
-"""Seconds become whole ticks."""
+"""Turn the times of [exchange] and [run] into whole ticks.
+
+The tick must divide the period, the delay, the deadline and the interval of a recorded disturbance, so none of those
+is ever rounded. If the user gives run.tick, it must divide the duration and the warm-up too, and a time that it does
+not divide is refused. If not, a tick is chosen that suits the plants, and the duration and the warm-up are rounded up.
+"""
 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
@@ -10,7 +16,22 @@ from h2coord.scenario.table import Table
 
 # Time constants for the start from rest to die away. Its share of the cost falls as e^(-2t/τ).
 SETTLING = 5
+# A number of ticks is multiplied by this before it is rounded up, so that 3.0000000000000004 gives 3.
+ROUND_DOWN = 1 - 1e-12
+# The relative error within which two times count as equal.
 _ROUNDING = 1e-9
+
+# By default, a run lasts this many times the longest of the time constant, the period and the delay.
+_DEFAULT_RUN_SPANS = 100
+_MOST_DEFAULT_TICKS = 10**6
+
+# By default, the plants' time scale has about this many ticks. With no duration, that scale is capped.
+_FEWEST_TICKS_PER_SCALE = 10
+_MOST_TICKS_PER_SCALE = 2000
+_LONGEST_SCALE_S = 1000
+
+# A refusal advises no tick that is more than this many times finer than the user's.
+_MOST_REFINEMENT = 1000
 
 
 @dataclass(frozen=True)
@@ -23,17 +44,28 @@ class Timing:
     period: int
     delay: int
     deadline: int
-    period_s: float | None  # None where the scenario gives no period
+    period_s: float | None
+    """None where the scenario gives no period."""
     delay_s: float
     time_constant_s: float
-    given_s: dict[str, float | None]  # The duration and the warm-up before any rounding.
+    given_s: dict[str, float | None]
+    """The "duration" and the "warmup" as the user gave them, before any rounding."""
 
     def next_tick(self, time_s: float) -> int:
+        """Returns the first tick at or after this time."""
         return ticks_to_reach(time_s, self.tick_s)
 
 
+class _StatedTime(NamedTuple):
+    """A time, with the key to name if it is refused. It is None if the key is absent."""
+
+    table: Table
+    key: str
+    seconds: float | None
+
+
 def ticks_to_reach(time_s: float, tick_s: float) -> int:
-    return math.ceil(time_s / tick_s * (1 - _ROUNDING / 1000))
+    return math.ceil(time_s / tick_s * ROUND_DOWN)
 
 
 def read_timing(
@@ -43,9 +75,14 @@ def read_timing(
     fine_tick_s: float,
     time_constant_s: float,
     noisy: bool,
-    recorded_s: tuple[float, float] | None,
+    record_interval_s: float | None,
+    record_duration_s: float | None,
 ) -> Timing:
-    """`recorded_s` is the interval and the length of a recorded disturbance."""
+    """Read the times, and fill in those that are left out.
+
+    `fine_tick_s` is the longest tick that costs little more than continuous control, and `time_constant_s` is that of
+    the slowest mode. The last two arguments describe the recorded disturbance, if there is one.
+    """
     period_s = exchange.get("period", values.positive_seconds)
     delay_s = exchange.get("delay", values.seconds, 0.0)
     deadline_s = exchange.get("deadline", values.positive_seconds)
@@ -53,58 +90,98 @@ def read_timing(
     warmup_s = run.get("warmup", values.seconds)
     tick_s = run.get("tick", values.positive_seconds)
 
-    times = [(exchange, "period", period_s), (exchange, "delay", delay_s), (exchange, "deadline", deadline_s)]
-    if recorded_s:
-        times.append((Table("agents.disturbance", {"interval": recorded_s[0]}, "interval"), "interval", recorded_s[0]))
+    record = Table("agents.disturbance", {"interval": record_interval_s}, "interval")
+    duration = _StatedTime(run, "duration", duration_s)
+    multiples = [
+        _StatedTime(exchange, "period", period_s),
+        _StatedTime(exchange, "delay", delay_s),
+        _StatedTime(exchange, "deadline", deadline_s),
+        _StatedTime(record, "interval", record_interval_s),
+    ]
     if tick_s is None:
-        # A nearly free input asks for an endlessly fine tick, so the plant's own pace sets a floor.
-        pace_s = min(time_constant_s, duration_s or 1000)
-        tick_s = dividing_tick(
-            [time for _, _, time in times if time], min(max(fine_tick_s, pace_s / 2000), pace_s / 10)
-        )
+        longest_s = _longest_default_tick(fine_tick_s, time_constant_s, duration_s)
+        tick_s = dividing_tick(_nonzero_seconds(multiples), longest_s)
     else:
-        times += [(run, "duration", duration_s), (run, "warmup", warmup_s)]
-    for table, key, time_s in [*times, (run, "duration", duration_s)]:
+        multiples += [duration, _StatedTime(run, "warmup", warmup_s)]
+    _check_tick_counts([*multiples, duration], tick_s)
+    _check_multiples(multiples, tick_s)
+
+    period = 1 if period_s is None else round(period_s / tick_s)
+    delay = round(delay_s / tick_s)
+    if deadline_s is not None:
+        deadline = round(deadline_s / tick_s)
+    elif "trigger" in exchange:
+        # The aggregator cannot tell silence from loss, so with a trigger nearly every round lasts until its deadline.
+        deadline = delay
+    else:
+        deadline = max(delay, period)
+
+    if duration_s is not None:
+        ticks = ticks_to_reach(duration_s, tick_s)
+    elif record_duration_s is not None:
+        ticks = min(ticks_to_reach(record_duration_s, tick_s), limits.TICKS)
+    else:
+        ticks = _default_ticks(max(time_constant_s, period * tick_s, delay_s), tick_s)
+
+    if warmup_s is None:
+        settled = ticks_to_reach(SETTLING * time_constant_s, tick_s) + delay + period
+        warmup = min(settled, ticks // 2) if noisy else 0
+    else:
+        warmup = ticks_to_reach(warmup_s, tick_s)
+        if warmup >= ticks:
+            raise run.error(
+                "warmup",
+                f"run.duration is {ticks * tick_s:g} s and includes the warm-up. Shorten this or lengthen that.",
+            )
+
+    run.resolved |= {"tick": tick_s, "duration": _to_seconds(ticks, tick_s), "warmup": _to_seconds(warmup, tick_s)}
+    given_s = {"duration": duration_s, "warmup": warmup_s}
+    return Timing(tick_s, ticks, warmup, period, delay, deadline, period_s, delay_s, time_constant_s, given_s)
+
+
+def _longest_default_tick(fine_tick_s: float, time_constant_s: float, duration_s: float | None) -> float:
+    scale_s = min(time_constant_s, duration_s or _LONGEST_SCALE_S)
+    # A nearly free input asks for an endlessly fine tick, so the plant's own time scale sets a lower bound.
+    bounded_s = max(fine_tick_s, scale_s / _MOST_TICKS_PER_SCALE)
+    return min(bounded_s, scale_s / _FEWEST_TICKS_PER_SCALE)
+
+
+def _default_ticks(span_s: float, tick_s: float) -> int:
+    duration_s = float(f"{_DEFAULT_RUN_SPANS * span_s:.1g}")  # One significant digit makes it a round number.
+    return min(ticks_to_reach(duration_s, tick_s), _MOST_DEFAULT_TICKS)
+
+
+def _nonzero_seconds(times: list[_StatedTime]) -> list[float]:
+    return [time.seconds for time in times if time.seconds]
+
+
+def _check_tick_counts(times: list[_StatedTime], tick_s: float) -> None:
+    for table, key, time_s in times:
         if time_s and time_s / tick_s > limits.TICKS:
             raise table.error(
                 key,
                 f"that is {time_s / tick_s:.3g} ticks of {tick_s:g} s, and the limit is {limits.TICKS:.0e}. "
                 "Shorten it, or lengthen run.tick, which must divide the period and the delay.",
             )
-    for table, key, time_s in times:
-        if time_s and not _divides(tick_s, time_s):
-            working = dividing_tick([time for _, _, time in times if time], tick_s)
-            if is_practical(working, tick_s, max(time or 0 for _, _, time in times)):
-                fix = f"run.tick = {working:.12g} would work."
-            else:
-                fix = f"{table.name(key)} = {nearest_multiple(time_s, tick_s):.12g} is one."
-            raise table.error(key, f"this is no multiple of run.tick = {tick_s:.12g}. {fix}")
 
-    period, delay = round((period_s or tick_s) / tick_s), round(delay_s / tick_s)
-    if duration_s is None and recorded_s:
-        ticks = min(ticks_to_reach(recorded_s[1], tick_s), limits.TICKS)
-    elif duration_s is None:
-        wanted_s = float(f"{100 * max(time_constant_s, period * tick_s, delay_s):.1g}")
-        ticks = min(ticks_to_reach(wanted_s, tick_s), 10**6)
-    else:
-        ticks = ticks_to_reach(duration_s, tick_s)
-    if warmup_s is None:
-        warmup = min(ticks_to_reach(SETTLING * time_constant_s, tick_s) + delay + period, ticks // 2) * noisy
-    elif (warmup := ticks_to_reach(warmup_s, tick_s)) >= ticks:
-        raise run.error(
-            "warmup",
-            f"run.duration is {ticks * tick_s:g} s and includes the warm-up. Shorten this or lengthen that.",
-        )
-    # The aggregator cannot tell silence from loss, so with a trigger nearly every round lasts until its deadline.
-    deadline = round(deadline_s / tick_s) if deadline_s else delay if "trigger" in exchange else max(delay, period)
-    run.resolved |= {"tick": tick_s, "duration": _tidy(ticks * tick_s), "warmup": _tidy(warmup * tick_s)}
-    given_s = {"duration": duration_s, "warmup": warmup_s}
-    return Timing(tick_s, ticks, warmup, period, delay, deadline, period_s, delay_s, time_constant_s, given_s)
+
+def _check_multiples(times: list[_StatedTime], tick_s: float) -> None:
+    """Refuse a time that the tick does not divide, and advise either a finer tick or a nearby time."""
+    times_s = _nonzero_seconds(times)
+    for table, key, time_s in times:
+        if not time_s or _divides(tick_s, time_s):
+            continue
+        finer_s = dividing_tick(times_s, tick_s)
+        if is_practical(finer_s, tick_s, max(times_s)):
+            fix = f"run.tick = {finer_s:.12g} would work."
+        else:
+            fix = f"{table.name(key)} = {nearest_multiple(time_s, tick_s):.12g} is one."
+        raise table.error(key, f"this is no multiple of run.tick = {tick_s:.12g}. {fix}")
 
 
 def is_practical(finer_s: float, tick_s: float, longest_s: float) -> bool:
-    """Whether to advise a finer tick. Times that are slightly off share only one that no run could finish with."""
-    return finer_s >= tick_s / 1000 and longest_s / finer_s <= limits.TICKS
+    """Whether to advise a finer tick. Times that are slightly off share only a tick that no run could finish with."""
+    return finer_s >= tick_s / _MOST_REFINEMENT and longest_s / finer_s <= limits.TICKS
 
 
 def nearest_multiple(time_s: float, tick_s: float) -> float:
@@ -112,41 +189,55 @@ def nearest_multiple(time_s: float, tick_s: float) -> float:
 
 
 def check_buffers(timing: Timing, count: int, states: int) -> None:
-    key, held = max(("delay", timing.delay), ("deadline", timing.deadline), key=lambda pair: pair[1])
-    rounds = min(held, timing.ticks) // timing.period + 1
+    """Refuse a delay or a deadline within which too many rounds would have to be kept."""
+    key = "deadline" if timing.deadline > timing.delay else "delay"
+    wait = max(timing.delay, timing.deadline)
+    rounds = min(wait, timing.ticks) // timing.period + 1
     if rounds > limits.BUFFERED_ROUNDS or rounds * count * states > limits.BUFFERED_VALUES:
         raise ScenarioError(
-            f"exchange.{key} = {held * timing.tick_s:g}: that buffers {rounds:,} rounds of {count * states:,} values. "
+            f"exchange.{key} = {wait * timing.tick_s:g}: that buffers {rounds:,} rounds of {count * states:,} values. "
             f"The limits are {limits.BUFFERED_ROUNDS:,} rounds and {limits.BUFFERED_VALUES:,} values in all. "
             "Shorten it, or set a longer exchange.period."
         )
 
 
 def dividing_tick(times_s: list[float], longest_s: float) -> float:
-    """A tick of at most `longest_s` that divides all the times, and is a round number if it can be."""
-    fractions = [_as_fraction(time) for time in times_s]
-    common = math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))
-    if 0 < common <= longest_s * (1 + _ROUNDING):
-        return common
-    power = math.floor(math.log10(longest_s) + _ROUNDING)
-    for tick in (float(f"{digits}e{power - shift}") for shift in (0, 1) for digits in (5, 2.5, 2, 1)):
-        if longest_s / 5 < tick <= longest_s * (1 + _ROUNDING) and (not common or _divides(tick, common)):
-            return tick
-    return math.ldexp(common, -math.ceil(math.log2(common / longest_s)))
+    """Returns a tick of at most `longest_s` that divides all the times, and is a round number if it can be."""
+    fractions = [_as_fraction(time_s) for time_s in times_s]
+    numerators = [fraction.numerator for fraction in fractions]
+    denominators = [fraction.denominator for fraction in fractions]
+    divisor_s = math.gcd(*numerators) / math.lcm(*denominators)  # The greatest common one, or 0 with no times.
+    upper_s = longest_s * (1 + _ROUNDING)
+    if 0 < divisor_s <= upper_s:
+        return divisor_s
+
+    # Try round numbers from the longest down, but none that is much shorter than it need be.
+    decade = math.floor(math.log10(longest_s) + _ROUNDING)
+    for exponent in (decade, decade - 1):
+        for mantissa in (5, 2.5, 2, 1):
+            tick_s = float(f"{mantissa}e{exponent}")
+            if longest_s / 5 < tick_s <= upper_s and (not divisor_s or _divides(tick_s, divisor_s)):
+                return tick_s
+
+    halvings = math.ceil(math.log2(divisor_s / longest_s))
+    return math.ldexp(divisor_s, -halvings)
 
 
 def _as_fraction(time_s: float) -> Fraction:
-    """What was meant: 3/10 for 0.1 + 0.2, and 1/3 for 1/3."""
-    for candidate in (Fraction(time_s).limit_denominator(10**digits) for digits in (3, 6)):
+    """Returns the fraction that was meant: 3/10 for 0.1 + 0.2, and 1/3 for 1/3."""
+    for largest_denominator in (10**3, 10**6):
+        candidate = Fraction(time_s).limit_denominator(largest_denominator)
         if math.isclose(candidate, time_s, rel_tol=1e-14):
             return candidate
     return Fraction(f"{time_s:.12g}")
 
 
 def _divides(tick_s: float, time_s: float) -> bool:
-    ratio = time_s / tick_s
-    return abs(ratio - round(ratio)) <= min(_ROUNDING * ratio, 0.01)
+    ticks = time_s / tick_s
+    tolerance = min(_ROUNDING * ticks, 0.01)  # Over a very long time, a relative tolerance would reach a whole tick.
+    return abs(ticks - round(ticks)) <= tolerance
 
 
-def _tidy(time_s: float) -> float:
-    return float(f"{time_s:.15g}")
+def _to_seconds(ticks: int, tick_s: float) -> float:
+    """Returns the time without the product's rounding error: 0.3 for 3 ticks of 0.1 s."""
+    return float(f"{ticks * tick_s:.15g}")

@@ -1,4 +1,4 @@
-"""A resolved scenario as TOML."""
+"""Write a resolved scenario as TOML: once for people to read and run again, and once to identify a stored sweep."""
 
 import base64
 import hashlib
@@ -14,65 +14,76 @@ import tomli_w
 # A longer record of a disturbance or a set-point is packed, as TOML's numbers are slow to read.
 MAX_PLAIN_SAMPLES = 10**4
 WIDTH = 120
+_FLOATS_PER_LINE = 5
+_INTEGERS_PER_LINE = 12
+
+_Numbers = np.ndarray[Any, Any]
 
 
 def to_toml(resolved: dict[str, Any]) -> str:
-    """Each row of a matrix is on one line."""
-    token, texts = secrets.token_hex(8), list[str]()
+    """Returns the scenario as TOML, with each row of a matrix on one line."""
+    # tomli_w would give every number a line of its own. So it is handed a placeholder for each array, and the arrays
+    # are put in afterwards. The placeholder is random, so that none of the user's text can match it.
+    token = secrets.token_hex(8)
+    arrays: list[str] = []
 
-    def set_aside(key: str, numbers: np.ndarray[Any, Any]) -> str:
-        texts.append(_as_text(key, numbers))
-        return f"{token}{len(texts) - 1}"
+    def placeholder(key: str, numbers: _Numbers) -> str:
+        arrays.append(_format_array(key, numbers))
+        return f"{token}{len(arrays) - 1}"
 
-    return re.sub(
-        f'"{token}(\\d+)"', lambda found: texts[int(found[1])], tomli_w.dumps(_plain("", resolved, set_aside))
-    )
+    text = tomli_w.dumps(_convert_arrays("", resolved, placeholder))
+    return re.sub(f'"{token}(\\d+)"', lambda match: arrays[int(match[1])], text)
 
 
 def identity(resolved: dict[str, Any]) -> list[str]:
-    """Lines that are equal only for scenarios that give the same results. Stored sweeps are known by these."""
+    """Returns lines that are equal only for scenarios that give the same results. They identify a stored sweep."""
 
-    def listed(key: str, numbers: np.ndarray[Any, Any]) -> Any:
-        return hashlib.sha256(_packed(numbers)).hexdigest() if _is_long_record(key, numbers) else numbers.tolist()
+    def list_or_hash(key: str, numbers: _Numbers) -> Any:
+        if _is_long_record(key, numbers):
+            return hashlib.sha256(_packed(numbers)).hexdigest()
+        return numbers.tolist()
 
+    text = tomli_w.dumps(_convert_arrays("", resolved, list_or_hash))
     # The machine's core count sets the default number of workers, which changes no result.
-    return [
-        line for line in tomli_w.dumps(_plain("", resolved, listed)).splitlines() if not line.startswith("workers = ")
-    ]
+    return [line for line in text.splitlines() if not line.startswith("workers = ")]
 
 
-def _plain(key: str, value: Any, convert: Callable[[str, np.ndarray[Any, Any]], Any]) -> Any:
+def _convert_arrays(key: str, value: Any, convert: Callable[[str, _Numbers], Any]) -> Any:
+    """Returns the value under `key` with `convert` applied to each array, and with empty tables left out."""
     if isinstance(value, dict):
-        keeps_empty = key.endswith("parameters")
-        return {
-            name: plain
-            for name, inner in value.items()
-            if (plain := inner if keeps_empty else _plain(name, inner, convert)) != {} or keeps_empty
-        }
+        if key.endswith("parameters"):
+            return value  # A plug-in's parameters are already plain, and an empty table may mean something there.
+        converted = {name: _convert_arrays(name, inner, convert) for name, inner in value.items()}
+        return {name: inner for name, inner in converted.items() if inner != {}}
     if isinstance(value, list):
         if len(value) > 1 and all(type(inner) is int for inner in value):
             return convert(key, np.array(value))
-        return [_plain(key, inner, convert) for inner in value]
+        return [_convert_arrays(key, inner, convert) for inner in value]
     return convert(key, value) if isinstance(value, np.ndarray) else value
 
 
-def _is_long_record(key: str, numbers: np.ndarray[Any, Any]) -> bool:
+def _is_long_record(key: str, numbers: _Numbers) -> bool:
     return key == "samples" and numbers.ndim == 2 and numbers.size > MAX_PLAIN_SAMPLES
 
 
-def _packed(numbers: np.ndarray[Any, Any]) -> bytes:
+def _packed(numbers: _Numbers) -> bytes:
     return numbers.astype("<f8").tobytes()
 
 
-def _as_text(key: str, numbers: np.ndarray[Any, Any]) -> str:
+def _format_array(key: str, numbers: _Numbers) -> str:
     if _is_long_record(key, numbers):
-        return f"{{ columns = {numbers.shape[1]}, base64 = '{base64.b64encode(_packed(numbers)).decode()}' }}"
-    whole = repr(numbers.tolist())
-    if len(key) + 3 + len(whole) <= WIDTH and (numbers.ndim < 2 or 1 in numbers.shape):
-        return whole
+        encoded = base64.b64encode(_packed(numbers)).decode()
+        return f"{{ columns = {numbers.shape[1]}, base64 = '{encoded}' }}"
+
+    one_line = repr(numbers.tolist())
+    is_vector = numbers.ndim < 2 or 1 in numbers.shape
+    if is_vector and len(f"{key} = ") + len(one_line) <= WIDTH:
+        return one_line
+
+    items = [f"{item!r}," for item in numbers.tolist()]
     if numbers.ndim == 1 or numbers.shape[1] == 1:
-        items, step = [f"{item!r}," for item in numbers.tolist()], 5 if numbers.dtype.kind == "f" else 12
-        lines = [" ".join(items[first : first + step]) for first in range(0, len(items), step)]
+        per_line = _FLOATS_PER_LINE if numbers.dtype.kind == "f" else _INTEGERS_PER_LINE
+        lines = [" ".join(items[first : first + per_line]) for first in range(0, len(items), per_line)]
     else:
-        lines = [f"{row!r}," for row in numbers.tolist()]
+        lines = items
     return "[\n" + textwrap.indent("\n".join(lines), "    ") + "\n]"
