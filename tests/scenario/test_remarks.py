@@ -1,4 +1,4 @@
-"""What is said of a scenario fits that scenario."""
+"""A scenario gets the notes and the warnings that apply to it, and no others."""
 
 import json
 
@@ -12,7 +12,7 @@ UNSTABLE = {"A": 0.05, "Bw": 1, "Bu": 1, "Q": 1, "R": 1}
 
 
 @pytest.mark.parametrize(
-    ("link", "is_said"),
+    ("link", "is_warned"),
     [
         ({"shared": True, "rate": 10}, True),
         ({"shared": True, "overrides": [{"agents": [0, 1], "rate": 10}]}, True),
@@ -27,9 +27,9 @@ UNSTABLE = {"A": 0.05, "Bw": 1, "Bu": 1, "Q": 1, "R": 1}
     ],
 )
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
-def test_shared_links_with_a_rate_get_a_warning(direction, link, is_said):
+def test_shared_links_with_a_rate_get_a_warning(direction, link, is_warned):
     warnings = scenario({f"network.{direction}": link}).warnings
-    assert any(f"On the {direction}, {WHOLE_RATE}" in warning for warning in warnings) == is_said
+    assert any(f"On the {direction}, {WHOLE_RATE}" in warning for warning in warnings) == is_warned
 
 
 def test_the_run_and_the_design_say_that_the_rate_is_not_shared():

@@ -143,44 +143,28 @@ def test_a_refusal_is_one_short_line_with_the_key_the_value_and_the_fix(key, val
     assert len(str(refusal.value)) < 200
 
 
-JUNK = [
-    0,
-    -1,
-    1e-300,
-    1e-90,
-    1e90,
-    1e300,
-    10**400,
-    math.inf,
-    True,
-    "",
-    "x",
-    "1e999",
-    "a:b",
-    "\0",
-    [],
-    [[]],
-    [[1]],
-    [0, 1e90],
-]
-JUNK += [["a"], [None], [{}], {}, {"a": 1}, np.zeros((2, 2, 2)), np.array(1.0), np.ones(2), object(), b"1"]
-KEYS = [f"{section}.{key}" for section, keys in SECTIONS.items() for key in keys.split()] + list(SECTIONS)
-KEYS += [
+JUNK_NUMBERS = [0, -1, 1e-300, 1e-90, 1e90, 1e300, 10**400, math.inf, True]
+JUNK_TEXT = ["", "x", "1e999", "a:b", "\0"]
+JUNK_CONTAINERS = [[], [[]], [[1]], [0, 1e90], ["a"], [None], [{}], {}, {"a": 1}]
+JUNK_OBJECTS = [np.zeros((2, 2, 2)), np.array(1.0), np.ones(2), object(), b"1"]
+JUNK = JUNK_NUMBERS + JUNK_TEXT + JUNK_CONTAINERS + JUNK_OBJECTS
+
+SECTION_KEYS = [f"{section}.{key}" for section, keys in SECTIONS.items() for key in keys.split()]
+UPLINK_KEYS = [
     f"network.uplink.{key}" for key in f"{LINK_KEYS} overrides changes outages latency.file latency.samples".split()
 ]
 
 
-@pytest.mark.parametrize("key", KEYS)
+@pytest.mark.parametrize("key", [*SECTION_KEYS, *SECTIONS, *UPLINK_KEYS])
 def test_junk_is_refused_or_understood_but_never_a_traceback(key):
     for value in JUNK:
         with suppress(ScenarioError):
-            found = (
-                h2coord.load("platoon", {key: value})
-                if key.startswith("platoon")
-                else scenario({"run": {}, key: value})
-            )
-            assert np.isfinite(found.design.total_cost_at_tick), value
-            assert "[run]" in found.to_toml()
+            if key.startswith("platoon"):
+                loaded = h2coord.load("platoon", {key: value})
+            else:
+                loaded = scenario({"run": {}, key: value})
+            assert np.isfinite(loaded.design.total_cost_at_tick), value
+            assert "[run]" in loaded.to_toml()
 
 
 def test_bad_input_starts_no_process(monkeypatch):
@@ -212,10 +196,10 @@ def test_past_a_limit_the_refusal_needs_little_memory(arguments):
         size = 6000 if "huge" in arguments else 1500
         np.savez_compressed(arguments.rpartition("=")[2], A=np.zeros((size, size)), B=np.zeros(size))
 
-    def cap():
+    def limit_memory():
         resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 
-    done = cli(*arguments.split(), preexec_fn=cap, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
+    done = cli(*arguments.split(), preexec_fn=limit_memory, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert "limit" in done.stderr
 
@@ -243,5 +227,5 @@ def test_a_natural_guess_at_a_links_key_gets_the_right_one(link, fix):
 
 
 def test_a_lists_entry_can_be_set_as_errors_name_it():
-    found = scenario({"network.downlink.outages": [{"start": 5}], "network.downlink.outages[0].end": 7})
-    assert found.resolved["network"]["downlink"]["outages"] == [{"start": 5, "end": 7}]
+    loaded = scenario({"network.downlink.outages": [{"start": 5}], "network.downlink.outages[0].end": 7})
+    assert loaded.resolved["network"]["downlink"]["outages"] == [{"start": 5, "end": 7}]

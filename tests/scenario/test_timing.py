@@ -1,3 +1,5 @@
+"""Times become whole ticks, and a time that cannot is refused with a fix that works."""
+
 import re
 
 import numpy as np
@@ -35,11 +37,11 @@ def test_a_refusal_names_a_tick_that_works(key, value):
 
 @given(st.integers(1, 3000), st.integers(0, 3000))
 def test_the_default_tick_divides_period_and_delay_and_costs_little(period_ms, delay_ms):
-    found = scenario({"run.tick": None, "exchange": {"period": period_ms / 1000, "delay": delay_ms / 1000}})
-    timing = found.timing
+    loaded = scenario({"run.tick": None, "exchange": {"period": period_ms / 1000, "delay": delay_ms / 1000}})
+    timing = loaded.timing
     assert timing.period * timing.tick_s == pytest.approx(period_ms / 1000, rel=1e-12)
     assert timing.delay * timing.tick_s == pytest.approx(delay_ms / 1000, rel=1e-12)
-    assert found.design.gamma_alpha_sq_at_tick < 1.015 * found.design.gamma_alpha_sq
+    assert loaded.design.gamma_alpha_sq_at_tick < 1.015 * loaded.design.gamma_alpha_sq
 
 
 def test_a_short_run_is_warned_of():
