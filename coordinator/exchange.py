@@ -1,12 +1,27 @@
-"""The shim and the aggregator joined, and taken through time. No socket and no clock.
+"""The way from the agents' reports to their broadcasts: uplink, aggregator and downlink. No socket and no clock.
 
-Once every agent has handed in a round's report, the shim says when each arrives, and the aggregator closes the round at
-once, with the time at which that will happen. The round's broadcast is sent when that time comes, or straight away if
-nothing in between could change its fate.
+A round goes through four steps:
 
-Fates do not depend on the states. So where nothing else can change them, a small fleet's are worked out for many rounds
-ahead, and only the sums are left to do when the reports come. No broadcast falls due before its sum is done, as the
-`horizon` does not pass it.
+1. Plan. The shim says when each report arrives, and the round keeper says when the round closes, and with which.
+2. Close. The law's aggregator makes the broadcast from the reports' values. This happens as soon as every agent has
+   handed in its report, even if the round's closing time is still to come.
+3. Route. The shim draws the broadcast's fate on each downlink. This waits for the closing time, in `advance`, unless
+   nothing in between could change the fate. In that case the round is routed ahead, as part of its plan.
+4. Release. The hub takes the broadcast from the shim when it falls due.
+
+Only step 2 needs the values, because fates do not depend on the states. So where nothing else can change the fates, a
+small fleet's rounds are planned and routed many at a time, before their reports exist. A routed round may thus have no
+broadcast yet. That is safe because the virtual clock does not pass `horizon`, and no such round falls due before it.
+
+Reports come in by one of three methods, and a run uses only one:
+
+    submit_sums    Virtual clock, perfect uplink. The workers have summed the reports, so nothing is done per agent.
+    submit_rounds  Virtual clock. All agents' reports for some rounds at once.
+    submit         Real clock. One worker's reports for one round. The round is gathered until it is complete or
+                   overdue, and a report that comes after that is late.
+
+Rounds are planned and closed in the order of their stamps, and `shim.next_stamp` is the first that is not closed.
+Times are in ticks. Closing times keep their fraction, and `SLACK` keeps a rounding error from adding a tick to them.
 """
 
 import heapq
@@ -29,8 +44,12 @@ from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
 from h2coord.wire.messages import Absence, Setup
 
-# More rounds ahead would cost more in garbage collection than they save.
-FORESEEN_ROUNDS, FORESEEN_MESSAGES = 160, 2**13
+# Planning further ahead would cost more in garbage collection than it saves.
+MAX_ROUNDS_AHEAD = 160
+MAX_MESSAGES_AHEAD = 2**13
+# A time this far past one tick is rounded up to the next, in spite of `SLACK`.
+_JUST_AFTER = 1e-6
+_EMPTY_SPAN = (0.0, 0.0)
 _BY_TIME = attrgetter("time", "stamp")
 
 
@@ -48,8 +67,8 @@ class Network:
 
 
 @dataclass
-class _Gathering:
-    """A round that workers on the real clock hand in one by one."""
+class _PartialRound:
+    """A round that workers on the real clock hand in one by one. The last axis of each array is the agents."""
 
     values: Floats
     handed_in: Mask
@@ -69,155 +88,211 @@ class Exchange:
         self.acknowledges = self._keeper.aggregator.acknowledges
         self.width = law.report_format.width(design.all_states, design.inputs)
         """How many numbers a report has."""
-        self._sends_ahead = network.is_fixed and not self.shim.downlink.has_memory
+
         self._absences = list(setup.absences)
-        self._members, self._members_hold = np.ones(setup.count, bool), (0.0, 0.0)
-        self._foresight = min(FORESEEN_ROUNDS, FORESEEN_MESSAGES // setup.count) * network.is_foreseeable
-        self._foreseen: tuple[Arrivals, RoundBatch] | None = None
+        self._members = np.ones(setup.count, bool)
+        self._members_span = _EMPTY_SPAN
+        """The ticks for which `_members` is right."""
+
+        # A downlink with memory, such as a queue, must see the rounds in the order in which they close.
+        self._routes_ahead = network.is_fixed and not self.shim.downlink.has_memory
+        self._rounds_ahead = min(MAX_ROUNDS_AHEAD, MAX_MESSAGES_AHEAD // setup.count) if network.is_foreseeable else 0
+        self._planned: tuple[Arrivals, RoundBatch] | None = None
         self._unsummed: list[Round] = []
         """With a perfect uplink, the rounds that are routed and wait for their sums."""
-        self._closing: list[tuple[float, int, Round]] = []
-        self._gathering: dict[int, _Gathering] = {}
-        self._missed: dict[int, Fate] = {}
-        """The fates of rounds that went on without some worker's reports."""
-        self._rounds = {"complete": 0, "incomplete": 0, "empty": 0}
-        self._silent = 0
+        self._unrouted: list[tuple[float, int, Round]] = []
+        """A heap of the rounds that have their broadcast and wait for their closing time: time, stamp and round."""
+        self._partial_rounds: dict[int, _PartialRound] = {}
+        self._fates_for_late_reports: dict[int, Fate] = {}
+        """By stamp, the uplink's fates in the rounds that went on without some worker's reports."""
+
+        self._round_counts = {"complete": 0, "incomplete": 0, "empty": 0}
+        self._silent_count = 0
 
     @property
     def tick(self) -> int:
-        """All that happens up to and including this one is done."""
+        """All that happens up to and including this tick is done."""
         return self.shim.tick
 
     @property
     def longest_wait(self) -> int:
         return self._keeper.longest_wait
 
+    # Who takes part
+
     def members(self, tick: int) -> Mask:
-        if not self._members_hold[0] <= tick < self._members_hold[1]:
+        """Mark the agents that are present on this tick."""
+        start, stop = self._members_span
+        if not start <= tick < stop:
             self._members = np.ones(self.count, bool)
+            edges: list[int] = []
             for absence in self._absences:
-                self._members[absence.agents] &= not absence.start <= tick < absence.stop
-            edges = [edge for absence in self._absences for edge in (absence.start, absence.stop)]
-            self._members_hold = span_around(tick, edges)
+                edges += (absence.start, absence.stop)
+                if absence.start <= tick < absence.stop:
+                    self._members[absence.agents] = False
+            self._members_span = span_around(tick, edges)
         return self._members
 
     def remove(self, agents: range, start: int) -> Absence:
         """Leave these agents out of every round from `start` on, until `readmit`."""
         absence = Absence(list(agents), start, self._schedule.ticks)
         self._absences.append(absence)
-        self._members_hold = (0, 0)
+        self._members_span = _EMPTY_SPAN
         return absence
 
     def readmit(self, absence: Absence, tick: int) -> None:
         absence.stop = tick
-        self._members_hold = (0, 0)
+        self._members_span = _EMPTY_SPAN
 
-    # Reports
+    # Reports on the virtual clock
 
     def submit_rounds(self, values: Floats, silent: Mask | None = None) -> None:
-        """Take everyone's reports for the next rounds, indexed by round, row and agent."""
-        if not self._foreseen or self.shim.next_stamp >= self._foreseen[1].stamps.stop:
-            self._foreseen = self._foresee(self._stamps_ahead(self.shim.next_stamp, len(values)), silent, None)
-        arrivals, batch = self._foreseen
-        first = batch.stamps.index(self.shim.next_stamp)
-        some, room = slice(first, first + len(values)), len(batch.stamps) - first
-        self._close(batch.part(some), arrivals.values(values[:room], some), arrivals)
-        if len(values) > room:
-            self.submit_rounds(values[room:])
+        """Take everyone's reports for the next rounds, indexed by round, row and agent.
+
+        `silent` marks, by round and agent, the reports that a trigger held back.
+        """
+        next_stamp = self.shim.next_stamp
+        if not self._planned or next_stamp >= self._planned[1].stamps.stop:
+            self._planned = self._plan(self._stamps_to_plan(next_stamp, len(values)), silent, None)
+        arrivals, batch = self._planned
+
+        first = batch.stamps.index(next_stamp)
+        rounds = slice(first, first + len(values))
+        left_in_plan = len(batch.stamps) - first
+        self._close(batch.part(rounds), arrivals.values(values[:left_in_plan], rounds), arrivals)
+        if len(values) > left_in_plan:
+            self.submit_rounds(values[left_in_plan:])
 
     def submit_sums(self, sums: Floats) -> None:
         """Take the next rounds as the workers have summed them. Only for a perfect uplink, where all close at once."""
-        shim, period, count, rounds = self.shim, self._schedule.period, len(sums), self._unsummed
-        if len(rounds) < count:
+        shim = self.shim
+        period = self._schedule.period
+        unsummed = self._unsummed
+        rounds = len(sums)
+        if len(unsummed) < rounds:
             shim.count_sent()
-            stamps = self._stamps_ahead(shim.next_stamp + len(rounds) * period, count - len(rounds))
-            shim.route_averages(ahead := list(map(Round, stamps, stamps, repeat("complete"))), None)
-            rounds += ahead
-        for row in range(count):
-            rounds[row].broadcast = sums[row]
-        del rounds[:count]
-        shim.next_stamp += count * period
-        self._rounds["complete"] += count
-        shim.reports.sent += count * self.count
-        shim.reports.delivered += count * self.count
+            stamps = self._stamps_to_plan(shim.next_stamp + len(unsummed) * period, rounds - len(unsummed))
+            # Each round closes at the time of its stamp.
+            planned = list(map(Round, stamps, stamps, repeat("complete")))
+            shim.route_averages(planned, None)
+            unsummed += planned
 
-    def _stamps_ahead(self, first: int, needed: int) -> range:
-        return range(first, self._schedule.ticks, self._schedule.period)[: max(needed, self._foresight)]
+        for row in range(rounds):
+            unsummed[row].broadcast = sums[row]
+        del unsummed[:rounds]
+        shim.next_stamp += rounds * period
+        self._round_counts["complete"] += rounds
+        shim.reports.sent += rounds * self.count
+        shim.reports.delivered += rounds * self.count
+
+    # Reports on the real clock
 
     def submit(self, stamp: int, agents: slice, values: Floats, silent: Mask | None = None) -> None:
-        """Take a column of `values` from each of some agents, as it comes on the real clock."""
-        if stamp not in self._gathering:
-            self._gathering[stamp] = self._new_gathering()
-        round_ = self._gathering[stamp]
-        round_.values[:, agents], round_.handed_in[agents] = values, True
-        round_.silent[agents] = False if silent is None else silent
+        """Take some agents' reports for one round, with a column of `values` for each agent."""
+        if stamp not in self._partial_rounds:
+            self._partial_rounds[stamp] = self._new_partial_round()
+        partial = self._partial_rounds[stamp]
+        partial.values[:, agents] = values
+        partial.handed_in[agents] = True
+        partial.silent[agents] = False if silent is None else silent
         if stamp < self.shim.next_stamp:
-            self._submit_late(stamp, self._gathering.pop(stamp))
-        self._close_gathered(0)
+            self._submit_late(stamp, self._partial_rounds.pop(stamp))
+        self._close_partial_rounds(overdue_below=0)
 
     def no_reports_before(self, stamp: int) -> None:
-        """Those that have not been handed in never will be."""
-        self._close_gathered(stamp)
-        while self._missed and (oldest := next(iter(self._missed))) < stamp:
-            del self._missed[oldest]
+        """Close the rounds before this stamp, and forget them. No more of their reports will be handed in."""
+        self._close_partial_rounds(overdue_below=stamp)
+        fates = self._fates_for_late_reports
+        while fates:
+            oldest = next(iter(fates))
+            if oldest >= stamp:
+                break
+            del fates[oldest]
 
-    def _close_gathered(self, overdue_below: int) -> None:
-        while (stamp := self.shim.next_stamp) < self._schedule.ticks:
-            round_, members = self._gathering.get(stamp), self.members(stamp)
-            if stamp >= overdue_below and not (round_ and (round_.handed_in >= members).all()):
+    def _close_partial_rounds(self, overdue_below: int) -> None:
+        """Plan and close the next rounds, for as long as each is overdue or has every member's report."""
+        while self.shim.next_stamp < self._schedule.ticks:
+            stamp = self.shim.next_stamp
+            partial = self._partial_rounds.get(stamp)
+            members = self.members(stamp)
+            if stamp >= overdue_below and not (partial and (partial.handed_in >= members).all()):
                 return
-            round_ = self._gathering.pop(stamp, None) or self._new_gathering()
-            arrivals, batch = self._foresee(self._stamps_ahead(stamp, 1), round_.silent[None], round_.handed_in[None])
-            self._close(batch, arrivals.values(round_.values[None]), arrivals)
+            partial = self._partial_rounds.pop(stamp, None) or self._new_partial_round()
+            arrivals, batch = self._plan(self._stamps_to_plan(stamp, 1), partial.silent[None], partial.handed_in[None])
+            self._close(batch, arrivals.values(partial.values[None]), arrivals)
 
-    def _new_gathering(self) -> _Gathering:
-        return _Gathering(np.zeros((self.width, self.count)), np.zeros(self.count, bool), np.zeros(self.count, bool))
+    def _new_partial_round(self) -> _PartialRound:
+        return _PartialRound(np.zeros((self.width, self.count)), np.zeros(self.count, bool), np.zeros(self.count, bool))
 
-    def _foresee(self, stamps: range, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, RoundBatch]:
+    def _submit_late(self, stamp: int, partial: _PartialRound) -> None:
+        """Send reports whose round has closed, with the fates drawn for them then. They may serve a later round."""
+        fate = self._fates_for_late_reports.get(stamp)
+        if fate is None:
+            return
+        reporting = partial.handed_in & self.members(stamp)
+        senders = self._count_and_drop_silent(reporting[None], partial.silent[None])
+        not_before = max(self.tick, stamp + self._deadline + 1)
+        arrivals = self.shim.route_reports(range(stamp, stamp + 1), fate, senders, not_before)
+
+        values = arrivals.values(partial.values[None])[0]
+        due = arrivals.due[0]
+        agents = np.flatnonzero(due < np.inf)
+        self._keeper.aggregator.keep_late(np.full(len(agents), stamp), agents, values[:, agents], due[agents])
+
+    # Planning and closing rounds
+
+    def _stamps_to_plan(self, first: int, rounds_needed: int) -> range:
+        """Return the stamps of the rounds needed from `first` on, and of any more that may be planned ahead."""
+        return range(first, self._schedule.ticks, self._schedule.period)[: max(rounds_needed, self._rounds_ahead)]
+
+    def _plan(self, stamps: range, silent: Mask | None, handed_in: Mask | None) -> tuple[Arrivals, RoundBatch]:
+        """Draw the fates of these rounds' reports, settle when each round closes, and route ahead where possible.
+
+        The masks are indexed by round and agent. `handed_in` is None on the virtual clock, where every member reports.
+        """
         self.shim.count_sent()
         members = np.array([self.members(stamp) for stamp in stamps]) if self._absences else None
-        in_use = self._without_silent(members, silent)
-        fate, sent = self.shim.uplink_fate(stamps, in_use), in_use
+        senders = self._count_and_drop_silent(members, silent)
+        fate = self.shim.uplink_fate(stamps, senders)
         if handed_in is not None:
-            sent = handed_in if in_use is None else handed_in & in_use
+            senders = handed_in if senders is None else handed_in & senders
             if not handed_in.all():
-                self._missed[stamps.start] = fate
-        arrivals = self.shim.route_reports(stamps, fate, sent)
-        # A round that real reports completed late is not taken back to their simulated arrival.
-        times = arrivals.times if handed_in is None else np.maximum(arrivals.times, self.tick - 1 + 1e-6)
+                self._fates_for_late_reports[stamps.start] = fate
+
+        arrivals = self.shim.route_reports(stamps, fate, senders)
+        times = arrivals.times
+        if handed_in is not None:
+            # A round that real reports completed late is not taken back to their simulated arrival.
+            times = np.maximum(times, self.tick - 1 + _JUST_AFTER)
         batch = self._keeper.plan(stamps, times, arrivals.due, members)
-        if self._sends_ahead:
-            self._route(sorted(filter(self._is_sent_ahead, batch.rounds), key=_BY_TIME))
+        if self._routes_ahead:
+            self._route(sorted(filter(self._is_routed_ahead, batch.rounds), key=_BY_TIME))
         return arrivals, batch
 
-    def _is_sent_ahead(self, round_: Round) -> bool:
-        return self._sends_ahead and round_.time - SLACK <= self._schedule.ticks - 1
+    def _count_and_drop_silent(self, reporting: Mask | None, silent: Mask | None) -> Mask | None:
+        """Count the reporting agents that a trigger holds back, and return the others. None is all agents."""
+        if silent is None:
+            return reporting
+        self._silent_count += int(np.count_nonzero(silent if reporting is None else silent & reporting))
+        return ~silent if reporting is None else reporting & ~silent
+
+    def _is_routed_ahead(self, round_: Round) -> bool:
+        """A round that would close after the last tick is never routed."""
+        return self._routes_ahead and round_.time - SLACK <= self._schedule.ticks - 1
 
     def _close(self, batch: RoundBatch, values: Floats, arrivals: Arrivals) -> None:
-        self.shim.next_stamp = stop = batch.stamps[-1] + self._schedule.period
+        """Give planned rounds their broadcasts. Count those that are routed, and queue the others for `advance`."""
+        next_stamp = batch.stamps[-1] + self._schedule.period
+        self.shim.next_stamp = next_stamp
         self._keeper.close(batch, values, altered=bool(arrivals.altered))
-        sent = batch.rounds
-        if not (self._sends_ahead and stop + self._deadline < self._schedule.ticks):
-            sent = list(filter(self._is_sent_ahead, sent))
-            for round_ in filterfalse(self._is_sent_ahead, batch.rounds):
-                heapq.heappush(self._closing, (*_BY_TIME(round_), round_))
-        self._count_rounds(sent)
 
-    def _without_silent(self, senders: Mask | None, silent: Mask | None) -> Mask | None:
-        if silent is None:
-            return senders
-        self._silent += int(np.count_nonzero(silent if senders is None else silent & senders))
-        return ~silent if senders is None else senders & ~silent
-
-    def _submit_late(self, stamp: int, round_: _Gathering) -> None:
-        if (fate := self._missed.get(stamp)) is None:
+        all_are_routed = self._routes_ahead and next_stamp + self._deadline < self._schedule.ticks
+        if all_are_routed:
+            self._count_rounds(batch.rounds)
             return
-        sent = self._without_silent((round_.handed_in & self.members(stamp))[None], round_.silent[None])
-        not_before = max(self.tick, stamp + self._deadline + 1)
-        arrivals = self.shim.route_reports(range(stamp, stamp + 1), fate, sent, not_before)
-        values, due = arrivals.values(round_.values[None]), arrivals.due
-        agents = np.flatnonzero(due[0] < np.inf)
-        self._keeper.aggregator.keep_late(np.full(len(agents), stamp), agents, values[0][:, agents], due[0, agents])
+        for round_ in filterfalse(self._is_routed_ahead, batch.rounds):
+            heapq.heappush(self._unrouted, (round_.time, round_.stamp, round_))
+        self._count_rounds(list(filter(self._is_routed_ahead, batch.rounds)))
 
     # Broadcasts
 
@@ -225,49 +300,60 @@ class Exchange:
         """Do all that happens up to and including this tick. Calling it again takes in what has come since."""
         self.shim.tick = tick
         if self._schedule.clock == "real":
-            # Reports leave on their tick, so even a round with no time to wait needs one to gather them.
-            self._close_gathered(tick + 1 - max(self._deadline, 1))
+            # Reports leave on their tick, so even a round with no time to wait needs one tick to gather them.
+            self._close_partial_rounds(overdue_below=tick + 1 - max(self._deadline, 1))
+
         closed = []
-        while self._closing and self._closing[0][0] - SLACK <= tick:
-            closed.append(heapq.heappop(self._closing)[2])
+        while self._unrouted and self._unrouted[0][0] - SLACK <= tick:
+            _, _, round_ = heapq.heappop(self._unrouted)
+            closed.append(round_)
         if closed:
             self._route(closed)
             self._count_rounds(closed)
         if self.shim.message_log:
             self.shim.message_log.advance(tick)
 
-    def _route(self, closed: list[Round]) -> None:
-        if rounds := [round_ for round_ in closed if round_.is_sent]:
-            recipients = [self._recipients(round_) for round_ in rounds if self._absences]
-            self.shim.route_averages(rounds, np.array(recipients) if recipients else None)
+    def _route(self, rounds: list[Round]) -> None:
+        """Hand the downlink the broadcasts of these rounds, which are in the order of their closing times."""
+        sent = [round_ for round_ in rounds if round_.is_sent]
+        if sent:
+            recipients = np.array([self._recipients(round_) for round_ in sent]) if self._absences else None
+            self.shim.route_averages(sent, recipients)
 
     def _recipients(self, round_: Round) -> Mask:
-        """An agent that has returned since the stamp has no report in the round, and so none to be acknowledged."""
+        """Mark the agents to which the round's broadcast is sent."""
         present = self.members(math.ceil(round_.time - SLACK))
+        # An agent that has returned since the stamp has no report in the round, and so none to be acknowledged.
         return present & self.members(round_.stamp) if self.acknowledges else present
 
-    def _count_rounds(self, closed: list[Round]) -> None:
-        for round_ in closed:
-            self._rounds[round_.kind] += 1
+    def _count_rounds(self, rounds: list[Round]) -> None:
+        for round_ in rounds:
+            self._round_counts[round_.kind] += 1
 
     def horizon(self) -> int:
-        """The first tick on which a broadcast could fall due that is not yet summed, or not yet routed."""
-        first = self.shim.next_stamp + (delay := self._schedule.delay)
-        for time, stamp, _ in self._closing:
-            first = min(first, max(stamp + delay, math.ceil(time - SLACK)))
-        return max(first, self.shim.tick + 1)
+        """Return the first tick on which a broadcast could fall due that is not yet summed, or not yet routed."""
+        delay = self._schedule.delay
+        first_due = self.shim.next_stamp + delay
+        for time, stamp, _ in self._unrouted:
+            first_due = min(first_due, max(stamp + delay, math.ceil(time - SLACK)))
+        return max(first_due, self.shim.tick + 1)
 
     def oldest_pending_stamp(self) -> int:
-        """No broadcast that is still to be released has a stamp below this."""
-        routed = self.shim.oldest_pending_stamp()
-        return min(routed, *(stamp for _, stamp, _ in self._closing)) if self._closing else routed
+        """Return a stamp below which no broadcast is still to be released."""
+        oldest_routed = self.shim.oldest_pending_stamp()
+        if not self._unrouted:
+            return oldest_routed
+        return min(oldest_routed, *(stamp for _, stamp, _ in self._unrouted))
 
     def counts(self) -> dict[str, Any]:
-        links, period_s = self.shim.counts(), self._schedule.period * self._schedule.tick_s
-        sent = links["uplink"]["sent"]
+        """Return what has become of the messages and the rounds, as fields of `MessageCounts`."""
+        link_counts = self.shim.counts()
+        sent = link_counts["uplink"]["sent"]
+        sent_or_silent = sent + self._silent_count
+        period_s = self._schedule.period * self._schedule.tick_s
         return {
-            **links,
-            "rounds": {**self._rounds, "late_reports": self.shim.reports.late},
-            "silent": self._silent,
-            "report_rate": sent / (sent + self._silent) / period_s if sent + self._silent else None,
+            **link_counts,
+            "rounds": {**self._round_counts, "late_reports": self.shim.reports.late},
+            "silent": self._silent_count,
+            "report_rate": sent / sent_or_silent / period_s if sent_or_silent else None,
         }

@@ -1,4 +1,4 @@
-"""Cut the released broadcasts into one frame for each worker."""
+"""Pack the released broadcasts into one `Grant` for each worker. Both clocks use this, as often as once a round."""
 
 import numpy as np
 
@@ -9,67 +9,83 @@ from h2coord.wire.codec import INDEX, encode, pack
 from h2coord.wire.messages import Grant
 from h2coord.wire.parcels import Parcel
 
+# One worker's parcels, and the recipients of each, counted from the worker's first agent. None is all of its agents.
+WorkerParcels = tuple[list[Parcel], list[Recipients | None]]
+
 
 def grant_frames(
     parcels: list[Parcel], slots: list[WorkerSlot], exchange: Exchange, until: int, *, flush: bool
 ) -> list[bytes]:
-    """A worker is sent only the broadcasts that reach one of its agents."""
-    to = [parcel.agents for parcel in parcels]
+    """Return a frame for each slot, with only the broadcasts that reach one of its agents."""
+    recipients = [parcel.agents for parcel in parcels]
     acknowledges = exchange.acknowledges
-    floor = exchange.oldest_pending_stamp()
-    if len(slots[0].agents) == exchange.count or not (acknowledges or any(each is not None for each in to)):
-        return [_frame(parcels, to, slots[0].agents, until, floor, flush, acknowledges)] * len(slots)
-    shares = zip(slots, _shares(parcels, slots), strict=True)
-    return [_frame(*share, slot.agents, until, floor, flush, acknowledges) for slot, share in shares]
+    oldest_pending_stamp = exchange.oldest_pending_stamp()
+
+    has_one_worker = len(slots[0].agents) == exchange.count
+    if has_one_worker or (not acknowledges and all(agents is None for agents in recipients)):
+        common_frame = _frame(parcels, recipients, slots[0].agents, until, oldest_pending_stamp, flush, acknowledges)
+        return [common_frame] * len(slots)
+    return [
+        _frame(*share, slot.agents, until, oldest_pending_stamp, flush, acknowledges)
+        for slot, share in zip(slots, _split_by_worker(parcels, slots), strict=True)
+    ]
 
 
 def _frame(
     parcels: list[Parcel],
-    to: list[Recipients | None],
-    agents: range,
+    recipients: list[Recipients | None],
+    slot_agents: range,
     until: int,
-    floor: int,
+    oldest_pending_stamp: int,
     flush: bool,
     acknowledges: bool,
 ) -> bytes:
-    stamps, due, averages, listed = [], [], [], []
-    for parcel, some in zip(parcels, to):
+    stamps = []
+    due = []
+    averages = []
+    to = []
+    used = []
+    for parcel, agents in zip(parcels, recipients):
         stamps.append(parcel.stamp)
         due.append(parcel.due)
         averages.append(parcel.values.tobytes())
-        listed.append(None if some is None else some.tobytes())
-    used = [_used(parcel, agents, some) for parcel, some in zip(parcels, to, strict=True)] if acknowledges else []
-    return encode(
-        Grant(
-            until,
-            floor,
-            stamps,
-            due,
-            b"".join(averages),
-            listed if any(listed) else None,
-            flush,
-            used if any(used) else None,
-        )
+        to.append(None if agents is None else agents.tobytes())
+        if acknowledges:
+            used.append(_acknowledgement(parcel, slot_agents, agents))
+    grant = Grant(
+        until,
+        oldest_pending_stamp,
+        stamps,
+        due,
+        b"".join(averages),
+        to if any(to) else None,
+        flush,
+        used if any(used) else None,
     )
+    return encode(grant)
 
 
-def _shares(parcels: list[Parcel], slots: list[WorkerSlot]) -> list[tuple[list[Parcel], list[Recipients | None]]]:
-    """For each worker, its parcels and their recipients, counted from its first agent. None is all of its agents."""
+def _split_by_worker(parcels: list[Parcel], slots: list[WorkerSlot]) -> list[WorkerParcels]:
     bounds = np.array([(slot.agents.start, slot.agents.stop) for slot in slots], INDEX)
-    shares: list[tuple[list[Parcel], list[Recipients | None]]] = [([], []) for _ in slots]
+    shares: list[WorkerParcels] = [([], []) for _ in slots]
     for parcel in parcels:
-        cuts = bounds if parcel.agents is None else parcel.agents.searchsorted(bounds)
-        for (some, to), slot, (low, high) in zip(shares, slots, cuts.tolist(), strict=True):
-            if high > low:
-                is_for_all = high - low == len(slot.agents)
-                some.append(parcel)
-                to.append(None if is_for_all or parcel.agents is None else parcel.agents[low:high] - slot.agents.start)
+        # A parcel's recipients are sorted, so each slot's lie between two positions.
+        positions = bounds if parcel.agents is None else parcel.agents.searchsorted(bounds)
+        for (slot_parcels, recipients), slot, (start, stop) in zip(shares, slots, positions.tolist(), strict=True):
+            if start == stop:
+                continue
+            slot_parcels.append(parcel)
+            if parcel.agents is None or stop - start == len(slot.agents):
+                recipients.append(None)
+            else:
+                recipients.append(parcel.agents[start:stop] - slot.agents.start)
     return shares
 
 
-def _used(parcel: Parcel, agents: range, to: Recipients | None) -> bytes | None:
-    """The acknowledgement: what the aggregator used for each of these recipients."""
-    if (used := parcel.round.acknowledged) is None:
+def _acknowledgement(parcel: Parcel, slot_agents: range, recipients: Recipients | None) -> bytes | None:
+    """Pack what the aggregator used for each recipient. None means that it used every report as it was sent."""
+    acknowledged = parcel.round.acknowledged
+    if acknowledged is None:
         return None
-    own = used[:, agents.start : agents.stop]
-    return pack(own if to is None else own[:, to])
+    columns = acknowledged[:, slot_agents.start : slot_agents.stop]
+    return pack(columns if recipients is None else columns[:, recipients])

@@ -1,4 +1,7 @@
-"""Who holds which agents, who may take a slot, and whether what a slot's holder sent is sound."""
+"""Slots: which worker runs which agents, who may take a slot, and whether what its worker sends is sound.
+
+The agents are divided into slots before the run, and the division never changes. Only a slot's worker may change.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,43 +9,75 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from h2coord.wire.codec import ProtocolError, decode_to_hub, is_finite, unpack_bits
+from h2coord.wire.codec import DOUBLE, ProtocolError, decode_to_hub, is_finite, unpack_bits
 from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, ReportBatch, Setup, ToHub
+
+# A set-up is sent again after this long at the earliest, and the wait then doubles each time.
+FIRST_SETUP_WAIT_S = 0.5
+DOUBLE_BYTES = DOUBLE.itemsize
 
 
 @dataclass(eq=False)
 class WorkerSlot:
-    """A run of consecutive agents that one worker steps. An external agent has a slot to itself."""
+    """Consecutive agents that one worker steps. An external agent has a slot to itself."""
 
     number: int
     agents: range
     external: bool = False
     peer: bytes | None = None
+    """The transport's name for the worker. None while the slot is vacant."""
     ready: bool = False
     finished: bool = False
+    """Whether the hub expects no further goodbye from the worker."""
     lost: bool = False
     absence: Absence | None = None
+    """The ticks for which the agents are left out, since the slot was last lost."""
     features: tuple[str, ...] = ()
-    """The optional parts of the protocol that its holder knows."""
+    """The optional parts of the protocol that the worker knows."""
     disconnected_s: float | None = None
-    """Since when its connection has been closed."""
+    """Since when the connection has been closed."""
     heard_s: float = 0.0
-    """When it last sent anything."""
+    """When the worker last sent anything."""
     in_sync_s: float = 0.0
-    """Whatever was sent to it before this time has been answered by now, or has been lost."""
-    setup_again_s: tuple[float, float] = (0.0, 0.25)
-    """When it may next be sent its set-up, and the wait after that."""
+    """Whatever was sent to the worker before this time has been answered by now, or has been lost."""
+    next_setup_s: float = 0.0
+    """When the set-up may be sent again. Zero until it is first sent."""
+    setup_wait_s: float = FIRST_SETUP_WAIT_S
     calls: int = 0
+    """How often the user's code in the worker has returned, by the worker's last `Alive`."""
     progress_s: float = 0.0
-    """When it last showed that it had done more work. Other messages do not count, or they could hide a stall."""
+    """When the worker last showed that it had done more work. Other messages could hide a stall, and do not count."""
     first_tick: int = 0
     next_stamp: int = 0
+    """The first round for which the worker has not reported."""
 
     def __str__(self) -> str:
-        first, last = self.agents[0], self.agents[-1]
+        first = self.agents[0]
+        last = self.agents[-1]
         if self.external:
             return f"external agent {first}"
-        return f"worker {self.number} (agent{f' {first}' if first == last else f's {first} to {last}'})"
+        if first == last:
+            return f"worker {self.number} (agent {first})"
+        return f"worker {self.number} (agents {first} to {last})"
+
+    def give_to(self, peer: bytes, features: tuple[str, ...]) -> None:
+        self.peer = peer
+        self.features = features
+        self.calls = 0
+        self.next_setup_s = 0.0
+        self.setup_wait_s = FIRST_SETUP_WAIT_S
+
+    def vacate(self) -> None:
+        self.peer = None
+        self.disconnected_s = None
+        self.ready = False
+        self.finished = False
+
+    def extend_timeouts(self, extra_s: float) -> None:
+        """Give the worker this much longer to make progress, and to reconnect."""
+        self.progress_s += extra_s
+        if self.disconnected_s:
+            self.disconnected_s += extra_s
 
 
 class RefusedError(Exception):
@@ -50,47 +85,46 @@ class RefusedError(Exception):
 
 
 def divide(count: int, workers: int, external: list[int], kinds: Sequence[int] = ()) -> list[WorkerSlot]:
-    """Share the agents out evenly. `kinds` has each kind's first agent.
+    """Share the agents out evenly. `kinds` has each kind's first agent. The external agents' slots come last.
 
     A worker's agents are consecutive and of one kind, so external slots and kinds may add workers.
     """
     cuts = sorted({0, count, *kinds, *external, *(agent + 1 for agent in external)})
-    taken = set(external)
-    spans = [range(start, stop) for start, stop in pairwise(cuts) if start not in taken]
-    shares = [1] * len(spans)
-    for _ in range(min(workers, count - len(external)) - len(spans)):
-        shares[max(range(len(spans)), key=lambda i: len(spans[i]) / shares[i])] += 1
-    own = [
-        span[len(span) * part // share : len(span) * (part + 1) // share]
-        for span, share in zip(spans, shares, strict=True)
-        for part in range(share)
-    ]
-    slots = [range(agent, agent + 1) for agent in external]
-    return [WorkerSlot(number, agents, number >= len(own)) for number, agents in enumerate(own + slots)]
+    external_agents = set(external)
+    spans = [range(start, stop) for start, stop in pairwise(cuts) if start not in external_agents]
+
+    # Every span needs a worker. Each spare one goes to the span that has the most agents for each of its workers.
+    span_workers = [1] * len(spans)
+    spare_workers = min(workers, count - len(external)) - len(spans)
+    for _ in range(spare_workers):
+        busiest = max(range(len(spans)), key=lambda index: len(spans[index]) / span_workers[index])
+        span_workers[busiest] += 1
+
+    slots: list[WorkerSlot] = []
+    for span, parts in zip(spans, span_workers, strict=True):
+        for part in range(parts):
+            agents = span[len(span) * part // parts : len(span) * (part + 1) // parts]
+            slots.append(WorkerSlot(len(slots), agents))
+    for agent in external:
+        slots.append(WorkerSlot(len(slots), range(agent, agent + 1), external=True))
+    return slots
 
 
 def choose_slot(slots: list[WorkerSlot], hello: Hello, setup: Setup) -> WorkerSlot | None:
-    """None if the slot's holder may have died, which the newcomer must wait to see."""
+    """Return the slot for a new peer, or raise RefusedError.
+
+    Returns None if the slot's worker is disconnected. That worker may have died, which the newcomer must wait to see.
+    """
     if hello.version != VERSION:
         raise RefusedError(f"The hub speaks protocol version {VERSION}, not {hello.version}. Match the releases.")
     if hello.run not in ("", setup.run):
         raise RefusedError(f"This hub serves another run than {hello.run[:64]!r}. Check the address.")
-    if hello.agent is not None:
-        wanted = [slot for slot in slots if slot.external and hello.agent in slot.agents]
-        missing = f"Agent {hello.agent} is no external slot. List it in agents.external."
-    else:
-        wanted = [slot for slot in slots if not slot.external and hello.worker in (None, slot.number)]
-        missing = "The run has no such worker's slot. Check run.workers, or name an external agent's slot."
-    if not wanted:
-        raise RefusedError(missing)
-    # An external agent runs its own law, whatever the parameters of the others'.
-    if lacks := [name for name in setup.needs if name not in (*hello.features, "parameters" * wanted[0].external)]:
-        raise RefusedError(
-            f"This run has {' and '.join(setup.needs[name] for name in lacks)}, so `features` in the hello must list "
-            f"{' and '.join(lacks)}. Upgrade h2coord or add that to the agent (see docs/protocol.md), or run without."
-        )
+    wanted = _slots_asked_for(slots, hello)
+    _check_features(hello, setup, external=wanted[0].external)
+
+    may_rejoin = setup.schedule.clock == "real" and hello.rejoin
     for slot in wanted:
-        if slot.peer is None and (not slot.lost or (setup.schedule.clock == "real" and hello.rejoin)):
+        if slot.peer is None and (may_rejoin or not slot.lost):
             return slot
     if any(slot.disconnected_s for slot in wanted):
         return None
@@ -102,56 +136,92 @@ def choose_slot(slots: list[WorkerSlot], hello: Hello, setup: Setup) -> WorkerSl
     raise RefusedError(f"The slot of {wanted[0]} is taken." if len(wanted) == 1 else "Every slot is taken.")
 
 
+def _slots_asked_for(slots: list[WorkerSlot], hello: Hello) -> list[WorkerSlot]:
+    if hello.agent is not None:
+        wanted = [slot for slot in slots if slot.external and hello.agent in slot.agents]
+        refusal = f"Agent {hello.agent} is no external slot. List it in agents.external."
+    else:
+        wanted = [slot for slot in slots if not slot.external and hello.worker in (None, slot.number)]
+        refusal = "The run has no such worker's slot. Check run.workers, or name an external agent's slot."
+    if not wanted:
+        raise RefusedError(refusal)
+    return wanted
+
+
+def _check_features(hello: Hello, setup: Setup, *, external: bool) -> None:
+    """Refuse a peer that lacks a feature that the run needs."""
+    offered = set(hello.features)
+    if external:
+        # An external agent runs its own law, whatever the parameters of the others'.
+        offered.add("parameters")
+    missing = [feature for feature in setup.needs if feature not in offered]
+    if missing:
+        scenario_keys = " and ".join(setup.needs[feature] for feature in missing)
+        raise RefusedError(
+            f"This run has {scenario_keys}, so `features` in the hello must list {' and '.join(missing)}. "
+            "Upgrade h2coord or add that to the agent (see docs/protocol.md), or run without."
+        )
+
+
 def share_of(setup: Setup, agents: range) -> Setup:
-    """One worker's part of the set-up for all agents."""
+    """Cut one worker's set-up out of the set-up for all agents."""
     kind = setup.kind_of(agents.start)
 
-    def own(by_agent: bytes) -> bytes:
-        each = len(by_agent) // kind.size
-        return by_agent[each * (agents.start - kind.first) : each * (agents.stop - kind.first)]
+    def cut(by_agent: bytes) -> bytes:
+        agent_bytes = len(by_agent) // kind.size
+        return by_agent[agent_bytes * (agents.start - kind.first) : agent_bytes * (agents.stop - kind.first)]
 
-    recording, centre = kind.disturbance, kind.centre
-    if recording and not recording.staggered:
-        recording = replace(recording, values=own(recording.values))
-    gain_bytes = 8 * (kind.schedule.delay + kind.schedule.period) * len(kind.gain) * len(kind.dynamics.A)
-    if centre and len(centre.private) > gain_bytes:
-        centre = replace(centre, private=own(centre.private))
+    disturbance = kind.disturbance
+    if disturbance and not disturbance.staggered:
+        disturbance = replace(disturbance, values=cut(disturbance.values))
+
+    # The gains for private news are either one set for all agents, or a set for each.
+    centre = kind.centre
+    gain_set_size = (kind.schedule.delay + kind.schedule.period) * len(kind.gain) * len(kind.dynamics.A)
+    if centre and len(centre.private) > DOUBLE_BYTES * gain_set_size:
+        centre = replace(centre, private=cut(centre.private))
+
     return replace(
         kind,
         first=agents.start,
         size=len(agents),
         features=FEATURES,
-        weights=own(kind.weights),
-        x0=own(kind.x0),
-        limits=own(kind.limits),
-        noise=own(kind.noise),
-        disturbance=recording,
+        weights=cut(kind.weights),
+        x0=cut(kind.x0),
+        limits=cut(kind.limits),
+        noise=cut(kind.noise),
+        disturbance=disturbance,
         centre=centre,
     )
 
 
-def read_frame(frame: bytes, most_bytes: int) -> ToHub:
-    if len(frame) > most_bytes:
+def read_frame(frame: bytes, max_bytes: int) -> ToHub:
+    if len(frame) > max_bytes:
         raise ProtocolError("oversized", f"{len(frame)} bytes")
     return decode_to_hub(frame)
 
 
 def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: int) -> None:
+    """Raise ProtocolError unless the reports are this slot's, finite, and of the right size. Each has `width` rows."""
     if reports.agent != slot.agents.start:
         raise ProtocolError("wrong_agent", f"{slot} reported for agent {reports.agent}")
-    if values := reports.values:
-        # Every round from the stamp up to the tick reached, and none on or after the last tick.
-        period, ticks = setup.schedule.period, setup.schedule.ticks
-        last = reports.tick - (reports.tick == ticks)
-        rounds = (last - reports.stamp) // period + 1
-        size = rounds * 8 * width
-        if len(values) != (size if setup.summed else size * len(slot.agents)):
-            raise ProtocolError("malformed", "the values do not fit the rounds")
-        if reports.stamp % period or last >= ticks:
-            raise ProtocolError("malformed", "there is no such round")
-        if not is_finite(values):
-            raise ProtocolError("non_finite", "a report")
-        if reports.silent and not setup.trigger:
+    values = reports.values
+    if not values:
+        return
+
+    # The batch has every round from its stamp up to the tick reached, but the run's end has no round.
+    period = setup.schedule.period
+    ticks = setup.schedule.ticks
+    last_tick = ticks - 1 if reports.tick == ticks else reports.tick
+    rounds = (last_tick - reports.stamp) // period + 1
+    columns = 1 if setup.summed else len(slot.agents)
+    if len(values) != DOUBLE_BYTES * rounds * width * columns:
+        raise ProtocolError("malformed", "the values do not fit the rounds")
+    if reports.stamp % period or last_tick >= ticks:
+        raise ProtocolError("malformed", "there is no such round")
+    if not is_finite(values):
+        raise ProtocolError("non_finite", "a report")
+    if reports.silent:
+        if not setup.trigger:
             raise ProtocolError("malformed", "no report may be held back in a run with no trigger")
-        if reports.silent:
-            unpack_bits(reports.silent, rounds, len(slot.agents))
+        unpack_bits(reports.silent, rounds, len(slot.agents))  # For its check of the size.

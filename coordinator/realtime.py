@@ -1,4 +1,8 @@
-"""The real clock. Every deadline is reckoned from one origin, so lateness never adds up to drift."""
+"""The real clock: ticks pass with the wall clock, and the hub waits for no worker.
+
+Reports are submitted as they come, and each broadcast is sent on the tick on which it falls due. Every deadline is
+reckoned from one origin, so lateness never adds up to drift.
+"""
 
 import math
 
@@ -13,85 +17,100 @@ from h2coord.wire.messages import Ready, ReportBatch, Start
 
 # Time for the start message to reach a worker before its first tick.
 NOTICE_S = 0.2
+# Before a new tick, the hub reads at most so many waiting frames for each slot, so that a flood cannot stop the clock.
+MAX_BACKLOG_PER_SLOT = 4
 
 
 class RealClock:
     def __init__(self, hub: Hub) -> None:
-        self._hub, self._exchange = hub, hub.exchange
+        self._hub = hub
+        self._exchange = hub.exchange
         self._ticks = hub.schedule.ticks
-        self._tick_s = hub.schedule.tick_s / hub.schedule.speed
+        self._wall_tick_s = hub.schedule.tick_s / hub.schedule.speed
         self.origin_s = system.now() + NOTICE_S
+        """The time of tick 0."""
 
     def run(self) -> None:
+        """Run until every worker's measurements have reached the last tick. Raises RunEnded if the run ends early."""
         hub = self._hub
+        exchange = self._exchange
         for slot in hub.slots:
             slot.progress_s = self.origin_s
-            self._start(slot)
+            self._send_start(slot)
+
         while any(hub.observer.recorded(slot) < self._ticks for slot in hub.active):
-            following = self._exchange.tick + 1
-            wait_s = self._time_of(following) - system.now() if following < self._ticks else POLL_S
+            next_tick = exchange.tick + 1
+            wait_s = self._time_of(next_tick) - system.now() if next_tick < self._ticks else POLL_S
             self._listen(min(wait_s, POLL_S))
-            tick = min(math.floor(self._now()), self._ticks - 1)
-            if tick > self._exchange.tick:
-                self._release(tick)
-                # Reports that were waiting while the hub slept are on time.
-                for _ in range(4 * len(hub.slots)):
+
+            tick = min(math.floor(self._now_in_ticks()), self._ticks - 1)
+            if tick > exchange.tick:
+                self._send_due_broadcasts(tick)
+                # Reports that were waiting while the hub slept are on time, so read them before any round closes.
+                for _ in range(MAX_BACKLOG_PER_SLOT * len(hub.slots)):
                     if not self._listen(0):
                         break
-                self._exchange.no_reports_before(min(slot.next_stamp for slot in hub.active))
+                exchange.no_reports_before(min(slot.next_stamp for slot in hub.active))
             if tick >= 0:
                 hub.tick = tick
-                self._exchange.advance(tick)
-                self._release(tick)
-            if tick >= following or wait_s >= POLL_S:
+                exchange.advance(tick)
+                self._send_due_broadcasts(tick)
+
+            if tick >= next_tick or wait_s >= POLL_S:
                 for slot in hub.active:
                     if hub.observer.recorded(slot) < self._ticks:
-                        hub.lose_if_stalled(slot, self._tick_s + NOTICE_S)
-        hub.tick = self._ticks
-        self._exchange.advance(self._ticks - 1)
+                        hub.lose_if_stalled(slot, self._wall_tick_s + NOTICE_S)
 
-    def _now(self) -> float:
-        return (system.now() - self.origin_s) / self._tick_s
+        hub.tick = self._ticks
+        exchange.advance(self._ticks - 1)
+
+    def _now_in_ticks(self) -> float:
+        return (system.now() - self.origin_s) / self._wall_tick_s
 
     def _time_of(self, tick: int) -> float:
-        return self.origin_s + tick * self._tick_s
+        return self.origin_s + tick * self._wall_tick_s
 
-    def _start(self, slot: WorkerSlot) -> None:
+    def _send_start(self, slot: WorkerSlot) -> None:
         self._hub.send(slot, encode(Start(self.origin_s, slot.first_tick)))
 
     def _listen(self, timeout_s: float) -> bool:
-        taken = self._hub.listen(timeout_s)
-        if taken is None:
+        """Handle one frame, and return whether it was for the clock."""
+        received = self._hub.listen(timeout_s)
+        if received is None:
             return False
-        slot, message = taken
+        slot, message = received
         if isinstance(message, Ready):
+            # Either the worker has missed its start message, or it is a lost slot's new worker.
             if slot.lost:
-                tick = min(math.ceil(self._now() + NOTICE_S / self._tick_s), self._ticks)
-                self._hub.take_back(slot, tick)
-            self._start(slot)
+                first_tick = math.ceil(self._now_in_ticks() + NOTICE_S / self._wall_tick_s)
+                self._hub.readmit(slot, min(first_tick, self._ticks))
+            self._send_start(slot)
         elif message.values and not slot.lost:
             self._submit(slot, message)
         return True
 
     def _submit(self, slot: WorkerSlot, reports: ReportBatch) -> None:
-        if reports.tick > self._now() + 1 + NOTICE_S / self._tick_s:
-            self._hub.reject(ProtocolError("malformed", f"{slot} reported ahead of the clock"))
+        """Hand the exchange those rounds of the batch that this slot has not reported before."""
+        if reports.tick > self._now_in_ticks() + 1 + NOTICE_S / self._wall_tick_s:
+            self._hub.faults.reject(ProtocolError("malformed", f"{slot} reported ahead of the clock"))
             return
         period = self._hub.schedule.period
-        agents, size = slice(slot.agents.start, slot.agents.stop), len(slot.agents)
+        agents = slice(slot.agents.start, slot.agents.stop)
+        size = len(slot.agents)
         values = np.frombuffer(reports.values, DOUBLE).reshape(-1, self._exchange.width, size)
         silent = unpack_bits(reports.silent, len(values), size) if reports.silent else None
-        for index, columns in enumerate(values):
+        for index, round_values in enumerate(values):
             stamp = reports.stamp + index * period
             if stamp >= slot.next_stamp:
-                self._exchange.submit(stamp, agents, columns, None if silent is None else silent[index])
-                slot.next_stamp, slot.progress_s = stamp + period, system.now()
+                self._exchange.submit(stamp, agents, round_values, None if silent is None else silent[index])
+                slot.next_stamp = stamp + period
+                slot.progress_s = system.now()
 
-    def _release(self, tick: int) -> None:
-        parcels = self._hub.release(tick)
+    def _send_due_broadcasts(self, tick: int) -> None:
+        hub = self._hub
+        parcels = hub.release(tick)
         if not parcels:
             return
-        hub = self._hub
         frames = grant_frames(parcels, hub.active, self._exchange, tick + 1, flush=False)
         now_s = system.now()
         for slot, frame in zip(hub.active, frames, strict=True):
