@@ -1,4 +1,8 @@
-"""Which broadcast each agent holds, how old it is, and what the news has saved it."""
+"""Which broadcast each of a worker's agents holds, how old it is, and what the news has saved the agent.
+
+Receptions come as often as once a round, so `HeldAverage.add` only logs them. `settle` then does the accounting for
+many ticks at once. While every agent has had the same broadcasts, the arrays have one column, which stands for all.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -6,14 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
-from h2coord.metrics.receptions import TICK, AgeStats, ReceptionLog, joined, max_entries
+from h2coord.metrics.receptions import ALL_BITS, TICK, AgeStats, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
 NEVER = np.iinfo(TICK).max
-# Uptakes are looked at in bulk, once this many values have gathered.
+# A watch looks at its receptions in bulk, once this many values have gathered.
 MAX_UNSEEN = 2**20
+# What a watch allows for each reception besides its agents, as a number of values.
+RECEPTION_OVERHEAD = 256
 # Each piece of the history begins with a stamp for every agent, which takes the room of 32 entries.
 MIN_PIECE_ENTRIES = 128
+# The saving table checks whether it has converged each time that it has grown by so many ages.
+CONVERGENCE_INTERVAL = 256
 
 
 class SavingTable:
@@ -23,130 +31,182 @@ class SavingTable:
         self._A = np.array(setup.dynamics.A)
         self._saving = np.array(setup.metering.saving)
         self._covariance = np.array(setup.metering.covariance)
+        """Of one tick's noise, carried on for as many ticks as the table's last age."""
         self._values = [0.0]
         self._array = np.zeros(1)
-        self._settled = False
+        self._has_converged = False
 
     def at(self, ages: Ticks) -> Floats:
-        values, oldest = self._values, int(ages.max(initial=0))
-        while oldest >= len(values) and not self._settled:
+        values = self._values
+        oldest = int(ages.max(initial=0))
+        while oldest >= len(values) and not self._has_converged:
             values.append(values[-1] + float(np.vdot(self._saving, self._covariance)))
             self._covariance = self._A @ self._covariance @ self._A.T
-            # Older news saves nothing, so a long outage needs no longer table.
-            self._settled = len(values) % 256 == 0 and values[-1] == values[len(values) // 2]
+            # Once older news saves nothing, a long outage needs no longer table.
+            self._has_converged = len(values) % CONVERGENCE_INTERVAL == 0 and values[-1] == values[len(values) // 2]
         if len(self._array) < len(values):
             self._array = np.array(values)
         return self._array.take(ages, mode="clip")
 
 
 class Watch:
-    """Follows which broadcast each of some agents holds."""
+    """Follows the stamp and the values of the broadcast that each of a few agents holds, for their traces."""
 
     def __init__(self, agents: Indices, states: int) -> None:
         self._agents = agents
-        self._stamps, self._averages = np.full(len(agents), -1, TICK), np.full((len(agents), states), np.nan)
+        # What each agent held at the last call of `at`.
+        self._stamps = np.full(len(agents), -1, TICK)
+        self._averages = np.full((len(agents), states), np.nan)
+        # The receptions since then: their ticks, and in groups their stamps, averages and watched recipients.
         self._ticks: list[int] = []
-        self._pending: list[tuple[Ticks, Floats, Mask]] = []
+        self._unseen: list[tuple[Ticks, Floats, Mask]] = []
 
-    def add(self, ticks: Sequence[int], stamps: Ticks, averages: Floats, taken: Mask | None) -> None:
+    def add(self, ticks: Sequence[int], stamps: Ticks, averages: Floats, reached: Mask | None) -> None:
+        """Log receptions. `reached` has a row for each, and a column for each agent of the worker. None is all."""
         self._ticks += ticks
-        own = np.ones((len(ticks), len(self._agents)), bool) if taken is None else taken.take(self._agents, axis=1)
-        self._pending.append((stamps, averages, own))
+        if reached is None:
+            reached_watched = np.ones((len(ticks), len(self._agents)), bool)
+        else:
+            reached_watched = reached.take(self._agents, axis=1)
+        self._unseen.append((stamps, averages, reached_watched))
 
     @property
     def unseen(self) -> int:
-        return len(self._ticks) * (len(self._agents) + 256)
+        """About how many values wait for the next call of `at`."""
+        return len(self._ticks) * (len(self._agents) + RECEPTION_OVERHEAD)
 
     def at(self, ticks: range | list[int]) -> tuple[Ticks, Floats]:
-        """The stamps and the x̄, indexed by tick and agent. A later call cannot go back before the last uptake."""
+        """Return the stamps and the x̄ that are held, indexed by tick and agent.
+
+        This empties the log, so a later call cannot go back before the last reception.
+        """
         size = len(self._agents)
-        # Rows of these two: first what each agent held, and then the uptakes.
-        stamps, averages, taken = self._stamps, self._averages, np.empty((0, size), bool)
-        if self._pending:
-            stamps, averages, taken = map(np.concatenate, zip((stamps, averages, taken), *self._pending, strict=True))
+        # These two have a row for what each agent held, and then a row for each reception.
+        stamps = self._stamps
+        averages = self._averages
+        reached = np.empty((0, size), bool)
+        if self._unseen:
+            new_stamps, new_averages, new_reached = zip(*self._unseen, strict=True)
+            stamps = np.concatenate((stamps, *new_stamps))
+            averages = np.concatenate((averages, *new_averages))
+            reached = np.concatenate(new_reached)
+
+        # The row that each agent holds at first, and after each reception.
         rows = np.arange(len(stamps), dtype=TICK)
-        sources = running_max(rows[:size], rows[size:, None] * taken)
-        shown = sources.take(np.array(self._ticks, TICK).searchsorted(np.asarray(ticks), "right"), axis=0)
-        self._stamps, self._averages = stamps.take(sources[-1]), averages.take(sources[-1], axis=0)
-        self._ticks, self._pending = [], []
-        return stamps.take(shown), averages.take(shown, axis=0)
+        held_rows = running_max(rows[:size], rows[size:, None] * reached)
+        receptions_by_tick = np.array(self._ticks, TICK).searchsorted(np.asarray(ticks), "right")
+        rows_by_tick = held_rows.take(receptions_by_tick, axis=0)
+
+        self._stamps = stamps.take(held_rows[-1])
+        self._averages = averages.take(held_rows[-1], axis=0)
+        self._ticks = []
+        self._unseen = []
+        return stamps.take(rows_by_tick), averages.take(rows_by_tick, axis=0)
 
 
 class HeldAverage:
-    """While every agent has had the same broadcasts, one column stands for all."""
+    """The accounts of the broadcasts that one worker's agents receive."""
 
     def __init__(self, setup: Setup, tick: int) -> None:
-        self._size, self._memory, self._n = setup.size, setup.metering.memory, len(setup.dynamics.A)
-        self._table = SavingTable(setup)
+        self._size = setup.size
+        self._memory = setup.metering.memory
+        self._n = len(setup.dynamics.A)
+        self._saving_table = SavingTable(setup)
         self._watches: list[Watch] = []
         self._unsettled: list[ReceptionLog] = []
-        """`settle` does the accounting, for many ticks at once."""
-        self._held = np.full(1, -1, TICK)
-        self._history, self._entries = deque([ReceptionLog.empty(tick, self._held)]), 0
-        """The settled ticks in pieces, as far back as the hub may ask, and how many entries they have."""
-        self._recent = [*self._history] if setup.metering.uptakes else None
-        self._first_uses = np.full(1, NEVER, TICK)
-        self._saved, self._ages = np.zeros(1), AgeStats()
         self.unsettled_bytes = 0
 
+        # For each agent, as of the last `settle`.
+        self._held = np.full(1, -1, TICK)
+        self._first_uses = np.full(1, NEVER, TICK)
+
+        self._history = deque([ReceptionLog.empty(tick, self._held)])
+        """The settled ticks in pieces, as far back as the hub may ask."""
+        self._history_entries = 0
+        self._recent = [*self._history] if setup.metering.uptakes else None
+        """The ticks that were settled since the last `take_recent`. None if the hub does not want them."""
+
+        # Since the last `take_totals`.
+        self._saved = np.zeros(1)
+        self._ages = AgeStats()
+
     def watch(self, agents: Indices) -> Watch:
-        self._watches.append(Watch(agents, self._n))
-        return self._watches[-1]
+        watch = Watch(agents, self._n)
+        self._watches.append(watch)
+        return watch
 
     def add(
-        self, ticks: Sequence[int], stamps: Sequence[int], averages: Floats, takers: Sequence[Indices | None]
+        self, ticks: Sequence[int], stamps: Sequence[int], averages: Floats, recipients: Sequence[Indices | None]
     ) -> None:
-        """On each of these ticks, some agents took up a newer broadcast than they held. None is all agents."""
-        stamped, taken = np.array(stamps, TICK), _marked(takers, self._size)
-        if taken is None:
-            bits = np.full((len(ticks), (len(self._held) + 7) // 8), 255, np.uint8)
+        """Log that on each of these ticks, some agents received a newer broadcast than they held. None is all."""
+        stamp_array = np.array(stamps, TICK)
+        reached = _as_mask(recipients, self._size)
+        if reached is None:
+            bits = np.full((len(ticks), (len(self._held) + 7) // 8), ALL_BITS, np.uint8)
         else:
-            bits = np.packbits(taken, axis=1)
+            bits = np.packbits(reached, axis=1)
             if len(self._held) < self._size:
-                self._held, self._first_uses = self._held.repeat(self._size), self._first_uses.repeat(self._size)
+                self._held = self._held.repeat(self._size)
+                self._first_uses = self._first_uses.repeat(self._size)
+
+        # `settle` joins these logs, and gives the joined log its stop.
         start = self._history[-1].stop
-        self._unsettled.append(ReceptionLog(start, start, self._held, np.array(ticks, TICK), stamped, bits))
+        self._unsettled.append(ReceptionLog(start, start, self._held, np.array(ticks, TICK), stamp_array, bits))
         self.unsettled_bytes += bits.size
         for watch in self._watches:
-            watch.add(ticks, stamped, averages, taken)
+            watch.add(ticks, stamp_array, averages, reached)
 
     def settle(self, tick: int, present: Floats) -> None:
-        """Account for the ticks up to this one. Any later ones are dropped: the loop diverged before them."""
+        """Account for the ticks up to this one. Any later receptions are dropped: the loop diverged before them."""
         log = joined(self._unsettled or [ReceptionLog.empty(self._history[-1].stop, self._held)]).until(tick)
-        self._unsettled, self._held, self.unsettled_bytes = [], self._held.copy(), 0
+        self._unsettled = []
+        self.unsettled_bytes = 0
+        self._held = self._held.copy()  # The log keeps the old array.
         if len(self._held) > len(self._saved):
             self._saved = self._saved.repeat(self._size)
-        counted = log.counted(present)
-        for taken in log.taken():
-            some, table = taken.agents, self._table
-            # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
-            old, new = (table.at(taken.ticks - np.maximum(stamps, 0)) for stamps in (taken.before, taken.after))
-            self._saved[some] += np.subtract(old, new, out=old).sum(axis=0)
-            self._first_uses[some] = np.minimum(self._first_uses[some], taken.first_uses(NEVER))
-            self._held[some] = taken.held_after
-            self._ages += taken.ages(log.start, tick, counted[some])
-        self._remember(log)
 
-    def _remember(self, log: ReceptionLog) -> None:
-        history = self._history
-        history.append(joined([history.pop(), log]) if len(history[-1].ticks) < MIN_PIECE_ENTRIES else log)
-        self._entries += len(log.ticks)
-        while len(history) > 1 and (
-            history[0].stop <= log.stop - self._memory
-            or self._entries - len(history[0].ticks) > max_entries(self._size)
-        ):
-            self._entries -= len(history.popleft().ticks)
+        agents_per_column = log.agents_per_column(present)
+        for receptions in log.by_agents():
+            agents = receptions.agents
+            # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
+            saved = self._saving_table.at(receptions.ticks - np.maximum(receptions.before, 0))
+            saved -= self._saving_table.at(receptions.ticks - np.maximum(receptions.after, 0))
+            self._saved[agents] += saved.sum(axis=0)
+            self._first_uses[agents] = np.minimum(self._first_uses[agents], receptions.first_uses(NEVER))
+            self._held[agents] = receptions.held_at_stop
+            self._ages += receptions.ages(log.start, tick, agents_per_column[agents])
+
+        self._extend_history(log)
         if self._recent is not None:
             self._recent.append(log)
 
+    def _extend_history(self, log: ReceptionLog) -> None:
+        """Add the log to the history, and drop the pieces that are too old or have no room."""
+        history = self._history
+        if len(history[-1].ticks) < MIN_PIECE_ENTRIES:
+            history[-1] = joined([history[-1], log])
+        else:
+            history.append(log)
+        self._history_entries += len(log.ticks)
+
+        while len(history) > 1:
+            entries_without_oldest = self._history_entries - len(history[0].ticks)
+            is_too_old = history[0].stop <= log.stop - self._memory
+            if not (is_too_old or entries_without_oldest > max_entries(self._size)):
+                break
+            history.popleft()
+            self._history_entries = entries_without_oldest
+
     def take_totals(self) -> tuple[Floats, AgeStats]:
-        """What news has saved each agent, and the ages, over the ticks settled since the last call."""
-        totals = self._saved, self._ages
-        self._saved, self._ages = np.zeros(1), AgeStats()
-        return totals
+        """Return what news has saved each agent, and the ages, over the ticks settled since the last call."""
+        saved = self._saved
+        ages = self._ages
+        self._saved = np.zeros(1)
+        self._ages = AgeStats()
+        return saved, ages
 
     def take_recent(self) -> History | None:
-        """The uptakes that were settled since the last call, if the hub wants them and they fit in a frame."""
+        """Return the receptions settled since the last call, if the hub wants them and they fit in a frame."""
         if self._recent is None:
             return None
         recent = joined(self._recent)
@@ -154,17 +214,23 @@ class HeldAverage:
         return recent.to_wire(self._first_uses) if len(recent.ticks) <= max_entries(self._size) else None
 
     def history(self) -> History:
-        log, most = joined(self._history), max_entries(self._size)
-        fits_from = int(log.ticks[-most - 1]) + 1 if len(log.ticks) > most else 0
+        """Return the settled receptions, as far back as the hub wants them and they fit in a frame."""
+        log = joined(self._history)
+        room = max_entries(self._size)
+        fits_from = int(log.ticks[-room - 1]) + 1 if len(log.ticks) > room else 0
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
 
 
-def _marked(takers: Sequence[Indices | None], size: int) -> Mask | None:
-    """A row for each list of agents. None if every one is for all."""
-    lists = {row: agents for row, agents in enumerate(takers) if agents is not None}
-    if not lists:
+def _as_mask(recipients: Sequence[Indices | None], size: int) -> Mask | None:
+    """Return a mask with a row for each list of recipients, or None if every broadcast reached all agents."""
+    lists_by_row = {row: agents for row, agents in enumerate(recipients) if agents is not None}
+    if not lists_by_row:
         return None
-    rows, marks = np.fromiter(lists, np.intp), np.ones((len(takers), size), bool)
-    marks[rows] = False
-    marks.ravel()[(rows * size).repeat([*map(len, lists.values())]) + np.concatenate([*lists.values()])] = True
-    return marks
+    rows = np.fromiter(lists_by_row, np.intp)
+    lists = list(lists_by_row.values())
+    mask = np.ones((len(recipients), size), bool)
+    mask[rows] = False
+    # One assignment to the flat mask marks all the lists.
+    lengths = list(map(len, lists))
+    mask.ravel()[(rows * size).repeat(lengths) + np.concatenate(lists)] = True
+    return mask

@@ -13,6 +13,8 @@ RATIO = 1.02
 
 
 class Lateness:
+    """A histogram on a log scale. Two are merged by adding their `counts`."""
+
     def __init__(self) -> None:
         self.counts: Floats = np.zeros(BINS)
 
@@ -20,16 +22,22 @@ class Lateness:
         if late_s < 0:
             self.counts[0] += 1
         else:
-            self.counts[min(1 + int(math.log(max(late_s / FIRST_S, 1), RATIO)), BINS - 1)] += 1
+            index = 1 + int(math.log(max(late_s / FIRST_S, 1), RATIO))
+            self.counts[min(index, BINS - 1)] += 1
 
     def summary(self) -> dict[str, float | None]:
-        running = np.cumsum(self.counts)
+        """Return the fields of `LatenessFigures`."""
+        cumulative = np.cumsum(self.counts)
+        count = cumulative[-1]
 
         def percentile(share: float) -> float | None:
-            return FIRST_S * RATIO ** int(np.searchsorted(running, share * running[-1])) if running[-1] else None
+            if not count:
+                return None
+            index = int(np.searchsorted(cumulative, share * count))
+            return FIRST_S * RATIO**index
 
         return {
-            "count": int(running[-1]),
+            "count": int(count),
             "early": int(self.counts[0]),
             "median_s": percentile(0.5),
             "p99_s": percentile(0.99),

@@ -1,10 +1,15 @@
-"""Turn what a group of agents did into measurements: costs, the sum of inputs, and thinned traces."""
+"""Turn what a group of agents did into measurements: costs, the sum of inputs, and thinned traces.
+
+The group hands over its signals with `add`, and calls `close` to end a measurement. A measurement may end early, but
+never crosses an edge. All workers share the same edges, so the recorder can add up their measurements piece by piece.
+"""
 
 from bisect import bisect_right
 
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices
+from h2coord.metrics.columns import SERIES_COST, SERIES_U, TraceColumns
 from h2coord.metrics.held import MAX_UNSEEN, HeldAverage
 from h2coord.wire.codec import pack, unpack
 from h2coord.wire.messages import History, Measurement, Metering, Setup
@@ -14,38 +19,40 @@ MAX_UNSETTLED_BYTES = 2**22
 
 
 class Meter:
-    """Each measurement covers the ticks from `start` up to `edge` at most. All workers share the same edges."""
+    """The open measurement has the ticks from `start` up to `tick`, and must be closed when it reaches `edge`."""
 
     def __init__(self, setup: Setup, tick: int) -> None:
         self._setup = setup
-        self._n, self._m = np.shape(setup.dynamics.Bu)
+        n, self._m = np.shape(setup.dynamics.Bu)
+        self._columns = TraceColumns(n, self._m)
         self.weights = unpack(setup.weights, setup.size)
+        self._noise_cost = _noise_costs(setup)
+        self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
         self.held = HeldAverage(setup, tick)
         self._traced = own_agents(setup, setup.metering.traced)
         self._stride = setup.metering.trace_stride
         self._watch = self.held.watch(self._traced) if self._traced.size else None
-        self._noise_cost = np.full(setup.size, setup.dynamics.noise_cost)
-        for variant in setup.variants:
-            if variant.dynamics:
-                self._noise_cost[own_agents(setup, variant.agents)] = variant.dynamics.noise_cost
-        if setup.noise:
-            self._noise_cost *= unpack(setup.noise, setup.size) ** 2
-        self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
         self.diverged = False
         self._open(tick)
 
     def _open(self, tick: int) -> None:
-        self.start = self.tick = tick
-        self.edge = next_edge(self._setup.metering, tick)
-        self._present = np.ones(self._setup.size)
-        for absence in self._setup.absences:
+        """Begin a measurement. Who is present cannot change before it ends."""
+        setup = self._setup
+        self.start = tick
+        self.tick = tick
+        self.edge = next_edge(setup.metering, tick)
+
+        self._present = np.ones(setup.size)
+        for absence in setup.absences:
             if absence.start <= tick < absence.stop:
-                self._present[own_agents(self._setup, absence.agents)] = 0
-        self._counted_weights = self.weights * self._present
-        self._floor_cost = float(self._noise_cost @ self._present)
-        self._cost = np.zeros(self._setup.size)
-        self.limited = np.zeros(self._setup.size * bool(self._setup.limits))
+                self._present[own_agents(setup, absence.agents)] = 0
+        self._present_weights = self.weights * self._present
+        self._present_noise_cost = float(self._noise_cost @ self._present)
+
+        self._cost = np.zeros(setup.size)
+        self.limited = np.zeros(setup.size if setup.limits else 0)
         """For how many ticks each agent's input was clipped."""
+        # The pieces of the fields of `Measurement` with these names.
         self._series: list[Floats] = []
         self._feedback: list[Floats] = []
         self._trace: list[Floats] = []
@@ -54,55 +61,69 @@ class Meter:
         self._close_up_average: list[Floats] = []
 
     def add(self, x: Floats, u: Floats, z: Floats) -> None:
-        """Take the next ticks. Each array is indexed by tick, row and agent, and z'z is the cost."""
+        """Take the next ticks. Each array is indexed by tick, row and agent, and z'z is the cost.
+
+        If the loop has diverged, only the ticks before that are taken.
+        """
+        metering = self._setup.metering
         cost = np.einsum("tra,tra->ta", z, z)
-        if not cost.max() < self._setup.metering.cost_limit:
+        if not cost.max() < metering.cost_limit:  # Written so that NaN fails too.
             self.diverged = True
-            good = int(np.argmin(cost.max(axis=1) < self._setup.metering.cost_limit))
-            x, u, cost = x[:good], u[:good], cost[:good]
+            sound_ticks = int(np.argmin(cost.max(axis=1) < metering.cost_limit))
+            x = x[:sound_ticks]
+            u = u[:sound_ticks]
+            cost = cost[:sound_ticks]
+        start = self.tick
+        stop = start + len(cost)
+
         self._cost += cost[0] if len(cost) == 1 else cost.sum(axis=0)
         series = np.empty((len(cost), 1 + self._m))
-        series[:, 0] = cost @ self._present + self._floor_cost
-        series[:, 1:] = u @ self._counted_weights
+        series[:, SERIES_COST] = cost @ self._present + self._present_noise_cost
+        series[:, SERIES_U] = u @ self._present_weights
         self._series.append(series)
         if self._F_bar is not None:
-            self._feedback.append(x @ self._counted_weights @ self._F_bar.T)
-        kept = slice(-self.tick % self._stride, None, self._stride)
-        ticks = range(self.tick, self.tick + len(cost))[kept]
-        if close_up := self._setup.metering.close_up_in(self.tick, self.tick + len(cost)):
-            rows, close = (
-                self._trace_rows(range(self.tick, self.tick + len(cost)), x, u),
-                slice(close_up.start - self.tick, close_up.stop - self.tick),
-            )
-            self._close_up_average.append(x[close] @ self._counted_weights)
-            self._close_up.append(rows[close])
-        if ticks:
-            self._average.append(x[kept] @ self._counted_weights)
-            self._trace.append(rows[kept] if close_up else self._trace_rows(ticks, x[kept], u[kept]))
+            self._feedback.append(x @ self._present_weights @ self._F_bar.T)
+
+        # The watch cannot go back. So in a close-up it is asked once, for every tick, and both traces take from that.
+        close_up_ticks = metering.close_up_in(start, stop)
+        if close_up_ticks:
+            every_tick = self._trace_rows(range(start, stop), x, u)
+            close_up = slice(close_up_ticks.start - start, close_up_ticks.stop - start)
+            self._close_up_average.append(x[close_up] @ self._present_weights)
+            self._close_up.append(every_tick[close_up])
+
+        kept = slice(-start % self._stride, None, self._stride)
+        kept_ticks = range(start, stop)[kept]
+        if kept_ticks:
+            self._average.append(x[kept] @ self._present_weights)
+            self._trace.append(every_tick[kept] if close_up_ticks else self._trace_rows(kept_ticks, x[kept], u[kept]))
         elif self._watch and self._watch.unseen > MAX_UNSEEN:
-            self._watch.at([])
-        self.tick += len(cost)
+            self._watch.at([])  # This empties the watch's log.
+
+        self.tick = stop
         if self.held.unsettled_bytes > MAX_UNSETTLED_BYTES:
-            self.held.settle(self.tick, self._present)
+            self.held.settle(stop, self._present)
 
     def _trace_rows(self, ticks: range, x: Floats, u: Floats) -> Floats:
-        n, m = self._n, self._m
-        rows = np.empty((len(ticks), len(self._traced), 2 * n + m + 1))
+        """Return the traces, indexed by tick, traced agent and column. An absent agent has NaN."""
+        columns = self._columns
+        rows = np.empty((len(ticks), len(self._traced), columns.width))
         if not self._watch:
             return rows
-        rows[..., :n] = x[:, :, self._traced].transpose(0, 2, 1)
-        rows[..., n : n + m] = u[:, :, self._traced].transpose(0, 2, 1)
-        rows[..., -1], rows[..., n + m : -1] = self._watch.at(ticks)
-        rows[..., -1] = np.where(rows[..., -1] < 0, np.nan, np.array(ticks)[:, None] - rows[..., -1])
+        stamps, averages = self._watch.at(ticks)
+        rows[..., columns.x] = x[:, :, self._traced].transpose(0, 2, 1)
+        rows[..., columns.u] = u[:, :, self._traced].transpose(0, 2, 1)
+        rows[..., columns.received] = averages
+        rows[..., columns.age] = np.where(stamps < 0, np.nan, np.array(ticks)[:, None] - stamps)
         rows[:, self._present[self._traced] == 0] = np.nan
         return rows
 
     def close(self, x: Floats, u: Floats) -> Measurement:
-        """End the measurement, given the states now and the last inputs."""
-        now = range(self.tick, self.tick + 1)
+        """End the measurement, given the states now and the last inputs, and begin the next."""
         self.held.settle(self.tick, self._present)
         saved, ages = self.held.take_totals()
-        ends_window = self.tick in (self._setup.metering.warmup, self._setup.schedule.ticks)
+        latest = self._trace_rows(range(self.tick, self.tick + 1), x[None], u[None])
+        is_edge_of_window = self.tick in (self._setup.metering.warmup, self._setup.schedule.ticks)
         measurement = Measurement(
             start=self.start,
             stop=self.tick,
@@ -111,7 +132,7 @@ class Meter:
             series=b"".join(map(pack, self._series)),
             trace=b"".join(map(pack, self._trace)),
             average=b"".join(map(pack, self._average)),
-            latest=pack(self._trace_rows(now, x[None], u[None])),
+            latest=pack(latest),
             saved=pack(saved),
             age_count=ages.held,
             age_sum=ages.held_sum,
@@ -121,7 +142,7 @@ class Meter:
             use_age_min=ages.use_min,
             use_age_max=ages.use_max,
             feedback=b"".join(map(pack, self._feedback)),
-            history=self.history() if ends_window else None,
+            history=self.history() if is_edge_of_window else None,
             uptakes=self.held.take_recent(),
             limited=pack(self.limited * self._present) if self._setup.limits else b"",
             close_up=b"".join(map(pack, self._close_up)),
@@ -131,16 +152,31 @@ class Meter:
         return measurement
 
     def history(self) -> History | None:
-        """Up to the end of the last measurement, if the hub wants it."""
+        """Return the receptions up to the end of the last measurement, if the hub wants them."""
         return self.held.history() if self._setup.metering.memory else None
 
 
+def _noise_costs(setup: Setup) -> Floats:
+    """Return, for each agent, the constant that the noise within a tick adds to that tick's cost."""
+    costs = np.full(setup.size, setup.dynamics.noise_cost)
+    for variant in setup.variants:
+        if variant.dynamics:
+            costs[own_agents(setup, variant.agents)] = variant.dynamics.noise_cost
+    if setup.noise:
+        costs *= unpack(setup.noise, setup.size) ** 2
+    return costs
+
+
 def next_edge(metering: Metering, tick: int) -> int:
-    later = bisect_right(metering.edges, tick)
-    return min([tick - tick % metering.longest + metering.longest, *metering.edges[later : later + 1]])
+    """Return the tick by which a measurement that starts on this tick must end."""
+    next_multiple = tick - tick % metering.longest + metering.longest
+    index = bisect_right(metering.edges, tick)
+    if index == len(metering.edges):
+        return next_multiple
+    return min(next_multiple, metering.edges[index])
 
 
 def own_agents(setup: Setup, agents: list[int]) -> Indices:
-    """Those of these agents that the worker runs, counted from its first."""
+    """Return those of these agents that the worker runs, counted from its first."""
     local = np.array(agents, np.intp) - setup.first
     return local[(local >= 0) & (local < setup.size)]

@@ -54,11 +54,16 @@ class State:
 
 @dataclass
 class Record:
-    """What has been measured. Costs are per tick and ages in ticks."""
+    """What has been measured so far. Costs are per tick and ages in ticks.
+
+    The hub sends a record now and then while the run goes, and a last one when it ends.
+    """
 
     status: str = "running"
     reason: str = ""
     ticks: int = 0
+    """How far every worker's measurements reach."""
+
     cost: float = np.nan
     stderr: float = np.nan
     batch_costs: Floats = field(default_factory=lambda: np.empty(0))
@@ -68,26 +73,34 @@ class Record:
     stretch_edges: list[int] = field(default_factory=list)
     state_peaks: Floats = field(default_factory=lambda: np.empty(0))
     """From each of `stretch_edges` to the next, the largest size of any traced state. They cover the warm-up too."""
+
     agent_cost: Floats | None = None
     agent_stderr: Floats | None = None
     agent_saved: Floats | None = None
+    """What news has saved each agent, summed over the measured window."""
     agent_ticks: Floats | None = None
+    """For how many ticks of the measured window each agent was present."""
     agent_limited: Floats | None = None
     """For how many ticks of the measured window each agent was at a limit."""
     reached_a_limit: bool = False
     on_time: bool = False
-    """Whether every agent has taken up every broadcast, and just after its delay."""
+    """Whether every agent has received every broadcast, and just after its delay."""
+
     penalty: float = np.nan
+    """The part of `cost` that is the penalty on ū."""
     kind_batches: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    """As `batch_costs`, with a row for each kind."""
     u_bar_max: float = np.nan
     u_bar_rms: float = np.nan
     total_max: float = np.nan
     total_rms: float = np.nan
+
     ages: AgeStats = field(default_factory=AgeStats)
     histories: list[tuple[range, History | None, History | None]] = field(default_factory=list)
     """Each worker's agents, and its history at the start and at the end of the measured window."""
     staleness: Staleness | None = None
     """Only in the last record of a run in which reports could go missing."""
+
     messages: MessageCounts = field(default_factory=lambda: MessageCounts.of({}))
     events: list[Event] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
@@ -95,10 +108,12 @@ class Record:
     """The longest that a round has waited for a report that came by the deadline."""
     why_unpredictable: str | None = None
     """What the network did that voids the prediction."""
+
     started_at: float | None = None
     """On this machine's monotonic clock."""
     run_s: float = 0.0
     lateness: dict[str, Any] = field(default_factory=dict)
+
     traces: dict[str, Floats] = field(default_factory=dict)
     """Only the points that no earlier record had."""
     close_up: dict[str, Floats] = field(default_factory=dict)

@@ -1,23 +1,48 @@
-"""Combine the workers' measurements, in memory that does not grow with the run's duration."""
+"""Combine the workers' measurements, in memory that does not grow with the run's duration.
+
+Each worker measures its own slot's agents, and sends a `Measurement` for each stretch of ticks. The workers do not
+keep pace with one another, so the recorder works in two stages:
+
+1. `add` takes one slot's measurement. What concerns single agents is final at once: their costs and their traces.
+   The slot's part of the sums over all agents has a row for each tick, and is queued.
+2. `combine` adds up the queued rows, as far as every slot that is not lost has got. The fleet's cost, its average
+   state, ū and the total all come from these sums, and are known up to `tick`.
+
+`columns` names the columns of the traces and of the sums.
+
+No measurement crosses an edge, and the end of the warm-up and of every batch is an edge. So a measurement lies in one
+batch. Batch 0 is the warm-up, which is traced but is left out of the costs and the ages.
+
+The traces are thinned to one point for every `trace_stride` ticks. A point has the states and inputs of its first tick,
+and the mean cost and the peaks of all its ticks.
+
+Three things always hold:
+
+- A slot's measurements are taken in order and with no gap, except where the slot was lost. A repeat is ignored.
+- An unsound measurement raises ProtocolError and changes nothing.
+- The slots are added up in the same order and the same pieces, whenever their measurements came. So a rerun gives the
+  same bits.
+"""
 
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, Indices, ceil_div
 from h2coord.metrics.close_up import CloseUp
+from h2coord.metrics.columns import SumColumns, TraceColumns
 from h2coord.metrics.meter import next_edge
 from h2coord.metrics.receptions import AgeStats, from_wire
 from h2coord.metrics.staleness import Ledger
 from h2coord.metrics.statistics import BatchMeans, Extent
-from h2coord.metrics.totals import Target
-from h2coord.wire.codec import ProtocolError, unpack, unpack_finite
+from h2coord.metrics.unpacking import AgentTotals, MeasurementUnpacker, UnpackedMeasurement
+from h2coord.wire.codec import unpack
 from h2coord.wire.messages import History, Measurement, Setup
 
-# The states' peaks are kept for so many equal stretches of the run.
+# The states' peaks are given for so many equal stretches of the run.
 STRETCHES = 24
 
 
@@ -28,229 +53,306 @@ class Slot(Protocol):
     lost: bool
 
 
+class _QueuedSums(NamedTuple):
+    """One slot's sums, with a row of `SumColumns` for each tick from `start`."""
+
+    start: int
+    rows: Floats
+
+
+class _QueuedAges(NamedTuple):
+    """The ages in a measurement that reaches past the recorder's `tick`."""
+
+    slot: Slot
+    ticks: range
+    present: bytes
+    """As in the measurement."""
+    ages: AgeStats
+
+
 class Recorder:
     def __init__(
         self, setup: Setup, slots: Sequence[Slot], batch_edges: list[int], weight_norm: float, ledger: Ledger | None
     ) -> None:
         """`weight_norm` takes the normalised weights back to the scenario's own."""
         self.ledger = ledger
-        self._setup, self._slots, self._edges, self._weight_norm = setup, slots, batch_edges, weight_norm
-        self._n, self._m = n, m = np.shape(setup.dynamics.Bu)
-        # With several kinds, n is the most states that any has, and the average has all the kinds' side by side.
-        self._all_states = setup.kind_place.all_states
-        self._target = Target(setup)
-        self._weights = unpack(setup.weights, setup.count)
+        self._setup = setup
+        self._slots = slots
+        self._batch_edges = batch_edges
+        self._weight_norm = weight_norm
         self._stride = setup.metering.trace_stride
+        self._set_point_ticks, self._set_points = _set_point_steps(setup)
+
+        # With several kinds, n is the most states that any has, and the average has all the kinds' side by side.
+        n, m = np.shape(setup.dynamics.Bu)
+        all_states = setup.kind_place.all_states
+        self._trace_columns = TraceColumns(n, m)
+        self._sum_columns = SumColumns(m, all_states)
+        self._unpacker = MeasurementUnpacker(setup, self._trace_columns, self._sum_columns)
+
         self.recorded = dict.fromkeys(slots, 0)
-        # For each slot, series that wait for the other slots': start tick, and a row for each tick.
-        self._waiting: dict[Slot, deque[tuple[int, Floats]]] = {slot: deque() for slot in slots}
+        """The tick up to which each slot's measurements have been added."""
         self.tick = 0
         """All sums over agents are complete up to here."""
-
-        self.agents, self.cost = BatchMeans(setup.count), BatchMeans(1)
-        self._batch_costs = np.zeros((2, len(batch_edges)))
-        self._slot_peaks = {slot: np.zeros(len(batch_edges)) for slot in slots}
-        self._kind_costs = np.zeros((max(len(setup.kinds), 1), len(batch_edges)))
-        self.saved, self.limited = np.zeros((2, setup.count))
-        self.penalty = 0.0
-        """Its sum over the measured window."""
-        self.reached_a_limit, self.on_time = False, True
-        """Since the start. On time is every agent taking up every broadcast, and just after its delay."""
-        self._ages = AgeStats()
-        # Ages that reach past `tick`: the slot, its measurement's ticks, who was present, and the ages.
-        self._later_ages: list[tuple[Slot, range, bytes, AgeStats]] = []
-        self._at_warmup: dict[Slot, History] = {}
+        self._queued_sums: dict[Slot, deque[_QueuedSums]] = {slot: deque() for slot in slots}
+        self._queued_ages: list[_QueuedAges] = []
+        self._history_at_warmup: dict[Slot, History] = {}
         self._latest_history: dict[Slot, History] = {}
 
+        # Since the start.
+        self.reached_a_limit = False
+        self.on_time = True
+        """Whether every agent has received every broadcast, and just after its delay."""
+
+        # Over the measured window.
+        self.agents = BatchMeans(setup.count)
+        self.cost = BatchMeans(1)
+        self.saved = np.zeros(setup.count)
+        self.limited = np.zeros(setup.count)
+        self.penalty = 0.0
+        self._ages = AgeStats()
+
+        # For each batch.
+        batches = len(batch_edges)
+        self._batch_costs = np.zeros(batches)
+        self._batch_ticks = np.zeros(batches)
+        self._slot_peaks = {slot: np.zeros(batches) for slot in slots}
+        self._kind_costs = np.zeros((max(len(setup.kinds), 1), batches))
+
+        # For each traced point.
         points = ceil_div(setup.schedule.ticks, self._stride)
-        self._traced = np.array(setup.metering.traced, np.intp)
-        self._agent_trace = np.full((points, len(self._traced), 2 * n + m + 1), np.nan)
-        self._sum_trace = np.zeros((points, 2 * m + self._all_states))
+        self._agent_trace = np.full((points, len(setup.metering.traced), self._trace_columns.width), np.nan)
+        self._u_bar_trace = np.zeros((points, m))
+        self._average_trace = np.zeros((points, all_states))
+        self._total_trace = np.zeros((points, m))
         self._cost_trace = np.zeros(points)
         self._state_peaks = np.zeros(points)
-        self.close_up = CloseUp(setup, self._all_states)
-        self.u_bar, self.total = Extent(points), Extent(points)
+        self.u_bar = Extent(points)
+        self.total = Extent(points)
+
+        self.close_up = CloseUp(setup, all_states)
         self.latest = np.full(self._agent_trace.shape[1:], np.nan)
+        """A row of `TraceColumns` for each traced agent, at the end of its last measurement."""
+
+    # One slot's measurements
 
     def add(self, slot: Slot, measured: Measurement) -> None:
-        """Nothing changes unless the whole measurement is sound and is the slot's next."""
-        start, stop = measured.start, measured.stop
-        if start != self.recorded[slot]:
+        """Take a measurement if it is the slot's next. Raises ProtocolError, with nothing changed, if it is unsound."""
+        if measured.start != self.recorded[slot]:
             return
-        if not start < stop <= min(next_edge(self._setup.metering, start), self._setup.schedule.ticks):
-            raise ProtocolError("malformed", "a measurement crosses an edge")
-        kind, m, size = self._setup.kind_of(slot.agents.start), self._m, len(slot.agents)
-        n, place = len(kind.dynamics.A), kind.kind_place
-        own = slice(slot.agents.start, slot.agents.stop)
-        traced = slice(*np.searchsorted(self._traced, (own.start, own.stop)))
-        points = slice(ceil_div(start, self._stride), ceil_div(stop, self._stride))
-        present = unpack_finite(measured.present, size) if measured.present else np.ones(size)
-        cost = unpack_finite(measured.cost, size)
-        saved = unpack_finite(measured.saved, 1 if len(measured.saved) == 8 else size)
-        limited = unpack_finite(measured.limited, size) if measured.limited else np.zeros(size)
-        columns = np.r_[:n, self._n : self._n + m + n, -1]
-        trace = unpack(measured.trace, *self._agent_trace[points, traced].shape[:2], len(columns))
-        latest = unpack(measured.latest, len(self.latest[traced]), len(columns))
-        # Columns: the sum of squared weights, the cost, and the weighted sums of u, of x and of F_bar x.
-        series = np.zeros((stop - start, 2 + m + self._all_states + m))
-        series[:, 0] = self._weights[own] ** 2 @ present
-        series[:, 1 : 2 + m] = unpack_finite(measured.series, stop - start, 1 + m)
-        first, scale = 2 + m + place.first_state, place.scale
-        average = series[:, first : first + n]
-        average[-start % self._stride :: self._stride] = scale * unpack(measured.average, points.stop - points.start, n)
-        close = self._setup.metering.close_up_in(start, stop)
-        if measured.close_up_average:
-            close_rows = unpack(measured.close_up, len(close), *latest.shape)
-            average[close.start - start : close.stop - start] = scale * unpack(measured.close_up_average, len(close), n)
-        if kind.metering.F_bar is not None:
-            # A worker of an earlier release does not send it, and the total is then unknown.
-            series[:, -m:] = unpack_finite(measured.feedback, stop - start, m) if measured.feedback else np.nan
-        uptakes = from_wire(measured.uptakes, size)[0] if measured.uptakes else None
-        if uptakes and (uptakes.start, uptakes.stop) != (start, stop):
-            raise ProtocolError("malformed", "a measurement's uptakes are of other ticks")
+        unpacked = self._unpacker.unpack(measured, slot.agents)
         if measured.history:
             self.add_history(slot, measured.history)
 
-        self._waiting[slot].append((start, series))
-        self._agent_trace[points, traced, columns], self.latest[traced, columns] = trace, latest
-        # NaN marks an absent agent, and `fmax` passes over it.
-        state_peaks = np.fmax.reduce(np.abs(trace[..., :n]), axis=(1, 2), initial=0)
-        self._state_peaks[points] = np.maximum(self._state_peaks[points], state_peaks)
-        if measured.close_up_average:
-            self.close_up.add_agents(close, traced, columns, close_rows)
-        elif close:
-            self.close_up.is_whole = False
-        self.reached_a_limit |= bool(limited.any())
-        self.on_time &= self._is_on_time(measured, size)
-        self.recorded[slot] = stop
+        self._queued_sums[slot].append(_QueuedSums(measured.start, unpacked.sums))
+        self._add_agent_traces(unpacked)
+        self.reached_a_limit |= bool(unpacked.totals.limited.any())
+        self.on_time &= self._is_on_time(measured, len(slot.agents))
+        self.recorded[slot] = measured.stop
         if self.ledger:
-            self.ledger.add(slot.agents, uptakes, self._reached())
-        if batch := bisect_right(self._edges, start):
-            self.agents.add(own, batch, cost, present * (stop - start))
-            self._slot_peaks[slot][batch] = self.agents.open_peak(own)
-            self.saved[own] += saved
-            self.limited[own] += limited
-            self._kind_costs[place.kind, batch] += cost.sum()
-            ages = _ages_in(measured, float(present.sum()) * (stop - start))
-            self._later_ages.append((slot, range(start, stop), measured.present, ages))
+            self.ledger.add(slot.agents, unpacked.receptions, self._recorded_by_all())
+        batch = bisect_right(self._batch_edges, measured.start)
+        if batch > 0:
+            self._add_to_batch(batch, slot, measured, unpacked.totals)
+
+    def _add_agent_traces(self, unpacked: UnpackedMeasurement) -> None:
+        traces = unpacked.traces
+        self._agent_trace[traces.points, traces.agents, traces.columns] = traces.thinned
+        self.latest[traces.agents, traces.columns] = traces.latest
+        # NaN marks an absent agent, and `fmax` passes over it.
+        state_peaks = np.fmax.reduce(np.abs(traces.states), axis=(1, 2), initial=0)
+        self._state_peaks[traces.points] = np.maximum(self._state_peaks[traces.points], state_peaks)
+
+        if unpacked.close_up is not None:
+            self.close_up.add_agents(unpacked.close_up_ticks, traces.agents, traces.columns, unpacked.close_up)
+        elif unpacked.close_up_ticks:
+            self.close_up.is_complete = False
 
     def _is_on_time(self, measured: Measurement, agents: int) -> bool:
-        delay, period = self._setup.schedule.delay, self._setup.schedule.period
-        before, by_end = (max(ceil_div(tick - delay, period), 0) for tick in (measured.start, measured.stop))
-        return measured.uses == (by_end - before) * agents and measured.use_age_max <= delay
+        delay = self._setup.schedule.delay
+        period = self._setup.schedule.period
+        due_before_start = max(ceil_div(measured.start - delay, period), 0)
+        due_before_stop = max(ceil_div(measured.stop - delay, period), 0)
+        return measured.uses == (due_before_stop - due_before_start) * agents and measured.use_age_max <= delay
+
+    def _add_to_batch(self, batch: int, slot: Slot, measured: Measurement, totals: AgentTotals) -> None:
+        agents = slice(slot.agents.start, slot.agents.stop)
+        ticks = range(measured.start, measured.stop)
+        kind = self._setup.kind_of(agents.start).kind_place.kind
+        self.agents.add(agents, batch, totals.cost, totals.present * len(ticks))
+        self._slot_peaks[slot][batch] = self.agents.open_peak(agents)
+        self.saved[agents] += totals.saved
+        self.limited[agents] += totals.limited
+        self._kind_costs[kind, batch] += totals.cost.sum()
+
+        ages = _ages_in(measured, agent_ticks=float(totals.present.sum()) * len(ticks))
+        self._queued_ages.append(_QueuedAges(slot, ticks, measured.present, ages))
 
     def add_history(self, slot: Slot, history: History) -> None:
-        from_wire(history, len(slot.agents))
+        """Keep a slot's latest receptions. Raises ProtocolError if they are unsound."""
+        from_wire(history, len(slot.agents))  # For its checks.
         self._latest_history[slot] = history
-        if history.stop == self._edges[0]:
-            self._at_warmup[slot] = history
+        if history.stop == self._batch_edges[0]:
+            self._history_at_warmup[slot] = history
 
-    def histories(self) -> list[tuple[range, History | None, History | None]]:
-        """Each slot's agents, and its histories at the end of the warm-up and of its last measurement."""
-        latest = {slot: last for slot, last in self._latest_history.items() if last.stop == self.recorded[slot]}
-        return [(slot.agents, self._at_warmup.get(slot), latest.get(slot)) for slot in self._slots]
+    def resume(self, slot: Slot, tick: int) -> None:
+        """Expect the measurements of a slot that was lost to go on from this tick."""
+        self.recorded[slot] = tick
 
-    def ages(self) -> AgeStats:
-        """Up to `tick`. Some workers may have gone further, as when another's agent diverged."""
-        ages = self._ages
-        for slot, ticks, present, _ in self._later_ages:
-            history, size = self._latest_history.get(slot), len(slot.agents)
-            if history and history.start <= ticks.start < self.tick <= history.stop:
-                log = from_wire(history, size)[0].since(ticks.start).until(self.tick)
-                ages += log.ages(unpack(present, size) if present else np.ones(size))
-        return ages
+    # Sums over all slots
 
-    def batches(self) -> tuple[Floats, Floats]:
-        """For each batch so far: the mean total cost of a tick, and how many ticks it has."""
-        sums, lengths = self._batch_costs
-        return sums[lengths > 0] / lengths[lengths > 0], lengths[lengths > 0]
-
-    def batch_peaks(self) -> Floats:
-        """For each of `batches`, the highest mean cost of a tick for any one agent."""
-        peaks = np.max(list(self._slot_peaks.values()), axis=0)
-        return np.asarray(peaks[self._batch_costs[1] > 0])
-
-    def state_peaks(self) -> tuple[list[int], Floats]:
-        """The edges of equal stretches of the run so far, and the largest size of any traced state in each."""
-        points = ceil_div(self.tick, self._stride)
-        if not points:
-            return [], np.empty(0)
-        starts = np.unique(np.arange(STRETCHES) * points // STRETCHES)
-        edges = [*(starts * self._stride).tolist(), self.tick]
-        return edges, np.maximum.reduceat(self._state_peaks[:points], starts)
-
-    def kind_batches(self) -> Floats:
-        """As the first of `batches`, with a row for each kind."""
-        lengths = self._batch_costs[1]
-        return np.asarray(self._kind_costs[:, lengths > 0] / lengths[lengths > 0])
-
-    def _reached(self) -> int:
+    def _recorded_by_all(self) -> int:
         return min(self.recorded[slot] for slot in self._slots if not slot.lost)
 
     def combine(self, *, to_the_tick: bool) -> None:
-        """Sum over the slots, always in the same order and pieces, so that a rerun gives the same bits."""
-        reached = self._reached()
-        while self.tick < reached:
-            stop = next_edge(self._setup.metering, self.tick)
-            if stop > reached and not to_the_tick:
+        """Add up the slots, from edge to edge, as far as all have got. Only `to_the_tick` goes past the last edge."""
+        recorded = self._recorded_by_all()
+        while self.tick < recorded:
+            edge = next_edge(self._setup.metering, self.tick)
+            if edge > recorded and not to_the_tick:
                 return
-            self._combine_to(min(stop, reached))
+            self._combine_to(min(edge, recorded))
 
     def _combine_to(self, stop: int) -> None:
-        start, m = self.tick, self._m
-        sums = np.zeros((stop - start, 2 + m + self._all_states + m))
-        for waiting in self._waiting.values():
-            while waiting and waiting[0][0] < stop:
-                first, series = waiting.popleft()
-                taken = series[: stop - first]
-                sums[first - start : first - start + len(taken)] += taken
-                if len(taken) < len(series):
-                    waiting.appendleft((stop, series[len(taken) :]))
-        target = self._target.at(np.arange(start, stop))
-        sums[:, 2 : 2 + m] -= target
+        start = self.tick
+        ticks = np.arange(start, stop)
+        columns = self._sum_columns
+        sums = self._pop_sums(start, stop)
+
+        set_point = self._set_point_at(ticks)
+        input_error = sums[:, columns.u] - set_point
+        total_error = self._weight_norm * (input_error + sums[:, columns.feedback])
         # Among the agents that are present, the weights are normalised again.
-        weighted = sums[:, 2:-m] / np.sqrt(np.where(sums[:, :1] > 0, sums[:, :1], 1))
-        penalty = self._target.penalty(weighted[:, :m])
-        cost, total = sums[:, 1] + penalty, self._weight_norm * (sums[:, 2 : 2 + m] + sums[:, -m:])
-        if batch := bisect_right(self._edges, start):
+        squared_weights = sums[:, columns.squared_weights, None]
+        present_norm = np.sqrt(np.where(squared_weights > 0, squared_weights, 1))
+        u_bar = input_error / present_norm
+        average = sums[:, columns.x] / present_norm
+
+        penalty = self._penalty_on(u_bar)
+        cost = sums[:, columns.cost] + penalty
+        batch = bisect_right(self._batch_edges, start)
+        if batch > 0:
             self.cost.add(slice(1), batch, cost.sum(keepdims=True), np.array([stop - start], float))
-            self._batch_costs[:, batch] += cost.sum(), stop - start
+            self._batch_costs[batch] += cost.sum()
+            self._batch_ticks[batch] += stop - start
             self.penalty += float(penalty.sum())
 
-        point = np.arange(start, stop) // self._stride
-        np.add.at(self._cost_trace, point, cost)
-        self.u_bar.add(weighted[:, :m], point)
-        self.total.add(total, point)
-        kept = slice(-start % self._stride, None, self._stride)
-        self._sum_trace[point[kept]] = np.hstack([weighted[kept], total[kept] + self._weight_norm * target[kept]])
-        self.close_up.add_average(start, weighted[:, m:])
-        self.tick = stop
-        self._ages = sum((ages for _, ticks, _, ages in self._later_ages if ticks.stop <= stop), self._ages)
-        self._later_ages = [later for later in self._later_ages if later[1].stop > stop]
+        points = ticks // self._stride
+        np.add.at(self._cost_trace, points, cost)
+        self.u_bar.add(u_bar, points)
+        self.total.add(total_error, points)
+        traced = slice(-start % self._stride, None, self._stride)
+        self._u_bar_trace[points[traced]] = u_bar[traced]
+        self._average_trace[points[traced]] = average[traced]
+        self._total_trace[points[traced]] = total_error[traced] + self._weight_norm * set_point[traced]
+        self.close_up.add_average(start, average)
 
-    def resume(self, slot: Slot, tick: int) -> None:
-        self.recorded[slot] = tick
+        self.tick = stop
+        for queued in self._queued_ages:
+            if queued.ticks.stop <= stop:
+                self._ages += queued.ages
+        self._queued_ages = [queued for queued in self._queued_ages if queued.ticks.stop > stop]
+
+    def _pop_sums(self, start: int, stop: int) -> Floats:
+        """Take the rows for these ticks off every slot's queue, and return their sums."""
+        sums = np.zeros((stop - start, self._sum_columns.width))
+        for queue in self._queued_sums.values():
+            while queue and queue[0].start < stop:
+                first_tick, rows = queue.popleft()
+                length = min(len(rows), stop - first_tick)
+                offset = first_tick - start
+                sums[offset : offset + length] += rows[:length]
+                if length < len(rows):
+                    queue.appendleft(_QueuedSums(stop, rows[length:]))
+        return sums
+
+    def _set_point_at(self, ticks: np.ndarray) -> Floats:
+        """Return what Σ μᵢuᵢ should be, with a row for each tick."""
+        return self._set_points[self._set_point_ticks.searchsorted(ticks, side="right")]
+
+    def _penalty_on(self, u_bar: Floats) -> Floats:
+        """Return what the imbalance adds to the cost of each tick."""
+        weight = self._setup.metering.penalty
+        if not weight:
+            return np.zeros(len(u_bar))
+        return np.asarray(weight * self._setup.schedule.tick_s * np.sum(u_bar**2, axis=1))
+
+    # What has been recorded
+
+    def histories(self) -> list[tuple[range, History | None, History | None]]:
+        """Return each slot's agents, and its histories at the end of the warm-up and of its last measurement."""
+        at_end = {slot: last for slot, last in self._latest_history.items() if last.stop == self.recorded[slot]}
+        return [(slot.agents, self._history_at_warmup.get(slot), at_end.get(slot)) for slot in self._slots]
+
+    def ages(self) -> AgeStats:
+        """Return the ages in the measured window, up to `tick`."""
+        ages = self._ages
+        # A worker may have gone past `tick`, as when another's agent diverged. Its history gives the part before.
+        for slot, ticks, packed_present, _ in self._queued_ages:
+            history = self._latest_history.get(slot)
+            if history and history.start <= ticks.start < self.tick <= history.stop:
+                size = len(slot.agents)
+                log, _ = from_wire(history, size)
+                present = unpack(packed_present, size) if packed_present else np.ones(size)
+                ages += log.since(ticks.start).until(self.tick).ages(present)
+        return ages
+
+    def batches(self) -> tuple[Floats, Floats]:
+        """Return, for each batch so far, the mean total cost of a tick and the number of ticks."""
+        begun = self._batch_ticks > 0
+        return self._batch_costs[begun] / self._batch_ticks[begun], self._batch_ticks[begun]
+
+    def kind_batches(self) -> Floats:
+        """Return the mean cost of a tick, with a row for each kind and a column for each batch so far."""
+        begun = self._batch_ticks > 0
+        return np.asarray(self._kind_costs[:, begun] / self._batch_ticks[begun])
+
+    def batch_peaks(self) -> Floats:
+        """Return, for each batch so far, the highest mean cost of a tick for any one agent."""
+        peaks = np.max(list(self._slot_peaks.values()), axis=0)
+        return np.asarray(peaks[self._batch_ticks > 0])
+
+    def state_peaks(self) -> tuple[list[int], Floats]:
+        """Return the edges of equal stretches of the run so far, and the largest size of any traced state in each."""
+        points = ceil_div(self.tick, self._stride)
+        if not points:
+            return [], np.empty(0)
+        first_points = np.unique(np.arange(STRETCHES) * points // STRETCHES)
+        edges = [*(first_points * self._stride).tolist(), self.tick]
+        return edges, np.maximum.reduceat(self._state_peaks[:points], first_points)
 
     def traces(self, first: int, *, final: bool) -> dict[str, Floats]:
-        """From the point `first` on. A point that stands for ticks still to come is left out unless `final`."""
-        n, m, tick_s = self._n, self._m, self._setup.schedule.tick_s
-        points = slice(first, ceil_div(self.tick, self._stride) if final else self.tick // self._stride)
-        ticks = np.arange(points.start, points.stop) * self._stride
+        """Return the traces from the point `first` on. A point with ticks still to come is left out unless `final`."""
+        tick_s = self._setup.schedule.tick_s
+        stop = ceil_div(self.tick, self._stride) if final else self.tick // self._stride
+        points = slice(first, stop)
+        ticks = np.arange(first, stop) * self._stride
+        ticks_in_point = np.minimum(self._stride, self.tick - ticks)
         agents = self._agent_trace[points]
-        set_point = {"set_point": self._weight_norm * self._target.at(ticks)} if self._setup.total else {}
+        columns = self._trace_columns
+        set_point = {"set_point": self._weight_norm * self._set_point_at(ticks)} if self._setup.total else {}
         return set_point | {
             "t": ticks * tick_s,
-            "x": agents[..., :n].copy(),
-            "u": agents[..., n : n + m].copy(),
-            "received": agents[..., n + m : -1].copy(),
-            "age": agents[..., -1] * tick_s,
-            "u_bar": self._sum_trace[points, :m].copy(),
-            "average": self._sum_trace[points, m:-m].copy(),
+            "x": agents[..., columns.x].copy(),
+            "u": agents[..., columns.u].copy(),
+            "received": agents[..., columns.received].copy(),
+            "age": agents[..., columns.age] * tick_s,
+            "u_bar": self._u_bar_trace[points].copy(),
+            "average": self._average_trace[points].copy(),
             "u_bar_peak": self.u_bar.peaks[points].copy(),
-            "total": self._sum_trace[points, -m:].copy(),
+            "total": self._total_trace[points].copy(),
             "total_peak": self.total.peaks[points].copy(),
-            "cost": self._cost_trace[points] / (np.minimum(self._stride, self.tick - ticks) * tick_s),
+            "cost": self._cost_trace[points] / (ticks_in_point * tick_s),
         }
+
+
+def _set_point_steps(setup: Setup) -> tuple[Indices, Floats]:
+    """Return the ticks on which the set-point changes, and its values: zero, and then a row for each change."""
+    m = len(setup.gain)
+    if not setup.total:
+        return np.empty(0, np.intp), np.zeros((1, m))
+    ticks = np.array(setup.total.ticks, np.intp)
+    return ticks, np.vstack([np.zeros(m), unpack(setup.total.totals, len(ticks), m)])
 
 
 def _ages_in(measured: Measurement, agent_ticks: float) -> AgeStats:

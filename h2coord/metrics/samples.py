@@ -1,17 +1,24 @@
-"""Measure on behalf of an agent that sends only its raw states and inputs."""
+"""Measure on behalf of an external agent, which sends only its raw states and inputs.
+
+The hub runs a `Meter` for the agent, so the recorder gets the same measurements as from a worker.
+"""
 
 import numpy as np
 
 from h2coord.metrics.meter import Meter
-from h2coord.wire.codec import ProtocolError, unpack_finite
+from h2coord.wire.codec import DOUBLE, ProtocolError, unpack_finite
 from h2coord.wire.messages import Measurement, Samples, Setup
+
+# A sample has x, then u, and last the stamp of the broadcast that the agent holds.
+STAMP = -1
 
 
 class SampleMeter:
     def __init__(self, setup: Setup, tick: int) -> None:
         """`setup` is the agent's own share."""
         self._meter = Meter(setup, tick)
-        self._ticks, self._stamp = setup.schedule.ticks, tick - 1
+        self._ticks = setup.schedule.ticks
+        self._held_stamp = tick - 1
         self._n, self._m = np.shape(setup.dynamics.Bu)
         self._cost = np.array(setup.dynamics.cost)[:, : self._n + self._m]
 
@@ -20,21 +27,30 @@ class SampleMeter:
         return self._meter.diverged
 
     def measure(self, samples: Samples) -> list[Measurement]:
-        meter, n, width = self._meter, self._n, self._n + self._m + 1
-        rows = unpack_finite(samples.values, len(samples.values) // (8 * width), width)
+        """Return the measurements of the samples that are new. Samples that come after a gap are ignored."""
+        meter = self._meter
+        n = self._n
+        width = n + self._m + 1
+        rows = unpack_finite(samples.values, len(samples.values) // (DOUBLE.itemsize * width), width)
         if samples.start > meter.tick:
             return []
         rows = rows[meter.tick - samples.start :]
-        if meter.tick + len(rows) > self._ticks or (rows[:, -1] > meter.tick + np.arange(len(rows))).any():
+        if meter.tick + len(rows) > self._ticks or (rows[:, STAMP] > meter.tick + np.arange(len(rows))).any():
             raise ProtocolError("malformed", "a sample or its stamp lies in the future")
+
         measurements = []
         for index, row in enumerate(rows):
-            if row[-1] > self._stamp:
-                self._stamp = int(row[-1])
-                meter.held.add([meter.tick], [self._stamp], np.full((1, n), np.nan), [None])
-            x, u = row[:n, None], row[n:-1, None]
-            meter.add(x[None], u[None], (self._cost @ row[:-1, None])[None])
-            if meter.tick > meter.start and (meter.tick == meter.edge or index == len(rows) - 1 or meter.diverged):
+            if row[STAMP] > self._held_stamp:
+                self._held_stamp = int(row[STAMP])
+                # A sample does not have the values that the agent received.
+                meter.held.add([meter.tick], [self._held_stamp], np.full((1, n), np.nan), [None])
+            x = row[:n, None]
+            u = row[n:STAMP, None]
+            z = self._cost @ row[:STAMP, None]
+            meter.add(x[None], u[None], z[None])
+
+            must_close = meter.tick == meter.edge or index == len(rows) - 1 or meter.diverged
+            if must_close and meter.tick > meter.start:
                 measurements.append(meter.close(x, u))
             if meter.diverged:
                 break

@@ -1,7 +1,10 @@
-"""What stale reports cost each agent, from the rounds that had them and the broadcasts that the agents took up.
+"""What stale reports cost each agent, from the rounds that had them and the broadcasts that the agents received.
 
 A broadcast stamped s holds a report of each agent j with a stamp sⱼ ≤ s. Its error has the covariance
 Σ μⱼ² σⱼ² W(0, s − sⱼ): one small matrix a round, which is zero for a complete one. Times are ticks.
+
+Only the hub knows which reports a round had, and only a worker knows which broadcasts its agents received. The `Ledger`
+in the hub puts the two together as the measurements come, and sums up in a `Staleness` what the prediction needs.
 """
 
 from collections import deque
@@ -14,59 +17,78 @@ import numpy as np
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.held import SavingTable
-from h2coord.metrics.receptions import CHUNK, ReceptionLog, Receptions
+from h2coord.metrics.receptions import CHUNK, TICK, ReceptionLog, Receptions
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 from h2coord.wire.parcels import Parcel
 
+# If the incomplete rounds would take more memory than this, the run gets no prediction.
 MAX_BYTES = 2**29
+# Matrices are multiplied in stacks of about so many values.
+STACK_VALUES = 2**20
 
 
 @dataclass
 class StaleRounds:
-    """Incomplete rounds by stamp. Any other stamp is taken for that of a complete one."""
+    """Incomplete rounds by stamp. Any other stamp is taken for that of a complete round."""
 
-    newest: dict[int, Ticks] = field(default_factory=dict)
-    """The stamp of each agent's report in it, or -1."""
+    report_stamps: dict[int, Ticks] = field(default_factory=dict)
+    """The stamp of each agent's report in the round, or -1 for none."""
     errors: dict[int, Floats] = field(default_factory=dict)
+    """The covariance of the error in the round's broadcast."""
 
     def heard(self, stamps: Ticks, agents: range) -> Ticks:
-        """The stamp of an agent's own report in each of these broadcasts. They have a column for each agent."""
-        found, where = distinct(stamps)
-        table = np.repeat(found.astype(np.int32)[:, None], len(agents), axis=1)
-        for row, stamp in enumerate(found.tolist()):
-            if stamp in self.newest:
-                table[row] = self.newest[stamp][agents.start : agents.stop]
-        return table.take(where * len(agents) + np.arange(len(agents)))
+        """Return the stamp of an agent's own report in each of these broadcasts, which have a column for each agent."""
+        distinct_stamps, rows = distinct(stamps)
+        table = np.repeat(distinct_stamps.astype(np.int32)[:, None], len(agents), axis=1)
+        for row, stamp in enumerate(distinct_stamps.tolist()):
+            if stamp in self.report_stamps:
+                table[row] = self.report_stamps[stamp][agents.start : agents.stop]
+        return table.take(rows * len(agents) + np.arange(len(agents)))
 
-    def _errors_of(self, stamps: Counts, like: Floats) -> Floats:
-        none = np.zeros(like.shape[-2:])
-        return np.array([self.errors.get(stamp, none) for stamp in stamps.tolist()])
+    def _errors_of(self, stamps: Counts, shape: tuple[int, ...]) -> Floats:
+        no_error = np.zeros(shape)
+        return np.array([self.errors.get(stamp, no_error) for stamp in stamps.tolist()])
 
-    def weigh(self, weights: Floats, flow: Powers, ticks: Ticks, stamps: Ticks) -> Floats:
-        """tr(weight × the error of the broadcast, carried on to the tick). A tick and a weight go with each row."""
-        found, where = distinct(stamps)
-        pairs, where = distinct(where + len(found) * np.arange(len(stamps))[:, None])
-        rows, columns = np.divmod(pairs, len(found))
-        errors, traces = self._errors_of(found, weights), np.zeros(len(pairs))
-        stale = np.flatnonzero(np.take(errors.any(axis=(1, 2)), columns))
-        for some in np.array_split(stale, 1 + len(stale) * weights[0].size // 2**20):
-            flows = flow.stack(ticks[rows[some], 0] - found[columns[some]])
-            traces[some] = np.einsum("pij,pij->p", weights[rows[some]] @ flows, flows @ errors[columns[some]])
-        return traces.take(where)
+    def weigh(self, weights: Floats, powers: Powers, ticks: Ticks, stamps: Ticks) -> Floats:
+        """Return tr(weight × the error of the broadcast, carried on to the tick) for each of `stamps`.
 
-    def gain(self, weight: Floats, flow: Powers, taken: Receptions) -> Floats:
-        """For each agent, by how much its uptakes raise tr(weight × the error), from a table by stamp and age."""
-        stamps, rows = distinct(holds := np.concatenate([taken.held[None], taken.after]))
-        # Where a broadcast is no news, any age will do, as the two terms cancel.
-        is_news = taken.after > taken.before
-        ages, columns = distinct(np.stack([taken.ticks - holds[:-1], taken.ticks - holds[1:]]) * is_news)
-        errors, table = self._errors_of(stamps, weight).reshape(len(stamps), -1), np.empty((len(stamps), len(ages)))
-        for some in np.array_split(np.arange(len(ages)), 1 + len(ages) * weight.size // 2**20):
-            flows = flow.stack(ages[some])
-            table[:, some] = errors @ (flows.swapaxes(1, 2) @ weight @ flows).reshape(len(some), -1).T
-        rows *= len(ages)
-        return np.asarray((table.take(rows[1:] + columns[1]) - table.take(rows[:-1] + columns[0])).sum(axis=0))
+        A tick and a weight go with each row of `stamps`.
+        """
+        # Many agents hold the same broadcast, so each pair of a row and a stamp is worked out once.
+        distinct_stamps, stamp_indices = distinct(stamps)
+        pairs, pair_indices = distinct(stamp_indices + len(distinct_stamps) * np.arange(len(stamps))[:, None])
+        pair_rows, pair_stamps = np.divmod(pairs, len(distinct_stamps))
+        errors = self._errors_of(distinct_stamps, weights.shape[-2:])
+        stale_pairs = np.flatnonzero(np.take(errors.any(axis=(1, 2)), pair_stamps))
+
+        traces = np.zeros(len(pairs))
+        for stack in np.array_split(stale_pairs, 1 + len(stale_pairs) * weights[0].size // STACK_VALUES):
+            rows = pair_rows[stack]
+            broadcasts = pair_stamps[stack]
+            carried = powers.stack(ticks[rows, 0] - distinct_stamps[broadcasts])
+            traces[stack] = np.einsum("pij,pij->p", weights[rows] @ carried, carried @ errors[broadcasts])
+        return traces.take(pair_indices)
+
+    def added_error(self, weight: Floats, powers: Powers, receptions: Receptions) -> Floats:
+        """Return, for each agent, by how much its receptions raise tr(weight × the error of the broadcast it holds)."""
+        held = np.concatenate([receptions.held_at_start[None], receptions.after])
+        stamps, rows = distinct(held)
+        # Where a broadcast is no news, any age will do, as the terms before and after it cancel.
+        is_news = receptions.after > receptions.before
+        ages, columns = distinct(np.stack([receptions.ticks - held[:-1], receptions.ticks - held[1:]]) * is_news)
+
+        # The trace, with a row for each stamp and a column for each age.
+        table = np.empty((len(stamps), len(ages)))
+        flat_errors = self._errors_of(stamps, weight.shape[-2:]).reshape(len(stamps), -1)
+        for stack in np.array_split(np.arange(len(ages)), 1 + len(ages) * weight.size // STACK_VALUES):
+            carried = powers.stack(ages[stack])
+            table[:, stack] = flat_errors @ (carried.swapaxes(1, 2) @ weight @ carried).reshape(len(stack), -1).T
+
+        rows *= len(ages)  # `take` indexes the flat table.
+        columns_before, columns_after = columns
+        rises = table.take(rows[1:] + columns_after) - table.take(rows[:-1] + columns_before)
+        return np.asarray(rises.sum(axis=0))
 
 
 class PartlyKnownStart(NamedTuple):
@@ -92,108 +114,159 @@ class Staleness:
     why_unknown: str | None = None
 
 
+class _StampsInUse(NamedTuple):
+    """The stamps that a slot's agents held in the measurement that ends at `stop`."""
+
+    stop: int
+    stamps: set[int]
+
+
 class Ledger:
     """Keeps the incomplete rounds for as long as an agent may use them, or the closed loop remembers that it did."""
 
     def __init__(self, setup: Setup, intensities: Floats, memory: int) -> None:
-        """`intensities` has each agent's μ² σ²."""
-        self._setup, self._memory, schedule = setup, memory, setup.schedule
-        self._table, self._saving = SavingTable(setup), np.array(setup.metering.saving)
-        self._flow = Powers(np.array(setup.dynamics.A))
-        self._noise = NoiseOver(self._flow, np.array(setup.metering.covariance))
-        self._weights = unpack(setup.weights, setup.count)
+        """`intensities` has each agent's μ² σ², and `memory` is how many ticks the closed loop remembers."""
+        self._setup = setup
         self._intensities = intensities
-        # How long after its due tick a broadcast may still be taken up.
-        self._slack = (
-            schedule.control_step + (schedule.clock == "real") * schedule.timeout_s * schedule.speed / schedule.tick_s
-        )
-        self._rounds, self._due = StaleRounds(), dict[int, int]()
-        self._in_use: deque[tuple[int, set[int]]] = deque()
-        """For the recent measurements: where each stops, and the stamps that were held in it."""
+        self._memory = memory
+        self._saving_table = SavingTable(setup)
+        self._saving = np.array(setup.metering.saving)
+        self._powers = Powers(np.array(setup.dynamics.A))
+        self._noise = NoiseOver(self._powers, np.array(setup.metering.covariance))
+        self._weights = unpack(setup.weights, setup.count)
         self._x0 = unpack(setup.x0, setup.count, len(self._saving)) if setup.x0 else None
+
+        schedule = setup.schedule
+        self._max_lateness: float = schedule.control_step
+        """How many ticks after it is due a broadcast may still be received."""
+        if schedule.clock == "real":
+            self._max_lateness += schedule.timeout_s * schedule.speed / schedule.tick_s
+
+        self._rounds = StaleRounds()
+        self._last_due: dict[int, int] = {}
+        """For each of `_rounds`, the last tick on which its broadcast fell due for any agent."""
+        self._in_use: deque[_StampsInUse] = deque()
         self.found = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
 
     def note(self, parcels: Iterable[Parcel]) -> None:
-        """These broadcasts are being sent to the workers."""
-        for parcel in () if self.found.why_unknown else parcels:
-            if (newest := parcel.round.report_stamps) is not None:
-                self._rounds.newest[parcel.stamp], self._due[parcel.stamp] = newest, parcel.due
-        if len(self._due) * (4 * self._setup.count + self._saving.nbytes) > MAX_BYTES:
+        """Keep the incomplete rounds among these broadcasts, which are being sent to the workers."""
+        if self.found.why_unknown:
+            return
+        for parcel in parcels:
+            report_stamps = parcel.round.report_stamps
+            if report_stamps is not None:
+                self._rounds.report_stamps[parcel.stamp] = report_stamps
+                self._last_due[parcel.stamp] = parcel.due
+        round_bytes = TICK.itemsize * self._setup.count + self._saving.nbytes
+        if len(self._last_due) * round_bytes > MAX_BYTES:
             self._give_up("the loop remembers more incomplete rounds than the hub keeps")
 
     def _give_up(self, reason: str) -> None:
-        self.found.why_unknown, self._rounds, self._due = reason, StaleRounds(), {}
-        self.found.at_end = self.found.at_warmup = self._rounds
+        self._rounds = StaleRounds()
+        self._last_due = {}
+        self.found.why_unknown = reason
+        self.found.at_warmup = self._rounds
+        self.found.at_end = self._rounds
 
     def add(self, agents: range, log: ReceptionLog | None, recorded: int) -> None:
-        """Take one measurement's uptakes. `recorded` is the tick up to which all workers' have been taken."""
-        if not self._due:
+        """Take the receptions in one measurement. `recorded` is the tick up to which all workers' have been taken."""
+        if not self._last_due:
             return
         if log is None:
             self._give_up("a worker did not list the broadcasts that it took up")
             return
-        self._find_errors()
+
+        self._compute_new_errors()
         if log.start >= self._setup.metering.warmup:
             self._add_losses(log, agents)
-        for ticks, before, after in log.widened(len(agents)).steps() if self._x0 is not None else ():
-            self._note_starts(ticks[:, 0], before, after, agents)
-        self._in_use.append((log.stop, {*distinct(log.held)[0].tolist(), *log.stamps.tolist()}))
+        if self._x0 is not None:
+            for ticks, before, after in log.widened(len(agents)).steps():
+                self._note_starts(ticks[:, 0], before, after, agents, self._x0)
+
+        stamps_at_start, _ = distinct(log.held)
+        self._in_use.append(_StampsInUse(log.stop, {*stamps_at_start.tolist(), *log.stamps.tolist()}))
         self._forget(recorded)
 
-    def _add_losses(self, log: ReceptionLog, agents: range) -> None:
-        # With acknowledgement, agents that hold the same broadcasts still differ in their own reports.
-        log = log.widened(len(agents)) if self._setup.acknowledge else log
-        for taken in log.taken() if len(log.ticks) else ():
-            some = agents[taken.agents] if len(log.held) > 1 else agents
-            own = slice(some.start, some.stop)
-            self.found.fleet_loss[own] += self._rounds.gain(self._saving, self._flow, taken)
-            if self._setup.acknowledge:
-                old, new = (self._own_error(taken.ticks, stamps, some) for stamps in (taken.before, taken.after))
-                self.found.own_loss[own] += (new - old).sum(axis=0)
-
-    def _find_errors(self) -> None:
+    def _compute_new_errors(self) -> None:
+        """Give its error to each round that has none yet."""
         rounds = self._rounds
-        unknown, most = [*rounds.newest.keys() - rounds.errors.keys()], 1 + CHUNK // self._setup.count
-        for stamps in (unknown[first : first + most] for first in range(0, len(unknown), most)):
-            # No noise precedes the start, so no report is like one stamped 0.
-            lags = np.array(stamps, np.int32)[:, None] - np.maximum([rounds.newest[stamp] for stamp in stamps], 0)
-            rows, agents = np.divmod(places := np.flatnonzero(lags > 0), self._setup.count)
-            found, where = distinct(lags.take(places))
-            shares = np.bincount(where + len(found) * rows, self._intensities.take(agents), len(stamps) * len(found))
-            errors = np.tensordot(shares.reshape(len(stamps), len(found)), self._noise.stack(found), 1)
-            rounds.errors |= zip(stamps, errors, strict=True)
+        new_stamps = list(rounds.report_stamps.keys() - rounds.errors.keys())
+        chunk_rounds = 1 + CHUNK // self._setup.count
+        for first in range(0, len(new_stamps), chunk_rounds):
+            stamps = new_stamps[first : first + chunk_rounds]
+            rounds.errors |= zip(stamps, self._covariances_of_errors(stamps), strict=True)
 
-    def _own_error(self, ticks: Ticks, stamps: Ticks, agents: range) -> Floats:
-        heard = np.maximum(self._rounds.heard(stamps, agents), 0)
-        return self._table.at(ticks - heard) - self._table.at(ticks - np.maximum(stamps, 0))
+    def _covariances_of_errors(self, stamps: list[int]) -> Floats:
+        """Return Σ μⱼ² σⱼ² W(0, s − sⱼ) for each of these rounds."""
+        report_stamps = [self._rounds.report_stamps[stamp] for stamp in stamps]
+        # No noise precedes the start, so no report is like one stamped 0.
+        lags = np.array(stamps, np.int32)[:, None] - np.maximum(report_stamps, 0)
+        stale = np.flatnonzero(lags > 0)
+        rows, agents = np.divmod(stale, self._setup.count)
 
-    def _note_starts(self, ticks: Ticks, before: Ticks, after: Ticks, agents: range) -> None:
-        """Once a broadcast has had a report of everyone's, later ones say nothing new of x0."""
-        x0 = self._x0
-        assert x0 is not None
-        stamps, where = distinct(np.concatenate([before[:1], after]))
-        newest = [self._rounds.newest.get(stamp) for stamp in stamps.tolist()]
-        count = self._setup.count
-        reported = np.array([count if some is None else np.count_nonzero(some >= 0) for some in newest])
-        if reported.min() == count:
+        # Agents with the same lag share one W, so their intensities are summed by round and lag.
+        distinct_lags, columns = distinct(lags.take(stale))
+        width = len(distinct_lags)
+        intensities = np.bincount(columns + width * rows, self._intensities.take(agents), len(stamps) * width)
+        return np.tensordot(intensities.reshape(len(stamps), width), self._noise.stack(distinct_lags), 1)
+
+    def _add_losses(self, log: ReceptionLog, slot_agents: range) -> None:
+        if not len(log.ticks):
             return
-        levels = np.where(stamps < 0, -1, reported).take(where)
-        learns = (levels[1:] > levels[:-1]) & ((levels[:-1] >= 0) | (levels[1:] < count))
+        if self._setup.acknowledge:
+            # Agents that hold the same broadcasts still differ in their own reports.
+            log = log.widened(len(slot_agents))
+        for receptions in log.by_agents():
+            agents = slot_agents[receptions.agents] if len(log.held) > 1 else slot_agents
+            entries = slice(agents.start, agents.stop)
+            self.found.fleet_loss[entries] += self._rounds.added_error(self._saving, self._powers, receptions)
+            if self._setup.acknowledge:
+                loss_before = self._own_loss(receptions.ticks, receptions.before, agents)
+                loss_after = self._own_loss(receptions.ticks, receptions.after, agents)
+                self.found.own_loss[entries] += (loss_after - loss_before).sum(axis=0)
+
+    def _own_loss(self, ticks: Ticks, stamps: Ticks, agents: range) -> Floats:
+        """Return the saving that each agent forgoes because its own report is older than the broadcast."""
+        report_stamps = np.maximum(self._rounds.heard(stamps, agents), 0)
+        return self._saving_table.at(ticks - report_stamps) - self._saving_table.at(ticks - np.maximum(stamps, 0))
+
+    def _note_starts(self, ticks: Ticks, before: Ticks, after: Ticks, slot_agents: range, x0: Floats) -> None:
+        """Note the receptions that tell agents more of x0. The arrays are from `ReceptionLog.steps`."""
+        count = self._setup.count
+        stamps, stamp_indices = distinct(np.concatenate([before[:1], after]))
+        rounds = [self._rounds.report_stamps.get(stamp) for stamp in stamps.tolist()]
+        reporters = np.array([count if reports is None else np.count_nonzero(reports >= 0) for reports in rounds])
+        # Once a broadcast has had a report of everyone's, later ones say nothing new of x0.
+        if reporters.min() == count:
+            return
+
+        # How many agents have a report in the broadcast that is held, or -1 with no broadcast.
+        coverage = np.where(stamps < 0, -1, reporters).take(stamp_indices)
+        coverage_before = coverage[:-1]
+        coverage_after = coverage[1:]
+        # A first broadcast that covers everyone is the ordinary start, and needs no note.
+        learns = (coverage_after > coverage_before) & ((coverage_before >= 0) | (coverage_after < count))
         for row in np.flatnonzero(learns.any(axis=1)).tolist():
-            some = np.flatnonzero(learns[row])
-            behind = newest[where[row + 1, some[0]]]
-            known, some = np.ones(count, bool) if behind is None else behind >= 0, some + agents.start
-            knows_own = known[some] | (not self._setup.acknowledge)
-            self.found.starts.append(PartlyKnownStart(int(ticks[row]), some, (self._weights * known) @ x0, knows_own))
+            columns = np.flatnonzero(learns[row])
+            agents = columns + slot_agents.start
+            report_stamps = rounds[stamp_indices[row + 1, columns[0]]]
+            has_reported = np.ones(count, bool) if report_stamps is None else report_stamps >= 0
+            average = (self._weights * has_reported) @ x0
+            knows_own = has_reported[agents] if self._setup.acknowledge else np.ones(len(agents), bool)
+            self.found.starts.append(PartlyKnownStart(int(ticks[row]), agents, average, knows_own))
 
     def _forget(self, recorded: int) -> None:
+        """Drop the rounds that no agent can still receive, and that none has held within the loop's memory."""
         rounds = self._rounds
         if recorded == self._setup.metering.warmup:
-            self.found.at_warmup = StaleRounds(dict(rounds.newest), dict(rounds.errors))
-        while self._in_use and self._in_use[0][0] < recorded - self._memory:
+            self.found.at_warmup = StaleRounds(dict(rounds.report_stamps), dict(rounds.errors))
+
+        while self._in_use and self._in_use[0].stop < recorded - self._memory:
             self._in_use.popleft()
-        needed = set().union(*(stamps for _, stamps in self._in_use))
-        for stamp in [
-            stamp for stamp, due in self._due.items() if due < recorded - self._slack and stamp not in needed
-        ]:
-            del self._due[stamp], rounds.newest[stamp], rounds.errors[stamp]
+        remembered = set().union(*(in_use.stamps for in_use in self._in_use))
+        oldest_due = recorded - self._max_lateness
+        expired = [stamp for stamp, due in self._last_due.items() if due < oldest_due and stamp not in remembered]
+        for stamp in expired:
+            del self._last_due[stamp]
+            del rounds.report_stamps[stamp]
+            del rounds.errors[stamp]

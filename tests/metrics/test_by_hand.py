@@ -42,7 +42,7 @@ def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
     assert log.ages(present.astype(float)) == expected
 
     firsts = np.where((before < 0) & (after >= 0), ticks, 999).min(axis=0)
-    np.testing.assert_array_equal(np.concatenate([some.first_uses(999) for some in log.taken()]), firsts)
+    np.testing.assert_array_equal(np.concatenate([some.first_uses(999) for some in log.by_agents()]), firsts)
     np.testing.assert_array_equal(log.held_at_stop(), after[-1])
     np.testing.assert_array_equal(log.since(25).held, before[25 - START])
     np.testing.assert_array_equal(np.vstack([step[1] for step in log.steps()]), before[log.ticks - START])
