@@ -176,7 +176,7 @@ class _EntriesByStamp:
         self._layers: list[Indices] = [
             order[run_starts[longest_first[:size]] + depth] for depth, size in enumerate(layer_sizes.tolist())
         ]
-        self._to_stamp_order = longest_first.argsort()
+        self._to_stamp_order: Indices = longest_first.argsort()
 
     def first_to_reach(self, recipients: PackedBits, agents: int) -> NDArray[Any]:
         """Return, for each stamp and agent, the first entry that reached the agent.
@@ -184,13 +184,13 @@ class _EntriesByStamp:
         Entries are counted from the end of the log, with 1 for the last. The earliest is the greatest, and 0 is none.
         """
         dtype = np.min_scalar_type(self._entries)
-        earliest = np.zeros((len(self.stamps), agents), dtype)
+        earliest: NDArray[Any] = np.zeros((len(self.stamps), agents), dtype)
         for entries in self._layers:
             reached = np.unpackbits(recipients[entries], axis=1, count=agents)
             from_end = (self._entries - entries).astype(dtype)
             rows = earliest[: len(entries)]
             np.maximum(rows, reached * from_end[:, None], out=rows)
-        return earliest.take(self._to_stamp_order, axis=0)
+        return earliest[self._to_stamp_order]
 
 
 @dataclass(frozen=True)
