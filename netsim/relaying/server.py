@@ -1,4 +1,8 @@
-"""The relay's thread: it accepts clients, and connects each to the target."""
+"""The relay's thread: it accepts clients, and connects each to the target.
+
+The sessions and the links belong to this thread's event loop, and have no locks. Other threads reach them through
+`Server.call`.
+"""
 
 import asyncio
 import socket
@@ -12,13 +16,17 @@ from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
 from h2coord.netsim.relaying.session import Flow, Session, log
 
 MAX_CONNECTIONS = 1024
-CONNECT_S = 10.0
+CONNECT_TIMEOUT_S = 10.0
+# Accepting can fail for a while, as when no file descriptor is free. The pause keeps the loop from spinning.
+ACCEPT_RETRY_S = 0.1
 
 Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Upstream:
+    """Where the target is, and which kind of session speaks its protocol."""
+
     address: str
     host: str
     port: int | None
@@ -28,12 +36,19 @@ class Upstream:
 
 
 class Server:
+    """Serves a listening socket in a thread of its own, from when it is made until `close`."""
+
     def __init__(self, listener: socket.socket, target: Upstream, network: RelayedLinks, topic: str | None) -> None:
-        self._target, self._network, self._topic = target, network, topic
+        self._target = target
+        self._network = network
+        self._topic = topic
         self._sessions: set[Session] = set()
         self._opening: set[asyncio.Task[None]] = set()
-        self._complaint = ""
-        self._loop, self._calling = asyncio.new_event_loop(), threading.Lock()
+        self._last_complaint = ""
+
+        self._loop = asyncio.new_event_loop()
+        self._calling = threading.Lock()
+        """Keeps `close` from stopping the loop while a `call` waits for it."""
         self._stopping = asyncio.Event()
         self._thread = threading.Thread(target=self._run, args=(listener,), name="h2coord relay", daemon=True)
         self._thread.start()
@@ -49,9 +64,11 @@ class Server:
             listener.setblocking(False)
             accepting = asyncio.create_task(self._accept(listener))
             await self._stopping.wait()
-            for task in (tasks := [accepting, *self._opening]):
+            tasks = [accepting, *self._opening]
+            for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
         for session in list(self._sessions):
             session.abort()
         while self._sessions:
@@ -63,22 +80,27 @@ class Server:
                 client, peer = await self._loop.sock_accept(listener)
             except OSError as error:
                 self._complain(f"Cannot accept a client: {error.strerror}.")
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(ACCEPT_RETRY_S)
                 continue
             if len(self._sessions) + len(self._opening) >= MAX_CONNECTIONS:
                 self._complain(f"Refused a client: the limit is {MAX_CONNECTIONS} at once. Start a second relay.")
                 client.close()
                 continue
-            self._opening.add(task := asyncio.create_task(self._open(client, f"{peer[0]}:{peer[1]}")))
+
+            host, port = peer[:2]
+            task = asyncio.create_task(self._open_session(client, f"{host}:{port}"))
+            self._opening.add(task)
             task.add_done_callback(self._opening.discard)
 
-    async def _open(self, client: socket.socket, name: str) -> None:
+    async def _open_session(self, client: socket.socket, name: str) -> None:
+        """Connect to the target for a new client, and start their session. On any failure, both sockets are closed."""
         session = self._target.session(self._network, self._topic, self._sessions.discard)
-        session.name, up, down = name, session.flows[UP], session.flows[DOWN]
+        session.name = name
+
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            async with asyncio.timeout(CONNECT_S):
-                target = await self._connect()
+            async with asyncio.timeout(CONNECT_TIMEOUT_S):
+                target_transport = await self._connect_to_target()
         except OSError as error:
             # The reason comes first, so that it is there when the client sees its connection close.
             self._complain(f"Cannot reach {self._target.address} ({str(error) or 'no answer'}), so clients are let go.")
@@ -87,37 +109,41 @@ class Server:
         except BaseException:
             client.close()
             raise
-        try:
-            near, _ = await self._loop.connect_accepted_socket(_Unread, client)
-        except BaseException:
-            target.abort()
-            raise
-        self._complaint = ""
-        self._sessions.add(session)
-        _hand_over([(near, up), (target, down)])
 
-    async def _connect(self) -> asyncio.Transport:
+        try:
+            client_transport, _ = await self._loop.connect_accepted_socket(_Unread, client)
+        except BaseException:
+            target_transport.abort()
+            raise
+
+        self._last_complaint = ""
+        self._sessions.add(session)
+        _hand_over([(client_transport, session.flows[UP]), (target_transport, session.flows[DOWN])])
+
+    async def _connect_to_target(self) -> asyncio.Transport:
         target = self._target
         if target.port is None:
-            return (await self._loop.create_unix_connection(_Unread, target.host))[0]
-        return (await self._loop.create_connection(_Unread, target.host, target.port, ssl=target.tls))[0]
+            transport, _ = await self._loop.create_unix_connection(_Unread, target.host)
+        else:
+            transport, _ = await self._loop.create_connection(_Unread, target.host, target.port, ssl=target.tls)
+        return transport
 
     def _complain(self, complaint: str) -> None:
-        """Clients retry many times a second."""
-        if complaint != self._complaint:
+        """Log a warning, unless it repeats the last. Clients retry many times a second."""
+        if complaint != self._last_complaint:
             log.warning(complaint)
-        self._complaint = complaint
+        self._last_complaint = complaint
 
     def call(self, function: Callable[[], Value]) -> Value:
-        """Run it between two messages."""
+        """Run a function in the relay's thread, between two messages. Once that has ended, run it in the caller's."""
 
-        async def called() -> Value:
+        async def in_loop() -> Value:
             return function()
 
         with self._calling:
             if not self._thread.is_alive():
                 return function()
-            return asyncio.run_coroutine_threadsafe(called(), self._loop).result()
+            return asyncio.run_coroutine_threadsafe(in_loop(), self._loop).result()
 
     def close(self) -> None:
         with self._calling:
@@ -127,10 +153,11 @@ class Server:
 
 
 class _Unread(asyncio.Protocol):
-    """Keeps what a socket says until both of a session's sockets are open."""
+    """A stand-in protocol, which keeps what a socket says until both of a session's sockets are open."""
 
     def __init__(self) -> None:
-        self.data, self.is_lost = b"", False
+        self.data = b""
+        self.is_lost = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport: asyncio.Transport = transport  # type: ignore[assignment]
@@ -144,13 +171,16 @@ class _Unread(asyncio.Protocol):
 
 
 def _hand_over(pairs: list[tuple[asyncio.Transport, Flow]]) -> None:
-    earlier = [transport.get_protocol() for transport, _ in pairs]
+    """Give each socket to its flow, and then tell the flow what it has missed. A flow may write to either socket."""
+    stand_ins = [transport.get_protocol() for transport, _ in pairs]
     for transport, flow in pairs:
         flow.connection_made(transport)
         transport.set_protocol(flow)
-    for (transport, flow), unread in zip(pairs, earlier, strict=True):
-        if not isinstance(unread, _Unread) or unread.is_lost:
+
+    for (transport, flow), stand_in in zip(pairs, stand_ins, strict=True):
+        # A transport that has closed may have dropped its protocol.
+        if not isinstance(stand_in, _Unread) or stand_in.is_lost:
             flow.connection_lost(None)
-        elif unread.data:
+        elif stand_in.data:
             transport.resume_reading()
-            flow.data_received(unread.data)
+            flow.data_received(stand_in.data)
