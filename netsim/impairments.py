@@ -1,7 +1,12 @@
 """What can happen to a message on a link, as one class for each impairment. Times are in ticks.
 
+A message starts with the `Fate` of arriving at the moment when it is sent. It then meets each impairment that is
+switched on for its link, in the order of their `stage`, and each may drop, delay, copy or alter it. An impairment works
+on many rounds and links at once, which it is shown as a `Passage`.
+
 A class declares its key in a scenario, the unit of that key, and whether a run's exact prediction survives it. The
-scenario's reader, the links and the summary all go by that, so to add an impairment, add its class here.
+scenario's reader, the links and the summary all go by those declarations, so to add an impairment, add its class here.
+`Loss` is the simplest.
 """
 
 import math
@@ -20,14 +25,16 @@ from h2coord.netsim.latency import LatencyModel
 from h2coord.netsim.streams import RandomStreams
 from h2coord.wire.parcels import Alteration
 
-# Times are sums of rounded seconds. This much past a tick is still on it.
+# Times are sums of rounded seconds. A time that is this much past a tick is still on that tick.
 SLACK = 1e-9
+# What `Fate.cause` holds for a message that is not dropped.
+ARRIVES = 0
 
 Settings = Mapping[str, Any]
 
 
 class Unit(Enum):
-    """How a scenario gives a key. The impairment gets it in ticks and messages."""
+    """How a scenario gives a key. The impairment gets the value in ticks and messages."""
 
     PROBABILITY = "probability"
     TIME = "time"
@@ -47,58 +54,59 @@ class Fate:
     """What becomes of some rounds' messages. Each array has a row for each round, and a column for each link."""
 
     cause: NDArray[np.int8]
-    """0 if it arrives, and otherwise 1 + its place in CAUSES."""
+    """ARRIVES, or for a dropped message 1 + the place of its cause in CAUSES."""
     arrival: Floats
     copy_arrival: Floats | None = None
-    """NaN where it is not duplicated."""
+    """NaN where a message is not duplicated."""
     altered: list[tuple[Mask, Alteration]] = field(default_factory=list)
     """Messages whose values change, and how."""
     unpredictable: list[tuple[Mask, str]] = field(default_factory=list)
     """Messages that void the prediction if they arrive, each with the reason."""
 
-    def of_rounds(self, some: slice | list[int]) -> "Fate":
+    def of_rounds(self, rows: slice | list[int]) -> "Fate":
         return Fate(
-            self.cause[some],
-            self.arrival[some],
-            None if self.copy_arrival is None else self.copy_arrival[some],
-            [(hit[some], alter) for hit, alter in self.altered],
-            [(hit[some], reason) for hit, reason in self.unpredictable],
+            self.cause[rows],
+            self.arrival[rows],
+            None if self.copy_arrival is None else self.copy_arrival[rows],
+            [(hit[rows], alter) for hit, alter in self.altered],
+            [(hit[rows], reason) for hit, reason in self.unpredictable],
         )
 
 
 @dataclass
 class Passage:
-    """Some rounds' messages, on their way through links that have the same settings. `fate` covers just those."""
+    """Some rounds' messages, on their way through links that have the same settings. `fate` covers just those links."""
 
     fate: Fate
     agents: Indices | slice
     settings: Settings
     rounds: list[int]
+    """The rounds' numbers, which key their random draws."""
     times: Floats
     """When each round is sent, as a column."""
     in_use: Mask | None
     """Which of these links carry a message, unless all do."""
     streams: RandomStreams
-    leaves: Floats
-    """When each message has left its sender. A copy's latency counts from here. To delay one, add to `fate.arrival`."""
+    departure: Floats
+    """When each message has left its sender, from which a copy's latency counts. A delay goes in `fate.arrival`."""
     bits: int = 0
     """The size of a relay's message."""
 
     def uniform(self, purpose: str) -> Floats:
-        """A number in [0, 1) for each message. Links that are `shared` get one column for all."""
+        """Draw a number in [0, 1) for each message. Links that are `shared` get one column for all."""
         numbers = self.streams.uniform(purpose, self.rounds)
         return numbers[:, -1:] if self.settings.get("shared") else numbers[:, self.agents]
 
     def drop(self, cause: str, hit: Mask | bool) -> None:
-        """A message is counted under the first cause that it meets."""
-        np.copyto(self.fate.cause, CAUSES.index(cause) + 1, where=hit & (self.fate.cause == 0))
+        """Drop the messages that are hit. A message is counted under the first cause that it meets."""
+        np.copyto(self.fate.cause, CAUSES.index(cause) + 1, where=hit & (self.fate.cause == ARRIVES))
 
 
 _DECLARED: list[type["Impairment"]] = []
 
 
 class Impairment(ABC):
-    """An instance serves one direction of all the links, and holds whatever they remember."""
+    """One thing that can go wrong. An instance serves one direction of all the links, and holds what they remember."""
 
     key: ClassVar[str]
     unit: ClassVar[Unit | None]
@@ -110,9 +118,9 @@ class Impairment(ABC):
     causes: ClassVar[tuple[str, ...]] = ()
     """The headings under which its drops are counted."""
     voids_prediction: ClassVar[str | None]
-    """Why a run with it has no exact prediction. None if it only delays, drops or repeats messages."""
+    """Why a run with this impairment has no exact prediction. None if it only delays, drops or repeats messages."""
     has_memory: ClassVar[bool] = False
-    """Whether one message's fate depends on earlier ones. It is then shown the rounds in order of time."""
+    """Whether a message's fate depends on earlier messages. The impairment is then shown the rounds in time order."""
 
     def __init_subclass__(cls) -> None:
         if "IMPAIRMENTS" in globals():
@@ -120,11 +128,12 @@ class Impairment(ABC):
         _DECLARED.append(cls)
 
     def __init__(self, links: int, period: int) -> None:
-        self.links, self.period = links, period
+        self.links = links
+        self.period = period
 
     @abstractmethod
-    def apply(self, passage: Passage, value: Any) -> None:
-        """Set the fates, for the links on which the key is switched on."""
+    def apply(self, passage: Passage, value: Any, /) -> None:
+        """Change `passage.fate`. It is called only for links on which the key is switched on, with the key's value."""
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -133,12 +142,16 @@ class Impairment(ABC):
 
 
 class Outage(Impairment):
-    """Nothing passes, and nothing reaches the other impairments. The value is the cause."""
+    """Drops every message, before any other impairment sees it. The key's value is the cause."""
 
-    key, unit, stage, causes, voids_prediction = "down", None, 0, ("outage", "partition"), None
+    key = "down"
+    unit = None
+    stage = 0
+    causes = ("outage", "partition")
+    voids_prediction = None
 
-    def apply(self, passage: Passage, value: str) -> None:
-        passage.drop(value, True)
+    def apply(self, passage: Passage, cause: str) -> None:
+        passage.drop(cause, True)
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -146,36 +159,53 @@ class Outage(Impairment):
 
 
 class Latency(Impairment):
-    """A trace may also mark a message as lost."""
+    """Delays each message by a constant, a draw or a sample of a trace. A trace may also mark a message as lost."""
 
-    key, unit, stage, causes, voids_prediction = "latency", Unit.LATENCY, 4, ("trace",), None
+    key = "latency"
+    unit = Unit.LATENCY
+    stage = 4
+    causes = ("trace",)
+    voids_prediction = None
 
-    def apply(self, passage: Passage, value: LatencyModel) -> None:
+    def apply(self, passage: Passage, model: LatencyModel) -> None:
         passage.fate.arrival += self.draw(passage, "latency")
-        if value.samples is not None:
+        if model.samples is not None:
             passage.drop("trace", np.isnan(passage.fate.arrival))
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
         model: LatencyModel = settings["latency"]
-        return model.distribution != "constant" if model.samples is None else not settings.get("shared")
+        if model.samples is None:
+            return model.distribution != "constant"
+        return not settings.get("shared")
 
     @staticmethod
     def draw(passage: Passage, purpose: str) -> Floats | float:
+        """Return a latency for each message, which is zero on links that have none."""
         model: LatencyModel | None = passage.settings.get("latency")
         if model is None:
             return 0.0
         if model.samples is None:
-            return model.draw(lambda detail: passage.uniform(purpose + detail))
-        starts = passage.streams.uniform("trace", [0])[:, passage.agents] * (not passage.settings.get("shared"))
+            return model.draw(lambda suffix: passage.uniform(purpose + suffix))
+
+        # Each link enters the trace at a random place. Shared links all enter it at the beginning.
+        starts = passage.streams.uniform("trace", [0])[:, passage.agents]
+        if passage.settings.get("shared"):
+            starts = np.zeros(starts.shape)
         return model.replay(starts, passage.rounds, passage.times)
 
 
 class Loss(Impairment):
-    key, unit, stage, causes, voids_prediction = "loss", Unit.PROBABILITY, 2, ("loss",), None
+    """Drops each message with the same probability."""
 
-    def apply(self, passage: Passage, value: float) -> None:
-        passage.drop("loss", passage.uniform("loss") < value)
+    key = "loss"
+    unit = Unit.PROBABILITY
+    stage = 2
+    causes = ("loss",)
+    voids_prediction = None
+
+    def apply(self, passage: Passage, probability: float) -> None:
+        passage.drop("loss", passage.uniform("loss") < probability)
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -185,68 +215,100 @@ class Loss(Impairment):
 class Burst(Impairment):
     """Gilbert-Elliott: with each message a link may `enter` or `leave` a bad state, which has its own loss."""
 
-    key, unit, stage, causes, voids_prediction = "burst", Unit.BURST, 3, ("burst",), None
+    key = "burst"
+    unit = Unit.BURST
+    stage = 3
+    causes = ("burst",)
+    voids_prediction = None
     has_memory = True
 
     def __init__(self, links: int, period: int) -> None:
         super().__init__(links, period)
-        self._bad = np.full(links, -1, np.int8)  # -1 before a link's first message
+        self._states = np.full(links, -1, np.int8)
+        """For each link, 0 if it is good, 1 if it is bad, and -1 before its first message."""
 
-    def apply(self, passage: Passage, value: Mapping[str, float]) -> None:
-        enter, leave = value["enter"], value["leave"]
+    def apply(self, passage: Passage, chances: Mapping[str, float]) -> None:
+        enter = chances["enter"]
+        leave = chances["leave"]
         # Indexed by the state before: good, bad, and the long-run share for a link with no past.
         chance_of_bad = np.array([enter, 1 - leave, enter / (enter + leave)])
-        bad, before = np.empty(passage.fate.cause.shape, bool), self._bad[passage.agents]
-        for now, numbers in zip(bad, passage.uniform("burst state"), strict=True):
-            before = np.less(numbers, chance_of_bad.take(before), out=now).view(np.int8)
-        self._bad[passage.agents] = before
-        passage.drop("burst", passage.uniform("burst") < np.where(bad, value["loss_bad"], value["loss_good"]))
+
+        is_bad = np.empty(passage.fate.cause.shape, bool)
+        states = self._states[passage.agents]
+        for is_bad_now, numbers in zip(is_bad, passage.uniform("burst state"), strict=True):
+            np.less(numbers, chance_of_bad.take(states), out=is_bad_now)
+            states = is_bad_now.view(np.int8)
+        self._states[passage.agents] = states
+
+        is_lost = passage.uniform("burst") < np.where(is_bad, chances["loss_bad"], chances["loss_good"])
+        passage.drop("burst", is_lost)
 
 
 class Duplicate(Impairment):
-    """The copy has a latency of its own."""
+    """Delivers a message twice. The copy has a latency of its own."""
 
-    key, unit, stage, voids_prediction = "duplicate", Unit.PROBABILITY, 6, None
+    key = "duplicate"
+    unit = Unit.PROBABILITY
+    stage = 6
+    voids_prediction = None
 
-    def apply(self, passage: Passage, value: float) -> None:
-        copied, arrival = passage.uniform("duplicate") < value, passage.leaves + Latency.draw(passage, "copy latency")
-        passage.fate.copy_arrival = np.broadcast_to(np.where(copied, arrival, math.nan), passage.fate.cause.shape)
+    def apply(self, passage: Passage, probability: float) -> None:
+        is_copied = passage.uniform("duplicate") < probability
+        arrival = passage.departure + Latency.draw(passage, "copy latency")
+        passage.fate.copy_arrival = np.broadcast_to(np.where(is_copied, arrival, math.nan), passage.fate.cause.shape)
 
 
 class Reorder(Impairment):
-    """Holds a message back. By default that is for two periods, so that the next one is sure to overtake."""
+    """Holds a message back. By default that is for two periods, so that the next message is sure to overtake it."""
 
-    key, unit, stage, voids_prediction = "reorder", Unit.PROBABILITY, 5, None
+    key = "reorder"
+    unit = Unit.PROBABILITY
     options: ClassVar = {"reorder_delay": Unit.TIME}
+    stage = 5
+    voids_prediction = None
 
-    def apply(self, passage: Passage, value: float) -> None:
-        held = passage.settings.get("reorder_delay", 2 * self.period)
-        passage.fate.arrival += held * (passage.uniform("reorder") < value)
+    def apply(self, passage: Passage, probability: float) -> None:
+        delay = passage.settings.get("reorder_delay", 2 * self.period)
+        is_held = passage.uniform("reorder") < probability
+        passage.fate.arrival += np.where(is_held, delay, 0.0)
 
 
 class Rate(Impairment):
-    """A link sends one message at a time. Up to `queue` more may wait, and further ones are dropped."""
+    """A link sends one message at a time. Up to `queue` more may wait, and further messages are dropped."""
 
-    key, unit, stage, causes, voids_prediction = "rate", Unit.RATE, 1, ("queue",), None
+    key = "rate"
+    unit = Unit.RATE
     options: ClassVar = {"queue": Unit.COUNT}
+    stage = 1
+    causes = ("queue",)
+    voids_prediction = None
     has_memory = True
+
+    DEFAULT_QUEUE = 16
 
     def __init__(self, links: int, period: int) -> None:
         super().__init__(links, period)
         self._busy_until = np.zeros(links)
 
-    def apply(self, passage: Passage, value: float) -> None:
-        service = (passage.bits if isinstance(value, BitRate) else 1) / value
-        longest_wait = passage.settings.get("queue", 16) * service + SLACK
-        arrival, busy_until = passage.fate.arrival, self._busy_until[passage.agents]
-        full = np.empty(arrival.shape, bool)
+    def apply(self, passage: Passage, rate: float) -> None:
+        size = passage.bits if isinstance(rate, BitRate) else 1
+        service_time = size / rate
+        longest_wait = passage.settings.get("queue", self.DEFAULT_QUEUE) * service_time + SLACK
+
+        arrival = passage.fate.arrival
+        busy_until = self._busy_until[passage.agents]
+        is_full = np.empty(arrival.shape, bool)
         for row, time in enumerate(passage.times[:, 0].tolist()):
-            begins = np.maximum(busy_until, time)
-            full[row], arrival[row] = begins - time > longest_wait, begins + service
-            idle = full[row] if passage.in_use is None else full[row] | ~passage.in_use[row]
-            busy_until = np.where(idle, begins, arrival[row])
-        self._busy_until[passage.agents], passage.leaves = busy_until, arrival.copy()
-        passage.drop("queue", full)
+            service_start = np.maximum(busy_until, time)
+            is_full[row] = service_start - time > longest_wait
+            arrival[row] = service_start + service_time
+            # A message that is dropped, or never sent, takes none of the link's time.
+            is_unserved = is_full[row] if passage.in_use is None else is_full[row] | ~passage.in_use[row]
+            busy_until = np.where(is_unserved, service_start, arrival[row])
+        self._busy_until[passage.agents] = busy_until
+
+        passage.departure = arrival.copy()
+        passage.drop("queue", is_full)
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -256,10 +318,14 @@ class Rate(Impairment):
 class Quantize(Impairment):
     """Rounds each number in a message to its step."""
 
-    key, unit, stage, voids_prediction = "quantize", Unit.STEPS, 7, "values were quantised"
+    key = "quantize"
+    unit = Unit.STEPS
+    stage = 7
+    voids_prediction = "values were quantised"
 
-    def apply(self, passage: Passage, value: Floats) -> None:
-        passage.fate.altered.append((np.ones(passage.fate.cause.shape, bool), partial(_rounded, value[:, None])))
+    def apply(self, passage: Passage, steps: Floats) -> None:
+        every_message = np.ones(passage.fate.cause.shape, bool)
+        passage.fate.altered.append((every_message, partial(_rounded, steps[:, None])))
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -270,14 +336,23 @@ def _rounded(steps: Floats, values: Floats) -> Floats:
     return np.asarray(np.round(values / steps) * steps)
 
 
+def _units_by_key() -> dict[str, Unit]:
+    """List the keys that a scenario may set, in the order of the classes above. A stored scenario keeps that order."""
+    units = {}
+    for kind in _DECLARED:
+        if kind.unit:
+            units[kind.key] = kind.unit
+            units.update(kind.options)
+    return units
+
+
 IMPAIRMENTS = sorted(_DECLARED, key=lambda kind: kind.stage)
 CAUSES = tuple(cause for kind in IMPAIRMENTS for cause in kind.causes)
-# In the order of the classes above, which is the order in which a stored scenario lists them.
-UNITS = {key: unit for kind in _DECLARED if kind.unit for key, unit in {kind.key: kind.unit, **kind.options}.items()}
+UNITS = _units_by_key()
 
 
 def switched_on(settings: Settings) -> list[type[Impairment]]:
-    """The impairments that these settings call for, in the order in which a message meets them."""
+    """Return the impairments that these settings call for, in the order in which a message meets them."""
     if settings.get(Outage.key):
         return [Outage]
     return [kind for kind in IMPAIRMENTS if np.any(settings.get(kind.key, False))]

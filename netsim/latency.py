@@ -1,4 +1,7 @@
-"""Latencies from uniform numbers, so that a change of parameters moves each message's latency smoothly."""
+"""The distributions and traces of latency.
+
+Each latency is computed from uniform numbers, so that a change of parameters moves each message's latency smoothly.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +10,15 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 
-# Gives a fresh set of uniform numbers for each word.
+# Gives a number in [0, 1) for each message. Different words give independent numbers.
 Uniform = Callable[[str], Floats]
+# A time that is this share of an interval short of a trace's next sample, by rounding, reads that sample.
+SAMPLE_SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class LatencyModel:
-    """`offset` plus a draw, in ticks. Each distribution reads only its own parameters."""
+    """A latency of `offset` plus a draw, in ticks. Each distribution reads only its own parameters."""
 
     distribution: str
     offset: float = 0.0
@@ -29,8 +34,10 @@ class LatencyModel:
     samples: Floats | None = None
     """A measured trace, with NaN for a lost message."""
     interval: float | None = None
+    """The time between the trace's samples. If it is None, each round takes the next sample."""
 
     def draw(self, uniform: Uniform) -> Floats | float:
+        """Return a latency for each message, or one number for all if the latency is constant."""
         match self.distribution:
             case "constant":
                 drawn: Floats | float = self.value
@@ -49,12 +56,18 @@ class LatencyModel:
         return self.offset + drawn
 
     def replay(self, starts: Floats, rounds: list[int], times: Floats) -> Floats:
-        """Each link reads the trace in a loop, from its own start in [0, 1)."""
+        """Return each message's latency from the trace. Each link reads it in a loop, from its start in [0, 1)."""
         assert self.samples is not None
-        steps = np.array(rounds)[:, None] if self.interval is None else (times / self.interval + 1e-9).astype(np.intp)
-        return self.offset + self.samples[((starts * len(self.samples)).astype(np.intp) + steps) % len(self.samples)]
+        if self.interval is None:
+            steps = np.array(rounds)[:, None]
+        else:
+            steps = (times / self.interval + SAMPLE_SLACK).astype(np.intp)
+        length = len(self.samples)
+        first_samples = (starts * length).astype(np.intp)
+        latencies: Floats = self.samples[(first_samples + steps) % length]
+        return self.offset + latencies
 
 
 def _normal(uniform: Uniform) -> Floats:
-    # Box-Muller, because the hub starts faster without SciPy's inverse distribution function.
+    """Draw standard normals by Box-Muller. The hub starts faster without SciPy's inverse distribution function."""
     return np.asarray(np.sqrt(-2 * np.log1p(-uniform(""))) * np.cos(2 * np.pi * uniform("angle")))

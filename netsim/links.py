@@ -1,15 +1,23 @@
-"""One direction of every agent's link: the rules in force, and the fate of each message."""
+"""One direction of every agent's link: the rules in force, and the fate of each message.
+
+A `Rule` gives settings to some links for a span of time. Between one start or stop of a rule and the next, the links
+fall into a few groups with equal settings. Each group's messages pass through its impairments together.
+"""
 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Indices, Mask, span_around
 from h2coord.netsim.impairments import IMPAIRMENTS, SLACK, Fate, Impairment, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
+
+# Some rounds, some agents, and the fate of just those messages.
+_FatePart = tuple[slice, Indices | slice, Fate]
+_NO_SPAN = (0, 0)
 
 
 @dataclass(frozen=True)
@@ -26,21 +34,33 @@ class Rule:
         return any(kind.is_random(self.settings) for kind in switched_on(self.settings))
 
 
+class _LinkGroup(NamedTuple):
+    """Links that have the same settings."""
+
+    agents: Indices | slice
+    """A slice if the group has every link, so that indexing by it copies nothing."""
+    settings: Settings
+    impairments: list[Impairment]
+
+
 class Links:
+    """One direction of `count` links. Of two rules that set one key, the later in the list wins."""
+
     def __init__(self, rules: list[Rule], count: int, period: int, streams: RandomStreams) -> None:
-        """Of two rules that set one key, the later in the list wins."""
         self._rules = list(rules)
-        self._count, self._period, self._streams = count, period, streams
+        self._count = count
+        self._streams = streams
         self._impairments = {kind: kind(count, period) for kind in IMPAIRMENTS}
-        self._groups: list[tuple[Indices | slice, Settings, list[Impairment]]] = []
-        self._groups_hold: tuple[float, float] = (0, 0)
-        self._clear = True
+        self._groups: list[_LinkGroup] = []
+        self._groups_span: tuple[float, float] = _NO_SPAN
+        """The groups are valid from the first of these times up to the second."""
+        self._groups_are_clear = True
 
     def add_rule(self, rule: Rule) -> None:
-        """It wins over the rules that have begun by its start, and yields to those that are still to come."""
+        """Add a rule that wins over those that have begun by its start, and yields to those still to come."""
         self._rules.append(rule)
         self._rules.sort(key=lambda other: other.start > rule.start + SLACK)
-        self._groups_hold = (0, 0)
+        self._groups_span = _NO_SPAN
 
     @property
     def perfect(self) -> bool:
@@ -52,59 +72,77 @@ class Links:
 
     def is_clear(self, time: float) -> bool:
         """Whether nothing can happen to a message that is sent at this time."""
-        self._group_for(time + SLACK)
-        return self._clear
+        self._regroup(time + SLACK)
+        return self._groups_are_clear
 
     def fate(self, rounds: list[int], times: list[float], in_use: Mask | None = None, bits: int = 0) -> Fate:
-        """For the rounds with these numbers, sent at these times, which must not fall.
+        """Decide the fate of each link's message in the rounds with these numbers, which are sent at these times.
 
-        `in_use` marks the links that carry a message, if not all do.
+        The times must not fall. `in_use` marks the links that carry a message, if not all do. `bits` is the size of a
+        relay's message.
         """
-        parts, start = [], 0
+        parts: list[_FatePart] = []
+        start = 0
         while start < len(rounds):
-            self._group_for(times[start] + SLACK)
-            some = slice(start, bisect_left(times, self._groups_hold[1], start, key=lambda time: time + SLACK))
-            sent_at = np.array(times[some], float)[:, None]
-            for agents, settings, impairments in self._groups:
-                arrival = sent_at.repeat(self._count if isinstance(agents, slice) else len(agents), axis=1)
-                fate, used = Fate(np.zeros(arrival.shape, np.int8), arrival), _part(in_use, some, agents)
-                passage = Passage(fate, agents, settings, rounds[some], sent_at, used, self._streams, sent_at, bits)
-                parts.append((some, agents, _passed(passage, impairments)))
-            start = some.stop
-        return parts[0][2] if len(parts) == 1 else _joined(parts, (len(rounds), self._count))
+            # Take together all the rounds that are sent before the rules next change.
+            self._regroup(times[start] + SLACK)
+            _, next_change = self._groups_span
+            stop = bisect_left(times, next_change, start, key=lambda time: time + SLACK)
+            rows = slice(start, stop)
+            sent_at = np.array(times[rows], float)[:, None]
 
-    def _group_for(self, time: float) -> None:
-        """Group the links by the settings that they have at this time."""
-        if self._groups_hold[0] <= time < self._groups_hold[1]:
+            for agents, settings, impairments in self._groups:
+                link_count = self._count if isinstance(agents, slice) else len(agents)
+                arrival = sent_at.repeat(link_count, axis=1)
+                fate = Fate(np.zeros(arrival.shape, np.int8), arrival)
+                used = None if in_use is None else in_use[rows, agents]
+                passage = Passage(fate, agents, settings, rounds[rows], sent_at, used, self._streams, sent_at, bits)
+                _apply_impairments(passage, impairments)
+                parts.append((rows, agents, fate))
+            start = stop
+
+        if len(parts) == 1:
+            _, _, fate = parts[0]
+            return fate
+        return _join_fates(parts, (len(rounds), self._count))
+
+    def _regroup(self, time: float) -> None:
+        """Group the links by the settings that they have at this time, unless the present groups are still valid."""
+        if self._groups_span[0] <= time < self._groups_span[1]:
             return
-        groups: list[tuple[Indices, dict[str, Any]]] = [(np.arange(self._count), {})]
+
+        groups: list[tuple[Indices, Settings]] = [(np.arange(self._count), {})]
         for rule in self._rules:
             if rule.start <= time < rule.stop:
-                chosen = np.full(self._count, rule.agents is None)
-                chosen[rule.agents or []] = True
-                groups = [
-                    (some, {**settings, **change})
-                    for agents, settings in groups
-                    for some, change in ((agents[chosen[agents]], rule.settings), (agents[~chosen[agents]], {}))
-                    if some.size
-                ]
-        self._groups = [
-            (
-                agents if len(groups) > 1 else slice(self._count),
-                settings,
-                [self._impairments[kind] for kind in switched_on(settings)],
-            )
-            for agents, settings in groups
-        ]
-        self._clear = not any(impairments for _, _, impairments in self._groups)
-        self._groups_hold = span_around(time, [edge for rule in self._rules for edge in (rule.start, rule.stop)])
+                groups = self._split_by_rule(groups, rule)
+
+        self._groups = []
+        for agents, settings in groups:
+            impairments = [self._impairments[kind] for kind in switched_on(settings)]
+            self._groups.append(_LinkGroup(agents if len(groups) > 1 else slice(self._count), settings, impairments))
+        self._groups_are_clear = not any(group.impairments for group in self._groups)
+
+        changes = [edge for rule in self._rules for edge in (rule.start, rule.stop)]
+        self._groups_span = span_around(time, changes)
+
+    def _split_by_rule(self, groups: list[tuple[Indices, Settings]], rule: Rule) -> list[tuple[Indices, Settings]]:
+        """Split each group into the agents that the rule covers, which take on its settings, and the others."""
+        is_covered = np.full(self._count, rule.agents is None)
+        is_covered[rule.agents or []] = True
+
+        split: list[tuple[Indices, Settings]] = []
+        for agents, settings in groups:
+            covered = agents[is_covered[agents]]
+            others = agents[~is_covered[agents]]
+            if covered.size:
+                split.append((covered, {**settings, **rule.settings}))
+            if others.size:
+                split.append((others, settings))
+        return split
 
 
-def _part(in_use: Mask | None, rounds: slice, agents: Indices | slice) -> Mask | None:
-    return None if in_use is None else in_use[rounds, agents]
-
-
-def _passed(passage: Passage, impairments: list[Impairment]) -> Fate:
+def _apply_impairments(passage: Passage, impairments: list[Impairment]) -> None:
+    """Let each impairment change the passage's fate, and mark the messages that void the prediction."""
     fate = passage.fate
     for impairment in impairments:
         impairment.apply(passage, passage.settings[impairment.key])
@@ -112,23 +150,24 @@ def _passed(passage: Passage, impairments: list[Impairment]) -> Fate:
             fate.unpredictable.append((np.ones(fate.cause.shape, bool), impairment.voids_prediction))
     # Altered values void the prediction, whatever their impairment has declared.
     fate.unpredictable += [(hit, "values were altered") for hit, _ in fate.altered]
-    return fate
 
 
-def _joined(parts: list[tuple[slice, Indices | slice, Fate]], shape: tuple[int, int]) -> Fate:
-    """One fate, from those of some rounds and some links each."""
-    whole = Fate(np.empty(shape, np.int8), np.empty(shape))
+def _join_fates(parts: list[_FatePart], shape: tuple[int, int]) -> Fate:
+    """Put together one fate of this shape, from parts that cover each round and link once."""
+    joined = Fate(np.empty(shape, np.int8), np.empty(shape))
 
-    def placed(hit: Mask, rounds: slice, agents: Indices | slice) -> Mask:
-        everywhere = np.zeros(shape, bool)
-        everywhere[rounds, agents] = hit
-        return everywhere
+    def widened(hit: Mask, rows: slice, agents: Indices | slice) -> Mask:
+        mask = np.zeros(shape, bool)
+        mask[rows, agents] = hit
+        return mask
 
-    for rounds, agents, part in parts:
-        whole.cause[rounds, agents], whole.arrival[rounds, agents] = part.cause, part.arrival
+    for rows, agents, part in parts:
+        joined.cause[rows, agents] = part.cause
+        joined.arrival[rows, agents] = part.arrival
         if part.copy_arrival is not None:
-            whole.copy_arrival = np.full(shape, np.nan) if whole.copy_arrival is None else whole.copy_arrival
-            whole.copy_arrival[rounds, agents] = part.copy_arrival
-        whole.altered += [(placed(hit, rounds, agents), alter) for hit, alter in part.altered]
-        whole.unpredictable += [(placed(hit, rounds, agents), reason) for hit, reason in part.unpredictable]
-    return whole
+            if joined.copy_arrival is None:
+                joined.copy_arrival = np.full(shape, np.nan)
+            joined.copy_arrival[rows, agents] = part.copy_arrival
+        joined.altered += [(widened(hit, rows, agents), alter) for hit, alter in part.altered]
+        joined.unpredictable += [(widened(hit, rows, agents), reason) for hit, reason in part.unpredictable]
+    return joined

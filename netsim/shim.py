@@ -1,9 +1,33 @@
-"""The shim says when each report arrives, and holds each broadcast until its tick. No socket and no clock.
+"""The shim, which stands between the agents and the aggregator and decides when each message may be used.
 
-It takes many rounds at a time, in arrays that have a row for each round and a column for each agent. Arrival times keep
-their fraction of a tick, so two latencies are added before anything is rounded up.
+The shim touches no socket and reads no clock. The hub's `Exchange` gives it the time, so one shim serves every
+transport and both clocks. Times are in ticks. Many rounds are handled at once, in arrays that have a row for each
+round and a column for each agent.
 
-Routing needs no values, so it can be done far ahead. A round's messages are counted only once its reports are sent.
+A round passes through it in four steps:
+
+1. `uplink_fate` draws the fate of each agent's report: when it arrives, or why it does not.
+2. `route_reports` turns those fates into `Arrivals`, from which the hub decides when the round closes.
+3. `route_averages` draws the fates of the round's broadcast. The agents for whom it falls due on the same tick, with
+   the same values, share one `Parcel`, which the shim then holds.
+4. `release` hands over the parcels whose tick has come.
+
+**Routing needs no values.** A fate depends only on the seed, the round, the agent and the link's rules and past. So
+the hub can take the first three steps far ahead of the agents, and in bulk. A parcel refers to its `Round`, whose
+values need be there only when the parcel is released.
+
+**Counting waits for the agents.** A run may stop before the rounds that were routed ahead take place. So a round's
+messages are counted only once its reports are sent, which is when the hub moves `next_stamp` past its stamp. Until
+then their fates wait in `_uncounted`. In each direction, sent + duplicated = delivered + dropped + in flight.
+
+The rules on time are these:
+
+- An arrival time keeps its fraction of a tick, so the two latencies of a round are added before anything is rounded.
+  A message is due on the first tick that is not before its arrival.
+- No broadcast is due before its stamp + the delay. Latency is spent inside the delay, and only the excess makes a
+  broadcast late.
+- A message that is dropped, or never sent, has the time infinity. A message that outlives the run arrives on the
+  tick after the last, and so stays in flight.
 """
 
 import itertools
@@ -19,7 +43,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, Recipients
 from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import SLACK, Fate
+from h2coord.netsim.impairments import ARRIVES, SLACK, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
@@ -28,11 +52,19 @@ from h2coord.wire.codec import INDEX
 from h2coord.wire.messages import Schedule
 from h2coord.wire.parcels import Alteration, Parcel
 
-_DUE, _STAMP = attrgetter("due"), attrgetter("stamp")
+# Each direction has random numbers of its own.
+UPLINK_STREAM = 1
+DOWNLINK_STREAM = 2
+
+_DUE = attrgetter("due")
+_STAMP = attrgetter("stamp")
+
+# Some agents, and what is done to the values that reach them.
+_AlteredAlike = tuple[Recipients, tuple[Alteration, ...]]
 
 
 class Arrivals(NamedTuple):
-    """How some rounds' reports reach the aggregator. One that never does has the time infinity."""
+    """How some rounds' reports reach the aggregator. A report that never does has the time infinity."""
 
     times: Floats
     due: Floats
@@ -40,7 +72,7 @@ class Arrivals(NamedTuple):
     altered: list[tuple[Mask, Alteration]]
 
     def values(self, sent: Floats, rounds: slice = slice(None)) -> Floats:
-        """What arrives of the values of these rounds. They are indexed by round, row and agent."""
+        """Return the values that arrive, given those sent in these rounds. Both are indexed by round, row and agent."""
         for hit, alter in self.altered:
             sent = np.where(hit[rounds, None], alter(sent), sent)
         return sent
@@ -52,195 +84,274 @@ class _Routed(NamedTuple):
     tally: Tally
     stamps: Sequence[int]
     times: Sequence[float]
+    """When each round's messages are sent."""
     fate: Fate
-    """With the cause NOT_SENT for a link that carries none."""
+    """With the cause NOT_SENT for a link that carries no message."""
     due: list[Floats]
-    """For reports: the ticks of the originals, and then of any copies."""
+    """For reports, the due ticks of the originals and then of any copies. Empty for broadcasts."""
 
-    def rows(self, some: list[int]) -> "_Routed":
-        stamps, times = [self.stamps[row] for row in some], [self.times[row] for row in some]
-        return _Routed(self.tally, stamps, times, self.fate.of_rounds(some), [due[some] for due in self.due])
+    def of_rounds(self, rows: list[int]) -> "_Routed":
+        stamps = [self.stamps[row] for row in rows]
+        times = [self.times[row] for row in rows]
+        return _Routed(self.tally, stamps, times, self.fate.of_rounds(rows), [due[rows] for due in self.due])
 
 
 class Shim:
+    """The links of `count` agents, in both directions, and the messages that are on them."""
+
     def __init__(
         self, schedule: Schedule, deadline: int, count: int, seed: int, uplink: list[Rule], downlink: list[Rule]
     ) -> None:
-        self._schedule, self._count = schedule, count
-        self.uplink = Links(uplink, count, schedule.period, RandomStreams(seed, 1, count))
-        self.downlink = Links(downlink, count, schedule.period, RandomStreams(seed, 2, count))
+        self._schedule = schedule
+        self._count = count
+        self.uplink = Links(uplink, count, schedule.period, RandomStreams(seed, UPLINK_STREAM, count))
+        self.downlink = Links(downlink, count, schedule.period, RandomStreams(seed, DOWNLINK_STREAM, count))
         self.links = {"uplink": self.uplink, "downlink": self.downlink}
-        self.reports, self.broadcasts = ReportTally(schedule.ticks, deadline), Tally(schedule.ticks)
+
+        # The hub moves these two on.
         self.tick = -1
         self.next_stamp = 0
-        """Of the first round whose reports are not yet sent."""
+        """The stamp of the first round whose reports are not yet sent."""
+
+        self._going_down: list[Parcel] = []
+        """The parcels that are held, in the order in which they fall due."""
+        self._parcel_numbers = itertools.count()
+        """These break ties in that order."""
+        self._pending_batches: list[tuple[int, int]] = []
+        """A heap. For broadcasts that were routed together: their oldest stamp, and their last due tick in the run."""
+
+        self.reports = ReportTally(schedule.ticks, deadline)
+        self.broadcasts = Tally(schedule.ticks)
+        self.message_log: MessageLog | None = None
         self._uncounted: list[_Routed] = []
         self._uncounted_perfect: list[int] = []
-        """The stamps of broadcasts that had no fate to draw."""
-        self._going_down: list[Parcel] = []
-        """Sorted."""
-        self._spans: list[tuple[int, int]] = []
-        """A heap. For broadcasts that were routed together: their oldest stamp, and their last due tick in the run."""
-        self._order = itertools.count()
-        self.message_log: MessageLog | None = None
+        """The stamps of the uncounted broadcasts that had no fate to draw."""
         self._why_unpredictable: str | None = None
 
+    # Reports
+
     def uplink_fate(self, stamps: range, in_use: Mask | None) -> Fate:
-        """Call it once for each round, in order. It covers all agents, so it cannot depend on who reports first."""
-        return self.uplink.fate([stamp // stamps.step for stamp in stamps], list(stamps), in_use)
+        """Draw the fates of these rounds' reports. Ask for each round once, and in order.
+
+        The draw covers all agents, so that it cannot depend on which agent reports first.
+        """
+        round_numbers = [stamp // stamps.step for stamp in stamps]
+        return self.uplink.fate(round_numbers, list(stamps), in_use)
 
     def route_reports(self, stamps: range, fate: Fate, sent: Mask | None, not_before: int = 0) -> Arrivals:
-        """`sent` marks the agents that send one, unless all do. `not_before` is for reports that were sent late."""
+        """Send these rounds' reports, and return when each first reaches the aggregator.
+
+        `sent` marks the agents that send a report, unless all do. No report is due before the tick `not_before`, which
+        is for reports that were sent late.
+        """
         if self.message_log:
             self.message_log.reports_sent(stamps, fate, sent, not_before)
-        fate = _only(fate, sent)
-        arrival, *copies = carried = self._carried(fate)
-        due, *_ = dues = [self._due(times, not_before) for times in carried]
-        for copy, copy_due in zip(copies, dues[1:], strict=True):
-            arrival = np.minimum(arrival, copy)
-            due = np.minimum(due, copy_due)
-        self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, dues))
-        return Arrivals(arrival, due, fate.altered)
+        fate = _mark_unsent(fate, sent)
+        arrivals = self._arrival_times(fate)
+        due = [self._due_ticks(times, not_before) for times in arrivals]
+        self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, due))
 
-    def _carried(self, fate: Fate) -> list[Floats]:
-        """When the messages arrive, and then any copies. All that outlives the run stays at its end."""
-        carried = [np.where(fate.cause, np.inf, np.minimum(fate.arrival, self._schedule.ticks))]
+        if fate.copy_arrival is None:
+            return Arrivals(arrivals[0], due[0], fate.altered)
+        # Of a report and its copy, the aggregator uses whichever comes first.
+        return Arrivals(np.minimum(*arrivals), np.minimum(*due), fate.altered)
+
+    def _arrival_times(self, fate: Fate) -> list[Floats]:
+        """Return the times at which the originals arrive and, if any message is duplicated, those of the copies."""
+        end = self._schedule.ticks
+        arrivals = [np.where(fate.cause, np.inf, np.minimum(fate.arrival, end))]
         if fate.copy_arrival is not None:
-            carried.append(np.where(_copied(fate), np.minimum(fate.copy_arrival, self._schedule.ticks), np.inf))
-        return carried
+            arrivals.append(np.where(_has_copy(fate), np.minimum(fate.copy_arrival, end), np.inf))
+        return arrivals
 
     @staticmethod
-    def _due(arrival: Floats, earliest: Floats | int) -> Floats:
+    def _due_ticks(arrival: Floats, earliest: Floats | int) -> Floats:
         return np.asarray(np.maximum(np.ceil(arrival - SLACK), earliest))
 
+    # Broadcasts
+
     def route_averages(self, rounds: list[Round], recipients: Mask | None) -> None:
-        """In order of time. They need their values only when they fall due."""
+        """Send these rounds' broadcasts, and hold them until they are due.
+
+        The rounds must come in the order in which they close. `recipients` marks the agents to send to, unless all.
+        """
         if recipients is None and self.downlink.perfect and not self.message_log:
             delay = self._schedule.delay
-            parcels = [
-                Parcel(max(each.stamp + delay, math.ceil(each.time - SLACK)), each.time, each.stamp, 0, each)
-                for each in rounds
-            ]
+            parcels = []
+            for round_ in rounds:
+                due = max(round_.stamp + delay, math.ceil(round_.time - SLACK))
+                parcels.append(Parcel(due, round_.time, round_.stamp, 0, round_))
             self._uncounted_perfect += map(_STAMP, rounds)
         else:
-            parcels = self._parcels(rounds, recipients)
+            parcels = self._draw_parcels(rounds, recipients)
         parcels.sort()
-        if in_the_run := parcels[: bisect_right(parcels, self._schedule.ticks - 1, key=_DUE)]:
-            heappush(self._spans, (min(map(_STAMP, in_the_run)), in_the_run[-1].due))
+
+        last_tick = self._schedule.ticks - 1
+        due_in_run = parcels[: bisect_right(parcels, last_tick, key=_DUE)]
+        if due_in_run:
+            oldest_stamp = min(map(_STAMP, due_in_run))
+            heappush(self._pending_batches, (oldest_stamp, due_in_run[-1].due))
+
         self._going_down += parcels
         self._going_down.sort()
 
-    def _parcels(self, rounds: list[Round], recipients: Mask | None) -> list[Parcel]:
-        stamps, times = [each.stamp for each in rounds], [each.time for each in rounds]
-        fate = self.downlink.fate([stamp // self._schedule.period for stamp in stamps], times, recipients)
+    def _draw_parcels(self, rounds: list[Round], recipients: Mask | None) -> list[Parcel]:
+        """Draw the broadcasts' fates, and make a parcel for each set of agents that get the same on the same tick."""
+        stamps = [round_.stamp for round_ in rounds]
+        times = [round_.time for round_ in rounds]
+        round_numbers = [stamp // self._schedule.period for stamp in stamps]
+        fate = self.downlink.fate(round_numbers, times, recipients)
         if self.message_log:
             self.message_log.averages_sent(rounds, fate, recipients)
-        fate, order, count = _only(fate, recipients), self._order, self._count
+        fate = _mark_unsent(fate, recipients)
         self._uncounted.append(_Routed(self.broadcasts, stamps, times, fate, []))
+
         # Latency is spent inside the delay: nothing is due before its stamp + delay.
-        earliest = self._due(np.array(times), np.array(stamps) + self._schedule.delay)[:, None]
-        return [
-            Parcel(due, times[row], stamps[row], next(order), rounds[row], None if len(to) == count else to, changes)
-            for arrival in self._carried(fate)
-            for row, due, agents in _by_round_and_tick(self._due(arrival, earliest), earliest)
-            for to, changes in (_as_altered(fate, row, agents) if fate.altered else ((agents, ()),))
-        ]
+        earliest = self._due_ticks(np.array(times), np.array(stamps) + self._schedule.delay)[:, None]
+        parcels = []
+        for arrival in self._arrival_times(fate):
+            for row, due, due_together in _group_by_due_tick(self._due_ticks(arrival, earliest), earliest):
+                groups = _group_by_alterations(fate, row, due_together) if fate.altered else ((due_together, ()),)
+                for agents, alterations in groups:
+                    number = next(self._parcel_numbers)
+                    to = None if len(agents) == self._count else agents
+                    parcels.append(Parcel(due, times[row], stamps[row], number, rounds[row], to, alterations))
+        return parcels
 
     def release(self, tick: int) -> list[Parcel]:
-        """The broadcasts that may be used by this tick, in the order in which they fall due."""
-        taken = self._going_down[: bisect_right(self._going_down, tick, key=_DUE)]
-        del self._going_down[: len(taken)]
-        while self._spans and self._spans[0][1] <= tick:
-            heappop(self._spans)
-        self.broadcasts.delivered += self._messages(taken)
-        if self.message_log:
-            for parcel in taken:
-                self.message_log.released(parcel.stamp, parcel.due, parcel.agents)
-        return taken
+        """Hand over the broadcasts that may be used by this tick, in the order in which they fall due."""
+        released = self._going_down[: bisect_right(self._going_down, tick, key=_DUE)]
+        del self._going_down[: len(released)]
+        while self._pending_batches and self._pending_batches[0][1] <= tick:
+            heappop(self._pending_batches)
 
-    def _messages(self, parcels: list[Parcel]) -> int:
+        self.broadcasts.delivered += self._message_count(released)
+        if self.message_log:
+            for parcel in released:
+                self.message_log.released(parcel.stamp, parcel.due, parcel.agents)
+        return released
+
+    def _message_count(self, parcels: list[Parcel]) -> int:
         messages = 0
         for parcel in parcels:
             messages += self._count if parcel.agents is None else len(parcel.agents)
         return messages
 
     def oldest_pending_stamp(self) -> int:
-        """No routed broadcast that will still be released has a stamp below this, and nor has any later round."""
-        return min(self._spans[0][0], self.next_stamp) if self._spans else self.next_stamp
+        """Return a lower bound on the stamps of the routed broadcasts still to be released, and of all later rounds."""
+        if not self._pending_batches:
+            return self.next_stamp
+        oldest_routed, _ = self._pending_batches[0]
+        return min(oldest_routed, self.next_stamp)
+
+    # Counts
 
     def count_sent(self) -> None:
-        """Hand the tallies the fates of the rounds that have been sent."""
+        """Hand the tallies the fates of the rounds that have been sent, and keep those that were routed ahead."""
         ahead = [stamp for stamp in self._uncounted_perfect if stamp >= self.next_stamp]
         self.broadcasts.sent += self._count * (len(self._uncounted_perfect) - len(ahead))
-        routed, self._uncounted, self._uncounted_perfect = self._uncounted, [], ahead
-        for some in routed:
-            if max(some.stamps) >= self.next_stamp:
-                is_sent = np.array(some.stamps) < self.next_stamp
-                self._uncounted.append(some.rows(np.flatnonzero(~is_sent).tolist()))
-                some = some.rows(np.flatnonzero(is_sent).tolist())
-            tally, stamps, times, fate, dues = some
-            tally.add(times, fate.cause)
-            for due in dues:
-                self.reports.expect(stamps, due, self.tick)
+        self._uncounted_perfect = ahead
+
+        batches = self._uncounted
+        self._uncounted = []
+        for batch in batches:
+            if max(batch.stamps) >= self.next_stamp:
+                is_sent = np.array(batch.stamps) < self.next_stamp
+                self._uncounted.append(batch.of_rounds(np.flatnonzero(~is_sent).tolist()))
+                batch = batch.of_rounds(np.flatnonzero(is_sent).tolist())
+
+            fate = batch.fate
+            batch.tally.add(batch.times, fate.cause)
+            for due in batch.due:
+                self.reports.expect(batch.stamps, due, self.tick)
             if fate.copy_arrival is not None:
-                tally.duplicated += int(np.count_nonzero(_copied(fate)))
+                batch.tally.duplicated += int(np.count_nonzero(_has_copy(fate)))
             for hit, reason in fate.unpredictable:
-                if not self._why_unpredictable and (hit & (fate.cause == 0)).any():
+                if not self._why_unpredictable and (hit & (fate.cause == ARRIVES)).any():
                     self._why_unpredictable = reason
 
     def why_unpredictable(self) -> str | None:
-        """What the network has done that voids the prediction."""
+        """Return what the network has done that voids the exact prediction, or None if it has done no such thing."""
         self.count_sent()
         return self._why_unpredictable
 
     def counts(self) -> dict[str, Any]:
+        """Return what has become of the messages so far, for the uplink and for the downlink."""
         self.count_sent()
-        held = self._messages([parcel for parcel in self._going_down if parcel.stamp < self.next_stamp])
+        reports_in_flight = self.reports.count_arrivals(self.tick)
+        sent_parcels = [parcel for parcel in self._going_down if parcel.stamp < self.next_stamp]
         return {
-            "uplink": self.reports.counts(self.reports.in_flight(self.tick)),
-            "downlink": self.broadcasts.counts(held),
+            "uplink": self.reports.counts(reports_in_flight),
+            "downlink": self.broadcasts.counts(self._message_count(sent_parcels)),
         }
 
     def drops(self) -> dict[str, Any]:
-        """Dropped messages over time, in a fixed number of bins: a column for uplink and one for downlink."""
+        """Return the drops over time, in a fixed number of bins, with a column for uplink and one for downlink."""
         self.count_sent()
         drops = np.column_stack([self.reports.drops(), self.broadcasts.drops()])
-        return {"drops_t": np.arange(len(drops)) * self.reports.bin_width * self._schedule.tick_s, "drops": drops}
+        bin_starts_s = np.arange(len(drops)) * self.reports.bin_width * self._schedule.tick_s
+        return {"drops_t": bin_starts_s, "drops": drops}
 
 
-def _only(fate: Fate, sent: Mask | None) -> Fate:
-    return fate if sent is None else replace(fate, cause=np.where(sent, fate.cause, np.int8(NOT_SENT)))
+def _mark_unsent(fate: Fate, sent: Mask | None) -> Fate:
+    """Return the fate with the cause NOT_SENT wherever `sent` is false."""
+    if sent is None:
+        return fate
+    return replace(fate, cause=np.where(sent, fate.cause, np.int8(NOT_SENT)))
 
 
-def _copied(fate: Fate) -> Mask:
+def _has_copy(fate: Fate) -> Mask:
+    """Mark the messages that arrive twice. The copy of a dropped message is dropped too."""
     assert fate.copy_arrival is not None
-    return np.asarray((fate.cause == 0) & ~np.isnan(fate.copy_arrival))
+    return np.asarray((fate.cause == ARRIVES) & ~np.isnan(fate.copy_arrival))
 
 
-def _by_round_and_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:
-    """Each row and each finite tick in it, with the columns that have that tick."""
-    waits, width = due - earliest, due.shape[1]
-    # Short integers are sorted in linear time.
+def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:
+    """Give each row of `due`, each finite tick in that row, and the sorted agents that have that tick.
+
+    `earliest` is a column with a lower bound on each row.
+    """
+    round_count, agent_count = due.shape
+
+    # Sort each row by the wait beyond its earliest tick. That is a short integer, and those are sorted in linear time.
+    waits = due - earliest
     never = int(waits.max(where=waits < np.inf, initial=0)) + 1
     waits = np.minimum(waits, never).astype(np.min_scalar_type(never))
-    agents = waits.argsort(axis=1, kind="stable")
-    waits, begins = waits.take(agents + width * np.arange(len(due))[:, None]), np.ones(due.shape, bool)
-    np.not_equal(waits[:, 1:], waits[:, :-1], out=begins[:, 1:])
-    starts, listed = np.flatnonzero(begins), agents.astype(INDEX).ravel()
-    rows, stops = starts // width, np.append(starts[1:], due.size)
-    ticks = due[rows, listed[starts]]
-    found = (array[ticks < np.inf].astype(int).tolist() for array in (rows, ticks, starts, stops))
-    return ((row, tick, listed[start:stop]) for row, tick, start, stop in zip(*found, strict=True))
+    order = waits.argsort(axis=1, kind="stable")
+    waits = waits.take(order + agent_count * np.arange(round_count)[:, None])
+
+    # A group starts at the head of each row, and wherever the sorted wait changes. Its bounds index the flat array.
+    starts_group = np.ones(due.shape, bool)
+    np.not_equal(waits[:, 1:], waits[:, :-1], out=starts_group[:, 1:])
+    starts = np.flatnonzero(starts_group)
+    stops = np.append(starts[1:], due.size)
+    agents = order.astype(INDEX).ravel()
+    rows = starts // agent_count
+    ticks = due[rows, agents[starts]]
+
+    arrives = ticks < np.inf
+    groups = zip(
+        rows[arrives].tolist(),
+        ticks[arrives].astype(int).tolist(),
+        starts[arrives].tolist(),
+        stops[arrives].tolist(),
+        strict=True,
+    )
+    return ((row, tick, agents[start:stop]) for row, tick, start, stop in groups)
 
 
-def _as_altered(fate: Fate, row: int, agents: Recipients) -> list[tuple[Recipients, tuple[Alteration, ...]]]:
-    """The agents, grouped by what is done to the values that reach them."""
-    groups: list[tuple[Recipients, tuple[Alteration, ...]]] = [(agents, ())]
+def _group_by_alterations(fate: Fate, row: int, agents: Recipients) -> list[_AlteredAlike]:
+    """Split these agents by what is done to the values that reach them in this round."""
+    groups: list[_AlteredAlike] = [(agents, ())]
     for hit, alter in fate.altered:
-        groups = [
-            (some, (*earlier, alter) if altered else earlier)
-            for to, earlier in groups
-            for altered in (True, False)
-            if (some := to[hit[row, to] == altered]).size
-        ]
+        split: list[_AlteredAlike] = []
+        for members, alterations in groups:
+            is_hit = hit[row, members]
+            altered = members[is_hit]
+            spared = members[~is_hit]
+            if altered.size:
+                split.append((altered, (*alterations, alter)))
+            if spared.size:
+                split.append((spared, alterations))
+        groups = split
     return groups

@@ -1,6 +1,8 @@
 """Uniform numbers that are a function of the seed, the purpose, the round and the agent, and nothing else.
 
-So switching one impairment on, or changing one agent's link, leaves every other draw as it was.
+So switching one impairment on, or changing one agent's link, leaves every other draw as it was. Each purpose, such as
+"loss", has a generator of its own. Its output is read as a table with a row for each round, and the generator is wound
+to whichever row is asked for.
 """
 
 import zlib
@@ -9,33 +11,49 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 
-# For a few links, the numbers of many rounds are drawn at once.
+# About this many numbers are drawn at once, at the least. For a few links, they last for many rounds.
 BLOCK = 4096
+# A request may span this many rounds for each that it asks for, plus a block. Sparser rounds are drawn one by one.
+MAX_SPREAD = 4
+PCG64_PERIOD = 2**128
 
 
 class RandomStreams:
+    """The random numbers of one direction of `count` links. `stream` tells apart the directions that share a seed."""
+
     def __init__(self, seed: int, stream: int, count: int) -> None:
         self._key = [seed, stream]
         self._width = count + 1
-        self._streams: dict[str, tuple[np.random.PCG64, np.random.Generator]] = {}
+        self._generators: dict[str, tuple[np.random.PCG64, np.random.Generator]] = {}
         self._drawn: dict[str, tuple[int, Floats]] = {}
+        """For each purpose, the first round of the rows last drawn, and those rows. Its generator is at their end."""
 
     def uniform(self, purpose: str, rounds: list[int]) -> Floats:
-        """A row for each round: one number in [0, 1) for each agent, and a last one for links that suffer together."""
-        if purpose not in self._streams:
+        """Return a row for each round: a number in [0, 1) for each agent, and a last one for the `shared` links."""
+        if purpose not in self._generators:
             bits = np.random.PCG64([*self._key, zlib.crc32(purpose.encode())])
-            self._streams[purpose], self._drawn[purpose] = (bits, np.random.Generator(bits)), (0, np.empty(0))
-        (start, numbers), first, stop = self._drawn[purpose], min(rounds), max(rounds) + 1
+            self._generators[purpose] = (bits, np.random.Generator(bits))
+            self._drawn[purpose] = (0, np.empty(0))
+
+        start, numbers = self._drawn[purpose]
+        first = min(rounds)
+        stop = max(rounds) + 1
         if first < start or stop > start + len(numbers):
-            bits, generator = self._streams[purpose]
+            bits, generator = self._generators[purpose]
             # Each double takes one step, and the stream is a cycle, so it can be wound either way.
-            bits.advance((first - start - len(numbers)) * self._width % 2**128)
+            rows_to_skip = first - start - len(numbers)
+            bits.advance(rows_to_skip * self._width % PCG64_PERIOD)
+
             # Rounds far apart, as after a long outage, would need all the numbers between them.
-            if stop - first > 4 * len(rounds) + BLOCK // self._width:
-                self._drawn[purpose] = first, np.empty(0)
+            block_rows = BLOCK // self._width
+            if stop - first > MAX_SPREAD * len(rounds) + block_rows:
+                self._drawn[purpose] = (first, np.empty(0))
                 return np.vstack([self.uniform(purpose, [number]) for number in rounds])
-            start, numbers = first, generator.random((max(stop - first, BLOCK // self._width), self._width))
-            self._drawn[purpose] = start, numbers
+
+            start = first
+            numbers = generator.random((max(stop - first, block_rows), self._width))
+            self._drawn[purpose] = (start, numbers)
+
         if rounds == list(range(first, stop)):
             return numbers[first - start : stop - start]
         return numbers.take([number - start for number in rounds], axis=0)

@@ -1,4 +1,7 @@
-"""The count of what became of one direction's messages. Fates are noted as they are drawn, and counted in bulk."""
+"""The count of what became of one direction's messages.
+
+Counting a few fates costs almost as much as counting many, so fates are noted as they come, and counted in bulk.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,85 +10,109 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, ceil_div
-from h2coord.netsim.impairments import CAUSES
+from h2coord.netsim.impairments import ARRIVES, CAUSES
 
+# Stands in `Fate.cause` for a link that carries no message.
 NOT_SENT = -1
+# The drops over time are kept in at most this many bins, however long the run is.
 DROP_BINS = 2000
+# Once more messages than this are noted, they are counted, which bounds the memory.
 MAX_UNCOUNTED = 2**14
 
 
 class Tally:
+    """Counts the messages that are sent and dropped, from their fates. The shim adds to the public counts too."""
+
     def __init__(self, ticks: int) -> None:
-        self.sent = self.duplicated = self.delivered = 0
-        self._dropped = np.zeros(len(CAUSES), np.int64)
+        self.sent = 0
+        self.duplicated = 0
+        self.delivered = 0
         self.bin_width = ceil_div(ticks, DROP_BINS)
-        self._drops = np.zeros(ceil_div(ticks, self.bin_width), np.int64)
-        self._times: list[float] = []
-        self._causes: list[NDArray[np.int8]] = []
+        self._drops_by_cause = np.zeros(len(CAUSES), np.int64)
+        self._drops_by_bin = np.zeros(ceil_div(ticks, self.bin_width), np.int64)
+        self._noted_times: list[float] = []
+        self._noted_causes: list[NDArray[np.int8]] = []
 
     def add(self, times: Iterable[float], causes: NDArray[np.int8]) -> None:
-        """A row for each round that was sent at these times: a fate's causes, with NOT_SENT for an idle link."""
-        self._times += times
-        self._causes.append(causes)
-        if len(self._times) * causes.shape[1] > MAX_UNCOUNTED:
-            self._count()
+        """Note the rounds that were sent at these times. `causes` is their fate's, with NOT_SENT for an idle link."""
+        self._noted_times += times
+        self._noted_causes.append(causes)
+        if len(self._noted_times) * causes.shape[1] > MAX_UNCOUNTED:
+            self._count_noted()
 
-    def _count(self) -> None:
-        if not self._causes:
+    def _count_noted(self) -> None:
+        if not self._noted_causes:
             return
-        causes = np.concatenate(self._causes)
+        causes = np.concatenate(self._noted_causes)
         self.sent += int(np.count_nonzero(causes != NOT_SENT))
-        if (dropped := causes > 0).any():
-            self._dropped += np.bincount(causes[dropped] - 1, minlength=len(CAUSES))
-            np.add.at(self._drops, np.array(self._times, np.intp) // self.bin_width, dropped.sum(axis=1))
-        self._times, self._causes = [], []
+
+        is_dropped = causes > ARRIVES
+        if is_dropped.any():
+            self._drops_by_cause += np.bincount(causes[is_dropped] - 1, minlength=len(CAUSES))
+            bins = np.array(self._noted_times, np.intp) // self.bin_width
+            np.add.at(self._drops_by_bin, bins, is_dropped.sum(axis=1))
+
+        self._noted_times = []
+        self._noted_causes = []
 
     def drops(self) -> NDArray[np.int64]:
-        """How many were dropped in each `bin_width` ticks."""
-        self._count()
-        return self._drops
+        """Return how many messages were dropped in each `bin_width` ticks."""
+        self._count_noted()
+        return self._drops_by_bin
 
     def counts(self, in_flight: int) -> dict[str, Any]:
-        self._count()
+        self._count_noted()
         return {
             "sent": self.sent,
             "duplicated": self.duplicated,
             "delivered": self.delivered,
-            "dropped": dict(zip(CAUSES, self._dropped.tolist(), strict=True)),
+            "dropped": dict(zip(CAUSES, self._drops_by_cause.tolist(), strict=True)),
             "in_flight": in_flight,
         }
 
 
 class ReportTally(Tally):
-    """A report's arrival is known when it is sent, and is counted once that tick has come."""
+    """Counts the deliveries too. A report's due tick is known when it is sent, and it counts once that has come."""
 
     def __init__(self, ticks: int, deadline: int) -> None:
         super().__init__(ticks)
-        self.late, self._deadline = 0, deadline
-        self._stamps: list[int] = []
-        self._noted: list[Floats] = []
-        self._due, self._is_late = np.empty(0), np.empty(0, bool)
+        self.late = 0
+        """How many of the delivered reports missed their round's deadline."""
+        self._deadline = deadline
+        self._noted_stamps: list[int] = []
+        self._noted_due: list[Floats] = []
+        # An entry for each report that was in flight at the last count.
+        self._in_flight_due: Floats = np.empty(0)
+        self._in_flight_is_late = np.empty(0, bool)
 
     def expect(self, stamps: Sequence[int], due: Floats, now: int) -> None:
-        """A row of ticks for each round, with infinity for no report."""
-        if len(self._noted) * due.size > max(MAX_UNCOUNTED, len(self._due)):
-            self.in_flight(now)
-        self._stamps += stamps
-        self._noted.append(due)
+        """Note the due ticks of these rounds' reports: a row for each round, with infinity where none will arrive."""
+        # A count goes through all that is in flight, so it waits until at least as much is noted.
+        if len(self._noted_due) * due.size > max(MAX_UNCOUNTED, len(self._in_flight_due)):
+            self.count_arrivals(now)
+        self._noted_stamps += stamps
+        self._noted_due.append(due)
 
-    def in_flight(self, now: int) -> int:
-        """Count what has arrived by now. Returns how many have not."""
-        batches = [(self._due, self._is_late)]
-        if self._noted:
-            due = np.concatenate(self._noted)
-            batches.append((due, due > np.array(self._stamps)[:, None] + self._deadline))
-            self._noted, self._stamps = [], []
-        coming = []
+    def count_arrivals(self, now: int) -> int:
+        """Count the reports that have arrived by now. Returns how many are still in flight."""
+        batches = [(self._in_flight_due, self._in_flight_is_late)]
+        if self._noted_due:
+            due = np.concatenate(self._noted_due)
+            deadlines = np.array(self._noted_stamps)[:, None] + self._deadline
+            batches.append((due, due > deadlines))
+            self._noted_due = []
+            self._noted_stamps = []
+
+        remaining_due = []
+        remaining_is_late = []
         for due, is_late in batches:
-            arrived = due <= now
-            self.delivered += int(np.count_nonzero(arrived))
-            self.late += int(np.count_nonzero(is_late & arrived))
-            places = np.flatnonzero(~arrived & (due < np.inf))
-            coming.append((due.take(places), is_late.take(places)))
-        self._due, self._is_late = map(np.concatenate, zip(*coming, strict=True))
-        return len(self._due)
+            has_arrived = due <= now
+            self.delivered += int(np.count_nonzero(has_arrived))
+            self.late += int(np.count_nonzero(is_late & has_arrived))
+            in_flight = np.flatnonzero(~has_arrived & (due < np.inf))
+            remaining_due.append(due.take(in_flight))
+            remaining_is_late.append(is_late.take(in_flight))
+
+        self._in_flight_due = np.concatenate(remaining_due)
+        self._in_flight_is_late = np.concatenate(remaining_is_late)
+        return len(self._in_flight_due)
