@@ -11,6 +11,11 @@ import h2coord
 if TYPE_CHECKING:
     from h2coord.scenario.loading import Overrides, ScenarioLike
 
+# A run with no noise has no standard error, and must match to this share of the expected cost.
+_NOISELESS_TOLERANCE = 1e-6
+# How many of a run's events a failure's message lists.
+_MAX_EVENTS_SHOWN = 5
+
 
 @pytest.fixture
 def swarm() -> Iterator[Callable[..., "h2coord.Run"]]:
@@ -36,18 +41,24 @@ def relay() -> Iterator[Callable[..., "h2coord.Relay"]]:
     Call it with the arguments of `h2coord.relay`.
     """
     with ExitStack() as relays:
-        yield lambda *arguments, **options: relays.enter_context(h2coord.relay(*arguments, **options))
+
+        def start(*arguments: Any, **options: Any) -> "h2coord.Relay":
+            return relays.enter_context(h2coord.relay(*arguments, **options))
+
+        yield start
 
 
-def _require_sound(result: "h2coord.Result", what: str) -> None:
+def _require_not_failed(result: "h2coord.Result", what: str) -> None:
+    """Fail the test if the run failed or diverged. `what` names the figure that was to be checked."""
     __tracebackhide__ = True
     if result.status in ("failed", "diverged"):
         raise AssertionError(f"The run has no {what} to check. Its status is {result.status}: {result.reason}")
 
 
-def _measured(result: "h2coord.Result") -> float:
+def _measured_cost(result: "h2coord.Result") -> float:
+    """Return the measured cost, or fail the test if the run has no steady cost."""
     __tracebackhide__ = True
-    _require_sound(result, "cost")
+    _require_not_failed(result, "cost")
     if result.cost.measured is None:
         raise AssertionError(f"The run has no cost to check: it reached {result.time.reached:g} s, within its warm-up.")
     if result.cost.growth:
@@ -67,21 +78,30 @@ def assert_cost_matches(result: "h2coord.Result", expected: float | None = None,
         AssertionError: It is not close, or the run failed, diverged or has a cost that grows.
     """
     __tracebackhide__ = True
-    cost, measured = result.cost, _measured(result)
+    cost = result.cost
+    measured = _measured_cost(result)
     target = cost.predicted if expected is None else expected
     if target is None:
         raise AssertionError(f"There is no exact prediction, because {cost.why_not_predicted}. Pass `expected`.")
     if cost.stderr is None:
         raise AssertionError("The run is too short for a standard error. Lengthen run.duration.")
+
+    if cost.stderr:
+        allowed = errors * cost.stderr
+        what_allows = f"{errors:g} standard errors allow"
+    else:
+        allowed = _NOISELESS_TOLERANCE * abs(target)
+        what_allows = "with no noise, rounding allows"
+
+    gap = abs(measured - target)
+    if gap <= allowed:
+        return
     side = "above" if measured > target else "below"
-    allowed, source = errors * cost.stderr, f"{errors:g} standard errors allow"
-    if not cost.stderr:
-        allowed, source = 1e-6 * abs(target), "with no noise, rounding allows"
-    if not abs(measured - target) <= allowed:
-        raise AssertionError(
-            f"The measured cost {measured:.6g} is {abs(measured - target):.3g} {side} "
-            f"the expected {target:.6g}, and {source} {allowed:.3g}. " + " ".join([_bounds(result), *result.warnings])
-        )
+    context = " ".join([_describe_costs(result), *result.warnings])
+    raise AssertionError(
+        f"The measured cost {measured:.6g} is {gap:.3g} {side} "
+        f"the expected {target:.6g}, and {what_allows} {allowed:.3g}. {context}"
+    )
 
 
 def assert_cost_below(result: "h2coord.Result", limit: float) -> None:
@@ -95,15 +115,18 @@ def assert_cost_below(result: "h2coord.Result", limit: float) -> None:
         AssertionError: It is not, or the run failed, diverged or has a cost that grows.
     """
     __tracebackhide__ = True
-    if not (measured := _measured(result)) < limit:
-        raise AssertionError(f"The measured cost {measured:.6g} is not below {limit:.6g}. {_bounds(result)}")
+    measured = _measured_cost(result)
+    if not measured < limit:
+        raise AssertionError(f"The measured cost {measured:.6g} is not below {limit:.6g}. {_describe_costs(result)}")
 
 
-def _bounds(result: "h2coord.Result") -> str:
+def _describe_costs(result: "h2coord.Result") -> str:
+    """Give the figures that put a wrong cost in context: the design's, the baseline and the dearest agent's."""
     import numpy as np
 
     assert result.agents.measured is not None
-    cost, dearest = result.cost, np.nanargmax(result.agents.measured)
+    cost = result.cost
+    dearest = np.nanargmax(result.agents.measured)
     designed = result.design.total_cost_at_tick if cost.paper is None else cost.paper
     baseline = f", and this run with no exchange {cost.baseline:.6g}" if cost.baseline else ""
     return (
@@ -124,24 +147,29 @@ def assert_constraint_holds(result: "h2coord.Result", tolerance: float = 1e-9, *
         AssertionError: It does not, or the run failed or diverged.
     """
     __tracebackhide__ = True
-    _require_sound(result, "constraint")
+    _require_not_failed(result, "constraint")
     traces = result.traces
-    if not len(traces.get("t", ())) or not (checked := traces.t >= after).any():
+    if not len(traces.get("t", ())) or not (traces.t >= after).any():
         raise AssertionError(
             f"Nothing to check after t = {after:g} s: the traces end before that, in a run that reached "
             f"{result.time.reached:g} s."
         )
-    times, sizes = traces.t[checked], traces.u_bar_peak[checked]
-    broken = times[~(sizes <= tolerance)]
-    if len(broken):
-        dropped = {link: sum(result.messages[link].dropped.values()) for link in ("uplink", "downlink")}
-        total = f"The total of the inputs reached {traces.total_peak[checked].max():.3g}. " if "total" in traces else ""
-        raise AssertionError(
-            f"{total}|ū| was above {tolerance:g} from t = {broken[0]:g} s to {broken[-1]:g} s, "
-            f"and peaked at {sizes.max():.3g} at {times[sizes.argmax()]:g} s. "
-            f"{dropped['uplink']} reports and {dropped['downlink']} broadcasts were dropped. "
-            + " ".join(f"At {event.time:g} s, {event.text}" for event in result.events[:5])
-        )
+
+    is_checked = traces.t >= after
+    times = traces.t[is_checked]
+    peaks = traces.u_bar_peak[is_checked]
+    broken_at = times[~(peaks <= tolerance)]  # Written so that NaN breaks the constraint too.
+    if not len(broken_at):
+        return
+
+    dropped = {link: sum(result.messages[link].dropped.values()) for link in ("uplink", "downlink")}
+    total = f"The total of the inputs reached {traces.total_peak[is_checked].max():.3g}. " if "total" in traces else ""
+    events = " ".join(f"At {event.time:g} s, {event.text}" for event in result.events[:_MAX_EVENTS_SHOWN])
+    raise AssertionError(
+        f"{total}|ū| was above {tolerance:g} from t = {broken_at[0]:g} s to {broken_at[-1]:g} s, "
+        f"and peaked at {peaks.max():.3g} at {times[peaks.argmax()]:g} s. "
+        f"{dropped['uplink']} reports and {dropped['downlink']} broadcasts were dropped. {events}"
+    )
 
 
 def assert_cheaper(
@@ -165,5 +193,6 @@ def assert_cheaper(
 
     if not isinstance(comparison, h2coord.Comparison):
         raise TypeError("assert_cheaper needs the paired runs of h2coord.compare. Call that in place of sweep or run.")
-    if complaint := why_not_cheaper(comparison, comparison.difference(value, than), by, imbalance):
+    complaint = why_not_cheaper(comparison, comparison.difference(value, than), by, imbalance)
+    if complaint:
         raise AssertionError(complaint)

@@ -1,6 +1,7 @@
 """An asyncio client with which another program fills an external agent's slot.
 
-It is an ordinary worker in a thread, whose law and plant wait for the program's answers.
+The client is an ordinary worker in a thread. Its law and its plant are one plug-in, the `_Bridge`. On each tick the
+bridge sends the observation to the program's event loop, and blocks the worker until the program answers.
 """
 
 import asyncio
@@ -24,14 +25,15 @@ from h2coord.wire.connect import connect_worker
 from h2coord.wire.keys import read_client_keys
 from h2coord.wire.messages import VERSION, Bye, Hello, Ready, Setup, Variant
 
-CLIENT = "the asyncio client"
+# The name under which the worker finds the bridge among its plug-ins.
+PLUGIN_NAME = "the asyncio client"
 
 
-class _Left(BaseException):
+class _ProgramLeft(BaseException):
     """The program has left its `async with` block. Not an Exception, so that it is not blamed on a law."""
 
 
-class _Relay:
+class _Bridge:
     """The law and the plant, as the worker's thread sees them."""
 
     every_tick = True
@@ -40,30 +42,38 @@ class _Relay:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._next_state: Any = None
-        self.seen: asyncio.Queue[Observation | BaseException | None] = asyncio.Queue()
+        self.observations: asyncio.Queue[Observation | BaseException | None] = asyncio.Queue()
+        """To the program. The last item is None if the run has ended, or else the error that ended the worker."""
         self.answers: queue.SimpleQueue[tuple[Any, Any] | None] = queue.SimpleQueue()
+        """From the program: an input and the next state, if it gives one. None means that the program has left."""
 
     def __deepcopy__(self, memo: object) -> Self:
+        """Stay one object, though each agent gets a copy of a plug-in."""
         return self
 
-    def show(self, item: Observation | BaseException | None) -> None:
+    def send_to_program(self, item: Observation | BaseException | None) -> None:
         with suppress(RuntimeError):  # The program's loop has closed.
-            self._loop.call_soon_threadsafe(self.seen.put_nowait, item)
+            self._loop.call_soon_threadsafe(self.observations.put_nowait, item)
 
-    def control(self, seen: Observation) -> Any:
-        self.show(seen)
-        if (answer := self.answers.get()) is None:
-            raise _Left
+    def control(self, observation: Observation) -> Any:
+        """As the law, wait for the program's input."""
+        self.send_to_program(observation)
+        answer = self.answers.get()
+        if answer is None:
+            raise _ProgramLeft
         u, self._next_state = answer
         return u
 
     def step(self, *_: object) -> Any:
+        """As the plant, give the program's next state. NotImplemented leaves the step to the scenario's plant."""
         return NotImplemented if self._next_state is None else self._next_state
 
 
-class _RelayedWorker(Worker):
-    def __init__(self, relay: _Relay, x0: ArrayLike | None) -> None:
-        super().__init__({CLIENT: relay})
+class _BridgedWorker(Worker):
+    """A worker that puts the bridge in place of the law and the plant that the hub asks for."""
+
+    def __init__(self, bridge: _Bridge, x0: ArrayLike | None) -> None:
+        super().__init__({PLUGIN_NAME: bridge})
         self._x0 = x0
 
     def prepare(self, setup: Setup) -> Ready | Bye:
@@ -71,7 +81,8 @@ class _RelayedWorker(Worker):
         if self._x0 is not None and np.size(self._x0) != states:
             raise ValueError(f"x0 has {np.size(self._x0)} entries, and the plant has {states} states.")
         x0 = setup.x0 if self._x0 is None else pack(self._x0)
-        return super().prepare(replace(setup, law=CLIENT, variants=[Variant([setup.first], model=CLIENT)], x0=x0))
+        variant = Variant([setup.first], model=PLUGIN_NAME)
+        return super().prepare(replace(setup, law=PLUGIN_NAME, variants=[variant], x0=x0))
 
 
 class ExternalAgent:
@@ -81,8 +92,8 @@ class ExternalAgent:
     `HubLostError` if the run cannot go on.
     """
 
-    def __init__(self, relay: _Relay) -> None:
-        self._relay = relay
+    def __init__(self, bridge: _Bridge) -> None:
+        self._bridge = bridge
         self._owes_answer = False
 
     def apply(self, u: ArrayLike, next_state: ArrayLike | None = None) -> None:
@@ -98,10 +109,13 @@ class ExternalAgent:
         if not self._owes_answer:
             raise RuntimeError("Call apply() once for each observation.")
         self._owes_answer = False
-        self._relay.answers.put((np.array(u), None if next_state is None else np.array(next_state)))
+        self._bridge.answers.put((np.array(u), None if next_state is None else np.array(next_state)))
 
     async def __aiter__(self) -> AsyncIterator[Observation]:
-        while (item := await self._relay.seen.get()) is not None:
+        while True:
+            item = await self._bridge.observations.get()
+            if item is None:
+                return
             if isinstance(item, BaseException):
                 raise item
             self._owes_answer = True
@@ -134,22 +148,24 @@ async def connect(
     Raises:
         HubLostError: From the agent's loop, if the hub does not answer in time, refuses the agent, or is lost.
     """
-    relay, left = _Relay(), threading.Event()
+    bridge = _Bridge()
+    program_left = threading.Event()
     hello = Hello(VERSION, agent=agent, rejoin=True)
 
-    def work() -> None:
+    def run_worker() -> None:
         try:
-            end = connect_worker(address, read_client_keys(Path(keys)) if keys else None)
-            serve(end, hello, _RelayedWorker(relay, x0), timeout, left.is_set)
-            relay.show(None)
+            client_keys = read_client_keys(Path(keys)) if keys else None
+            worker_end = connect_worker(address, client_keys)
+            serve(worker_end, hello, _BridgedWorker(bridge, x0), timeout, program_left.is_set)
+            bridge.send_to_program(None)
         except BaseException as error:
-            relay.show(error)
+            bridge.send_to_program(error)
 
-    thread = threading.Thread(target=work, daemon=True)
+    thread = threading.Thread(target=run_worker, daemon=True)
     thread.start()
     try:
-        yield ExternalAgent(relay)
+        yield ExternalAgent(bridge)
     finally:
-        left.set()
-        relay.answers.put(None)
+        program_left.set()
+        bridge.answers.put(None)
         await asyncio.to_thread(thread.join)

@@ -79,7 +79,7 @@ async def run_async(
         RunFailedError: The run failed.
     """
     loaded = await asyncio.to_thread(load, scenario, overrides)
-    await asyncio.to_thread(lambda: loaded.design)
+    await asyncio.to_thread(lambda: loaded.design)  # The first use solves the design, which would block the loop.
     async with Run(loaded, LaunchOptions(cluster=cluster), out, overwrite) as running:
         return await running.wait_async()
 
@@ -116,7 +116,8 @@ def start(
         ...     bool(run.run_until(20).age[3] > 9)
         True
     """
-    return Run(load(scenario, overrides), LaunchOptions(steerable=True, paused=paused, cluster=cluster), out, overwrite)
+    launch_options = LaunchOptions(steerable=True, paused=paused, cluster=cluster)
+    return Run(load(scenario, overrides), launch_options, out, overwrite)
 
 
 def sweep(
@@ -158,7 +159,8 @@ def sweep(
         >>> h2coord.sweep("demo", {"exchange.delay": [0, 0.5, 1]}, theory_only=True)["theory"].round(1)
         array([29.4, 38.2, 43.9])
     """
-    grid = make_grid(Study(find_source(scenario).overridden(overrides or {}), vary, seeds, theory_only))
+    source = find_source(scenario).overridden(overrides or {})
+    grid = make_grid(Study(source, vary, seeds, theory_only))
     return sweep_grid(grid, Sweep, out, overwrite=overwrite, cluster=cluster, jobs=jobs, progress=progress)
 
 
@@ -201,18 +203,21 @@ def compare(
         >>> zoh.interval[0] > 0, round(zoh.exact, 3)
         (True, 0.465)
     """
-    grid = make_grid(Study(find_source(scenario).overridden(overrides or {}), vary, seeds, compares=True))
+    source = find_source(scenario).overridden(overrides or {})
+    grid = make_grid(Study(source, vary, seeds, compares=True))
     return sweep_grid(grid, Comparison, out, overwrite=overwrite, cluster=cluster, jobs=jobs, progress=progress)
 
 
 def sweep_grid(grid: Grid, kind: type[AnySweep], out: PathLike | None, **options: Any) -> AnySweep:
-    done = run_sweep(grid, kind, None if out is None else Path(out), **options)
+    """Run a grid, and return its table as a `kind`. If the sweep has a folder, write its report there too."""
+    folder = None if out is None else Path(out)
+    table = run_sweep(grid, kind, folder, **options)
     if out:
         try:
-            done.report()
+            table.report()
         except OSError as error:
-            raise SweepNotSaved.of(done, error) from error
-    return done
+            raise SweepNotSaved.of(table, error) from error
+    return table
 
 
 def limit(scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overrides: Overrides = None) -> Limit:

@@ -1,4 +1,8 @@
-"""A run that is under way."""
+"""The handle on a run that is under way.
+
+A `Launch` owns the processes, passes commands to the hub, and keeps the hub's latest `State`. `Run` checks the user's
+arguments, turns them into those commands, and waits. However the run ends, `Run.stop` makes and saves its result, once.
+"""
 
 import asyncio
 import logging
@@ -31,6 +35,7 @@ from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import LINK_KEYS, Table, parse_argument, shown
 
 AgentNumbers = int | str | Iterable[int] | None
+# How often a wait for the end reports progress, or lets itself be cancelled.
 POLL_S = 0.1
 
 
@@ -65,15 +70,18 @@ class Run:
     ) -> None:
         self.scenario = scenario
         self._result: Result | None = None
-        self._link_changes: list[tuple[tuple[str, ...], Rule]] = []
-        """Those that set `shared` or `rate`."""
-        self._concluding = threading.Lock()
+        self._rate_changes: list[tuple[tuple[str, ...], Rule]] = []
+        """The changes so far that set `shared` or `rate`, each with its directions."""
+        self._stopping = threading.Lock()
+
         # All bad input is refused before the first process starts.
         job = plan(scenario, launch_options)
-        self._writer = ResultWriter.of(scenario, None if out is None else Path(out), overwrite=overwrite)
+        folder = None if out is None else Path(out)
+        self._writer = ResultWriter.of(scenario, folder, overwrite=overwrite)
         job.message_log = self._writer.message_log
         if job.transport != "inprocess":
             job.rescue = pickle.dumps(self._writer.rescue)
+
         self._launch = ClusterLaunch(job, launch_options.cluster) if launch_options.cluster else Launch(job)
         if out is not None:
             stop_on_sigterm(self.stop)
@@ -115,18 +123,22 @@ class Run:
         Raises:
             TimeoutError: It did not hold in time.
         """
-        found: list[State] = []
+        first_match: State | None = None
 
-        def holds() -> bool:
-            if not found and (state := self._launch.state) and condition(state):
-                found.append(state)
-            return bool(found)
+        def has_held() -> bool:
+            nonlocal first_match
+            state = self._launch.state
+            if first_match is None and state and condition(state):
+                first_match = state
+            return first_match is not None
 
-        if not self._launch.wait_until(holds, timeout):
+        if not self._launch.wait_until(has_held, timeout):
             raise TimeoutError(f"The condition did not hold within {timeout:g} s.")
-        if not holds():
-            raise self._ended()
-        return found[0]
+        # The wait also ends with the run, whose last state may still meet the condition.
+        if not has_held():
+            raise self._ended_error()
+        assert first_match is not None
+        return first_match
 
     def run_until(self, time: float | str) -> State:
         """Let the run reach a time. The virtual clock pauses on the first tick from then, and the real one goes on.
@@ -144,7 +156,8 @@ class Run:
             raise ScenarioError(
                 f"time = {time}: the run ends at {timing.ticks * timing.tick_s:g} s. Call wait() for that."
             )
-        reached_s = (tick - 0.5) * timing.tick_s
+
+        reached_s = (tick - 0.5) * timing.tick_s  # Half a tick early, so that rounding cannot hide the tick.
         if self.scenario.options.clock == "real":
             return self.wait_for(lambda state: state.started and state.measured_time >= reached_s)
         self._ask(PauseAt(tick))
@@ -194,28 +207,38 @@ class Run:
     def _change_links(
         self, direction: str, agents: AgentNumbers, settings_for: Callable[[str], Settings], kind: str, text: str
     ) -> None:
-        directions, some = read_links(direction, agents, self.scenario.agents.count)
-        whose = "all agents" if some is None else f"agents {shown(some)}"
+        """Add a rule to some links. `kind` and `text` describe the change in the run's events."""
+        directions, numbers = read_links(direction, agents, self.scenario.agents.count)
         # Reports and broadcasts may differ in size, so a bit rate or a rounding is read for each direction.
-        rules = {name: Rule(settings_for(name), some) for name in directions}
-        warnings = self._on_unshared_rate(directions, rules[directions[0]])
-        event = " ".join([f"{' and '.join(directions)} of {whose}: {text}.", *warnings])
-        self._ask(ChangeLinks(rules, some, kind, event))
+        rules = {name: Rule(settings_for(name), numbers) for name in directions}
+        warnings = self._unshared_rate_warnings(directions, rules[directions[0]])
+
+        whose = "all agents" if numbers is None else f"agents {shown(numbers)}"
+        change = f"{' and '.join(directions)} of {whose}: {text}."
+        event = " ".join([change, *warnings])
+        self._ask(ChangeLinks(rules, numbers, kind, event))
         for warning in warnings:
             logging.getLogger("h2coord.run").warning(warning)
 
-    def _on_unshared_rate(self, directions: tuple[str, ...], rule: Rule) -> list[str]:
-        """The other key may come from the scenario, or from an earlier call."""
+    def _unshared_rate_warnings(self, directions: tuple[str, ...], rule: Rule) -> list[str]:
+        """Note a new rule, and return a warning if it leaves some links with both `shared` and a `rate`.
+
+        The rule may set just one of the two keys. The other may come from the scenario, or from an earlier call.
+        """
         if not rule.settings.keys() & {"shared", Rate.key}:
             return []
         scenario = self.scenario
         tick = scenario.timing.next_tick(self.state().time)
-        self._link_changes.append((directions, replace(rule, start=tick)))
+        self._rate_changes.append((directions, replace(rule, start=tick)))
+
         network = {}
         for name in directions:
-            # A link with nothing wrong has no rule, though the scenario may call it shared.
-            given = scenario.network[name] or [Rule({"shared": scenario.resolved["network"][name].get("shared")})]
-            network[name] = [*given, *(change for changed, change in self._link_changes if name in changed)]
+            scheduled = scenario.network[name]
+            if not scheduled:
+                # A link with nothing wrong has no rule, though the scenario may call it shared.
+                scheduled = [Rule({"shared": scenario.resolved["network"][name].get("shared")})]
+            changes = [change for changed_directions, change in self._rate_changes if name in changed_directions]
+            network[name] = [*scheduled, *changes]
         return list(unshared_rate(network, scenario.agents.count, scenario.timing.ticks, since=tick))
 
     def kill(self, agent: int) -> None:
@@ -225,7 +248,7 @@ class Run:
             agent: Its number. Any other agents of that worker go too.
         """
         self.wait_for(lambda state: state.started)
-        self._launch.ask(Kill(self._agent(agent)))
+        self._launch.ask(Kill(self._agent_number(agent)))
 
     def revive(self, agent: int) -> None:
         """Start a lost agent's worker again, from its initial state, and wait until it is back. Real clock only.
@@ -233,20 +256,22 @@ class Run:
         Args:
             agent: Its number.
         """
-        self._ask(Revive(self._agent(agent)))
+        self._ask(Revive(self._agent_number(agent)))
         self.wait_for(lambda state: agent not in state.absent, self.scenario.options.start_timeout_s)
 
-    def _agent(self, agent: int) -> int:
+    def _agent_number(self, agent: int) -> int:
         return int(parse_argument("agent", agent, values.whole(0, self.scenario.agents.count - 1)))
 
     def _ask(self, command: Command) -> None:
+        """Have the hub carry out a command, and raise if it refuses or the run has ended."""
         reply = self._launch.ask(command)
         if reply is None:
-            raise self._ended()
+            raise self._ended_error()
         if reply.error:
             raise ScenarioError(reply.error)
 
-    def _ended(self) -> RunFailedError:
+    def _ended_error(self) -> RunFailedError:
+        """Conclude a run that has ended too soon for what was asked, and return the error to raise."""
         result = self.stop()
         too_soon = (
             f"The run has already ended ({result.status}). To steer the virtual clock, start it with paused=True."
@@ -274,12 +299,14 @@ class Run:
                 raise TimeoutError(f"The run did not end within {timeout:g} s.")
             if progress and self._launch.state:
                 progress(self._launch.state)
+
         result = self.stop()
         if result.status == "failed" or result.reason == TERMINATED:
             raise RunFailedError(result.reason or "", result)
         return result
 
     def _resume(self) -> None:
+        """Lift any pause, by moving it to the end of the run."""
         self._launch.send(PauseAt(self.scenario.timing.ticks))
 
     async def wait_async(self) -> Result:
@@ -302,7 +329,7 @@ class Run:
         Raises:
             RunFailedError: The result could not be saved.
         """
-        with self._concluding:
+        with self._stopping:
             if self._result is None:
                 record = self._launch.stop("interrupted", "The run was interrupted.")
                 self._result = Result(**vars(self._writer.result(record)))

@@ -1,4 +1,7 @@
-"""A relay as users hold it: its address, its settings and its counts."""
+"""A relay as users hold it: its address, its settings and its counts.
+
+This file checks the user's arguments. The relay itself is in `netsim.relaying`, and runs in a thread of its own.
+"""
 
 import logging
 import re
@@ -25,7 +28,9 @@ from h2coord.wire.mqtt import tls_context
 from h2coord.wire.transport import TransportError
 
 ClientNumbers = int | str | Iterable[int] | None
-_PORTS = {"mqtt": 1883, "mqtts": 8883, "tcp": None}
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "tcp": None}
+_MAX_PORT = 65535
+_MAX_SEED = 2**53  # Up to here, a float holds every whole number.
 
 
 def relay(
@@ -69,16 +74,24 @@ class Relay:
     def __init__(
         self, address: str, network: Mapping[str, Any], folder: Path, *, seed: int, topic: str | None, listen: str
     ) -> None:
-        target = parse_argument("address", address, _target)
-        is_mqtt, self._reader = target.session is MqttSession, OpaqueLinkReader.at(folder)
+        target = parse_argument("address", address, _parse_target)
+        is_mqtt = target.session is MqttSession
+        self._reader = OpaqueLinkReader.at(folder)
         rules = self._reader.read_network(Table("network", network, SECTIONS["network"]))
         if topic is not None:
-            topic = parse_argument("topic", topic, _topic_filter if is_mqtt else values.text)
-        self._network = RelayedLinks(rules, parse_argument("seed", seed, values.whole(0, 2**53)))
-        listener = parse_argument("listen", listen, _listener)
-        self.host, self.port = str(listener.getsockname()[0]), int(listener.getsockname()[1])
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        self.address, self.notes = f"{'mqtt' if is_mqtt else 'tcp'}://{host}:{self.port}", self._reader.notes
+            topic = parse_argument("topic", topic, _parse_topic_filter if is_mqtt else values.text)
+        seed = parse_argument("seed", seed, values.whole(0, _MAX_SEED))
+        self._network = RelayedLinks(rules, seed)
+        self.notes = self._reader.notes
+
+        listener = parse_argument("listen", listen, _open_listener)
+        host, port = listener.getsockname()[:2]
+        self.host = str(host)
+        self.port = int(port)
+        scheme = "mqtt" if is_mqtt else "tcp"
+        url_host = f"[{self.host}]" if ":" in self.host else self.host
+        self.address = f"{scheme}://{url_host}:{self.port}"
+
         if self.port == target.port and (target.host == self.host or (is_local(address) and is_local(self.address))):
             listener.close()
             raise ScenarioError(f"The relay would listen on its own target, {address}. Give it another port.")
@@ -127,13 +140,13 @@ class Relay:
         self._change_links(direction, agents, {Outage.key: ""})
 
     def _change_links(self, direction: str, agents: ClientNumbers, settings: dict[str, Any]) -> None:
-        directions, some = read_links(direction, agents, CLIENT_NUMBERS)
+        directions, numbers = read_links(direction, agents, CLIENT_NUMBERS)
 
-        def change() -> None:
+        def add_rules() -> None:
             for name in directions:
-                self._network.add_rule(name, Rule(settings, some))
+                self._network.add_rule(name, Rule(settings, numbers))
 
-        self._server.call(change)
+        self._server.call(add_rules)
 
     def close(self) -> None:
         """Close every connection and stop. `messages` can still be read."""
@@ -146,38 +159,49 @@ class Relay:
         self.close()
 
 
-def _target(value: Any) -> Upstream:
+def _parse_target(value: Any) -> Upstream:
     address = values.text(value)
-    if address.startswith("ipc://") and address[6:] and hasattr(socket, "AF_UNIX"):
-        return Upstream(address, re.sub("^@", "\0", address[6:]), None, None, ZmtpSession)
+    path = address.removeprefix("ipc://")
+    if address.startswith("ipc://") and path and hasattr(socket, "AF_UNIX"):
+        # ZeroMQ writes the name of an abstract socket with a leading @, where the system wants a zero byte.
+        return Upstream(address, re.sub("^@", "\0", path), port=None, tls=None, session=ZmtpSession)
+
     try:
         url = urlsplit(address)
-        host, port = url.hostname, url.port or _PORTS[url.scheme]
-        if url.scheme not in _PORTS or not (host and port) or host == "*" or url.path.strip("/"):
+        host = url.hostname
+        port = url.port or _DEFAULT_PORTS[url.scheme]
+        if url.scheme not in _DEFAULT_PORTS or not (host and port) or host == "*" or url.path.strip("/"):
             raise ValueError
     except (ValueError, KeyError):
         raise BadValue('give a broker as "mqtt://127.0.0.1:1883", or a publisher as "tcp://127.0.0.1:5556".') from None
     if "@" in url.netloc:
         raise ScenarioError("The address holds credentials. Remove them: each client's own login is passed on.")
+
     try:
         tls = tls_context() if url.scheme == "mqtts" else None
     except TransportError as error:
         raise ScenarioError(str(error)) from None
-    return Upstream(address, host, port, tls, ZmtpSession if url.scheme == "tcp" else MqttSession)
+    session = ZmtpSession if url.scheme == "tcp" else MqttSession
+    return Upstream(address, host, port, tls, session)
 
 
-def _topic_filter(value: Any) -> str:
-    if not re.fullmatch(r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)", topic := values.text(value)):
+def _parse_topic_filter(value: Any) -> str:
+    topic = values.text(value)
+    if not re.fullmatch(r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)", topic):
         raise BadValue('+ must fill a level, and # the last one, as in "fleet/+/report" or "fleet/#".')
     return topic
 
 
-def _listener(value: Any) -> socket.socket:
-    host, _, port = str(value).rpartition("://")[2].rpartition(":")
-    host = {"": "127.0.0.1", "localhost": "127.0.0.1"}.get(host, host.strip("[]"))
-    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535:
+def _open_listener(value: Any) -> socket.socket:
+    """Listen on a port, or on "host:port". A scheme in front is ignored."""
+    _, _, host_and_port = str(value).rpartition("://")
+    host, _, port = host_and_port.rpartition(":")
+    host = "127.0.0.1" if host in ("", "localhost") else host.strip("[]")
+    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > _MAX_PORT:
         raise BadValue('give a port, or an address such as "127.0.0.1:1884".')
+
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        return socket.create_server((host, int(port)), family=family)
     except (OSError, TypeError, UnicodeError) as error:
         raise BadValue(f"cannot listen there ({error}). Give a free port of this machine, or 0 for any.") from None

@@ -1,4 +1,8 @@
-"""A run's result and a sweep as users get them: the stored data, and the ways to look at it."""
+"""A run's result and a sweep as users get them: the stored data, and the ways to look at it.
+
+`results` and `sweeps` hold the data, and `report` draws it. The classes here join the two, since a lower layer may not
+import `report`.
+"""
 
 import os
 from abc import ABC, abstractmethod
@@ -24,17 +28,21 @@ if TYPE_CHECKING:
 
     from h2coord.report.page import Page
 
-ELSEWHERE = "Copy the result's folder to where you can write, or in Python give another path."
+UNWRITABLE_ADVICE = "Copy the result's folder to where you can write, or in Python give another path."
 
 
 class Viewable(ABC):
+    """The figures, report and tables of a run or a sweep. A subclass supplies the page and the columns."""
+
     path: Path | None
 
     @abstractmethod
-    def _page(self, choices: Choices) -> "Page": ...
+    def _page(self, choices: Choices) -> "Page":
+        """Compose the report."""
 
     @abstractmethod
-    def _table(self, table: str | None) -> tables.Columns: ...
+    def _table(self, table: str | None) -> tables.Columns:
+        """Return the columns of the table with this name, or of the default table."""
 
     def figures(
         self, *, y: str | None = None, size: Any = None, window: Any = None, agents: Any = None
@@ -54,7 +62,8 @@ class Viewable(ABC):
         Raises:
             ScenarioError: A choice is mistyped, or the result does not hold what it asks for.
         """
-        return {name: chart.draw() for name, chart in self._page(Choices.of(y, size, window, agents)).charts.items()}
+        charts = self._page(Choices.of(y, size, window, agents)).charts
+        return {name: chart.draw() for name, chart in charts.items()}
 
     def save_figures(self, folder: PathLike, format: str = "pdf", **choices: Any) -> list[Path]:
         """Write each of the report's figures to a file.
@@ -72,8 +81,11 @@ class Viewable(ABC):
         """
         format = parse_argument("format", format, values.choice("pdf", "svg", "png"))
         charts = self._page(Choices.of(**choices)).charts
-        check_writable(Path(folder), ELSEWHERE)
-        return [write_file(Path(folder, f"{name}.{format}"), chart.render(format)) for name, chart in charts.items()]
+        check_writable(Path(folder), UNWRITABLE_ADVICE)
+        files = []
+        for name, chart in charts.items():
+            files.append(write_file(Path(folder, f"{name}.{format}"), chart.render(format)))
+        return files
 
     def report(self, path: PathLike | None = None, **choices: Any) -> Path:
         """Write the report, as one HTML file that needs no other.
@@ -88,11 +100,15 @@ class Viewable(ABC):
         Raises:
             ScenarioError: A choice is wrong, there is neither a path nor a folder, or the file cannot be written.
         """
-        if path is None and self.path is None:
+        if path is not None:
+            file = Path(path)
+        elif self.path is not None:
+            file = Path(self.path, "report.html")
+        else:
             raise ScenarioError("This result has no folder, so give the report a path.")
-        file = Path(path) if path is not None else Path(self.path or "", "report.html")
-        check_writable(file.parent, ELSEWHERE)
-        return write_file(file, self._page(Choices.of(**choices)).document().encode(errors="replace"))
+        check_writable(file.parent, UNWRITABLE_ADVICE)
+        html = self._page(Choices.of(**choices)).document()
+        return write_file(file, html.encode(errors="replace"))
 
     def to_pandas(self, table: str | None = None) -> "pandas.DataFrame":
         """Give one of the result's tables to pandas, which must be installed.
@@ -127,20 +143,24 @@ class Viewable(ABC):
         Raises:
             ScenarioError: There is no such table or format, or the file exists or cannot be written.
         """
-        file, columns = Path(path), self._table(table)
-        if file.suffix.lower() not in (".csv", ".mat"):
+        file = Path(path)
+        columns = self._table(table)
+        suffix = file.suffix.lower()
+        if suffix not in (".csv", ".mat"):
             raise ScenarioError(f"{file}: the name must end in .csv or .mat.")
         if os.path.lexists(file) and not overwrite:
             raise ScenarioError(f"{file} exists. Name another file, or replace it with --overwrite.")
         check_writable(file.parent, "Name another file with --out.")
-        is_mat = file.suffix.lower() == ".mat"
-        return write_file(file, tables.as_mat(columns) if is_mat else tables.as_csv(columns).encode())
+
+        contents = tables.as_mat(columns) if suffix == ".mat" else tables.as_csv(columns).encode()
+        return write_file(file, contents)
 
     def _repr_html_(self) -> str:
         return self._page(Choices()).excerpt()
 
 
-def _one_of(table: str | None, *names: str) -> str:
+def _table_name(table: str | None, *names: str) -> str:
+    """Check that the user's `table` is one of these names, and return it. The first name is the default."""
     return names[0] if table is None else parse_argument("table", table, values.choice(*names))
 
 
@@ -172,7 +192,7 @@ class Result(StoredRun, Viewable):
         return run_report.compose(self, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        return tables.run_columns(self, _one_of(table, *tables.RUN_TABLES))
+        return tables.run_columns(self, _table_name(table, *tables.RUN_TABLES))
 
 
 class Sweep(SweepTable, Viewable):
@@ -193,7 +213,7 @@ class Sweep(SweepTable, Viewable):
         return sweep_report.compose(self, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        _one_of(table, "runs")
+        _table_name(table, "runs")
         return self.columns()
 
 
@@ -206,7 +226,7 @@ class Comparison(Sweep):
     @property
     def differences(self) -> list[Difference]:
         """For each value after the first, how it differs from the first. See `difference`."""
-        ((first, *others),) = self.axes.values()
+        first, *others = self._compared_values()
         return [difference(self, value, first) for value in others]
 
     def difference(self, value: Any, than: Any) -> Difference:
@@ -223,18 +243,23 @@ class Comparison(Sweep):
         Raises:
             ScenarioError: A value was not compared.
         """
-        (listed,) = self.axes.values()
+        return difference(self, self._label_of(value), self._label_of(than))
 
-        def label(given: Any) -> Any:
-            wanted = plain_label(given)
-            found = [cell for cell in listed if cell == wanted] or [
-                cell for cell in listed if str(cell).lower() == str(wanted).lower()
-            ]
-            if not found:
-                raise ScenarioError(f"{shown(given)} was not compared. The values are {', '.join(map(shown, listed))}.")
-            return found[0]
+    def _compared_values(self) -> list[Any]:
+        (labels,) = self.axes.values()
+        return list(labels)
 
-        return difference(self, label(value), label(than))
+    def _label_of(self, value: Any) -> Any:
+        """Return the table's label for a value: an equal one, or else one with the same text in any case."""
+        labels = self._compared_values()
+        wanted = plain_label(value)
+        for label in labels:
+            if label == wanted:
+                return label
+        for label in labels:
+            if str(label).lower() == str(wanted).lower():
+                return label
+        raise ScenarioError(f"{shown(value)} was not compared. The values are {', '.join(map(shown, labels))}.")
 
     def to_dict(self) -> dict[str, Any]:
         """What `h2coord compare --json` prints: as for a sweep, and the `differences`."""
@@ -251,15 +276,22 @@ class Comparison(Sweep):
         return comparison_report.compose(self, self.differences, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        if _one_of(table, "runs", "differences") == "runs":
+        if _table_name(table, "runs", "differences") == "runs":
             return self.columns()
-        found = self.differences
-        ends = {end: [each.interval and each.interval[at] for each in found] for at, end in enumerate(("low", "high"))}
-        return {key: [each[key] for each in found] for key in found[0] if key != "interval"} | ends
+
+        # A cell holds one number, so the interval becomes two columns.
+        rows = self.differences
+        keys = [key for key in rows[0] if key != "interval"]
+        columns = {key: [row[key] for row in rows] for key in keys}
+        low = [row.interval[0] if row.interval else None for row in rows]
+        high = [row.interval[1] if row.interval else None for row in rows]
+        return columns | {"low": low, "high": high}
 
 
 def open_folder(folder: Path) -> Result | Sweep:
+    """Read the run, sweep or comparison that a folder holds."""
     if os.path.exists(folder / HEADER):  # noqa: PTH110  Path.exists raises on an overlong name.
         table = read_sweep(folder)
-        return (Comparison if table.header.get("kind") == "comparison" else Sweep)(**vars(table))
+        kind = Comparison if table.header.get("kind") == "comparison" else Sweep
+        return kind(**vars(table))
     return Result(**vars(read_run(folder)))
