@@ -30,7 +30,7 @@ from h2coord.laws import law_named
 from h2coord.laws.base import Group, LinearHalf
 from h2coord.laws.design import CentreDesign, LocalDesign
 from h2coord.metrics.meter import Meter
-from h2coord.user_code.loader import PluginError, PluginLoader, Plugins
+from h2coord.user_code.loader import OVERFLOWING, PluginError, PluginLoader, Plugins
 from h2coord.wire.codec import DOUBLE, unpack
 from h2coord.wire.messages import Measurement, Setup
 
@@ -159,6 +159,8 @@ class AgentGroup:
         wanted = self._law.act(tick, now.state)
         if wanted.shape != now.u.shape:  # NumPy would otherwise broadcast it.
             raise PluginError(f"{type(self._law).__name__}.act() returned the shape {wanted.shape}, not {now.u.shape}.")
+        if not self._linear_law and np.isnan(wanted).any() and np.abs(now.state).max() < OVERFLOWING:
+            raise PluginError(f"{type(self._law).__name__}.act() returned NaN on tick {tick}.")
         u = wanted
         if self._actuator.has_limits:
             u = self._actuator.clip(wanted, now.whole[self._rows.estimate])
@@ -238,7 +240,7 @@ def local_design(setup: Setup) -> LocalDesign:
         kind_scale=place.scale,
         trigger=setup.trigger.threshold if setup.trigger else None,
         matrices={name: np.array(values, float) for name, values in setup.matrices.items()},
-        worth=np.array(setup.trigger.worth) if setup.trigger and setup.trigger.worth else None,
+        worth=np.array(setup.trigger.worth) if setup.trigger else None,
         centre=centre,
         private_gains=private_gains,
         private_index=None if private_gains is None else np.arange(setup.size) % len(private_gains),

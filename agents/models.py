@@ -17,11 +17,9 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats
-from h2coord.user_code.loader import returned_vector
+from h2coord.user_code.loader import OVERFLOWING, returned_vector
 from h2coord.user_code.randomness import copy_for_agent, global_generators
 
-# A state beyond this size is overflowing, and a NaN from it is a divergence rather than a mistake.
-OVERFLOWING = 1e30
 # In one Runge-Kutta step, step × |eigenvalue| may be up to ACCURATE. The method is unstable from 2.78 on. Once a tick
 # has to be cut into substeps, each is given half of that.
 ACCURATE = 1.0

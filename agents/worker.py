@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Literal
 
 from h2coord.agents.group import AgentGroup
-from h2coord.user_code.loader import PluginError, Plugins
+from h2coord.errors import HubLostError
+from h2coord.user_code.loader import PluginError, Plugins, current_traceback
 from h2coord.wire.codec import is_finite
 from h2coord.wire.messages import Bye, Grant, Measurement, Ready, ReportBatch, Setup, Stop, ToWorker
 
@@ -51,8 +52,10 @@ class Worker:
         try:
             self.group = AgentGroup(setup, self._plugins, self.on_call)
             self._answer = Ready(setup.run)
-        except PluginError as error:
-            self._answer = Bye(setup.run, "error", str(error))
+        except HubLostError:
+            raise
+        except Exception as error:
+            self._answer = Bye(setup.run, "error", _described(error, setup))
         return self._answer
 
     def begin_at(self, tick: int) -> None:
@@ -65,8 +68,10 @@ class Worker:
         failure = None
         try:
             group.advance(until)
-        except PluginError as error:
-            failure = str(error)
+        except HubLostError:
+            raise
+        except Exception as error:
+            failure = _described(error, setup)
         if flush or failure:
             group.flush()
         stamp, values, silent = group.outbox.take()
@@ -93,3 +98,10 @@ class Worker:
         ended_early = group.meter.tick < self.setup.schedule.ticks
         history = group.meter.history() if ended_early else None
         return Bye(self.setup.run, reason, detail, unsent + group.take_measurements(), history=history)
+
+
+def _described(error: Exception, setup: Setup) -> str:
+    """The hub passes this on to the user. A worker that simply died would leave the cause on its own terminal."""
+    if isinstance(error, PluginError):
+        return str(error)
+    return f"It could not step its agents with the law {setup.law}:\n{current_traceback()}"

@@ -84,7 +84,7 @@ class Exchange:
         self._deadline = design.deadline
         self.count = setup.count
         self.shim = Shim(setup.schedule, design.deadline, setup.count, setup.seed, network.uplink, network.downlink)
-        self._keeper = RoundKeeper(law, aggregator or law.aggregator(design))
+        self._keeper = RoundKeeper(aggregator or law.aggregator(design))
         self.acknowledges = self._keeper.aggregator.acknowledges
         self.width = law.report_format.width(design.all_states, design.inputs)
         """How many numbers a report has."""
@@ -284,7 +284,7 @@ class Exchange:
         """Give planned rounds their broadcasts. Count those that are routed, and queue the others for `advance`."""
         next_stamp = batch.stamps[-1] + self._schedule.period
         self.shim.next_stamp = next_stamp
-        self._keeper.close(batch, values, altered=bool(arrivals.altered))
+        self._keeper.aggregator.close(batch, values, altered=bool(arrivals.altered))
 
         all_are_routed = self._routes_ahead and next_stamp + self._deadline < self._schedule.ticks
         if all_are_routed:

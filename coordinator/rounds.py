@@ -1,8 +1,8 @@
 """When each round closes, and which reports are in it. There is no socket, no clock and no law's arithmetic here.
 
 A round closes when every report is in, or at its deadline. That depends only on when the reports arrive, and never on
-their values. So `plan` can settle many rounds before their values exist. `close` later hands the values to the law's
-aggregator, which gives each round its broadcast. Times are in ticks.
+their values. So `plan` can settle many rounds before their values exist. The law's aggregator is handed the
+values later, and gives each round its broadcast. Times are in ticks.
 """
 
 import numpy as np
@@ -10,17 +10,14 @@ import numpy as np
 from h2coord.common.arrays import Floats, Mask
 from h2coord.common.rounds import Round, RoundBatch
 from h2coord.laws.aggregating import AggregatorHalf
-from h2coord.laws.base import Law
-from h2coord.user_code.loader import PluginError
 
 
 class RoundKeeper:
-    def __init__(self, law: Law, aggregator: AggregatorHalf) -> None:
+    def __init__(self, aggregator: AggregatorHalf) -> None:
         design = aggregator.design
         self.aggregator = aggregator
         self._count = design.count
         self._deadline = design.deadline
-        self._broadcast_shape = (law.broadcast_format.width(design.all_states, design.inputs),)
         self._last_closing = 0.0
         self.longest_wait = 0
         """For any report that met its deadline. A deadline of this length would have missed no further report."""
@@ -64,13 +61,3 @@ class RoundKeeper:
             self._last_closing = max(self._last_closing, round_.time)
             round_.time = self._last_closing
         return round_
-
-    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool = False) -> None:
-        """`reports` is indexed by round, row and agent. `altered` says that a link may have changed them."""
-        self.aggregator.close(batch, reports, altered=altered)
-        for round_ in batch.rounds:
-            if round_.is_sent and getattr(round_.broadcast, "shape", None) != self._broadcast_shape:
-                raise PluginError(
-                    f"{type(self.aggregator).__name__}.combine() must return an array of the shape "
-                    f"{self._broadcast_shape}, as the law's broadcast_format says, and not {round_.broadcast!r:.200}."
-                )

@@ -46,7 +46,7 @@ class Aggregator:
             report_format.places_of(kind.kind_states, kind.all_states, kind.inputs) for kind in design.kinds
         ]
         self._half = exported.law.aggregator(design)
-        self._keeper = RoundKeeper(exported.law, self._half)
+        self._keeper = RoundKeeper(self._half)
         self._codec = MessageCodec(exported)
         self._lag = LagWatch(design)
         self._counts = dict.fromkeys(RoundCounts.__annotations__, 0)
@@ -129,7 +129,7 @@ class Aggregator:
         arrivals = np.full((1, self._design.count), np.inf)
         arrivals[0, list(reports)] = stamp
         batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, arrivals, None)
-        self._keeper.close(batch, self._as_columns(reports)[None])
+        self._half.close(batch, self._as_columns(reports)[None])
         (closed,) = batch.rounds
         if closed.kind == "complete" and stamp not in self._complete:
             return []

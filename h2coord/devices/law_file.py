@@ -16,7 +16,7 @@ import numpy as np
 from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.devices.exported import DeviceKind, ExportedLaw, SetPointSteps
 from h2coord.errors import ScenarioError
-from h2coord.laws import DEFAULT_LAW, LAWS
+from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign
 
 if TYPE_CHECKING:
@@ -166,22 +166,20 @@ def _read_design(keys: Keys) -> LawDesign:
             kind_scale=1 / float(np.linalg.norm(weights[agents])) if is_mixed else 1.0,
             trigger=float(_array(keys, "trigger", ())) if "trigger" in keys else None,
             matrices={name: _array(kind["matrices"], name, None) for name in kind.get("matrices", ())},
-            worth=_array(kind, "worth", (n, n)) if _has(keys, kind, "worth", with_key="trigger") else None,
+            worth=_array(kind, "worth", (n, n)) if "trigger" in keys else None,
         )
         kinds.append(_with_private_gains(local, kind))
     acknowledge = bool(keys.get("acknowledge") or "trigger" in keys)
-    design = LawDesign(keys.get("law", DEFAULT_LAW), kinds, _whole(keys, "deadline", 0), acknowledge)
+    law = law_named(keys.get("law", DEFAULT_LAW))
+    broadcast_width = law.broadcast_format.width(states[-1].stop, inputs)
+    design = LawDesign(law.name, kinds, _whole(keys, "deadline", 0), acknowledge, broadcast_width)
 
-    if not _has(keys, keys, "centre_gain", with_key="kinds"):
+    # The paper's law cannot do without the centre in a mixed fleet. Another law may.
+    if not is_mixed or ("law" in keys and "centre_gain" not in keys):
         return design
     centre_gain = _array(keys, "centre_gain", (len(kinds) * inputs, design.all_states))
     centre = CentreDesign(*design.side_by_side(), centre_gain)
     return replace(design, kinds=[replace(kind, centre=centre) for kind in kinds])
-
-
-def _has(keys: Keys, owner: Keys, key: str, *, with_key: str) -> bool:
-    """Whether to read an optional key. In versions 1 and 2, it must be there whenever `with_key` is."""
-    return key in owner or (with_key in keys and "law" not in keys)
 
 
 def _with_private_gains(design: LocalDesign, kind: Keys) -> LocalDesign:

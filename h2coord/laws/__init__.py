@@ -29,5 +29,7 @@ def law_named(name: str, parameters: dict[str, Any] | None = None) -> Law:
 @cache
 def _registered(name: str, home: str) -> Law:
     folder, _, class_name = home.partition(":")
+    if not class_name:
+        raise ValueError(f'LAWS["{name}"] is "{home}", and must have the form "folder:Class".')
     law: Law = getattr(importlib.import_module(f"{__name__}.{folder}"), class_name)(name)
     return law

@@ -19,6 +19,7 @@ from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.common.matrix_powers import Powers
 from h2coord.common.rounds import RoundBatch
 from h2coord.laws.design import LawDesign
+from h2coord.user_code.loader import OVERFLOWING, PluginError
 
 
 class ClosedRound(NamedTuple):
@@ -62,7 +63,7 @@ class AggregatorHalf(ABC):
         if self._stand_ins:
             self._stand_ins.keep_late(stamps, agents, reports, due)
 
-    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool) -> None:
+    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool = False) -> None:
         """Give each round its broadcast. `reports` is indexed by round, row and agent, and has lost reports too.
 
         `altered` says that a link may have changed the values.
@@ -75,7 +76,7 @@ class AggregatorHalf(ABC):
             if round_.is_sent and all_at_once is not None:
                 round_.broadcast = all_at_once[row]
             elif round_.is_sent:
-                round_.broadcast = self.combine(self._closed_round(batch, row, reports[row], report_stamps[row]))
+                round_.broadcast = self._checked(self._closed_round(batch, row, reports[row], report_stamps[row]))
             is_stale = round_.kind != "complete"
             if is_stale:
                 round_.report_stamps = report_stamps[row]
@@ -86,6 +87,20 @@ class AggregatorHalf(ABC):
     def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats | None:
         """A fast path for a half with stand-ins: a row for each round's broadcast. None leaves it to `combine`."""
         return None
+
+    def _checked(self, closed: ClosedRound) -> Floats:
+        """The result of `combine`. A wrong size would stall the workers, and a NaN would pass for a divergence."""
+        broadcast = self.combine(closed)
+        method = f"{type(self).__name__}.combine()"
+        shape = (self.design.broadcast_width,)
+        if not isinstance(broadcast, np.ndarray) or broadcast.shape != shape:
+            raise PluginError(
+                f"{method} must return an array of the shape {shape}, as the law's broadcast_format says, and not "
+                f"{broadcast!r:.200}."
+            )
+        if np.isnan(broadcast).any() and np.abs(closed.reports).max(initial=0) < OVERFLOWING:
+            raise PluginError(f"{method} returned NaN for the round stamped {closed.stamp}.")
+        return broadcast.astype(float)  # A copy, since the broadcast may wait while `combine` reuses its array.
 
     def _closed_round(self, batch: RoundBatch, row: int, reports: Floats, report_stamps: Ticks) -> ClosedRound:
         present = None if batch.present is None else batch.present[row]

@@ -106,6 +106,8 @@ class Law(ABC):
 
     def __init__(self, name: str) -> None:
         self.name = name
+        if self.sums_reports and not self.report_format.has_sizes_of(self.broadcast_format):
+            raise TypeError(f"The law {name} claims sums_reports, so its reports and broadcasts must be of one size.")
 
     @property
     def title(self) -> str:

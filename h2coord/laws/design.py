@@ -49,12 +49,12 @@ class LocalDesign:
     """From μ to an agent's weight within its kind. It is 1 if there is one kind."""
 
     trigger: float | None = None
+    worth: Floats | None = None
+    """With a trigger, news e in an agent's state is worth e' worth e, which is 1 for a usual period's news."""
     matrices: dict[str, Floats] = field(default_factory=dict)
     """Whatever further arrays the law's `design` method adds. They reach workers and exported files as they are."""
 
-    # The wire protocol and the exported file each have keys of their own for these.
-    worth: Floats | None = None
-    """With a trigger, news e is worth e' worth e."""
+    # For the paper's law in a mixed fleet. The wire protocol and the exported file have keys of their own for these.
     centre: CentreDesign | None = None
     private_gains: Floats | None = None
     """With a penalty, the gains for news that only one agent has: by entry, ticks to go, input and state."""
@@ -103,6 +103,7 @@ class LawDesign:
     """Each with all of its agents."""
     deadline: int
     acknowledge: bool
+    broadcast_width: int
 
     @property
     def weights(self) -> Floats:

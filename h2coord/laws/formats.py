@@ -25,6 +25,12 @@ class MessageFormat:
     def __init__(self, **fields: Per | int) -> None:
         self._fields = fields
 
+    def has_sizes_of(self, other: "MessageFormat") -> bool:
+        return list(self._fields.values()) == list(other._fields.values())
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._fields
+
     def slices(self, states: int, inputs: int) -> dict[str, slice]:
         """Where each field is."""
         sizes: dict[Per | int, int] = {Per.STATE: states, Per.INPUT: inputs}

@@ -136,7 +136,10 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
     caption += _cut_off_remark(time_plots.MAX_PANELS, view.inputs, "inputs")
     yield _PlannedChart("inputs", "Inputs", caption, time_plots.inputs)
 
-    predicts = ", and predicts from there" if law_named(result.scenario["exchange"]["law"]).is_optimal else ""
+    law = law_named(result.scenario["exchange"]["law"])
+    if "x" not in law.broadcast_format:  # The agents are then never told the average state.
+        return
+    predicts = ", and predicts from there" if law.is_optimal else ""
     caption = (
         "x̄ is the weighted sum of the states, which is √count times their mean if the weights are equal. "
         f"An agent holds the newest one that has reached it{predicts}. {times}"

@@ -36,6 +36,9 @@ def shared_design(scenario: "Scenario") -> LawDesign:
                 all_states=states[-1].stop,
                 kind_scale=1 / float(np.linalg.norm(weights)) if fleet.is_mixed else 1.0,
                 trigger=scenario.reporting.trigger,
+                worth=None if scenario.reporting.trigger is None else scenario.report_worth(number),
             )
         )
-    return LawDesign(scenario.control_law.name, kinds, timing.deadline, scenario.reporting.acknowledge)
+    law = scenario.control_law
+    broadcast_width = law.broadcast_format.width(states[-1].stop, kinds[0].inputs)
+    return LawDesign(law.name, kinds, timing.deadline, scenario.reporting.acknowledge, broadcast_width)

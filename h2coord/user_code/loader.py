@@ -14,6 +14,8 @@ from h2coord.user_code import randomness
 
 # What this worker's user allowed, by the name that the hub uses. None stands for "import that name".
 Plugins = Mapping[str, object]
+# A value beyond this size is overflowing, and a NaN that comes of it is a divergence rather than a mistake.
+OVERFLOWING = 1e30
 
 
 class PluginError(Exception):

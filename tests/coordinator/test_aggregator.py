@@ -20,13 +20,13 @@ def closed(*rounds, at_once=True, half=WeightedSum):
     pair = scenario(
         {"plant": {"A": -1, "Bu": 1, "Q": 1, "R": 1}, "agents": {"weights": [0.6, 0.8]}, "exchange.deadline": 0.3}
     )
-    keeper = RoundKeeper(pair.control_law, half(pair.law_design, 0.25 * np.eye(2)))
+    keeper = RoundKeeper(half(pair.law_design, 0.25 * np.eye(2)))
     values, times = np.moveaxis(np.array(rounds, float), 2, 0)
     found = []
     for some in np.array_split(np.arange(len(rounds)), 1 if at_once else len(rounds)):
         stamps = range(2 * some[0], 2 * some[-1] + 2, 2)
         batch = keeper.plan(stamps, times[some], np.ceil(times[some]), None)
-        keeper.close(batch, values[some, None].repeat(2, axis=1))
+        keeper.aggregator.close(batch, values[some, None].repeat(2, axis=1))
         found += batch.rounds
     return [(each.time, each.kind, round(each.broadcast[0], 12) if each.is_sent else None) for each in found]
 

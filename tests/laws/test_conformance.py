@@ -71,10 +71,10 @@ def cases(name, but=()):
     return {case: SHORT | {"exchange.law": name} | keys for case, keys in (AROUND_THE_LAW | own).items()}
 
 
-def assert_same_run(result, expected, case):
+def assert_same_run(result, expected, case, hint=""):
     assert result.status == expected.status == "completed", case
     for name, values in expected.traces.items():
-        np.testing.assert_allclose(result.traces[name], values, rtol=0, atol=1e-9, err_msg=f"{case}: traces.{name}")
+        np.testing.assert_allclose(result.traces[name], values, rtol=0, atol=1e-9, err_msg=f"{case}: {name}. {hint}")
 
 
 @laws()
@@ -95,7 +95,9 @@ def test_the_layout_and_the_fast_paths_change_nothing(name, network):
     """A run that logs its messages has each worker send single reports, and draws no fates ahead."""
     for case, keys in cases(name).items():
         one_worker = run(keys, network)
-        assert_same_run(run(keys, network, {"run.workers": 4, "run.log_messages": True}), one_worker, case)
+        four_workers = run(keys, network, {"run.workers": 4, "run.log_messages": True})
+        hint = "Does one agent's column depend on another's, or does the law claim sums_reports wrongly?"
+        assert_same_run(four_workers, one_worker, case, hint)
 
 
 @laws([*REGISTERED, *USERS])
@@ -159,7 +161,7 @@ def test_memory_is_bounded_through_an_outage(name):
         finally:
             tracemalloc.stop()
     # That is 300 rounds more. Keeping even one number of each would take over 30 bytes a round.
-    assert late - early < 9000
+    assert late - early < 9000, "the law should drop what it keeps for stamps below group.oldest_needed()"
 
 
 @laws([*REGISTERED, *EXAMPLES])
@@ -204,18 +206,40 @@ def inputs_of_devices(law_file, states):
 
 
 @laws()
+def test_the_features_that_it_claims_take_effect(name):
+    law = law_named(name)
+    keys = SHORT | {"exchange.law": name}
+    if Feature.SET_POINT in law.features:
+        total = run(keys, FEATURES[Feature.SET_POINT], {"agents.noise": 0}).traces.total[:, 0]
+        assert total[11:30].mean() > max(total[30:].mean(), 0), "the inputs do not follow the set-point"
+    if Feature.ZERO_ORDER_HOLD in law.features and law.follows_hold:
+        u = run(keys, FEATURES[Feature.ZERO_ORDER_HOLD]).traces.u
+        assert (u[1:-1:2] == u[2::2]).all(), "an input changes between two control instants"
+    if Feature.ACKNOWLEDGEMENT in law.features and law.uses_broadcasts:
+        lossy = {"network.uplink.loss": 0.3}
+        acknowledged = run(keys, lossy, FEATURES[Feature.ACKNOWLEDGEMENT]).traces.u
+        assert not np.allclose(acknowledged, run(keys, lossy).traces.u), "broadcast.acknowledged is ignored"
+    if Feature.TRIGGER in law.features:
+        few, many = (run(keys, {"exchange.trigger": trigger}).messages.uplink.sent for trigger in (100, 0))
+        assert few < many, "the trigger holds back no report"
+
+
+@laws()
 def test_the_traits_that_it_claims_are_true(name):
     law = law_named(name)
     keys = {"exchange.law": name}
     if law.keeps_constraint:
         lossy = {"network.uplink.loss": 0.3, "exchange.acknowledge": True}
-        assert run(keys, SHORT, lossy if Feature.ACKNOWLEDGEMENT in law.features else {}).constraint.kept
+        result = run(keys, SHORT, lossy if Feature.ACKNOWLEDGEMENT in law.features else {})
+        assert result.constraint.kept, f"it claims keeps_constraint, and |ū| reaches {result.constraint.max}"
+    if law.is_optimal:
+        assert_same_run(run(keys, SHORT), run(SHORT), "is_optimal", "Only the paper's inputs have the design's cost.")
     if law.is_deterministic:
         kicked = SHORT | {"agents.noise": 0, "agents.x0": np.eye(4, 2)}
         assert_same_run(run(keys, kicked, {"run.seed": 2}), run(keys, kicked), "another seed")
     if law.is_stable:
         slow = {"exchange.delay": 2, "agents.noise": 0, "agents.x0": np.eye(4, 2), "run.duration": 60}
-        assert np.abs(run(keys, slow).traces.x[-1]).max() < 1e-3
+        assert np.abs(run(keys, slow).traces.x[-1]).max() < 1e-3, "it claims is_stable, and a delay upsets it"
     if law.is_idle:
         assert not run(keys, SHORT).traces.u.any()
     if law.costs():

@@ -25,6 +25,17 @@ def test_a_narrower_report_fits_a_slower_link():
     assert compact.messages.downlink.dropped.queue == 0 < run(network).messages.downlink.dropped.queue
 
 
+def test_a_report_draws_no_average_that_the_agents_are_never_told():
+    assert "average" in run().figures()
+    assert "average" not in run(COMPACT).figures()
+
+
+def test_only_a_law_with_messages_of_one_size_may_claim_to_sum_them(monkeypatch):
+    monkeypatch.setattr(example_laws.Smoothed, "sums_reports", True)
+    with pytest.raises(TypeError, match="claims sums_reports"):
+        example_laws.Smoothed("smoothed")
+
+
 def test_a_law_with_its_own_report_runs_with_two_kinds():
     kinds = [{"count": 2, "plant": VEHICLE}, {"count": 3, "plant": {"A": -1, "Bw": 1, "Bu": 1, "Q": 1, "R": 1}}]
     u = run(COMPACT, {"kinds": kinds, "plant": None, "agents.count": None}).traces.u
@@ -55,6 +66,10 @@ def test_a_step_for_each_state_is_refused_for_a_message_that_holds_more():
         (COMPACT, "CompactAgents", "feedback", lambda self, state: np.tanh(state[:1]), "is not linear"),
         (COMPACT, "CompactAgents", "propagate", lambda self, state, u: np.tanh(state[2:]), "is not linear"),
         (SMOOTHED, "SmoothedAgents", "act", lambda self, tick, state: state[:1, :1], r"act\(\) returned the shape"),
+        (SMOOTHED, "SmoothedAgents", "act", lambda self, tick, state: np.nan * state[:1], r"act\(\) returned NaN"),
+        (SMOOTHED, "SmoothedAgents", "report", lambda self, stamp, state: 1 / 0, "(?s)law smoothed.*ZeroDivision"),
+        (SMOOTHED, "SmoothedAgents", "applied", lambda self, u: {}["gone"], "(?s)law smoothed.*KeyError"),
+        (SMOOTHED, "SmoothedLargest", "combine", lambda self, closed: np.full(2, np.nan), r"combine\(\) returned NaN"),
         (SMOOTHED, "SmoothedLargest", "combine", lambda self, closed: np.zeros(3), r"must return.*shape \(2,\)"),
     ],
 )

@@ -6,7 +6,7 @@ from collections import Counter
 
 from support import ROOT
 
-from h2coord.laws import LAWS
+from h2coord.laws import DEFAULT_LAW, LAWS
 
 FOLDERS = {home.partition(":")[0] for home in LAWS.values()}
 SOURCE = {path.relative_to(ROOT).as_posix(): path.read_text() for path in ROOT.glob("h2coord/**/*.py")}
@@ -17,13 +17,14 @@ SOURCE |= {
 }
 # These are also the name of a hold, and a plain word.
 AMBIGUOUS = {"optimal", "none"}
-# These laws are defined in terms of the paper's.
-BUILDS_ON = {"baselines": "predictor", "user": "predictor"}
+# Any law may build on the parts of the paper's.
+SHARED_FOLDER = LAWS[DEFAULT_LAW].partition(":")[0]
 
 
 def mentions(path, text):
     """The names of laws and of their folders that this file should not know, with their lines."""
-    own_folder = path.split("/")[2] if path.startswith("h2coord/laws/") else None
+    own_folder = path.split("/")[2] if re.match("h2coord/laws/.*/", path) else None
+    allowed_folders = {own_folder, SHARED_FOLDER} if own_folder else set()
     lines = text.splitlines()
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value in LAWS:
@@ -34,14 +35,14 @@ def mentions(path, text):
             for alias in node.names:
                 imported = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 folder = imported[2] if imported[:2] == ["h2coord", "laws"] and len(imported) > 2 else None
-                if folder in FOLDERS and folder not in (own_folder, BUILDS_ON.get(own_folder)):
+                if folder in FOLDERS and folder not in allowed_folders:
                     yield f"{path}:{node.lineno}: {folder}"
 
 
 def test_only_the_registry_names_a_law_outside_its_folder():
     assert len(SOURCE) > 150
     others = {path: text for path, text in SOURCE.items() if path != "h2coord/laws/__init__.py"}
-    assert [mention for path, text in others.items() for mention in mentions(path, text)] == []
+    assert [mention for path, text in others.items() for mention in mentions(path, text)] == [], "ask for a trait"
 
 
 def test_the_check_sees_each_way_of_naming_a_law():

@@ -24,8 +24,8 @@ from h2coord.laws.predictor.plain import carry_forward
 if TYPE_CHECKING:
     from h2coord.scenario.scenario import Scenario
 
-# The baselines and a user's law send the same messages, and build on these parts.
-__all__ = ["X_AND_F", "PredictorAgents", "PredictorLaw", "sum_of_x_and_f", "with_predictor_gains"]
+# Any other law may build on these parts, as the baselines and a user's law do.
+__all__ = ["X_AND_F", "PredictorAgents", "PredictorLaw", "carry_forward", "sum_of_x_and_f", "with_predictor_gains"]
 
 # A report is an agent's state x and its forced response f. A broadcast is the weighted sum of those.
 X_AND_F = MessageFormat(x=Per.STATE, f=Per.STATE)

@@ -1,4 +1,4 @@
-"""What the paper's law needs beyond the local gain: the worth of news, and the gains of a mixed fleet."""
+"""What the paper's law needs beyond the local gain: the gains of a fleet with several kinds or a penalty."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,8 +14,6 @@ def with_predictor_gains(shared: LawDesign, scenario: "Scenario") -> LawDesign:
 
 
 def _completed(design: LocalDesign, scenario: "Scenario") -> LocalDesign:
-    if design.trigger is not None:
-        design = replace(design, worth=scenario.report_worth(design.kind))
     if not scenario.fleet.is_mixed:
         return design
     mixed = scenario.fleet.law
