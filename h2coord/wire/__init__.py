@@ -1,1 +1,13 @@
-"""Messages, their encoding, and the transports that carry them."""
+"""Messages, their encoding, and the transports that carry them.
+
+| file | job |
+| --- | --- |
+| `messages` | What the hub and the workers say to each other. Read this first |
+| `codec` | Turns a message into a frame of bytes and back, and packs the arrays in a message |
+| `transport` | What the hub and a worker need of any transport. Read this second |
+| `zeromq`, `mqtt`, `inprocess` | The three transports |
+| `connect` | Chooses a worker's transport by its address |
+| `keys` | The keys that encrypt ZeroMQ, and the check of whether an address needs encryption |
+| `parts` | Splits a frame that is too large for an MQTT broker, and joins the parts again |
+| `parcels` | A broadcast inside the hub, on its way from the shim into a grant |
+"""

@@ -1,4 +1,7 @@
-"""Messages to MessagePack frames and back."""
+"""Turn messages into MessagePack frames and back, and arrays into the `bytes` fields of a message.
+
+Frames come from other programs. So a frame that cannot be decoded, or an array of the wrong size, raises ProtocolError.
+"""
 
 import math
 import struct
@@ -14,10 +17,15 @@ from h2coord.wire.messages import Message, ToHub, ToWorker
 DOUBLE = np.dtype("<f8")
 INDEX = np.dtype("<u4")
 
-# The hub caps a frame by what its run needs. A worker must take its set-up before it knows the run.
+# The hub caps a frame by what its run needs. A worker must accept its set-up before it knows the run.
 MAX_FRAME = 2**30
 
-_FEW_DOUBLES = {8 * count: struct.Struct(f"<{count}d").unpack for count in range(17)}
+# For as few doubles as a single agent's report has, Python is quicker than a call into NumPy.
+_FEW_DOUBLES = 16
+_UNPACKERS_BY_SIZE = {8 * count: struct.Struct(f"<{count}d").unpack for count in range(_FEW_DOUBLES + 1)}
+# About the square root of the largest double.
+_LARGEST_NORM = 1e154
+
 encode: Callable[[Message], bytes] = msgspec.msgpack.Encoder().encode
 _to_hub: msgspec.msgpack.Decoder[ToHub] = msgspec.msgpack.Decoder(ToHub)
 _to_worker: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)
@@ -56,24 +64,25 @@ def pack(values: ArrayLike) -> bytes:
 
 
 def unpack(data: bytes, *shape: int) -> Floats:
-    """A read-only view of exactly this shape."""
+    """Return a read-only view of the doubles, which must fill exactly this shape."""
     if len(data) != 8 * math.prod(shape):
         raise ProtocolError("malformed", f"expected {math.prod(shape)} doubles, got {len(data)} bytes")
     return np.ndarray(shape, DOUBLE, data)
 
 
 def unpack_bits(data: bytes, *shape: int) -> Mask:
-    """The highest bit of each byte comes first."""
-    if len(data) != ceil_div(math.prod(shape), 8):
-        raise ProtocolError("malformed", f"expected {math.prod(shape)} bits, got {len(data)} bytes")
-    return np.unpackbits(np.frombuffer(data, np.uint8), count=math.prod(shape)).view(bool).reshape(shape)
+    """Return the bits as a mask of this shape. The highest bit of each byte comes first."""
+    count = math.prod(shape)
+    if len(data) != ceil_div(count, 8):
+        raise ProtocolError("malformed", f"expected {count} bits, got {len(data)} bytes")
+    return np.unpackbits(np.frombuffer(data, np.uint8), count=count).view(bool).reshape(shape)
 
 
 def is_finite(data: bytes) -> bool:
-    """False for NaN and infinity, and for numbers so large that their squares would overflow."""
-    # For a single agent's report, Python is quicker than a call into NumPy.
-    if few := _FEW_DOUBLES.get(len(data)):
-        return math.hypot(*few(data)) < 1e154
+    """Whether the doubles are free of NaN, infinity, and numbers so large that their squares would overflow."""
+    unpack_few = _UNPACKERS_BY_SIZE.get(len(data))
+    if unpack_few:
+        return math.hypot(*unpack_few(data)) < _LARGEST_NORM
     values = np.frombuffer(data, DOUBLE)
     return math.isfinite(np.vdot(values, values))
 

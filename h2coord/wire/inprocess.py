@@ -7,7 +7,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def take(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | None:
+def get_or_none(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | None:
+    """Return the queue's next item, or None if none comes in time."""
     try:
         return source.get(timeout=max(timeout_s, 0))
     except queue.Empty:
@@ -15,6 +16,8 @@ def take(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | None:
 
 
 class InProcessHub:
+    """The hub's end. A frame for a peer is handed over at once, in the hub's own thread."""
+
     address = "inprocess"
     grace_s = 0.0
     drops_silently = False
@@ -25,7 +28,7 @@ class InProcessHub:
         self.closed = False
 
     def attach(self, listener: Callable[[bytes], None]) -> Callable[[bytes], None]:
-        """Have `listener` called with each frame for a new peer. Returns that peer's way to send."""
+        """Have `listener` called with each frame for a new peer. Returns the function with which that peer sends."""
         peer = b"%d" % len(self._listeners)
         self._listeners.append(listener)
         return lambda frame: self._inbox.put((peer, frame))
@@ -35,12 +38,13 @@ class InProcessHub:
         return True
 
     def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
-        return take(self._inbox, timeout_s)
+        return get_or_none(self._inbox, timeout_s)
 
     def trouble(self) -> str:
         return ""
 
-    advice = trouble
+    def advice(self) -> str:
+        return ""
 
     def allow_parts(self, peer: bytes) -> None:
         pass
@@ -58,13 +62,13 @@ class InProcessWorker:
     def __init__(self, hub: InProcessHub) -> None:
         self._hub = hub
         self._inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        self._post = hub.attach(self._inbox.put)
+        self._send_to_hub = hub.attach(self._inbox.put)
 
     def send(self, frame: bytes) -> None:
-        self._post(frame)
+        self._send_to_hub(frame)
 
     def receive(self, timeout_s: float) -> bytes | None:
-        return take(self._inbox, timeout_s)
+        return get_or_none(self._inbox, timeout_s)
 
     def hub_is_gone(self) -> bool:
         return self._hub.closed

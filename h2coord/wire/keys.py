@@ -1,4 +1,8 @@
-"""CURVE keys, as ZeroMQ certificate files in one folder: `hub` and one name for each client."""
+"""CURVE keys, as ZeroMQ certificate files in one folder: `hub` and one name for each client.
+
+NAME.key holds a public key, and NAME.key_secret holds both keys. The hub admits the clients whose .key files are in its
+folder, so deleting such a file bars that client.
+"""
 
 import ipaddress
 import re
@@ -12,11 +16,15 @@ NO_KEYS_OVER_MQTT = (
     "keys encrypt only ZeroMQ, and would do nothing over MQTT. Leave them out, and use an mqtts:// broker."
 )
 
+_KEY_LENGTH = 40  # A key's 32 bytes, in ZeroMQ's Z85 text.
+_CLIENT_NAME = re.compile(r"[\w-]+")  # "lab-pi_2"
+
 
 @dataclass(frozen=True)
 class HubKeys:
     secret: bytes = field(repr=False)
     clients: frozenset[bytes]
+    """The public keys of the clients that the hub admits."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ def is_local(address: str) -> bool:
 
 
 def unencrypted(broker: str) -> str | None:
-    """A warning, if this is plain MQTT to another machine."""
+    """Return a warning if the broker is reached by plain MQTT on another machine."""
     if not broker.startswith("mqtt://") or is_local(broker):
         return None
     return f"Traffic to the broker at {urlsplit(broker).hostname} is not encrypted, nor is any password. Use mqtts://."
@@ -49,47 +57,71 @@ def make_keys(folder: Path, clients: list[str]) -> list[str]:
     from zmq.auth import create_certificates
 
     for name in clients:
-        if name == "hub" or not re.fullmatch(r"[\w-]+", name):
+        if name == "hub" or not _CLIENT_NAME.fullmatch(name):
             raise TransportError(f"{name!r} cannot name a client. Use letters, digits and -, and not 'hub'.")
+
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    new = [name for name in dict.fromkeys(["hub", *clients]) if not any(folder.glob(f"{name}.key*"))]
-    for name in new:
+    names = dict.fromkeys(["hub", *clients])
+    new_names = [name for name in names if not any(folder.glob(f"{name}.key*"))]
+    for name in new_names:
+        # The file is private before the secret is written to it.
         (folder / f"{name}.key_secret").touch(mode=0o600)
         create_certificates(folder, name)
-    return new
+    return new_names
 
 
 def read_hub_keys(folder: Path) -> HubKeys:
-    clients = frozenset(_read(path)[0] for path in folder.glob("*.key") if path.stem != "hub")
-    secret = _read(folder / "hub.key_secret")[1]
+    clients = frozenset(_read_public_key(path) for path in folder.glob("*.key") if path.stem != "hub")
+    _, secret = _read_certificate(folder / "hub.key_secret")
     if not clients:
         raise TransportError(f"{folder} holds no client's .key file. Add one with `h2coord keys {folder}`.")
     return HubKeys(secret, clients)
 
 
 def read_client_keys(path: Path) -> ClientKeys:
-    """From a client's .key_secret file, or from a folder: the first one there by name that is not barred."""
+    """Read a client's keys from its .key_secret file, or from a folder that holds such files."""
     if path.is_dir():
-        own = sorted(file for file in path.glob("*.key_secret") if file.stem != "hub")
-        # A worker's own folder need not hold any client's .key file. The hub's does, for those that it admits.
-        admitted = [file for file in own if file.with_suffix(".key").exists()]
-        if not admitted and own and (path / "hub.key_secret").exists():
-            raise TransportError(
-                f"Every client with a secret in {path} is barred, as its .key file is gone. "
-                f"Add one with `h2coord keys {path} --client NAME`."
-            )
-        path = next(iter(admitted + own), path / "worker.key_secret")
-    public, secret = _read(path)
-    return ClientKeys(_read(path.parent / "hub.key")[0], public, secret)
+        path = _choose_secret_file(path)
+    public, secret = _read_certificate(path)
+    hub_public = _read_public_key(path.parent / "hub.key")
+    return ClientKeys(hub_public, public, secret)
 
 
-def _read(path: Path) -> tuple[bytes, bytes]:
+def _choose_secret_file(folder: Path) -> Path:
+    """Return the .key_secret file of the first client, by name, that is not barred."""
+    secret_files = sorted(file for file in folder.glob("*.key_secret") if file.stem != "hub")
+    if not secret_files:
+        return folder / "worker.key_secret"  # The refusal will name this file as missing.
+    admitted = [file for file in secret_files if file.with_suffix(".key").exists()]
+    if admitted:
+        return admitted[0]
+
+    # A worker's own folder need not hold any client's .key file. The hub's folder does, for the clients it admits.
+    if (folder / "hub.key_secret").exists():
+        raise TransportError(
+            f"Every client with a secret in {folder} is barred, as its .key file is gone. "
+            f"Add one with `h2coord keys {folder} --client NAME`."
+        )
+    return secret_files[0]
+
+
+def _read_public_key(path: Path) -> bytes:
+    public, _ = _read_certificate(path)
+    return public
+
+
+def _read_certificate(path: Path) -> tuple[bytes, bytes]:
+    """Return the public key and the secret key. The secret is empty if the file has none."""
     from zmq.auth import load_certificate
 
     try:
         public, secret = load_certificate(path)
     except (OSError, ValueError):
-        public, secret = b"", None
-    if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
+        public = b""
+        secret = None
+    secret = secret or b""
+
+    lacks_secret = path.suffix == ".key_secret" and len(secret) != _KEY_LENGTH
+    if len(public) != _KEY_LENGTH or lacks_secret:
         raise TransportError(f"{path} is missing or is no key. Copy it from the folder that `h2coord keys` made.")
-    return public, secret or b""
+    return public, secret

@@ -1,6 +1,20 @@
 """What workers and the hub say to each other. docs/protocol.md describes it for other languages.
 
-Times are ticks unless a name says otherwise. A `bytes` field is an array of little-endian doubles.
+A run goes like this:
+
+1. A worker asks for a slot with `Hello`. The hub answers with a `Setup`, or refuses with `Stop`.
+2. The worker builds its agents and says `Ready`. On the real clock, `Ping` and `Pong` compare the two clocks, and
+   `Start` says when tick 0 is.
+3. The hub sends each `Grant` with the broadcasts that are due, and the worker sends each `ReportBatch` with its agents'
+   reports and measurements. `Wait` and `Alive` show that a quiet peer is still there.
+4. The worker ends with `Bye`, and the hub with `Stop`.
+
+A `Message` travels as a frame of its own, with its class's name in lower case as its `type`. A plain `Struct` is a part
+of a message. Other programs rely on the fields' names, so a name stays even where the rest of the source has a better
+word. A field with a default may be left out, which is how a newer release adds one.
+
+Times are ticks unless a name says otherwise. A `bytes` field is an array of little-endian doubles, unless its comment
+says otherwise.
 """
 
 from typing import Annotated, Any, Literal
@@ -8,22 +22,23 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 VERSION = 1
-# Optional parts of the protocol. Each side lists those that it knows, in `Hello` and in `Setup`.
+# Optional parts of the protocol. Each side lists the features that it knows, in `Hello` and in `Setup`.
 LAW_FEATURES = ("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre")
 FEATURES = ("alive", "parts", *LAW_FEATURES)
 
+# A count that a double holds exactly, so that a program in any language can read it.
 Whole = Annotated[int, Meta(ge=0, le=2**53)]
 MatrixRows = list[list[float]]
 
 
 class Message(Struct, tag_field="type", tag=str.lower, omit_defaults=True):
-    pass
+    """The base of everything that travels as a frame of its own."""
 
 
 class Dynamics(Struct):
     """One tick, exactly: x ← A x + Bu u + noise w, at the cost |cost [x; u]|² + noise_cost.
 
-    With a recorded disturbance, w is that, and the cost is |cost [x; u; w]|².
+    With a recorded disturbance, w is the recording, and the cost is |cost [x; u; w]|².
     """
 
     A: MatrixRows
@@ -34,6 +49,8 @@ class Dynamics(Struct):
 
 
 class Schedule(Struct):
+    """The timing of a run."""
+
     tick_s: float
     ticks: int
     period: int
@@ -57,12 +74,14 @@ class Metering(Struct):
     memory: int = 0  # How many ticks a History should reach back. 0 asks for none.
     warmup: int = 0
     F_bar: MatrixRows | None = None
-    uptakes: bool = False  # Whether each measurement should list the broadcasts that were taken up in it.
-    close_up: tuple[int, int] = (0, 0)  # From the first tick up to the second, every one is traced.
+    uptakes: bool = False  # Whether each measurement should list the broadcasts that were received during it.
+    close_up: tuple[int, int] = (0, 0)  # From the first tick up to the second, every tick is traced.
     penalty: float = 0  # on ū'ū, for the hub to add to the cost
 
     def close_up_in(self, start: int, stop: int) -> range:
-        return range(max(start, self.close_up[0]), min(stop, self.close_up[1]))
+        """Return the ticks of the close-up that lie from `start` up to `stop`."""
+        close_up_start, close_up_stop = self.close_up
+        return range(max(start, close_up_start), min(stop, close_up_stop))
 
 
 class TriggerSetup(Struct):
@@ -133,6 +152,8 @@ class Variant(Struct):
 
 
 class Absence(Struct):
+    """These agents are away from the tick `start` up to `stop`."""
+
     agents: list[int]
     start: int
     stop: int
@@ -173,31 +194,36 @@ class Setup(Message, omit_defaults=False):
 
     @property
     def kind_place(self) -> KindPlace:
+        """Where this kind is in the fleet, also if it is the only kind."""
         if self.centre and not self.place:  # From a hub of an earlier release.
             return KindPlace(self.centre.kind, self.centre.first_state, len(self.centre.A), self.centre.scale)
         return self.place or KindPlace(0, 0, len(self.dynamics.A), 1.0)
 
     def kind_of(self, agent: int) -> "Setup":
+        """Return the set-up of the agent's kind, which is this set-up if no kind lists the agent."""
         return next((kind for kind in self.kinds if kind.first <= agent < kind.first + kind.size), self)
 
     @property
     def needs(self) -> dict[str, str]:
         """The features without which a worker would run something else, each with the key that asks for it."""
-        asked = {
+        kinds = self.kinds or [self]
+        uses = {
             "acknowledge": (self.acknowledge, "exchange.acknowledge"),
             "trigger": (self.trigger, "exchange.trigger"),
             "parameters": (self.parameters, "exchange.parameters"),
-            "sensor": (any(kind.sensor for kind in self.kinds or [self]), "plant.Cy"),
+            "sensor": (any(kind.sensor for kind in kinds), "plant.Cy"),
             "total": (self.total, "agents.total"),
-            "limits": (any(kind.limits for kind in self.kinds or [self]), "agents.limits"),
+            "limits": (any(kind.limits for kind in kinds), "agents.limits"),
             "noise": (self.noise, "a list for agents.noise"),
             "disturbance": (self.disturbance, "agents.disturbance"),
             "centre": (self.centre, "kinds or exchange.penalty"),
         }
-        return {feature: key for feature, (wanted, key) in asked.items() if wanted}
+        return {feature: key for feature, (is_used, key) in uses.items() if is_used}
 
 
 class Pong(Message):
+    """The answer to a `Ping`: its time of sending, and the time on the hub's clock."""
+
     sent_s: float
     hub_s: float
     recorded: int | None = None  # as in `Wait`, when the ping came
@@ -213,9 +239,11 @@ class Start(Message):
 class Grant(Message):
     """Broadcasts, in the order in which they fall due.
 
-    On the virtual clock it also allows the worker to step up to the tick `until`. No broadcast with a stamp below
-    `floor` is still to come. `to` lists each one's recipients, and `flush` asks for all measurements so far.
-    `used` acknowledges the recipients' reports: None, or a column for each of what the aggregator used instead.
+    On the virtual clock a grant also allows the worker to step up to the tick `until`. `floor` is the oldest pending
+    stamp: no broadcast with a lower stamp is still to come. `flush` asks for all measurements so far.
+
+    `to` and `used` have an entry for each broadcast. `to` lists the recipients as uint32, where None is all agents.
+    `used` acknowledges their reports: None, or for each recipient a column of what the aggregator used instead.
     """
 
     until: int
@@ -237,6 +265,8 @@ class Wait(Message):
 
 
 class Stop(Message):
+    """The hub ends the run for this worker, or refuses its `Hello`."""
+
     reason: Literal["done", "stopped", "failed", "refused"]
     detail: str = ""
 
@@ -253,6 +283,8 @@ class Hello(Message):
 
 
 class Ping(Message):
+    """A request for the time on the hub's clock. `sent_s` is on the worker's clock."""
+
     run: str
     sent_s: float
 
@@ -280,11 +312,13 @@ class Log(Message):
 
 
 class Ready(Message):
+    """The worker has built its agents, and can begin."""
+
     run: str
 
 
 class History(Struct, frozen=True):
-    """The broadcasts that a worker's agents took up in the ticks from `start` up to `stop`. Arrays are of int32."""
+    """The broadcasts that a worker's agents received in the ticks from `start` up to `stop`. Arrays are of int32."""
 
     start: Whole
     stop: Whole
@@ -309,14 +343,14 @@ class Measurement(Struct, omit_defaults=True):
     latest: bytes  # as one tick of `trace`, at `stop`
     age_sum: float
     age_max: Whole
-    uses: Whole  # how often an agent took up a broadcast, and the ages at which it did
+    uses: Whole  # how often an agent received a broadcast, and the ages at which it did
     use_age_sum: Whole
     use_age_min: Whole
     use_age_max: Whole
     age_count: float | None = None  # how many ages `age_sum` adds up; by default, one for each agent and tick
     feedback: bytes = b""  # for each tick: the weighted sum of F_bar x
     history: History | None = None  # at the end of the warm-up and of the run
-    uptakes: History | None = None  # of just these ticks
+    uptakes: History | None = None  # the broadcasts received in just these ticks
     limited: bytes = b""  # for how many ticks each agent was at a limit
     close_up: bytes = b""  # as `trace`, for each tick of the close-up
     close_up_average: bytes = b""
@@ -343,6 +377,8 @@ class ReportBatch(Message, tag="reports"):
 
 
 class Bye(Message):
+    """A worker's last message: why it ends, and the measurements that it has not yet sent."""
+
     run: str
     reason: Literal["done", "diverged", "error", "left"]
     detail: str = ""

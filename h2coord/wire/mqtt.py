@@ -2,8 +2,13 @@
 
 Frames go at QoS 0 and may be lost with the broker. The protocol repeats what has been lost.
 
-A broker does not tell one client that another has gone. So each leaves the last will GONE, and says BACK when it has
-reconnected.
+Below the run's topic, a worker publishes on hub/<its name> and the hub answers on peer/<that name>. The hub's own
+notices go to all workers on peer/all.
+
+A broker does not tell one client that another has gone. So each client leaves the last will GONE, and says BACK when it
+has reconnected.
+
+Each end runs an asyncio loop in a thread of its own. Frames cross between the threads through an inbox and an outbox.
 """
 
 import asyncio
@@ -22,18 +27,31 @@ import aiomqtt
 
 from h2coord.common import system
 from h2coord.wire.codec import MAX_FRAME
-from h2coord.wire.inprocess import take
+from h2coord.wire.inprocess import get_or_none
 from h2coord.wire.parts import Joiner, split
 from h2coord.wire.transport import RECONNECT_GRACE_S, TransportError
 
 # The first and the longest wait before connecting again. A broker that has refused the login is asked far less often.
-RECONNECT_S, AFTER_REFUSAL_S = (0.1, 1.0), (2.0, 30.0)
+RECONNECT_S = (0.1, 1.0)
+AFTER_REFUSAL_S = (2.0, 30.0)
 BROKER_TIMEOUT_S = 5.0
+# How long a closing connection may take to send what is queued.
 FLUSH_S = 1.0
 # Brokers commonly refuse packets of over 128 KiB, and some of over 64 KiB.
 PACKET_BYTES = 60_000
-GONE, BACK = b"gone", b"back"
+GONE = b"gone"
+BACK = b"back"
 EVERY_PEER = "all"
+
+_SMALLEST_PACKET_LIMIT = 1024
+# Beside the run's topic, a packet holds the rest of its topic and a few bytes of header.
+_PACKET_OVERHEAD = 128
+_DEFAULT_PORT = 1883
+_DEFAULT_TLS_PORT = 8883
+_SUBSCRIPTION_REFUSED = 0x80
+_NOT_AUTHORISED = 5
+# A bad name or password, or no authority: 4 and 5 in MQTT 3.1.1, and 134 and 135 as paho reports them.
+_REFUSAL_CODES = (4, _NOT_AUTHORISED, 134, 135)
 
 # Losing the broker is reported once, by the run, rather than by the client at each attempt.
 _LOG = logging.getLogger("h2coord.mqtt")
@@ -41,9 +59,11 @@ _LOG.addHandler(logging.NullHandler())
 
 
 def tls_context() -> ssl.SSLContext:
+    """Make a TLS context with the authority and the client certificate that the environment names, if any."""
     try:
         context = ssl.create_default_context(cafile=os.environ.get("H2COORD_MQTT_CA_FILE"))
-        if certificate := os.environ.get("H2COORD_MQTT_CERT_FILE"):
+        certificate = os.environ.get("H2COORD_MQTT_CERT_FILE")
+        if certificate:
             context.load_cert_chain(certificate, os.environ.get("H2COORD_MQTT_KEY_FILE"))
     except OSError as error:
         raise TransportError(
@@ -53,10 +73,13 @@ def tls_context() -> ssl.SSLContext:
 
 
 def _packet_bytes() -> int:
-    given = os.environ.get("H2COORD_MQTT_MAX_PACKET")
-    if given and not (given.isascii() and given.isdigit() and int(given) >= 1024):
-        raise TransportError(f"H2COORD_MQTT_MAX_PACKET = {given[:40]}: give the broker's limit in bytes, from 1024 up.")
-    return int(given) if given else PACKET_BYTES
+    """Return the size of the largest packet to send to the broker."""
+    limit = os.environ.get("H2COORD_MQTT_MAX_PACKET")
+    if not limit:
+        return PACKET_BYTES
+    if not (limit.isascii() and limit.isdigit() and int(limit) >= _SMALLEST_PACKET_LIMIT):
+        raise TransportError(f"H2COORD_MQTT_MAX_PACKET = {limit[:40]}: give the broker's limit in bytes, from 1024 up.")
+    return int(limit)
 
 
 class _Session:
@@ -66,24 +89,33 @@ class _Session:
         self.address = address
         self._url = urlsplit(address)
         self._topic = self._url.path.strip("/")
-        self._listens_to, self._speaks_on = listens_to, speaks_on
+        self._listens_to = listens_to
+        self._speaks_on = speaks_on
+        uses_tls = self._url.scheme == "mqtts"
         try:
-            self._port = self._url.port or (8883 if self._url.scheme == "mqtts" else 1883)
+            self._port = self._url.port or (_DEFAULT_TLS_PORT if uses_tls else _DEFAULT_PORT)
         except ValueError:
-            self._topic = ""
-        if not (self._topic and self._url.hostname) or self._url.username or set("+#") & set(address):
+            self._topic = ""  # A port that is no number is refused below, as a missing topic is.
+        has_wildcard = "+" in address or "#" in address
+        if not self._topic or not self._url.hostname or self._url.username or has_wildcard:
             raise TransportError("Give the address that the hub printed, such as mqtt://127.0.0.1:1883/h2coord/3f9c.")
-        self._tls = tls_context() if self._url.scheme == "mqtts" else None
-        # The packet also holds the topic and a few bytes of header.
-        self._part_bytes = _packet_bytes() - len(self._topic.encode()) - 128
+
+        self._tls = tls_context() if uses_tls else None
+        self._part_bytes = _packet_bytes() - len(self._topic.encode()) - _PACKET_OVERHEAD
         # One name for all its connections, so that the broker ends an old one before it admits the next.
         self._identifier = f"h2coord{secrets.token_hex(8)}"
-        self._connections, self._heard_s, self._patience_s = 0, 0.0, BROKER_TIMEOUT_S
+
+        self._connections = 0
+        """How many connections have been made so far, which is also the number of the current connection."""
+        self._failure = "no answer yet"
+        """Why there is no connection. Empty while there is one."""
+        self._heard_s = 0.0
+        self._patience_s = BROKER_TIMEOUT_S
+
         self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()
         self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
         self._closing = asyncio.Event()
         self._first_attempt = threading.Event()
-        self._failure = "no answer yet"
         self._loop = asyncio.SelectorEventLoop()
         # aiomqtt's callbacks can outlive their socket. The connection's loss is reported in any case.
         self._loop.set_exception_handler(lambda loop, context: _LOG.debug("%s", context))
@@ -95,19 +127,25 @@ class _Session:
             runner.run(self._stay_connected())
 
     async def _stay_connected(self) -> None:
+        """Connect again and again until the session closes. Each attempt that fails doubles the wait."""
         wait_s = 0.0
         while not self._closing.is_set():
-            waits_s, connections = RECONNECT_S, self._connections
+            connections_before = self._connections
+            was_refused = False
             try:
-                # aiomqtt does not reconnect, and a used client cannot be trusted to.
+                # aiomqtt does not reconnect, and a client that has been used cannot be trusted to connect again.
                 async with self._new_client() as client:
-                    await self._converse(client)
+                    await self._serve_connection(client)
             except* (aiomqtt.MqttError, OSError, ValueError) as errors:
-                self._failure = str(errors.exceptions[0]) or "connection lost"
-                if isinstance(errors.exceptions[0], aiomqtt.MqttCodeError) and connections == self._connections:
-                    waits_s = AFTER_REFUSAL_S if _is_refusal(errors.exceptions[0]) else RECONNECT_S
+                error = errors.exceptions[0]
+                self._failure = str(error) or "connection lost"
+                was_refused = self._connections == connections_before and _is_refusal(error)
             self._first_attempt.set()
-            wait_s = min(max(2 * wait_s * (connections == self._connections), waits_s[0]), waits_s[1])
+
+            if self._connections != connections_before:
+                wait_s = 0.0
+            shortest_s, longest_s = AFTER_REFUSAL_S if was_refused else RECONNECT_S
+            wait_s = min(max(2 * wait_s, shortest_s), longest_s)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), wait_s)
 
@@ -127,14 +165,14 @@ class _Session:
         )
 
     async def _subscribe(self, client: aiomqtt.Client, timeout_s: float) -> None:
-        granted = await client.subscribe(
-            [(f"{self._topic}/{topic}", 0) for topic in self._listens_to], timeout=timeout_s
-        )
-        if getattr(granted[0], "value", granted[0]) == 0x80:
-            raise aiomqtt.MqttCodeError(5, f"not allowed to subscribe under {self._topic}")
+        topics_at_qos_0 = [(f"{self._topic}/{topic}", 0) for topic in self._listens_to]
+        codes = await client.subscribe(topics_at_qos_0, timeout=timeout_s)
+        if getattr(codes[0], "value", codes[0]) == _SUBSCRIPTION_REFUSED:
+            raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, f"not allowed to subscribe under {self._topic}")
         self._heard_s = system.now()
 
-    async def _converse(self, client: aiomqtt.Client) -> None:
+    async def _serve_connection(self, client: aiomqtt.Client) -> None:
+        """Read and write over one connection, until it breaks or the session closes."""
         await self._subscribe(client, BROKER_TIMEOUT_S)
         self._outbox = asyncio.Queue()
         if self._connections:
@@ -142,8 +180,9 @@ class _Session:
         self._connections += 1
         self._failure = ""
         self._first_attempt.set()
+
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(task(client)) for task in (self._read, self._write, self._watch)]
+            tasks = [group.create_task(task(client)) for task in (self._read, self._write, self._probe_broker)]
             await self._closing.wait()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._outbox.join(), FLUSH_S)
@@ -154,9 +193,11 @@ class _Session:
         async for message in client.messages:
             self._heard_s = system.now()
             if isinstance(message.payload, bytes) and not message.retain:
-                self._take(message.topic.value.rpartition("/")[2].encode(), message.payload)
+                peer = message.topic.value.rpartition("/")[2].encode()
+                self._on_packet(peer, message.payload)
 
-    def _take(self, peer: bytes, packet: bytes) -> None:
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        """Handle a packet, in the loop's thread. `peer` is the last level of the packet's topic."""
         raise NotImplementedError
 
     async def _write(self, client: aiomqtt.Client) -> None:
@@ -165,11 +206,15 @@ class _Session:
             await client.publish(f"{self._topic}/{topic}", packet, timeout=math.inf)
             self._outbox.task_done()
 
-    async def _watch(self, client: aiomqtt.Client) -> None:
-        """Notice a half-open connection. MQTT's keep-alive would also end that of a process that is only paused."""
+    async def _probe_broker(self, client: aiomqtt.Client) -> None:
+        """Notice a half-open connection, by subscribing again whenever the broker has been quiet.
+
+        MQTT's keep-alive would also end the connection of a process that is only paused.
+        """
         while True:
             await asyncio.sleep(self._patience_s / 4)
-            if (heard_s := self._heard_s) < system.now() - self._patience_s / 4:
+            heard_s = self._heard_s
+            if heard_s < system.now() - self._patience_s / 4:
                 try:
                     await self._subscribe(client, self._patience_s / 2)
                 except aiomqtt.MqttError:
@@ -178,17 +223,20 @@ class _Session:
                         raise aiomqtt.MqttError("it stopped answering") from None
 
     def _publish(self, topic: str, frame: bytes, *, parts: bool) -> None:
-        if not self._failure:
-            for packet in split(frame, self._part_bytes) if parts else [frame]:
-                self._loop.call_soon_threadsafe(self._outbox.put_nowait, (topic, packet))
+        """Queue a frame for the loop's thread to send. With no connection, the frame is dropped."""
+        if self._failure:
+            return
+        packets = split(frame, self._part_bytes) if parts else [frame]
+        for packet in packets:
+            self._loop.call_soon_threadsafe(self._outbox.put_nowait, (topic, packet))
 
     def trouble(self) -> str:
         if not self._failure:
             return ""
-        login = " Check H2COORD_MQTT_USERNAME and _PASSWORD." * (
-            "authorized" in self._failure or "password" in self._failure
-        )
-        return f"The MQTT broker at {self._url.hostname}:{self._port} cannot be used ({self._failure}).{login}"
+        text = f"The MQTT broker at {self._url.hostname}:{self._port} cannot be used ({self._failure})."
+        if "authorized" in self._failure or "password" in self._failure:
+            text += " Check H2COORD_MQTT_USERNAME and _PASSWORD."
+        return text
 
     def close(self) -> None:
         with suppress(RuntimeError):  # The loop has already ended.
@@ -196,9 +244,9 @@ class _Session:
         self._thread.join(2 * FLUSH_S)
 
 
-def _is_refusal(error: aiomqtt.MqttCodeError) -> bool:
-    """A bad name or password, or no authority: 4 and 5 in MQTT 3.1.1, and 134 and 135 as paho reports them."""
-    return getattr(error.rc, "value", error.rc) in (4, 5, 134, 135)
+def _is_refusal(error: BaseException) -> bool:
+    """Whether the broker refused the login or the subscription."""
+    return isinstance(error, aiomqtt.MqttCodeError) and getattr(error.rc, "value", error.rc) in _REFUSAL_CODES
 
 
 class MqttHub(_Session):
@@ -209,32 +257,35 @@ class MqttHub(_Session):
         """A path in the broker's URL replaces `h2coord` as the first level of the topics."""
         self._max_frame = max_frame
         self._joiners: dict[bytes, Joiner] = {}
-        # Each peer that has been sent something, and on which of the hub's connections its last will came.
-        self._gone: dict[bytes, int | None] = {}
-        super().__init__(
-            f"{broker}{'' if urlsplit(broker).path else '/h2coord'}/{run}", ["hub/+"], f"peer/{EVERY_PEER}"
-        )
+        self._gone_on_connection: dict[bytes, int | None] = {}
+        """For each peer that has been sent a frame, the hub's connection on which its last will came, if it has."""
+
+        prefix = broker if urlsplit(broker).path else f"{broker}/h2coord"
+        super().__init__(f"{prefix}/{run}", listens_to=["hub/+"], speaks_on=f"peer/{EVERY_PEER}")
         self._patience_s = min(BROKER_TIMEOUT_S, timeout_s / 2)
         self._first_attempt.wait(3 * BROKER_TIMEOUT_S)
-        if trouble := self.trouble():
+        trouble = self.trouble()
+        if trouble:
             self.close()
             raise TransportError(f"{trouble} Check run.broker, and H2COORD_MQTT_CA_FILE if it has a private authority.")
 
-    def _take(self, peer: bytes, packet: bytes) -> None:
-        if peer in self._gone:
-            self._gone[peer] = self._connections if packet == GONE else None
-        if packet not in (GONE, BACK) and (
-            frame := self._joiners[peer].take(packet) if peer in self._joiners else packet
-        ):
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        if peer in self._gone_on_connection:
+            self._gone_on_connection[peer] = self._connections if packet == GONE else None
+        if packet in (GONE, BACK):
+            return
+        frame = self._joiners[peer].add(packet) if peer in self._joiners else packet
+        if frame:
             self._inbox.put((peer, frame))
 
     def send(self, peer: bytes, frame: bytes) -> bool:
         self._publish(f"peer/{peer.decode()}", frame, parts=peer in self._joiners)
         # A broker that shuts down sends every will, and the hub may miss what comes after its own reconnection.
-        return bool(self._failure) or self._gone.setdefault(peer, None) != self._connections
+        # So a will counts only on the connection on which it came.
+        return bool(self._failure) or self._gone_on_connection.setdefault(peer, None) != self._connections
 
     def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
-        return take(self._inbox, timeout_s)
+        return get_or_none(self._inbox, timeout_s)
 
     def advice(self) -> str:
         return "The broker may limit a packet's size: set H2COORD_MQTT_MAX_PACKET to that, in bytes, on each machine."
@@ -246,20 +297,25 @@ class MqttHub(_Session):
 class MqttWorker(_Session):
     def __init__(self, address: str) -> None:
         name = secrets.token_hex(8)
-        self._joiner, self._parts = Joiner(MAX_FRAME), False
+        self._joiner = Joiner(MAX_FRAME)
+        self._hub_accepts_parts = False
         self._hub_gone: tuple[int, float] | None = None
-        super().__init__(address, [f"peer/{name}", f"peer/{EVERY_PEER}"], f"hub/{name}")
+        """If the latest packet was the hub's last will: on which connection it came, and when."""
+        super().__init__(address, listens_to=[f"peer/{name}", f"peer/{EVERY_PEER}"], speaks_on=f"hub/{name}")
 
-    def _take(self, peer: bytes, packet: bytes) -> None:
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
         self._hub_gone = (self._connections, system.now()) if packet == GONE else None
-        if packet not in (GONE, BACK) and (frame := self._joiner.take(packet)):
+        if packet in (GONE, BACK):
+            return
+        frame = self._joiner.add(packet)
+        if frame:
             self._inbox.put((peer, frame))
 
     def send(self, frame: bytes) -> None:
-        self._publish(self._speaks_on, frame, parts=self._parts)
+        self._publish(self._speaks_on, frame, parts=self._hub_accepts_parts)
 
     def receive(self, timeout_s: float) -> bytes | None:
-        received = take(self._inbox, timeout_s)
+        received = get_or_none(self._inbox, timeout_s)
         return received[1] if received else None
 
     def hub_is_gone(self) -> bool:
@@ -267,4 +323,5 @@ class MqttWorker(_Session):
         return not self._failure and connection == self._connections and system.now() - since_s > RECONNECT_GRACE_S
 
     def joined(self, timeout_s: float, *, parts: bool) -> None:
-        self._patience_s, self._parts = min(self._patience_s, timeout_s / 2), parts
+        self._patience_s = min(self._patience_s, timeout_s / 2)
+        self._hub_accepts_parts = parts

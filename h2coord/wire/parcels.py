@@ -12,7 +12,10 @@ Alteration = Callable[[Floats], Floats]
 
 
 class Parcel(Struct, order=True, gc=False):
-    """One round's broadcast, for those to whom it falls due on the same tick. `agents` is sorted, and None is all."""
+    """One round's broadcast, for the agents to whom it falls due on the same tick.
+
+    Parcels sort by their fields, so the order of the fields matters. `agents` is sorted, and None is all agents.
+    """
 
     due: int
     sent: float
@@ -24,6 +27,7 @@ class Parcel(Struct, order=True, gc=False):
 
     @property
     def values(self) -> Floats:
+        """The broadcast as its recipients get it, after the link's alterations."""
         values = self.round.broadcast
         assert values is not None
         for alter in self.alterations:

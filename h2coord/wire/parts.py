@@ -8,36 +8,46 @@ import struct
 from h2coord.common.arrays import ceil_div
 
 MARK = 0xC1
-_HEAD = struct.Struct("<BII")
+_HEADER = struct.Struct("<BII")
 
 
 def split(frame: bytes, size: int) -> list[bytes]:
-    """Packets of at most this size."""
+    """Return the frame as packets of at most `size` bytes. A frame that fits is left as it is."""
     if len(frame) <= size:
         return [frame]
-    room = size - _HEAD.size
+    room = size - _HEADER.size
     count = ceil_div(len(frame), room)
-    return [_HEAD.pack(MARK, number, count) + frame[number * room : (number + 1) * room] for number in range(count)]
+    return [_HEADER.pack(MARK, number, count) + frame[number * room : (number + 1) * room] for number in range(count)]
 
 
 class Joiner:
-    """One peer's packets, in order. A frame that has lost a part is dropped whole."""
+    """Puts one peer's packets, which come in order, together into frames. A frame that has lost a part is dropped."""
 
     def __init__(self, max_frame: int) -> None:
         self._max_frame = max_frame
-        self._frame, self._next = bytearray(), 0
+        self._frame = bytearray()
+        self._next_number = 0
 
-    def take(self, packet: bytes) -> bytes | None:
-        """The frame that this packet completes, if any. One that is too large is cut off just past the cap."""
-        if len(packet) <= _HEAD.size or packet[0] != MARK:
+    def add(self, packet: bytes) -> bytes | None:
+        """Return the frame that this packet completes, if any. A frame over the cap is cut off one byte past it."""
+        if len(packet) <= _HEADER.size or packet[0] != MARK:
             return packet
-        _, number, count = _HEAD.unpack_from(packet)
-        if number != self._next:
-            self._frame, self._next = bytearray(), 0
-        if number == self._next:
-            self._frame += packet[_HEAD.size :][: self._max_frame + 1 - len(self._frame)]
-            self._next += 1
-        if not 0 < self._next >= count:
+
+        _, number, count = _HEADER.unpack_from(packet)
+        if number != self._next_number:
+            # A part was lost. This one is still of use if it begins another frame.
+            self._frame = bytearray()
+            self._next_number = 0
+            if number != 0:
+                return None
+
+        room = self._max_frame + 1 - len(self._frame)
+        self._frame += packet[_HEADER.size :][:room]
+        self._next_number += 1
+        if self._next_number < count:
             return None
-        frame, self._frame, self._next = bytes(self._frame), bytearray(), 0
+
+        frame = bytes(self._frame)
+        self._frame = bytearray()
+        self._next_number = 0
         return frame

@@ -14,6 +14,8 @@ class TransportError(Exception):
 
 
 class HubEnd(Protocol):
+    """The hub's end of a transport. It knows each peer by a name in bytes, which the transport chooses."""
+
     address: str
     grace_s: float
     """How long to wait for a peer that is disconnected."""
@@ -21,44 +23,46 @@ class HubEnd(Protocol):
     """Whether a frame can be lost with no sign of a broken connection."""
 
     def send(self, peer: bytes, frame: bytes) -> bool:
-        """Never blocks. False if the peer is known to be disconnected."""
+        """Send a frame without blocking. Returns False if the peer is known to be disconnected."""
         ...
 
     def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
-        """A peer and its frame. May give up before the timeout, so call it in a loop."""
+        """Return the next frame's peer and the frame, or None. May give up before the timeout, so call it in a loop."""
 
     def trouble(self) -> str:
-        """Why nobody can be heard now, if the transport knows."""
+        """Say why no peer can be heard now, if the transport knows."""
         ...
 
     def advice(self) -> str:
-        """What may keep one peer's frames from arriving, such as a key that was refused."""
+        """Say what may keep one peer's frames from arriving, such as a key that was refused."""
         ...
 
     def allow_parts(self, peer: bytes) -> None:
-        """This peer can put together a frame that comes in parts."""
+        """Note that this peer can put together a frame that comes in parts."""
 
     def close(self) -> None: ...
 
 
 class WorkerEnd(Protocol):
+    """A worker's end of a transport, whose only peer is the hub."""
+
     address: str
 
     def send(self, frame: bytes) -> None:
-        """Never blocks. A frame that cannot be sent is dropped."""
+        """Send a frame without blocking. A frame that cannot be sent is dropped."""
 
     def receive(self, timeout_s: float) -> bytes | None:
-        """May give up before the timeout, so call it in a loop."""
+        """Return the next frame, or None. May give up before the timeout, so call it in a loop."""
 
     def hub_is_gone(self) -> bool:
         """Whether the hub has been disconnected for too long to be expected back."""
         ...
 
     def trouble(self) -> str:
-        """The last thing that went wrong with the connection."""
+        """Say what last went wrong with the connection."""
         ...
 
     def joined(self, timeout_s: float, *, parts: bool) -> None:
-        """The hub has answered. `timeout_s` is the run's, and `parts` whether the hub takes a frame in parts."""
+        """Note that the hub has answered, with the run's timeout and whether the hub accepts a frame in parts."""
 
     def close(self) -> None: ...

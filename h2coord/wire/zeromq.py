@@ -1,4 +1,8 @@
-"""ZeroMQ: the hub is a ROUTER and each worker a DEALER. Calls block, which beats asyncio on the hot path."""
+"""ZeroMQ: the hub is a ROUTER and each worker a DEALER. Calls block, which beats asyncio on the hot path.
+
+ZeroMQ reconnects by itself, and reports a refused key or a lost connection only as an event on a monitor socket. Both
+ends read those events when they are asked what is wrong. A hub that other machines can reach must have keys.
+"""
 
 import os
 import secrets
@@ -19,14 +23,26 @@ from h2coord.wire.keys import ClientKeys, HubKeys, is_local
 from h2coord.wire.transport import RECONNECT_GRACE_S, TransportError
 
 LINGER_MS = 500
+# Plain integers are quicker to pass than pyzmq's enums.
 _MORE = int(zmq.SNDMORE)
-_NOW = int(zmq.NOBLOCK)
+_NO_BLOCK = int(zmq.NOBLOCK)
 _HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+# Room for a large fleet whose workers all connect at once.
+_BACKLOG = 4096
+# What each further part of a message counts for beside its bytes, since an empty part takes memory too.
+_PART_OVERHEAD = 64
+# A worker's first and longest wait before it tries to connect again.
+_RECONNECT_MS = 20
+_LONGEST_RECONNECT_MS = 250
+# The longest silence after which a worker first suspects a half-open connection.
+_LONGEST_PATIENCE_S = 5
 
 
 class _Socket:
+    """What both ends share: a socket in a context of its own, and a monitor that collects the socket's `events`."""
+
     def __init__(self, kind: int, max_frame: int, address: str, events: int) -> None:
         self.context = zmq.Context()
         self.socket = self.context.socket(kind)
@@ -40,17 +56,20 @@ class _Socket:
         self._timeout_s: float | None = None
         # Straight to the compiled method: pyzmq's wrapper only adds options that are not used here.
         self._send = super(zmq.Socket, self.socket).send
+
         self.socket.monitor("inproc://events", events)
         self._monitor = self.context.socket(zmq.PAIR)
         self._monitor.hwm = 0  # Or unread events would block ZeroMQ's own thread.
         self._monitor.connect("inproc://events")
 
     def events(self) -> Iterator[int]:
-        """What has happened to the connections since the last call."""
+        """Yield the code of each event on the connections since the last call."""
         while self._monitor.poll(0):
-            yield struct.unpack_from("=H", self._monitor.recv_multipart()[0])[0]
+            event = self._monitor.recv_multipart()[0]
+            yield struct.unpack_from("=H", event)[0]
 
-    def first_part(self, timeout_s: float) -> bytes | None:
+    def receive_first_part(self, timeout_s: float) -> bytes | None:
+        """Wait for a message and return its first part: the peer's name at the hub, and the frame at a worker."""
         if timeout_s != self._timeout_s:
             self.socket.setsockopt(zmq.RCVTIMEO, max(int(timeout_s * 1000), 0))
             self._timeout_s = timeout_s
@@ -78,19 +97,18 @@ class ZmqHub(_Socket):
                 f"{address} is open to other machines, so it needs keys. "
                 "Make them with `h2coord keys DIR`, and pass --keys DIR."
             )
+
         super().__init__(zmq.ROUTER, max_frame, address, _HANDSHAKE_FAILED)
         self.socket.router_mandatory = True
         # A worker that reconnects takes over from its old connection, which may look alive from here.
         self.socket.router_handover = True
-        self.socket.backlog = 4096
-        self._max_frame, self._has_keys, self._advice = max_frame, keys is not None, ""
+        self.socket.backlog = _BACKLOG
+        self._max_frame = max_frame
+        self._has_keys = keys is not None
+        self._advice = ""
         if keys:
-            # CURVE alone would admit anyone who knows the hub's public key.
-            requests = self.context.socket(zmq.REP)
-            requests.bind("inproc://zeromq.zap.01")
-            threading.Thread(target=_authenticate, args=(requests, keys.clients), daemon=True).start()
-            self.socket.curve_secretkey = keys.secret
-            self.socket.curve_server = True
+            self._require_keys(keys)
+
         try:
             self.socket.bind(address)
         except zmq.ZMQError as error:
@@ -100,6 +118,15 @@ class ZmqHub(_Socket):
                 "Set run.listen to a free port on one of this machine's IP addresses; the port * picks one."
             ) from None
         self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _require_keys(self, keys: HubKeys) -> None:
+        """Encrypt the traffic, and admit only the listed clients."""
+        # CURVE alone would admit anyone who knows the hub's public key.
+        requests = self.context.socket(zmq.REP)
+        requests.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=_authenticate, args=(requests, keys.clients), daemon=True).start()
+        self.socket.curve_secretkey = keys.secret
+        self.socket.curve_server = True
 
     def send(self, peer: bytes, frame: bytes) -> bool:
         try:
@@ -112,18 +139,24 @@ class ZmqHub(_Socket):
         return True
 
     def receive(self, timeout_s: float) -> tuple[bytes, bytes] | None:
-        peer = self.first_part(timeout_s)
+        peer = self.receive_first_part(timeout_s)
         if peer is None:
             return None
         part = self.socket.recv(copy=False)
-        return peer, self._discard(part) if part.more else part.bytes
+        if part.more:
+            return peer, self._discard_multipart(part)
+        return peer, part.bytes
 
-    def _discard(self, part: zmq.Frame) -> bytes:
-        """A message is one frame. Returns a stand-in that the hub rejects: as oversized, if the parts together are."""
-        size, descriptor = len(part), part.get(zmq.SRCFD)
+    def _discard_multipart(self, part: zmq.Frame) -> bytes:
+        """Drain a message of several parts, which the protocol does not allow.
+
+        Returns a stand-in frame that the hub rejects, and rejects as oversized if the parts together are.
+        """
+        size = len(part)
+        descriptor = part.get(zmq.SRCFD)
         while part.more:
             part = self.socket.recv(copy=False)
-            size += len(part) + 64  # An empty part takes memory too.
+            size += len(part) + _PART_OVERHEAD
         if size > self._max_frame:
             _hang_up(int(descriptor), self.address)
         return bytes(min(size, self._max_frame))
@@ -146,11 +179,11 @@ class ZmqHub(_Socket):
 
 
 def _hang_up(descriptor: int, address: str) -> None:
-    """ZeroMQ has no call for this. It hangs up by itself only when one part is too large."""
+    """Close one peer's connection. ZeroMQ has no call for this, and hangs up only when a single part is too large."""
     with suppress(OSError, ValueError), socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as connection:
-        # The number may have passed to something else since the message came.
+        # The descriptor may have passed to something else since the message came.
         if address.startswith("tcp") and connection.getsockname()[1] == urlsplit(address).port:
-            connection.getpeername()
+            connection.getpeername()  # Raises for the listening socket, which has the same port.
             connection.shutdown(socket.SHUT_RDWR)
 
 
@@ -168,12 +201,19 @@ class ZmqWorker(_Socket):
         events = _HANDSHAKE_FAILED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         super().__init__(zmq.DEALER, MAX_FRAME, address, events)
         self.address = address
-        # The hub knows the worker by this again after a broken connection.
+        # The hub knows the worker by this name again after a broken connection.
         self.socket.routing_id = secrets.token_hex(16).encode()
-        self.socket.reconnect_ivl, self.socket.reconnect_ivl_max = 20, 250
-        self._has_keys, self._trouble = keys is not None, "Nothing accepts a connection there."
+        self.socket.reconnect_ivl = _RECONNECT_MS
+        self.socket.reconnect_ivl_max = _LONGEST_RECONNECT_MS
+
+        self._has_keys = keys is not None
+        self._trouble = "Nothing accepts a connection there."
         self._down_since: float | None = system.now()
-        self._heard, self._heard_s, self._patience_s = False, system.now(), float("inf")
+        # A frame only sets a flag. The clock is read when a silence begins, which keeps it off the hot path.
+        self._just_heard = False
+        self._silent_since = system.now()
+        self._patience_s = float("inf")
+
         if keys:
             self.socket.curve_serverkey = keys.hub_public
             self.socket.curve_publickey = keys.public
@@ -190,29 +230,36 @@ class ZmqWorker(_Socket):
 
     def send(self, frame: bytes) -> None:
         try:  # noqa: SIM105  A context manager is slow here.
-            self._send(frame, _NOW)
+            self._send(frame, _NO_BLOCK)
         except zmq.Again:
             pass
 
     def receive(self, timeout_s: float) -> bytes | None:
-        if (frame := self.first_part(timeout_s)) is not None:
-            self._heard = True
-        elif self._heard:
-            self._heard, self._heard_s = False, system.now()
-        elif system.now() - self._heard_s > self._patience_s and self._down_since is None:
+        frame = self.receive_first_part(timeout_s)
+        if frame is not None:
+            self._just_heard = True
+        elif self._just_heard:
+            self._just_heard = False
+            self._silent_since = system.now()
+        elif system.now() - self._silent_since > self._patience_s and self._down_since is None:
             # The hub sends heartbeats, so the connection may be half open. Or a large frame is on a slow link, which
             # is why each try waits twice as long.
-            self._heard_s, self._patience_s = system.now(), 2 * self._patience_s
-            self.socket.linger = 0
-            self.socket.disconnect(self.address)
-            self.socket.linger = LINGER_MS
-            self.socket.connect(self.address)
+            self._silent_since = system.now()
+            self._patience_s *= 2
+            self._reconnect()
         return frame
+
+    def _reconnect(self) -> None:
+        self.socket.linger = 0
+        self.socket.disconnect(self.address)
+        self.socket.linger = LINGER_MS
+        self.socket.connect(self.address)
 
     def _follow_events(self) -> None:
         for event in self.events():
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._down_since, self._trouble = None, ""
+                self._down_since = None
+                self._trouble = ""
             elif event == zmq.EVENT_DISCONNECTED:
                 self._down_since = self._down_since or system.now()
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
@@ -232,7 +279,7 @@ class ZmqWorker(_Socket):
 
     def joined(self, timeout_s: float, *, parts: bool) -> None:
         if self.grace_s:
-            self._patience_s = min(timeout_s / 3, 5)
+            self._patience_s = min(timeout_s / 3, _LONGEST_PATIENCE_S)
 
     def close(self) -> None:
         if self.trouble() or self._down_since is not None:
@@ -241,7 +288,10 @@ class ZmqWorker(_Socket):
 
 
 def _has_only_ipv6(address: str) -> bool:
-    """ZeroMQ tries one address for a name, and a hub that listens on a name prefers IPv4."""
+    """Whether the host has only IPv6 addresses.
+
+    ZeroMQ tries one address for a name, and a hub that listens on a name prefers IPv4.
+    """
     host = address.removeprefix("tcp://").rpartition(":")[0]
     if not address.startswith("tcp://") or host.replace(".", "").isdigit():
         return False

@@ -125,7 +125,7 @@ def test_parts_give_back_whole_frames_or_none(bodies, data):
     kept = data.draw(st.integers(0, max(sum(number == hurt for number, _ in packets) - 1, 0)))
     lost = [at for at, (number, _) in enumerate(packets) if number == hurt][kept:]
     joiner = Joiner(1000)
-    joined = [joiner.take(packet) for at, (_, packet) in enumerate(packets) if at not in lost]
+    joined = [joiner.add(packet) for at, (_, packet) in enumerate(packets) if at not in lost]
     assert max(len(packet) for _, packet in packets) <= 40
     assert list(filter(None, joined)) == frames[:hurt] + frames[hurt + 1 :]
 
