@@ -1,4 +1,8 @@
-"""The named variables in a .mat, .npz or .json file, or in a state-space object."""
+"""The named variables in a .mat, .npz or .json file, or in a state-space object.
+
+Whatever the format, the result is the tree that `variables` searches. A stack of models has them along its last axis,
+as in MATLAB.
+"""
 
 import io
 import json
@@ -11,57 +15,76 @@ import numpy as np
 
 from h2coord.scenario import limits
 from h2coord.scenario.files.matlab import read_mat
-from h2coord.scenario.files.text import read_bytes, read_text
+from h2coord.scenario.files.text import MIB, read_bytes, read_text
 from h2coord.scenario.files.variables import StateSpace, Unusable, shape_of
 from h2coord.scenario.table import BadValue
 
+_DEFAULT_LABEL = re.compile(r"[xu]\[\d+\]")  # python-control's "x[0]" and "u[1]".
+
 
 def read_variables(path: Path) -> dict[str, Any]:
-    readers = {".mat": read_mat, ".npz": _read_npz, ".json": _read_json}
-    if path.suffix.lower() not in readers:
-        raise BadValue("a plant file must be a .mat, .npz or .json file.")
-    variables = readers[path.suffix.lower()](path)
-    return variables if path.suffix.lower() == ".mat" else _with_pages_last(variables)
-
-
-def _with_pages_last(variables: dict[str, Any]) -> dict[str, Any]:
-    """NumPy stacks models along the first axis, and MATLAB along the last. The shapes must tell which this is."""
-    stacks = {name: shape for name, value in variables.items() if len(shape := shape_of(value)) == 3}
-    if not stacks:
-        return {name: _with_pages_last(v) if isinstance(v, dict) else v for name, v in variables.items()}
-    shape = stacks.get("A") or next(iter(stacks.values()))
-    inputs = [other for name, other in stacks.items() if name[:1] in "Bb"]
-    first = shape[1] == shape[2] and all(other[:2] == shape[:2] for other in inputs)
-    last = shape[0] == shape[1] and all(other[::2] == shape[::2] for other in inputs)
-    if first and last and shape[0] > 1:
-        reason = f"it is {' × '.join(map(str, shape))}, so its first or its last axis may count the models. Save one."
-        return variables | dict.fromkeys(stacks, Unusable(reason))
-    # Lists may be ragged, which is refused once a matrix is asked for.
-    pages = {
-        name: np.asarray(variables[name], getattr(variables[name], "dtype", object))
-        for name, other in stacks.items()
-        if first and other[0] == shape[0]
-    }
-    return variables | {name: np.moveaxis(stack, 0, -1) for name, stack in pages.items() if stack.ndim == 3}
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        return read_mat(path)
+    if suffix == ".npz":
+        return _with_pages_last(_read_npz(path))
+    if suffix == ".json":
+        return _with_pages_last(_read_json(path))
+    raise BadValue("a plant file must be a .mat, .npz or .json file.")
 
 
 def system_variables(system: Any) -> StateSpace:
-    """From python-control's or scipy.signal's StateSpace."""
+    """Return the matrices and names of python-control's or scipy.signal's StateSpace."""
     if isinstance(system, str | int):
         raise BadValue("this chooses a model in a file, so give plant.file too.")
     if not all(hasattr(system, name) for name in "ABCD"):
         raise BadValue("this must be a state-space object. Convert it with control.ss(...) or .to_ss().")
-    step = getattr(system, "dt", None)
-
-    def own_names(labels: str) -> list[str]:
-        return ["" if re.fullmatch(r"[xu]\[\d+\]", name) else name for name in getattr(system, labels, None) or []]
-
+    # True stands for discrete time with no step given.
+    dt = getattr(system, "dt", None)
     return StateSpace(
         {name: getattr(system, name) for name in "ABCD"},
-        sample_time=-1 if step is True else float(step or 0),
-        state_names=own_names("state_labels"),
-        input_names=own_names("input_labels"),
+        sample_time=-1 if dt is True else float(dt or 0),
+        state_names=_without_default_labels(getattr(system, "state_labels", None)),
+        input_names=_without_default_labels(getattr(system, "input_labels", None)),
     )
+
+
+def _without_default_labels(labels: list[str] | None) -> list[str]:
+    return ["" if _DEFAULT_LABEL.fullmatch(label) else label for label in labels or []]
+
+
+def _with_pages_last(variables: dict[str, Any]) -> dict[str, Any]:
+    """Return the variables with any stack of models along its last axis.
+
+    NumPy stacks models along the first axis, and MATLAB along the last. The shapes must tell which way this file has.
+    """
+    shapes = {name: shape_of(value) for name, value in variables.items()}
+    stack_shapes = {name: shape for name, shape in shapes.items() if len(shape) == 3}
+    if not stack_shapes:
+        return {
+            name: _with_pages_last(value) if isinstance(value, dict) else value for name, value in variables.items()
+        }
+
+    # Each page of A is square, and each page of a B has as many rows.
+    A_shape = stack_shapes.get("A") or next(iter(stack_shapes.values()))
+    B_shapes = [shape for name, shape in stack_shapes.items() if name[:1] in "Bb"]
+    fits_pages_first = A_shape[1] == A_shape[2] and all(shape[:2] == A_shape[:2] for shape in B_shapes)
+    fits_pages_last = A_shape[0] == A_shape[1] and all(shape[::2] == A_shape[::2] for shape in B_shapes)
+    if not fits_pages_first:
+        return variables
+    if fits_pages_last and A_shape[0] > 1:
+        size = " × ".join(map(str, A_shape))
+        reason = f"it is {size}, so its first or its last axis may count the models. Save one."
+        return variables | dict.fromkeys(stack_shapes, Unusable(reason))
+
+    moved = {}
+    for name, shape in stack_shapes.items():
+        if shape[0] == A_shape[0]:
+            # Lists may be ragged, which is refused once a matrix is asked for.
+            stack = np.asarray(variables[name], getattr(variables[name], "dtype", object))
+            if stack.ndim == 3:
+                moved[name] = np.moveaxis(stack, 0, -1)
+    return variables | moved
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -81,10 +104,11 @@ def _read_npz(path: Path) -> dict[str, Any]:
     data = io.BytesIO(read_bytes(path))
     try:
         with zipfile.ZipFile(data) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > limits.UNPACKED_BYTES:
-                raise BadValue(
-                    f"it unpacks to over the limit of {limits.UNPACKED_BYTES // 2**20} MiB. Save only what you need."
-                )
+            unpacked_bytes = sum(entry.file_size for entry in archive.infolist())
+        if unpacked_bytes > limits.UNPACKED_BYTES:
+            raise BadValue(
+                f"it unpacks to over the limit of {limits.UNPACKED_BYTES // MIB} MiB. Save only what you need."
+            )
         data.seek(0)
         with np.load(data, allow_pickle=False) as arrays:
             return dict(arrays)

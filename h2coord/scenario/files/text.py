@@ -7,43 +7,59 @@ from pathlib import Path
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits
 
-_MARKS = (
+MIB = 2**20
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SAMPLE_BYTES = 400
+# NUL, and the Ctrl-Z with which DOS ends a file.
+_END_PADDING = "\0\x1a"
+_LINE_END = re.compile(r"\r*\n|\r")  # "\n", "\r\n", "\r\r\n", "\r"
+_ZERO_WIDTH = re.compile("[\ufeff\u200b]")
+_NO_BREAK_SPACE = re.compile("[\u00a0\u202f]")
+# What pasting from a terminal or a chat brings along: a colour code such as "\x1b[1;32m", or a fence such as "```csv".
+_PASTED_MARKUP = re.compile(r"\x1b\[[\d;]*m|^```\w*$", re.MULTILINE)
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the file's contents, or refuse a file that is over the size limit."""
+    data = bytearray()
     try:
         with path.open("rb") as file:
             # In pieces, so that a small file does not reserve the whole limit.
-            data = bytearray()
-            while len(data) <= limits.FILE_BYTES and (piece := file.read(2**20)):
+            while len(data) <= limits.FILE_BYTES:
+                piece = file.read(MIB)
+                if not piece:
+                    break
                 data += piece
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > limits.FILE_BYTES:
-        raise ScenarioError(
-            f"{path} is over the limit of {limits.FILE_BYTES // 2**20} MiB. Keep only the part you need."
-        )
+        raise ScenarioError(f"{path} is over the limit of {limits.FILE_BYTES // MIB} MiB. Keep only the part you need.")
     return bytes(data)
 
 
 def read_text(path: Path) -> str:
+    """Return the file's text, whatever its encoding, with plain line ends, spaces and minus signs."""
     data = read_bytes(path)
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_guess_encoding(data))
     except UnicodeDecodeError:
         text = "".join(map(_decode_line, data.splitlines(keepends=True)))
-    text = text.rstrip("\0\x1a")
+
+    text = text.rstrip(_END_PADDING)
     if "\0" in text:
         raise ScenarioError(f"{path} is not a text file. Save it as plain text.")
-    text = re.sub("[\ufeff\u200b]", "", re.sub(r"\r*\n|\r", "\n", text))
-    # What pasting from a terminal or a chat brings along: colour codes, and a fence around the text.
-    text = re.sub(r"\x1b\[[\d;]*m|^```\w*$", "", text, flags=re.MULTILINE)
-    return re.sub("[\u00a0\u202f]", " ", text).replace("−", "-")
+
+    text = _LINE_END.sub("\n", text)
+    text = _ZERO_WIDTH.sub("", text)
+    text = _PASTED_MARKUP.sub("", text)
+    text = _NO_BREAK_SPACE.sub(" ", text)
+    return text.replace("−", "-")
 
 
 def _decode_line(line: bytes) -> str:
@@ -54,12 +70,14 @@ def _decode_line(line: bytes) -> str:
         return line.decode("cp1252", errors="replace")
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+def _guess_encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    start = data[:400]
-    for half, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if half.count(0) > len(half) / 2:
+
+    # In UTF-16, the high byte of an ASCII character is zero.
+    sample = data[:_SAMPLE_BYTES]
+    for high_bytes, encoding in ((sample[1::2], "utf-16-le"), (sample[::2], "utf-16-be")):
+        if high_bytes.count(0) > len(high_bytes) / 2:
             return encoding
     return "utf-8"
