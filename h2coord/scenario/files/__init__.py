@@ -1,1 +1,17 @@
-"""Readers of users' files: plants, and latency traces."""
+"""Readers of users' files: plants, recorded numbers and latency traces.
+
+The files come from other programs, in many dialects. A reader accepts what has one plain meaning. Where a file could
+mean two things, the reader refuses it and names the key that would settle the matter.
+
+| file | job |
+| --- | --- |
+| `text` | Reads a file within the size limit, and decodes it |
+| `delimiters` | Splits a text table into rows and cells |
+| `columns` | Finds a table's headings and data, and reads a cell as a number. For tables, read this first |
+| `numbers`, `spacing` | Columns of numbers from any file, and the check that their times are evenly spaced |
+| `traces` | A latency trace, from a table or from ping's output |
+| `ping`, `ping_lines` | The round trips and losses in ping's output, and what each of its lines is |
+| `models`, `matlab` | The variables of a .npz, .json or .mat file. For plants, read `models` first |
+| `variables` | Finds a model or a matrix among those variables |
+| `roles` | Decides which variable is which of the plant's matrices |
+"""

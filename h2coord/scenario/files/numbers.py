@@ -1,4 +1,8 @@
-"""Columns of numbers from a table, or from a variable of a .npz, .mat or .json file."""
+"""Columns of numbers from a table, or from a variable of a .npz, .mat or .json file.
+
+The columns are either series in time, such as a recorded disturbance, or values with a row for each agent. Unlike a
+latency trace, they may have no missing value.
+"""
 
 import re
 from dataclasses import dataclass
@@ -11,27 +15,34 @@ import numpy as np
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.files.columns import (
-    ambiguous,
+    ambiguous_mark,
     as_number,
     column_name,
     decimal_mark,
-    on_negation,
+    list_headings,
+    no_such_column,
     places_of,
     read_rows,
 )
-from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, Row
+from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, TableRow
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.spacing import check_no_gap, clock_step, counted_step
 from h2coord.scenario.files.text import read_text
 from h2coord.scenario.files.variables import listing, look_up, shape_of
 from h2coord.scenario.matrices import array
-from h2coord.scenario.table import BadValue, Table, suggestion
+from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
 FILE_KEYS = "file column variable decimal"
+# A cell in a row of units: "[kg]", "kW", "°C", "p.u.", "-", or nothing.
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[kMm]?(W|Wh|VA|N|Pa|V|Hz)|[°º]?C|degC|K|m/s|p\.?u\.?|s|min|h|[-%]?|units?|UTC")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
-Chosen = tuple[int | str, ...]
+_GROUPED_BY_ONE_POINT = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")  # "1.234"
+_PER_CENT_SIGN = re.compile(r"(?<=\d) ?%(?=[\s,;\"|]|$)")  # The " %" of "80 %;".
+_NUMBER_AFTER_DELIMITER = re.compile(r"[,;\t|]\W*\d")  # The ", -4" of "Max, -4".
+_NUMBER_AT_START = re.compile(r"^\W*\d")  # "#1"
+
+# Each column by its heading or by its number from 1. Empty for all columns.
+ColumnChoice = tuple[int | str, ...]
 
 
 @dataclass(frozen=True)
@@ -43,58 +54,76 @@ class Numbers:
     time_step: float | None = None
     """By how much a column of times rises from row to row, if there is one. In seconds, if the file has a unit."""
     remarks: str = ""
-    """On lines that were left out, or perhaps should have been. It starts with a space."""
+    """On lines that were left out, or perhaps should have been. Each remark starts with a space."""
 
 
 def read_numbers(options: Table, folder: Path, key: str = "column", *, in_time: bool = False) -> Numbers:
-    """The columns that `key` names, or else all. `in_time` says that the rows are samples, maybe with their times."""
+    """Read the columns that `key` names, or else all columns.
+
+    `in_time` says that the rows are samples, perhaps with their times.
+    """
     path = folder / Path(options.require("file", values.text)).expanduser()
-    chosen = options.get(key, _columns) or ()
-    how = options.get("variable", values.text), options.get("decimal", values.choice(".", ","))
+    chosen = options.get(key, _column_choice) or ()
+    variable = options.get("variable", values.text)
+    decimal = options.get("decimal", values.choice(".", ","))
     try:
         status = path.stat()
-        return _read(path, (status.st_mtime_ns, status.st_size), chosen, *how, in_time)
+        version = (status.st_mtime_ns, status.st_size)
+        return _read_cached(path, version, chosen, variable, decimal, in_time)
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except BadValue as problem:
         raise options.error("file", str(problem)) from None
 
 
-def _columns(value: Any) -> Chosen:
-    return tuple(map(column_name, value if isinstance(value, list | tuple) else [value]))
+def _column_choice(value: Any) -> ColumnChoice:
+    columns = value if isinstance(value, list | tuple) else [value]
+    return tuple(map(column_name, columns))
 
 
 @lru_cache(maxsize=4)  # A sweep reads its scenario again for each point.
-def _read(
-    path: Path, version: object, chosen: Chosen, variable: str | None, decimal: str | None, in_time: bool
+def _read_cached(
+    path: Path, version: object, chosen: ColumnChoice, variable: str | None, decimal: str | None, in_time: bool
 ) -> Numbers:
-    if path.suffix.lower() in (".mat", ".npz", ".json"):
-        found = _from_variable(path, chosen, variable)
-    elif path.suffix.lower() in (".xlsx", ".xls", ".npy"):
+    """Read the file. `version` is only a part of the cache's key, so that a changed file is read again."""
+    suffix = path.suffix.lower()
+    if suffix in (".mat", ".npz", ".json"):
+        numbers = _from_variable(path, chosen, variable)
+    elif suffix in (".xlsx", ".xls", ".npy"):
         raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
     else:
-        found = _from_table(path, chosen, decimal, in_time)
-    found.values.flags.writeable = False
-    return found
+        numbers = _from_table(path, chosen, decimal, in_time)
+    numbers.values.flags.writeable = False  # Every caller gets the same array.
+    return numbers
 
 
-def _from_variable(path: Path, chosen: Chosen, name: str | None) -> Numbers:
+def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Numbers:
     variables = read_variables(path)
     if name is None and len(chosen) == 1 and isinstance(chosen[0], str):
-        name, chosen = chosen[0], ()
+        # Such a file has no headings, so a column's name can only be a variable's.
+        name = chosen[0]
+        chosen = ()
     if name is None:
-        if len(series := [key for key, value in variables.items() if np.prod(shape_of(value)) > 1]) != 1:
+        array_names = [key for key, value in variables.items() if np.prod(shape_of(value)) > 1]
+        if len(array_names) != 1:
             raise BadValue(f"choose what to read with `variable`. {listing(variables)}")
-        name = series[0]
-    _check_size(int(np.prod(shape_of(value := look_up(variables, name)))))
-    if len(shape_of(value)) > 2:
+        name = array_names[0]
+
+    value = look_up(variables, name)
+    shape = shape_of(value)
+    _check_size(int(np.prod(shape)))
+    if len(shape) > 2:
         raise BadValue(f"{name} has more than two axes. Give it a row for each sample, and a column for each series.")
-    found = array(value, any_size=True)
-    found = found.reshape(-1, 1) if found.ndim < 2 or len(found) == 1 else found
-    if any(isinstance(column, str) or column > found.shape[1] for column in chosen):
-        raise BadValue(f"{name} has {found.shape[1]} column(s) and no headings. Give `column` as a number, from 1.")
-    places = [int(column) - 1 for column in chosen]
-    return Numbers(found[:, places] if places else found, f"{name} in {path.name}")
+    matrix = array(value, any_size=True)
+    if matrix.ndim < 2 or len(matrix) == 1:
+        matrix = matrix.reshape(-1, 1)
+
+    width = matrix.shape[1]
+    if any(isinstance(column, str) or column > width for column in chosen):
+        raise BadValue(f"{name} has {width} column(s) and no headings. Give `column` as a number, from 1.")
+    if chosen:
+        matrix = matrix[:, [int(column) - 1 for column in chosen]]
+    return Numbers(matrix, f"{name} in {path.name}")
 
 
 def _check_size(size: int) -> None:
@@ -104,80 +133,84 @@ def _check_size(size: int) -> None:
         )
 
 
-def _from_table(path: Path, chosen: Chosen, decimal: str | None, in_time: bool) -> Numbers:
+def _from_table(path: Path, chosen: ColumnChoice, decimal: str | None, in_time: bool) -> Numbers:
     lines = read_text(path).split("\n")
     # A cell such as 80% is a share, as it is to a spreadsheet.
-    lines = [re.sub(r"(?<=\d) ?%(?=[\s,;\"|]|$)", "e-2", line) if "%" in line else line for line in lines]
-    headings, _, body = read_rows(lines, chosen[0] if chosen else 1, decimal, None)
-    names = headings[0] if headings else [""] * len(body[0][1])
-    if not headings and _numbers_its_columns(body[0][1]) and len(body) > 1:
-        names, body = body[0][1], body[1:]
-    if headings and len(body) > 1 and any(body[0][1][1:]) and all(map(_UNIT.fullmatch, body[0][1])):
-        body = body[1:]
-    top = [row for _, row in body[:SAMPLE_LINES]]
-    numeric = [at for at in range(len(names)) if 2 * sum(_is_number(row, at) for row in top) >= len(top)]
-    places = [_place(column, names) for column in chosen] or numeric
+    lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in lines]
+    names, body = _names_and_body(lines, chosen, decimal)
+
+    numeric_places = _mostly_numeric_places(body, len(names))
+    chosen_places = [_place_of(column, names) for column in chosen]
+    places = chosen_places or numeric_places
     _check_size(len(places) * len(body))
-    used = {*places, *numeric[:1]}
-    cells = [(number, row[at]) for number, row in body for at in used if at < len(row)]
-    mark = decimal or _decimal_mark(cells, has_semicolons=";" in lines[body[0][0] - 1])
-    step = None
-    if in_time and numeric[:1] == [0] and len(names) > 1 and 0 not in [_place(column, names) for column in chosen]:
-        step = counted_step(_column(body, 0, mark), names[0], body)
-        places = [at for at in places if at or step is None]
-    if in_time and step is None:
-        step = clock_step(body)
-    if in_time and len(names) == 1:
-        check_no_gap(lines, body)
+    # The first column of numbers may be read as times, even if it was not chosen.
+    mark = decimal or _decimal_mark_of(lines, body, {*places, *numeric_places[:1]})
+
+    time_step = None
+    if in_time:
+        first_may_hold_times = 0 in numeric_places and len(names) > 1 and 0 not in chosen_places
+        if first_may_hold_times:
+            time_step = counted_step(_column_values(body, 0, mark), names[0], body)
+        if time_step is None:
+            time_step = clock_step(body)
+        else:
+            places = [place for place in places if place != 0]
+        if len(names) == 1:
+            check_no_gap(lines, body)
     if not places:
         raise BadValue("it has no column of numbers besides its times. Check the file.")
-    first, last = (names[at][:30] or str(at + 1) for at in (places[0], places[-1]))
-    which = f"column {first}" if len(places) == 1 else f"{len(places)} columns from {first} to {last}"
-    found = np.column_stack([_column(body, at, mark) for at in places])
-    return Numbers(found, f"{path.name}, {which}", step, _left_out(lines, body) + _like_a_sum(found, body))
+
+    matrix = np.column_stack([_column_values(body, place, mark) for place in places])
+    origin = f"{path.name}, {_describe_columns(names, places)}"
+    remarks = _remark_on_left_out_lines(lines, body) + _remark_on_sum(matrix, body)
+    return Numbers(matrix, origin, time_step, remarks)
 
 
-def _decimal_mark(cells: list[tuple[int, str]], *, has_semicolons: bool) -> str:
-    """Where cells are separated by semicolons, a point may well group thousands."""
-    mark, pointed = decimal_mark(cells), [(number, cell) for number, cell in cells if "." in cell]
-    if has_semicolons and mark == "." and pointed and all(_GROUPED.fullmatch(cell) for _, cell in pointed):
-        raise ambiguous(*pointed[0])
-    return mark
+def _names_and_body(lines: list[str], chosen: ColumnChoice, decimal: str | None) -> tuple[list[str], list[TableRow]]:
+    """Return each column's heading, which may be empty, and the rows of data."""
+    headings, _, body = read_rows(lines, chosen[0] if chosen else 1, decimal, None)
+    if headings:
+        if len(body) > 1 and _is_row_of_units(body[0].cells):
+            return headings[0], body[1:]
+        return headings[0], body
+
+    first_row = body[0].cells
+    if _numbers_the_columns(first_row) and len(body) > 1:
+        return first_row, body[1:]
+    return [""] * len(first_row), body
 
 
-def _left_out(lines: list[str], body: list[Row]) -> str:
-    """A unit named "#1" or "Max" is taken for a comment or a summary, which its owner should hear of."""
-    read, width = {number for number, _ in body}, len(body[0][1])
-    skipped = [
-        (number, line.strip())
-        for number, line in enumerate(lines, 1)
-        if number not in read
-        and (number > body[0][0] or line.lstrip().startswith("#"))
-        and re.search(r"[,;\t|]\W*\d" if width > 1 else r"^\W*\d", line)
-    ]
-    if not skipped:
-        return ""
-    more = f", and {len(skipped) - 1} more" * (len(skipped) > 1)
-    return f" Left out as a comment or a summary: line {skipped[0][0]} ({skipped[0][1][:30]!r}){more}."
+def _is_row_of_units(cells: list[str]) -> bool:
+    return any(cells[1:]) and all(map(_UNIT.fullmatch, cells))
 
 
-def _like_a_sum(found: Matrix, body: list[Row]) -> str:
-    is_sum = len(found) > 3 and found[-1].all() and np.allclose(found[-1], found[:-1].sum(axis=0), rtol=1e-6, atol=0)
-    return f" Line {body[-1][0]} is the sum of those above. Remove it if it is a total." * bool(is_sum)
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """Whether a row is a heading such as "time, 1, 2, 3", or what pandas writes for columns with no names."""
+    has_label = not _is_number(cells, 0)
+    numbers = cells[1:] if has_label else cells
+    from_zero = [str(number) for number in range(len(numbers))]
+    from_one = [str(number + 1) for number in range(len(numbers))]
+    if numbers not in (from_zero, from_one):
+        return False
+    # One or two such numbers may well be data, unless they follow a label that is no time stamp.
+    return len(numbers) > 2 or (has_label and not cells[0][:1].isdigit() and len(cells) > 1)
 
 
-def _is_number(row: list[str], at: int) -> bool:
-    return at < len(row) and bool(NUMERIC.fullmatch(row[at].replace(" ", "").replace("'", "")))
+def _mostly_numeric_places(body: list[TableRow], width: int) -> list[int]:
+    """Return the columns that hold a number in at least half of the first rows."""
+    top = [row.cells for row in body[:SAMPLE_LINES]]
+    return [place for place in range(width) if 2 * sum(_is_number(cells, place) for cells in top) >= len(top)]
 
 
-def _numbers_its_columns(row: list[str]) -> bool:
-    """Such as "time, 1, 2, 3", or what pandas writes for columns with no names."""
-    numbered = row if _is_number(row, 0) else row[1:]
-    counts = any(numbered == [str(first + at) for at in range(len(numbered))] for first in (0, 1))
-    return counts and (len(numbered) > 2 or (len(numbered) < len(row) and not row[0][:1].isdigit() and len(row) > 1))
+def _is_number(cells: list[str], place: int) -> bool:
+    if place >= len(cells):
+        return False
+    ungrouped = cells[place].replace(" ", "").replace("'", "")
+    return bool(NUMERIC.fullmatch(ungrouped))
 
 
-def _place(column: int | str, names: list[str]) -> int:
+def _place_of(column: int | str, names: list[str]) -> int:
+    """Return the index, from 0, of a column that the user chose."""
     if isinstance(column, int):
         if column > len(names):
             raise BadValue(f"it has only {len(names)} column(s). Columns are counted from 1.")
@@ -186,18 +219,69 @@ def _place(column: int | str, names: list[str]) -> int:
     if len(places) > 1:
         raise BadValue(f"it has several columns {column!r}. Give `column` as a number, counting from 1.")
     if not places:
-        listed = f"Its headings are: {', '.join(names[:12])}."
-        fix = on_negation(column, names) or suggestion(column, names) or listed
-        raise BadValue(f"it has no column {column!r}. {fix}")
+        raise no_such_column(column, names, list_headings(names))
     return places[0]
 
 
-def _column(body: list[Row], at: int, mark: str) -> Matrix:
-    found = np.empty(len(body))
-    for index, (number, row) in enumerate(body):
-        cell = row[at] if at < len(row) else ""
-        if (value := as_number(cell, mark)) is None or not abs(value) <= values.LARGEST:
-            what = f"{cell[:30]!r} is not a finite number" if cell else "the cell is empty"
-            raise BadValue(f"on line {number}, in column {at + 1}, {what}. Fill it in, or choose another column.")
-        found[index] = value
-    return found
+def _decimal_mark_of(lines: list[str], body: list[TableRow], places: set[int]) -> str:
+    """Return the decimal mark of these columns, or refuse them if the mark may group thousands."""
+    cells = []
+    for row in body:
+        cells += [(row.number, row.cells[place]) for place in places if place < len(row.cells)]
+    has_semicolons = ";" in lines[body[0].number - 1]
+    mark = decimal_mark(cells)
+
+    # Where cells are separated by semicolons, a point may well group thousands.
+    if has_semicolons and mark == ".":
+        with_point = [(number, cell) for number, cell in cells if "." in cell]
+        if with_point and all(_GROUPED_BY_ONE_POINT.fullmatch(cell) for _, cell in with_point):
+            raise ambiguous_mark(*with_point[0])
+    return mark
+
+
+def _column_values(body: list[TableRow], place: int, mark: str) -> Matrix:
+    column = np.empty(len(body))
+    for index, (number, cells) in enumerate(body):
+        cell = cells[place] if place < len(cells) else ""
+        value = as_number(cell, mark)
+        if value is None or not abs(value) <= values.LARGEST:
+            fault = f"{cell[:30]!r} is not a finite number" if cell else "the cell is empty"
+            raise BadValue(f"on line {number}, in column {place + 1}, {fault}. Fill it in, or choose another column.")
+        column[index] = value
+    return column
+
+
+def _describe_columns(names: list[str], places: list[int]) -> str:
+    labels = [names[place][:30] or str(place + 1) for place in places]
+    if len(labels) == 1:
+        return f"column {labels[0]}"
+    return f"{len(labels)} columns from {labels[0]} to {labels[-1]}"
+
+
+def _remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
+    """Name the first line that looks like data and was left out.
+
+    The row of an agent named "#1" or "Max" is taken for a comment or a summary, which the user should hear of.
+    """
+    numbers_read = {row.number for row in body}
+    sign_of_data = _NUMBER_AFTER_DELIMITER if len(body[0].cells) > 1 else _NUMBER_AT_START
+    left_out = []
+    for number, line in enumerate(lines, start=1):
+        if number in numbers_read:
+            continue
+        is_title = number < body[0].number and not line.lstrip().startswith("#")
+        if not is_title and sign_of_data.search(line):
+            left_out.append((number, line.strip()))
+    if not left_out:
+        return ""
+
+    number, line = left_out[0]
+    more = f", and {len(left_out) - 1} more" if len(left_out) > 1 else ""
+    return f" Left out as a comment or a summary: line {number} ({line[:30]!r}){more}."
+
+
+def _remark_on_sum(matrix: Matrix, body: list[TableRow]) -> str:
+    """Point out a last row that is the sum of the others. In a short table, or with zeros, that may be chance."""
+    if len(matrix) > 3 and matrix[-1].all() and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0):
+        return f" Line {body[-1].number} is the sum of those above. Remove it if it is a total."
+    return ""

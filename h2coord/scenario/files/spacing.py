@@ -1,74 +1,112 @@
-"""Each row of a record lasts one interval, so its times must be evenly spaced and none may be missing."""
+"""Find the time between the rows of a table, and check that it is always the same.
+
+Each row of a record lasts one interval, so the times must be evenly spaced and no row may be missing.
+"""
 
 import re
 
 import numpy as np
 
-from h2coord.scenario.files.delimiters import Row
+from h2coord.common.arrays import Mask
+from h2coord.scenario.files.delimiters import TableRow
 from h2coord.scenario.table import BadValue
 from h2coord.scenario.values import TIME_UNITS
 from h2coord.theory.plant import Matrix
 
 DAY_S = 86_400
-_TIME = re.compile(r"(t|k|n|time\w*|date\w*|hours?|min(utes?)?|sec(onds?)?|index|step|sample|t_\w+)(\W.*)?", re.I)
-_CLOCK = re.compile(r"(?<![\d:+])(\d{1,2}):([0-5]\d)(?!\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?", re.I)
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# A step may differ from the usual step by this share, as a logger's clock jitters.
+_JITTER = 0.1
+# Under a heading that names no time, up to this many even steps may be chance.
+_EVEN_STEPS_BY_CHANCE = 3
+# "t", "Time (s)", "timestamp", "hour", "t_ms"
+_TIME_HEADING = re.compile(
+    r"(t|k|n|time\w*|date\w*|hours?|min(utes?)?|sec(onds?)?|index|step|sample|t_\w+)(\W.*)?", re.IGNORECASE
+)
+_WORD = re.compile(r"[a-zµμ]+")
+# "9:30", "14:05:59.25" or "2:05 PM", but not the time zone "+01:00".
+_TIME_OF_DAY = re.compile(r"(?<![\d:+])(\d{1,2}):([0-5]\d)(?!\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?", re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")  # "2024-03-01"
 
 
-def counted_step(first: Matrix, heading: str, body: list[Row]) -> float | None:
-    """For a first column of numbers. None if it does not hold times."""
-    steps = np.diff(first)
-    usual = float(np.median(steps)) if steps.size else 0.0
-    is_even = np.abs(steps - usual) <= 0.1 * abs(usual)
-    if not _TIME.fullmatch(heading):
-        return usual if usual > 0 and is_even.all() and (len(steps) > 3 or not heading) else None
-    # The hour of the day starts again.
-    _require_even(is_even | ((steps == -np.ptp(first)) & (usual > 0)), usual, body)
-    units = [TIME_UNITS[word] for word in re.findall(r"[a-zµμ]+", heading.lower()) if word in TIME_UNITS]
-    return usual * float(units[-1] if units else 1)
+def counted_step(first_column: Matrix, heading: str, body: list[TableRow]) -> float | None:
+    """Return the step of a first column of numbers, or None if that column does not hold times.
+
+    The step is in seconds if the heading names a unit.
+    """
+    steps = np.diff(first_column)
+    usual_step = float(np.median(steps)) if steps.size else 0.0
+    is_even = _is_even(steps, usual_step)
+    if not _TIME_HEADING.fullmatch(heading):
+        is_convincing = len(steps) > _EVEN_STEPS_BY_CHANCE or not heading
+        return usual_step if usual_step > 0 and is_even.all() and is_convincing else None
+
+    if usual_step > 0:
+        # The hour of the day starts again, with a fall from the highest value to the lowest.
+        is_even |= steps == -np.ptp(first_column)
+    _require_even(is_even, usual_step, body)
+    units = [TIME_UNITS[word] for word in _WORD.findall(heading.lower()) if word in TIME_UNITS]
+    return usual_step * float(units[-1] if units else 1)
 
 
-def clock_step(body: list[Row]) -> float | None:
-    """In seconds, if each row has a time of day or an ISO date among its first two cells."""
-    texts = [" ".join(row[:2]) for _, row in body]
-    clocks, dates = ([pattern.search(text) for text in texts] for pattern in (_CLOCK, _ISO_DATE))
-    if len(body) < 2 or not (all(clocks) or all(dates)):
+def clock_step(body: list[TableRow]) -> float | None:
+    """Return the step in seconds, if each row has a time of day or an ISO date among its first two cells."""
+    texts = [" ".join(row.cells[:2]) for row in body]
+    times = [_TIME_OF_DAY.search(text) for text in texts]
+    dates = [_ISO_DATE.search(text) for text in texts]
+    if len(body) < 2 or not (all(times) or all(dates)):
         return None
-    steps = np.diff([_seconds(clock) if clock else 0 for clock in clocks])
+
+    steps = np.diff([_seconds_since_midnight(time) if time else 0 for time in times])
     try:
-        days = np.array([date and date[0] for date in dates], "datetime64[D]")
+        days = np.array([date[0] if date else None for date in dates], "datetime64[D]")
     except ValueError:
         return None
     if all(dates):
         steps = steps + DAY_S * np.diff(days).astype(int)
     else:
+        # With no dates, a step goes the shorter way round the clock, and a step of half a day goes forwards.
         steps = (steps + DAY_S / 2) % DAY_S - DAY_S / 2
         steps[steps == -DAY_S / 2] *= -1
-    # Times that are written more coarsely than they were sampled say nothing.
-    if not (usual := float(np.median(steps))):
+
+    usual_step = float(np.median(steps))
+    if not usual_step:
+        # Times that are written more coarsely than they were sampled say nothing.
         return None
-    _require_even(np.abs(steps - usual) <= 0.1 * abs(usual), usual, body)
-    return usual
+    _require_even(_is_even(steps, usual_step), usual_step, body)
+    return usual_step
 
 
-def _seconds(clock: re.Match[str]) -> float:
-    hour = int(clock[1]) % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else int(clock[1])
-    return 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
+def check_no_gap(lines: list[str], body: list[TableRow]) -> None:
+    """Refuse a blank line in a table of one column, where it may be an empty cell.
+
+    Some programs put a blank line after every line, so rows that are evenly spaced in the file pass.
+    """
+    line_numbers = np.array([row.number for row in body])
+    blank = [number for number in range(line_numbers[0], line_numbers[-1]) if not lines[number - 1].strip()]
+    if blank and np.ptp(np.diff(line_numbers)):
+        raise BadValue(f"line {blank[0]} is empty, which may be a missing sample. Fill it in, or remove it.")
 
 
-def _require_even(is_even: np.ndarray, usual: float, body: list[Row]) -> None:
-    if usual < 0:
+def _seconds_since_midnight(time: re.Match[str]) -> float:
+    hours, minutes, seconds, half_of_day = time.groups()
+    hour = int(hours)
+    if half_of_day:
+        hour %= 12
+        if half_of_day.upper() == "PM":
+            hour += 12
+    return 3600 * hour + 60 * int(minutes) + float(seconds or 0)
+
+
+def _is_even(steps: Matrix, usual_step: float) -> Mask:
+    return np.abs(steps - usual_step) <= _JITTER * abs(usual_step)
+
+
+def _require_even(is_even: Mask, usual_step: float, body: list[TableRow]) -> None:
+    if usual_step < 0:
         raise BadValue("its times run backwards. Sort it with the oldest row first.")
     if not is_even.all():
+        first_uneven = body[int(is_even.argmin()) + 1]
         raise BadValue(
-            f"its times are not evenly spaced at line {body[int(is_even.argmin()) + 1][0]}. Resample it, as each row "
+            f"its times are not evenly spaced at line {first_uneven.number}. Resample it, as each row "
             "lasts one `interval`. If only the clock jumps, remove the column of times."
         )
-
-
-def check_no_gap(lines: list[str], body: list[Row]) -> None:
-    """In one column, an empty cell is a blank line. Some programs put one after every line, though."""
-    numbers = np.array([number for number, _ in body])
-    blank = [number for number in range(numbers[0], numbers[-1]) if not lines[number - 1].strip()]
-    if blank and np.ptp(np.diff(numbers)):
-        raise BadValue(f"line {blank[0]} is empty, which may be a missing sample. Fill it in, or remove it.")

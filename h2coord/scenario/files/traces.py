@@ -1,16 +1,37 @@
-"""A measured latency trace, as one-way seconds with NaN for each lost message."""
+"""A measured latency trace, as one-way seconds with NaN for each lost message.
 
+The file is either ping's output or a table with a column of latencies. The trace comes with a note of what was read,
+and with a warning if the numbers look as though they were misread.
+"""
+
+import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from h2coord.scenario import values
-from h2coord.scenario.files.columns import column_name, read_column
+from h2coord.scenario.files.columns import (
+    UNIT_OF_HEADING,
+    as_number,
+    column_name,
+    decimal_mark,
+    marks_a_loss,
+    read_rows,
+)
+from h2coord.scenario.files.delimiters import TableRow
 from h2coord.scenario.files.ping import read_ping
 from h2coord.scenario.files.text import read_text
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
+
+_UNIT_OF_CELL = re.compile(r"(?<=\d) ?([mμun]?s)$")  # The " ms" of "12.5 ms".
+# "seq", "icmp_seq", "Sequence No"
+_SEQUENCE_HEADING = re.compile(r"(icmp.)?seq(uence)?.?(no|nr|num|number|id)?", re.IGNORECASE)
+_SEQUENCE_NUMBER = re.compile(r"[0-9]{1,18}")
+# Five latencies would rise in a row by chance less than once in a hundred.
+_RISES_OF_TIME_STAMPS = 4
 
 
 @dataclass(frozen=True)
@@ -21,39 +42,146 @@ class Trace:
     """What was read, so that a misreading shows."""
 
 
+@dataclass(frozen=True)
+class _RawTrace:
+    samples: Matrix
+    """In the file's unit, with NaN for each lost message."""
+    unit: str | None
+    """None if the file states no unit."""
+    origin: str
+    """Where in the file the samples are, in words."""
+    warning: str
+
+
 def read_trace(path: Path, options: Table) -> Trace:
-    lines, lost = read_text(path).split("\n"), options.get("lost", str)
-    stated: str | None
-    if ping := read_ping(lines, lost):
-        samples, stated, origin, doubt = np.array(ping.milliseconds), "ms", "as ping's output", ping.doubt
+    lines = read_text(path).split("\n")
+    lost = options.get("lost", str)
+    ping = read_ping(lines, lost)
+    if ping:
+        raw = _RawTrace(np.array(ping.milliseconds), "ms", "as ping's output", ping.warning)
     else:
         decimal = options.get("decimal", values.choice(".", ","))
-        column = read_column(lines, options.get("column", column_name), decimal, lost)
-        samples, stated = np.array(column.values), column.unit
-        origin = f"column {column.number}" + f" ({column.heading[:40]})" * bool(column.heading)
-        doubt = "That column only grows, so it probably holds time stamps, not latencies." * _only_grows(samples)
-        if (zeros := np.count_nonzero(samples == 0)) and not doubt and np.nanmedian(samples) > 0:
-            doubt = f"It is exactly 0 in {zeros:,} of them. If that marks a loss, add lost = 0."
-        if column.skipped and not doubt:
-            doubt = f"Its sequence numbers skip {column.skipped:,}. If those were lost, give each a row with nan."
-    unit = options.get("unit", values.choice(*values.TIME_UNITS)) or stated
+        column = options.get("column", column_name)
+        raw = _read_column(lines, column, decimal, lost)
+
+    unit = options.get("unit", values.choice(*values.TIME_UNITS)) or raw.unit
     if unit is None:
         raise BadValue('the file does not say its unit. Add unit = "ms", "us" or "s".')
-    if stated and values.TIME_UNITS[stated] != values.TIME_UNITS[unit]:
-        raise options.error("unit", f"the file says that its times are in {stated}. Remove this key.")
-    if not (known := samples[~np.isnan(samples)]).size:
+    if raw.unit and values.TIME_UNITS[raw.unit] != values.TIME_UNITS[unit]:
+        raise options.error("unit", f"the file says that its times are in {raw.unit}. Remove this key.")
+
+    samples = raw.samples
+    latencies = samples[~np.isnan(samples)]
+    if not latencies.size:
         raise BadValue("it holds no latency at all. Check the file and the column.")
-    round_trip = options.get("round_trip", values.flag, ping is not None)
-    missing = len(samples) - len(known)
-    read = (
-        f"Read {path.name}, {origin}: {len(samples):,} samples, {missing:,} lost ({missing / len(samples):.1%}), "
-        f"median {np.median(known):.6g} {unit}, maximum {known.max():.6g} {unit}. "
-        + ("These are round trips, and each is halved." if round_trip else "Each is taken as one way.")
+
+    seconds_per_unit = float(values.TIME_UNITS[unit])
+    if options.get("round_trip", values.flag, ping is not None):
+        seconds_per_unit /= 2
+        direction = "These are round trips, and each is halved."
+    else:
+        direction = "Each is taken as one way."
+
+    losses = len(samples) - len(latencies)
+    note = (
+        f"Read {path.name}, {raw.origin}: {len(samples):,} samples, {losses:,} lost ({losses / len(samples):.1%}), "
+        f"median {np.median(latencies):.6g} {unit}, maximum {latencies.max():.6g} {unit}. {direction} {raw.warning}"
     )
-    return Trace(samples * (float(values.TIME_UNITS[unit]) / (1 + round_trip)), [f"{read} {doubt}".strip()])
+    return Trace(samples * seconds_per_unit, [note.strip()])
 
 
-def _only_grows(samples: Matrix) -> bool:
-    """Five latencies would rise in a row by chance less than once in a hundred."""
+def _read_column(lines: list[str], column: int | str | None, decimal: str | None, lost: str | None) -> _RawTrace:
+    """Read one column of latencies from a table."""
+    headings, index, body = read_rows(lines, column, decimal, lost)
+    cells = [(row.number, row.cells[index]) for row in body]
+
+    unit = _single_unit([cell for _, cell in cells], headings, index)
+    if unit:
+        cells = [(number, _UNIT_OF_CELL.sub("", cell)) for number, cell in cells]
+    mark = decimal or decimal_mark(cells)
+    samples = np.array([_latency(number, cell, mark, lost) for number, cell in cells])
+
+    origin = f"column {index + 1}"
+    if headings and headings[0][index]:
+        origin += f" ({headings[0][index][:40]})"
+    return _RawTrace(samples, unit, origin, _warning(samples, _skipped_sequence_numbers(headings, body)))
+
+
+def _single_unit(cells: list[str], headings: list[list[str]], index: int) -> str | None:
+    """Return the unit that a column's cells and headings state, if any. Several units are refused."""
+    stated = _units_in_headings(headings, index)
+    for cell in cells:
+        match = _UNIT_OF_CELL.search(cell)
+        if match:
+            stated.add(match[1])
+    units = {unit.replace("μ", "u") for unit in stated}
+    if len(units) > 1:
+        raise BadValue(f"it mixes the units {' and '.join(sorted(units))}. Convert it to one.")
+    return next(iter(units), None)
+
+
+def _units_in_headings(headings: list[list[str]], index: int) -> set[str]:
+    """Return the units that a column's headings state.
+
+    A heading "US" or "NS" may be a place, so such letters count only where they can be nothing but a unit.
+    """
+    units = set()
+    for level, row in enumerate(headings):
+        cell = row[index]
+        match = UNIT_OF_HEADING.search(cell)
+        if not match:
+            continue
+        letters = match[1]
+        stem = cell[: match.start(1)]
+
+        # As "rtt_us" is beside "rtt_eu".
+        is_one_of_several = any(other != cell and other.startswith(stem) and len(other) == len(cell) for other in row)
+        is_suffix = bool(stem) and letters.islower() and not is_one_of_several
+        is_bracketed = cell.endswith((")", "]"))
+        is_in_row_of_units = level > 0 and not stem
+        if letters.lower() in ("ms", "μs") or is_bracketed or is_in_row_of_units or is_suffix:
+            units.add(letters.lower())
+    return units
+
+
+def _latency(line_number: int, cell: str, mark: str, lost: str | None) -> float:
+    """Return a cell's latency, or NaN if the cell marks a loss."""
+    if marks_a_loss(cell, lost):
+        return math.nan
+    value = as_number(cell, mark)
+    if value is None:
+        shown = cell[:30]
+        raise BadValue(
+            f'{shown!r} on line {line_number} is not a number. Mend it, or add lost = "{shown}" if it marks a loss.'
+        )
+    if lost and re.fullmatch(values.NUMBER, lost) and value == float(lost):
+        return math.nan
+    if not 0 <= value <= values.LARGEST:
+        raise BadValue(f"line {line_number} has the latency {cell}. Mend it, or add lost = {cell} if it marks a loss.")
+    return value
+
+
+def _skipped_sequence_numbers(headings: list[list[str]], body: list[TableRow]) -> int:
+    """Return how many numbers are missing from a column of sequence numbers, if the table has such a column."""
+    names = headings[0] if headings else []
+    place = next((place for place, name in enumerate(names) if _SEQUENCE_HEADING.fullmatch(name)), None)
+    if place is None:
+        return 0
+    cells = [row.cells[place] for row in body if place < len(row.cells)]
+    numbers = {int(cell) for cell in cells if _SEQUENCE_NUMBER.fullmatch(cell)}
+    if not numbers:
+        return 0
+    return max(numbers) - min(numbers) + 1 - len(numbers)
+
+
+def _warning(samples: Matrix, skipped: int) -> str:
+    """Return the gravest sign that a column does not hold what the user thinks, if there is any."""
     steps = np.diff(samples[~np.isnan(samples)])
-    return bool((steps >= 0).all() and np.count_nonzero(steps) >= 4)
+    if (steps >= 0).all() and np.count_nonzero(steps) >= _RISES_OF_TIME_STAMPS:
+        return "That column only grows, so it probably holds time stamps, not latencies."
+    zeros = np.count_nonzero(samples == 0)
+    if zeros and np.nanmedian(samples) > 0:
+        return f"It is exactly 0 in {zeros:,} of them. If that marks a loss, add lost = 0."
+    if skipped:
+        return f"Its sequence numbers skip {skipped:,}. If those were lost, give each a row with nan."
+    return ""
