@@ -1,4 +1,14 @@
-"""What a run should have cost, and what it would have with no exchange. Or why that is not known."""
+"""What a run should have cost, and what it would have cost with no exchange, or why that is not known.
+
+An `Expectation` is made from the scenario before the run, and is later compared with the run's record. It gives:
+
+- `predict`: the exact expected cost of the measured window, for the broadcasts that the agents really received;
+- `baseline`: the expected cost of the same window with no exchange;
+- `bounds`: the long-run costs of the paper's law, of no exchange and of no constraint.
+
+A figure is exact or it is not given. Where the theory does not cover the run, `predict` and `baseline` raise
+`UnknownCost` with the reason, and `bounds` gives None.
+"""
 
 import math
 from contextlib import suppress
@@ -9,7 +19,7 @@ import numpy as np
 
 from h2coord.laws.base import Law
 from h2coord.metrics.record import Record
-from h2coord.results.network_traits import NetworkTraits
+from h2coord.netsim.impairments import Latency, Quantize, Rate, Reorder, switched_on
 from h2coord.results.no_exchange import IdleFleet
 from h2coord.results.window import Prediction, UnknownCost
 from h2coord.scenario.scenario import Scenario
@@ -23,6 +33,9 @@ from h2coord.wire.keys import unencrypted
 
 # A |ū| below this share of the inputs' size is rounding.
 ROUNDING = 1e-8
+# Rounding may move a prediction by these shares of the measured cost, and of the cost of the whole transient from x0.
+COST_ROUNDING = 1e-6
+TRANSIENT_ROUNDING = 1e-12
 
 
 class Bounds(NamedTuple):
@@ -31,6 +44,37 @@ class Bounds(NamedTuple):
     paper: float | None
     no_exchange: float | None
     no_constraint: float | None
+
+
+@dataclass(frozen=True)
+class NetworkTraits:
+    """What a run's warnings need to know of its network."""
+
+    has_faults: bool
+    is_random: bool
+    has_uneven_downlink: bool
+    """Whether a broadcast may reach some agents and not others."""
+    delays_broadcasts: bool
+    rounds_reports: bool
+    rounds_broadcasts: bool
+    has_slow_uplink: bool
+    """Whether the uplink's rate is below one report a period."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "NetworkTraits":
+        uplink = scenario.network["uplink"]
+        downlink = scenario.network["downlink"]
+        is_shared = bool(downlink and downlink[0].settings.get("shared"))
+        uplink_rates = [rule.settings.get(Rate.key) or 0 for rule in uplink]
+        return cls(
+            has_faults=bool(uplink or downlink),
+            is_random=any(rule.is_random for rule in (*uplink, *downlink)),
+            has_uneven_downlink=any(rule.agents is not None or (rule.is_random and not is_shared) for rule in downlink),
+            delays_broadcasts=any({Latency, Rate, Reorder} & set(switched_on(rule.settings)) for rule in downlink),
+            rounds_reports=any(Quantize in switched_on(rule.settings) for rule in uplink),
+            rounds_broadcasts=any(Quantize in switched_on(rule.settings) for rule in downlink),
+            has_slow_uplink=any(0 < rate * scenario.timing.period < 1 for rate in uplink_rates),
+        )
 
 
 @dataclass(frozen=True)
@@ -44,7 +88,7 @@ class Expectation:
     timing: Timing
     law: Law
     x0: list[Matrix | None]
-    """For each kind."""
+    """Each kind's initial states, or None if the kind starts at rest."""
     total: SetPoint | None
     disturbance: Disturbance | None
     limits: Matrix | None
@@ -58,19 +102,29 @@ class Expectation:
     foreign_plant: str | None
     """Why some agent's plant is not known here."""
     first_departure: float
+    """The tick on which an agent first leaves, or infinity."""
     notes: list[str]
     warnings: list[str]
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Expectation":
-        agents, timing = scenario.agents, scenario.timing
-        in_the_clear = scenario.options.transport == "mqtt" and unencrypted(scenario.options.broker or "")
-        idle = IdleFleet.of(scenario)
+        agents = scenario.agents
+        timing = scenario.timing
+
+        broker_warnings = []
+        if scenario.options.transport == "mqtt":
+            unencrypted_warning = unencrypted(scenario.options.broker or "")
+            if unencrypted_warning:
+                broker_warnings.append(unencrypted_warning)
+
         foreign_plant = None
         if agents.external:
             foreign_plant = "an external agent runs its own plant and law"
         elif any(not isinstance(true.plant, Plant) for true in agents.plants):
             foreign_plant = "a true plant differs from the design's"
+
+        idle = IdleFleet.of(scenario)
+        departure_ticks = [timing.next_tick(departure.at_s) for departure in agents.departures]
         return cls(
             design=scenario.design,
             fleet=scenario.fleet,
@@ -89,9 +143,9 @@ class Expectation:
             has_own_aggregator=scenario.reporting.aggregator is not None,
             network=NetworkTraits.of(scenario),
             foreign_plant=foreign_plant,
-            first_departure=min((timing.next_tick(left.at_s) for left in agents.departures), default=math.inf),
+            first_departure=min(departure_ticks, default=math.inf),
             notes=scenario.notes,
-            warnings=scenario.warnings + ([in_the_clear] if in_the_clear else []),
+            warnings=scenario.warnings + broker_warnings,
         )
 
     @property
@@ -122,7 +176,7 @@ class Expectation:
         return True
 
     def is_rounding(self, imbalance: float, cost: float) -> bool:
-        """Whether this |ū| is nothing beside an input that would cause all of the cost, or all that of the start."""
+        """Whether this |ū| is negligible beside an input that would cause the whole cost, with that of x0."""
         cost += self.x0_scale / self.slowest_s
         input_weight = max(float(np.abs(local.plant.Dzu).max()) for local, _ in self.fleet.kinds)
         return imbalance <= ROUNDING * math.sqrt(cost) / (input_weight or 1)
@@ -130,38 +184,51 @@ class Expectation:
     @property
     def slowest_s(self) -> float:
         """The longest time constant that is known, of the design's loop and of the stable true plants."""
-        of_plants = [group.plant.time_constant for group in self.idle.groups]
-        return float(np.nanmax([self.timing.time_constant_s, *of_plants]))
+        plant_time_constants = [group.plant.time_constant for group in self.idle.groups]
+        return float(np.nanmax([self.timing.time_constant_s, *plant_time_constants]))
 
     def _require_known_fleet(self, record: Record | None) -> None:
-        _refuse_if(
-            {
-                self.foreign_plant: self.foreign_plant,
-                "an agent left": self.first_departure < (record.ticks if record else self.timing.ticks),
-                "an agent was lost": record and any(event.kind == "lost" for event in record.events),
-            }
-        )
+        """Raise `UnknownCost` unless every agent has a known plant and stays to the end."""
+        if self.foreign_plant:
+            raise UnknownCost(self.foreign_plant)
+        last_tick = record.ticks if record else self.timing.ticks
+        if self.first_departure < last_tick:
+            raise UnknownCost("an agent left")
+        if record and any(event.kind == "lost" for event in record.events):
+            raise UnknownCost("an agent was lost")
 
     def _require_idle_inputs_fit(self) -> None:
-        """With no exchange an input is just its share of the set-point, and F_bar x."""
-        if self.limits is not None:
-            levels = self.total.levels if self.total else np.zeros((1, self.limits.shape[2]))
-            ends = self.fleet.weights[:, None, None] * np.array([levels.min(axis=0), levels.max(axis=0)])
-            outside = (ends < self.limits[:, :1]).any() or (ends > self.limits[:, 1:]).any()
-            _refuse_if({"the inputs could then reach their limits too": outside or self.has_feedback})
+        """Raise `UnknownCost` if an input could be clipped with no exchange.
+
+        An input is then just its share of the set-point, and F_bar x.
+        """
+        if self.limits is None:
+            return
+        levels = self.total.levels if self.total else np.zeros((1, self.limits.shape[2]))
+        extremes = self.fleet.weights[:, None, None] * np.array([levels.min(axis=0), levels.max(axis=0)])
+        is_outside = (extremes < self.limits[:, :1]).any() or (extremes > self.limits[:, 1:]).any()
+        if is_outside or self.has_feedback:
+            raise UnknownCost("the inputs could then reach their limits too")
 
     def bounds(self, record: Record | None = None) -> Bounds:
+        """Return the long-run totals that are known, for this record or else for the run as it is planned."""
         design = self.design
         if self.is_driven:
             return Bounds(None, None, None)
-        paper = no_exchange = no_constraint = None
+
+        paper = None
         if design.gamma0_sq is not None and design.gamma_alpha_sq is not None:
             paper = float(self.fleet.agent_costs(design.gamma0_sq, design.gamma_alpha_sq).sum())
+
+        no_constraint = None
+        no_exchange = None
         with suppress(UnknownCost, AssumptionError):
             self._require_known_fleet(record)
-            no_constraint = None if self.has_true_plants else design.no_constraint
+            if not self.has_true_plants:
+                no_constraint = design.no_constraint
             self._require_idle_inputs_fit()
-            no_exchange = self.idle.long_run_cost() if self.idle.is_stable else None
+            if self.idle.is_stable:
+                no_exchange = self.idle.long_run_cost()
         return Bounds(paper, no_exchange, no_constraint)
 
     def baseline(self, record: Record) -> float:
@@ -172,7 +239,8 @@ class Expectation:
             total = float(self.idle.costs([self.timing.warmup, record.ticks])[0])
         except AssumptionError:
             total = math.nan
-        _refuse_if({"a true plant's cost cannot be computed without control": not math.isfinite(total)})
+        if not math.isfinite(total):
+            raise UnknownCost("a true plant's cost cannot be computed without control")
         return total
 
     @property
@@ -184,10 +252,10 @@ class Expectation:
     def rounding(self, record: Record) -> float:
         """How far rounding may take a prediction from its measured cost. It scales with the whole transient's cost."""
         window_s = (record.ticks - self.timing.warmup) * self.timing.tick_s
-        return 1e-6 * record.cost / self.timing.tick_s + 1e-12 * self.x0_scale / window_s
+        return COST_ROUNDING * record.cost / self.timing.tick_s + TRANSIENT_ROUNDING * self.x0_scale / window_s
 
     def predict(self, record: Record) -> Prediction:
-        """Over the measured window, given the broadcasts that each agent really took up."""
+        """Return the expected cost of the measured window, given the broadcasts that each agent really received."""
         costs = self.law.costs()
         if costs is None:
             raise UnknownCost("the law is not the optimal one")
@@ -199,8 +267,3 @@ class Expectation:
         if record.reached_a_limit:
             raise UnknownCost("an input reached its limit")
         return costs.of_run(self, record)
-
-
-def _refuse_if(reasons: dict[str | None, object]) -> None:
-    if reason := next((reason for reason, applies in reasons.items() if applies), None):
-        raise UnknownCost(reason)

@@ -1,7 +1,8 @@
-"""Write output so that it is either whole or absent, and never costs the user an earlier file.
+"""Write output so that it is either complete or absent, and never costs the user an earlier file.
 
-A result is written into its folder, which may be a mount point or someone's working folder. It opens only while
-result.json is there, so that file leaves first and arrives last.
+Everything is first written under a hidden name, as a draft, and is then renamed. A result's folder may be a mount point
+or someone's working folder, so the folder itself stays and the files move in one by one, under a lock. A result opens
+only while result.json is there, so that file leaves first and arrives last.
 """
 
 import itertools
@@ -21,16 +22,21 @@ from h2coord.netsim.message_log import COLUMNS
 PathLike = str | os.PathLike[str]
 HEADER = "result.json"
 RESULT_FILES = (HEADER, "summary.json", "scenario.toml", "traces.npz")
-LOG, MESSAGES = "h2coord.log", "messages.csv"
+LOG = "h2coord.log"
+MESSAGES = "messages.csv"
+# The names of the figures that h2coord draws.
 FIGURE = re.compile(
     r"(age|average|constraint|cost|difference|formation|inputs|kinds|map|spread|states|total|trade_off"
     r"|age_mean|constraint_max|report_rate|total_max|total_rms)"
     r"(-\d)?\.(pdf|svg|png)"
 )
 LOCK = ".draft-lock"
-# A draft has this name while its files move in. One that is left shows that the loose files are ours.
+# A draft has this name while its files move in. If it is left behind, the loose files beside it are h2coord's.
 MOVING = ".draft-moving-"
 LOCK_PATIENCE_S = 30
+LOCK_POLL_S = 0.01
+# Enough of a file to hold the message log's line of headings.
+HEADINGS_BYTES = 200
 
 
 class WriteError(ScenarioError, OSError):
@@ -49,12 +55,12 @@ def check_writable(folder: Path, fix: str = "Name another folder with --out.") -
 
 
 def visible_entries(folder: Path) -> set[str]:
-    """Less our own drafts, and what a new volume comes with."""
+    """Return the names in the folder, without h2coord's drafts and what a new volume comes with."""
     return {entry.name for entry in folder.iterdir() if not entry.name.startswith(".draft")} - {"lost+found"}
 
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
-    """Refuse now what could not be saved after the run."""
+    """Refuse, before the run, a folder in which its result could not be saved."""
     try:
         exists = folder.exists()
         entries = visible_entries(folder) if folder.is_dir() else None
@@ -73,34 +79,37 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 
 
 def has_foreign_messages(folder: Path) -> bool:
-    """A user may keep a file of that name beside a result."""
+    """Whether the folder has a messages.csv that h2coord did not write. A user may keep one beside a result."""
     try:
         with (folder / MESSAGES).open("rb") as file:
-            return file.readline(200).rstrip() != COLUMNS.encode()
+            return file.readline(HEADINGS_BYTES).rstrip() != COLUMNS.encode()
     except OSError:
         return os.path.lexists(folder / MESSAGES)
 
 
 def _was_cut_short(folder: Path) -> bool:
+    """Whether a process died while it moved a result into this folder."""
     return not (folder / HEADER).exists() and any(folder.glob(f"{MOVING}*"))
 
 
 def write_folder(folder: Path, fill: Callable[[Path], None], *, overwrite: bool) -> Path:
-    """Returns where it went: under a numbered name, if something took its place meanwhile."""
+    """Let `fill` write a result into a draft, and move that into the folder.
+
+    Returns where the result went, which is under a numbered name if something took its place meanwhile.
+    """
     folder = folder.resolve()
     is_new = not folder.exists()
-    usable = is_new or folder.is_dir()
-    draft = _draft_in(folder if usable else folder.parent)
+    is_usable = is_new or folder.is_dir()
+    draft = _draft_in(folder if is_usable else folder.parent)
     try:
         draft.mkdir(parents=True)
         fill(draft)
         for file in draft.iterdir():
             _sync(file)
-        if usable:
-            with _locked(folder) as ours:
-                taken = visible_entries(folder) & {*RESULT_FILES, "sweep.json"}
-                clashes = (draft / MESSAGES).exists() and has_foreign_messages(folder)
-                if ours and not clashes and (not taken or _was_cut_short(folder) or (overwrite and HEADER in taken)):
+
+        if is_usable:
+            with _locked(folder) as has_lock:
+                if has_lock and _may_move_in(draft, folder, overwrite=overwrite):
                     _move_in(draft, folder)
                     return folder
         return _move_aside(draft, folder)
@@ -112,15 +121,29 @@ def write_folder(folder: Path, fill: Callable[[Path], None], *, overwrite: bool)
         raise
 
 
+def _may_move_in(draft: Path, folder: Path, *, overwrite: bool) -> bool:
+    """Whether the draft would replace nothing that the user wants to keep."""
+    taken = visible_entries(folder) & {*RESULT_FILES, "sweep.json"}
+    if (draft / MESSAGES).exists() and has_foreign_messages(folder):
+        return False
+    return not taken or _was_cut_short(folder) or (overwrite and HEADER in taken)
+
+
 def _move_in(draft: Path, folder: Path) -> None:
+    """Move any earlier result's files out of the folder, and the draft's files in. A failure undoes the moves."""
     replaces = (folder / HEADER).exists() or _was_cut_short(folder)
     moving = draft.rename(folder / f"{MOVING}{secrets.token_hex(6)}")
-    ours = [*RESULT_FILES, LOG, *[MESSAGES] * (not has_foreign_messages(folder))]
-    moves = [(folder / name, moving / f"old-{name}") for name in ours if os.path.lexists(folder / name)]
-    moves += [(moving / name, folder / name) for name in reversed(ours) if (moving / name).exists()]
+
+    # The header is the first name, so it leaves first and arrives last.
+    names = [*RESULT_FILES, LOG]
+    if not has_foreign_messages(folder):
+        names.append(MESSAGES)
+    moves_out = [(folder / name, moving / f"old-{name}") for name in names if os.path.lexists(folder / name)]
+    moves_in = [(moving / name, folder / name) for name in reversed(names) if (moving / name).exists()]
+
     begun = []
     try:
-        for source, target in moves:
+        for source, target in moves_out + moves_in:
             if replaces and target == folder / HEADER:
                 remove_views(folder)
             begun.append((source, target))
@@ -131,12 +154,13 @@ def _move_in(draft: Path, folder: Path) -> None:
                 target.rename(source)
         shutil.rmtree(moving, ignore_errors=True)
         raise
-    for done in folder.glob(f"{MOVING}*"):
-        shutil.rmtree(done, ignore_errors=True)
+
+    for leftover in folder.glob(f"{MOVING}*"):
+        shutil.rmtree(leftover, ignore_errors=True)
 
 
 def remove_views(folder: Path) -> None:
-    """The report and the figures that h2coord drew of what is being replaced. Other figures are the user's."""
+    """Delete the report and the figures that h2coord drew of a replaced result. Other figures are the user's."""
     (folder / "report.html").unlink(missing_ok=True)
     figures = folder / "figures"
     drawn = [file for file in figures.glob("*") if FIGURE.fullmatch(file.name) and file.is_file()]
@@ -148,7 +172,10 @@ def remove_views(folder: Path) -> None:
 
 
 def _move_aside(draft: Path, folder: Path) -> Path:
-    """Beside the folder, or else within it. A rename cannot leave a mounted volume, so neither can the result."""
+    """Give the draft the first free numbered name beside the folder, or else within the folder.
+
+    A rename cannot leave a mounted volume, so neither can the result.
+    """
     for parent in (folder.parent, folder):
         for number in itertools.count(2):
             target = parent / f"{folder.name}-{number}"
@@ -156,7 +183,7 @@ def _move_aside(draft: Path, folder: Path) -> Path:
                 if not os.path.lexists(target):
                     return draft.rename(target)
             except OSError:
-                if os.path.lexists(target):
+                if os.path.lexists(target):  # Another run has just taken the name.
                     continue
                 if parent == folder:
                     raise
@@ -166,12 +193,13 @@ def _move_aside(draft: Path, folder: Path) -> Path:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[bool]:
-    """False if another run holds the folder for too long."""
-    path, deadline_s = folder / LOCK, now() + LOCK_PATIENCE_S
+    """Hold the folder's lock. Yields False, without the lock, if another run holds it for too long."""
+    path = folder / LOCK
+    deadline_s = now() + LOCK_PATIENCE_S
     while now() < deadline_s:
         with path.open("ab") as lock:
             # The last holder may have removed the file that was opened here.
-            if try_lock(lock) and _is_at(lock.fileno(), path):
+            if try_lock(lock) and _is_same_file(lock.fileno(), path):
                 try:
                     yield True
                 finally:
@@ -182,11 +210,11 @@ def _locked(folder: Path) -> Iterator[bool]:
                         with suppress(OSError):
                             path.unlink()
                 return
-        time.sleep(0.01)
+        time.sleep(LOCK_POLL_S)
     yield False
 
 
-def _is_at(descriptor: int, path: Path) -> bool:
+def _is_same_file(descriptor: int, path: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:
@@ -194,6 +222,7 @@ def _is_at(descriptor: int, path: Path) -> bool:
 
 
 def write_file(path: Path, data: bytes) -> Path:
+    """Write or replace one file in a single step, and return its path."""
     draft = _draft_in(path.parent)
     try:
         draft.write_bytes(data)

@@ -18,27 +18,28 @@ FORMAT = 1
 
 
 def to_json(value: Any, *, indent: int = 0) -> bytes:
-    """Arrays become lists, and NaN becomes null."""
+    """Encode a value as JSON. Arrays become lists, and NaN becomes null."""
     try:
-        compact = msgspec.json.encode(value, enc_hook=_plain)
+        compact = msgspec.json.encode(value, enc_hook=_encode_numpy)
     except UnicodeEncodeError:
-        compact = msgspec.json.encode(readable(value), enc_hook=_plain)
+        compact = msgspec.json.encode(readable(value), enc_hook=_encode_numpy)
     return msgspec.json.format(compact, indent=indent) if indent else compact
 
 
 def json_pieces(value: Any) -> Iterator[bytes]:
-    """As `to_json` with no indent, an entry at a time. A large fleet's summary is too long to hold at once."""
+    """Yield compact JSON an entry at a time, since a large fleet's summary is too long to hold at once."""
     if not (isinstance(value, dict) and value):
         yield to_json(value)
         return
     for number, (key, item) in enumerate(value.items()):
-        yield (b"," if number else b"{") + to_json(str(key)) + b":"
+        separator = b"," if number else b"{"
+        yield separator + to_json(str(key)) + b":"
         yield from json_pieces(item)
     yield b"}"
 
 
 def readable(value: Any) -> Any:
-    """With U+FFFD for each byte of a file's name or an argument that is not UTF-8."""
+    """Return the value with U+FFFD for each byte of a file's name or an argument that is not UTF-8."""
     if isinstance(value, dict):
         return {readable(key): readable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -46,7 +47,7 @@ def readable(value: Any) -> Any:
     return re.sub("[\ud800-\udfff]", "\ufffd", value) if isinstance(value, str) else value
 
 
-def _plain(value: Any) -> Any:
+def _encode_numpy(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise NotImplementedError(type(value))
@@ -77,6 +78,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_header(path: Path) -> dict[str, Any]:
+    """Read a run's or a sweep's header, and refuse a format that this release does not know."""
     header = read_json(path)
     if not isinstance(header.get("format"), int):
         raise ScenarioError(f"{path} is not h2coord's. Give a folder that `h2coord run` or `sweep` wrote.")

@@ -15,6 +15,8 @@ BROKEN = 1e-9
 COSTLY_WAIT = 0.01
 # A network that keeps less than this share of the benefit has as good as failed.
 LITTLE_BENEFIT = 0.05
+# There is a benefit to lose only if a perfect network costs less than this share of the cost with no exchange.
+WORTHWHILE_COST = 0.99
 
 
 def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
@@ -22,8 +24,9 @@ def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Itera
         return
     yield from _constraint_warnings(expected, record)
     yield from _late_warnings(expected, record)
-    if silence := _why_no_exchange(expected, record):
-        yield _silence_warning(expected, silence)
+    cause_of_silence = _why_no_exchange(expected, record)
+    if cause_of_silence:
+        yield _silence_warning(expected, cause_of_silence)
     else:
         yield from _waiting_warnings(expected, record)
         yield from _unreached_warnings(record)
@@ -31,29 +34,39 @@ def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Itera
 
 
 def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    """Only where acknowledgement would help. The user has asked for whatever else breaks the constraint."""
-    network, stale = expected.network, record.messages and record.messages.rounds.incomplete
-    would_keep_it = expected.law.keeps_constraint and not expected.has_own_aggregator
-    would_keep_it &= expected.fleet.penalty is None and not expected.acknowledged
-    if not (would_keep_it and (stale or network.rounds_reports) and record.u_bar_max > BROKEN):
+    """Warn of a broken constraint where acknowledgement would help. The user has asked for any other cause."""
+    if not expected.law.keeps_constraint or expected.has_own_aggregator:
         return
-    others = {
-        "broadcasts that reach only some agents": network.has_uneven_downlink,
-        "rounded broadcasts": network.rounds_broadcasts,
-        "inputs at their limits": record.reached_a_limit,
-    }
-    cause = "Rounded reports broke the constraint:"
-    if stale:
-        cause = f"Lost or late reports broke the constraint: {stale:,} average(s) had a stale report, and"
-    fix = f"mend that{', at a higher cost' * bool(stale)}"
-    if also := [what for what, applies in others.items() if applies]:
-        fix = f"mend that for the agents that hear the broadcasts, but not the part of {', or of '.join(also)}"
+    if expected.fleet.penalty is not None or expected.acknowledged:
+        return
+    network = expected.network
+    stale_rounds = record.messages.rounds.incomplete
+    if not ((stale_rounds or network.rounds_reports) and record.u_bar_max > BROKEN):
+        return
+
+    if stale_rounds:
+        cause = f"Lost or late reports broke the constraint: {stale_rounds:,} average(s) had a stale report, and"
+        fix = "mend that, at a higher cost"
+    else:
+        cause = "Rounded reports broke the constraint:"
+        fix = "mend that"
+
+    other_causes = []
+    if network.has_uneven_downlink:
+        other_causes.append("broadcasts that reach only some agents")
+    if network.rounds_broadcasts:
+        other_causes.append("rounded broadcasts")
+    if record.reached_a_limit:
+        other_causes.append("inputs at their limits")
+    if other_causes:
+        fix = f"mend that for the agents that hear the broadcasts, but not the part of {', or of '.join(other_causes)}"
     yield f"{cause} |ū| reached {record.u_bar_max:.2g}. exchange.acknowledge = true would {fix}."
 
 
 def _are_most_reports_late(record: Record) -> bool:
     uplink = record.messages.uplink
-    return 2 * record.messages.rounds.late_reports > uplink.delivered - uplink.duplicated > 0
+    arrived = uplink.delivered - uplink.duplicated
+    return arrived > 0 and 2 * record.messages.rounds.late_reports > arrived
 
 
 def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
@@ -70,7 +83,7 @@ def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
 
 
 def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
-    """What kept all news from the agents for the whole of the measured window, if anything did."""
+    """Return what kept all news from the agents for the whole of the measured window, if anything did."""
     timing = expected.timing
     uplink = record.messages.uplink
     downlink = record.messages.downlink
@@ -101,35 +114,40 @@ def _silence_warning(expected: Expectation, cause: str) -> str:
 
 
 def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
-    """A round that lacks a report stays open until its deadline, which delays all the reports that did come."""
+    """Warn if rounds that lacked a report stayed open until their deadline, and so delayed the reports that came."""
     timing = expected.timing
     rounds = record.messages.rounds
     never_came = sum(record.messages.uplink.dropped.values()) + (record.messages.silent or 0)
     if not (expected.law.uses_broadcasts and never_came and rounds.incomplete) or _are_most_reports_late(record):
         return
+
     # A broadcast is held until the delay has passed, so a wait within the delay is free, unless the downlink is slow.
     free_wait = 0 if expected.network.delays_broadcasts and record.ages.use_max > timing.delay else timing.delay
     # A deadline must be above zero.
-    enough = max(record.longest_wait, free_wait, 1)
+    better_deadline = max(record.longest_wait, free_wait, 1)
     closed = rounds.complete + rounds.incomplete + rounds.empty
-    added_age = (timing.deadline - enough) * rounds.incomplete / closed
-    if added_age <= COSTLY_WAIT * (timing.delay + timing.period / 2):
+    added_age = (timing.deadline - better_deadline) * rounds.incomplete / closed
+    mean_age = timing.delay + timing.period / 2
+    if added_age <= COSTLY_WAIT * mean_age:
         return
+
     yield (
         f"{rounds.incomplete:,} of {closed:,} rounds waited until their deadline of "
         f"{timing.deadline * timing.tick_s:g} s for reports that did not come, which delayed their broadcasts. "
-        f"exchange.deadline = {enough * timing.tick_s:.12g} would close those rounds sooner, with the same reports."
+        f"exchange.deadline = {better_deadline * timing.tick_s:.12g} would close those rounds sooner, "
+        "with the same reports."
     )
 
 
 def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
-    """Messages may arrive and still bring nothing: too late, too seldom, or rounded to zero."""
+    """Warn if messages arrived and still saved nothing: they were too late, too seldom, or rounded to zero."""
     ideal = expected.design.total_cost_at_tick
     is_comparable = expected.law.is_optimal and not (expected.has_true_plants or record.reached_a_limit)
     if not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
         return
-    if shows_transient(cost.baseline, cost.no_exchange) or not ideal < 0.99 * cost.baseline:
+    if shows_transient(cost.baseline, cost.no_exchange) or not ideal < WORTHWHILE_COST * cost.baseline:
         return
+
     if cost.predicted is None:
         low, high = cost.interval
         is_lost = ideal < low and cost.baseline < high
@@ -142,7 +160,7 @@ def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) ->
 
 
 def _unreached_warnings(record: Record) -> Iterator[str]:
-    """An agent with no broadcast has no age, so the worst link would not show in the ages."""
+    """Warn of agents that never got a broadcast. They have no age, so the worst link would not show in the ages."""
     if not record.ages.held or record.agent_ticks is None:
         return
     is_unreached = np.zeros(len(record.agent_ticks), bool)

@@ -16,41 +16,50 @@ from h2coord.theory.response import Change, Response, merged
 def over_window(
     response: Response, state: Matrix, changes: Iterable[Change], record: Record, warmup: int, stops: Indices | int
 ) -> tuple[Matrix, Matrix]:
-    """The cost of each column from the warm-up to its stop, and that of all in each batch."""
+    """Return the cost of each column from the warm-up to its stop, and the cost of all columns in each batch."""
     batch_edges = warmup + np.cumsum([0, *record.batch_ticks]).astype(int)
     edges = np.union1d(batch_edges, stops).tolist()
-    columns, so_far = np.zeros(state.shape[1]), [0.0]
+
+    column_costs = np.zeros(state.shape[1])
+    cumulative_costs = [0.0]
     for edge, cost in zip(edges[1:], response.costs(state, changes, edges), strict=True):
-        columns += cost * (edge <= stops)
-        so_far.append(so_far[-1] + cost.sum())
-    return columns, np.diff(np.take(so_far, np.searchsorted(edges, batch_edges)))
+        column_costs += cost * (edge <= stops)
+        cumulative_costs.append(cumulative_costs[-1] + cost.sum())
+
+    at_batch_edges = np.take(cumulative_costs, np.searchsorted(edges, batch_edges))
+    return column_costs, np.diff(at_batch_edges)
 
 
 def shares(total: SetPoint | None, mu: Matrix, rows: slice) -> Iterator[Change]:
-    """Each agent's part of the set-point, in these rows of its state."""
-    for tick, level in zip(total.ticks.tolist(), total.levels, strict=True) if total else ():
+    """Yield each agent's part of the set-point, as changes to these rows of its state."""
+    if not total:
+        return
+    for tick, level in zip(total.ticks.tolist(), total.levels, strict=True):
         yield Change(tick, rows, level[:, None] * mu)
 
 
 def played(
-    record: Disturbance, agents: Indices, count: int, scales: Matrix, interval: int, ticks: int
+    disturbance: Disturbance, agents: Indices, fleet_size: int, scales: Matrix, interval: int, ticks: int
 ) -> Iterator[Change]:
-    """A recorded disturbance, in the last rows of these agents' states."""
-    series, samples, width = record.values.shape
-    own, starts = (agents, 0) if series == count else (0, agents * samples // count)
+    """Yield a recorded disturbance, as changes to the last rows of these agents' states."""
+    series_count, samples, width = disturbance.values.shape
+    # Either each agent has a series to itself, or all play the same series from evenly spread starts.
+    has_series_per_agent = series_count == fleet_size
+    series = agents if has_series_per_agent else 0
+    starts = 0 if has_series_per_agent else agents * samples // fleet_size
     for number, tick in enumerate(range(0, ticks, interval)):
-        yield Change(tick, slice(-width, None), record.values[own, (starts + number) % samples].T * scales)
+        yield Change(tick, slice(-width, None), disturbance.values[series, (starts + number) % samples].T * scales)
 
 
 def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]], edges: list[int]) -> Matrix:
-    """The mean cost of a tick for some agents, from each edge to the next.
+    """Return the mean cost of a tick for a group of agents, from each edge to the next.
 
     The rows of their state are x, their share of the set-point, and any recorded w.
     """
     n = len(step.A)
     size = step.cost.shape[1]
-    flow = np.eye(size)
-    flow[:n] = np.hstack([step.A, step.Bu, step.noise])[:, :size]
+    transition = np.eye(size)
+    transition[:n] = np.hstack([step.A, step.Bu, step.noise])[:, :size]
     state = np.vstack([x0.T, np.zeros((size - n, len(x0)))])
-    costs = Response(flow, step.cost).costs(state, merged(*changes), edges)
+    costs = Response(transition, step.cost).costs(state, merged(*changes), edges)
     return np.asarray([cost.sum() for cost in costs] / np.diff(edges))

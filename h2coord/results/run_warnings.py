@@ -1,4 +1,4 @@
-"""What to doubt about a run, as its warnings."""
+"""A run's warnings: the reasons not to take its measured cost or its interval at face value."""
 
 import math
 from collections.abc import Iterator
@@ -9,74 +9,105 @@ from h2coord.results.expectation import Expectation
 from h2coord.results.network_warnings import network_warnings
 from h2coord.results.summary import Cost
 from h2coord.results.trend import Trend
-from h2coord.scenario.timing import SETTLING
+from h2coord.scenario.timing import SETTLING, Timing
 
 # Ten batches of five time constants each, or their means are not nearly independent.
 SHORTEST_WINDOW = 50
+# In time constants. After a shorter warm-up the start still shows in the cost.
+SHORTEST_WARMUP = 2
+# The transient from x0 matters once it raises the cost with no exchange by this factor.
+NOTABLE_TRANSIENT = 1.02
+# A suggested time is lengthened by this factor, so that rounding it to two digits cannot make it too short.
+ROUNDING_MARGIN = 1.05
 DEPENDS_ON_SEED = "There is no noise, but the network's faults are random, so another seed may give another cost."
 
 
 def run_warnings(expected: Expectation, record: Record, cost: Cost, trend: Trend | None) -> list[str]:
-    return [
-        *([trend.warning] if trend else _cost_warnings(expected, record, cost)),
-        *network_warnings(expected, record, cost),
-        *expected.warnings,
-        *_hub_warnings(record),
-    ]
+    warnings = [trend.warning] if trend else list(_cost_warnings(expected, record, cost))
+    warnings += network_warnings(expected, record, cost)
+    warnings += expected.warnings
+    warnings += _hub_warnings(record)
+    return warnings
 
 
 def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
-    timing, slowest_s, measured, predicted = expected.timing, expected.slowest_s, cost.measured, cost.predicted
-    if measured is None:
+    """Yield the warnings about a cost that shows no trend."""
+    if cost.measured is None:
         return
-    stderr, batches = cost.stderr, len(record.batch_costs)
-    if (
-        predicted is not None
-        and stderr is not None
-        and is_beyond_chance(measured, predicted, stderr, batches, expected.rounding(record))
-    ):
+    if _contradicts_prediction(expected, record, cost):
         yield (
-            f"The measured cost {measured:.6g} and its prediction {predicted:.6g} differ by far more than chance. "
-            "Trust neither until a longer run, or one with the states in like units, makes them agree."
+            f"The measured cost {cost.measured:.6g} and its prediction {cost.predicted:.6g} differ by far more than "
+            "chance. Trust neither until a longer run, or one with the states in like units, makes them agree."
         )
     if expected.is_deterministic and expected.network.is_random and expected.law.uses_broadcasts:
         yield DEPENDS_ON_SEED
-    if expected.disturbance and cost.interval:
-        yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
-    if not (expected.is_noisy or expected.disturbance) and cost.interval:
+
+    if expected.disturbance:
+        if cost.interval:
+            yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
+    elif expected.is_noisy:
+        yield from _inflated_error_warnings(expected, cost)
+        yield from _short_run_warnings(expected, record)
+    elif cost.interval:
         yield (
             "There is no noise, so the interval applies only if your own code draws random numbers. If it draws none, "
             "the measured cost is exact for this run, and includes any transient."
         )
-    if not expected.is_noisy or expected.disturbance:
-        return
 
-    if expected.total and predicted is None:
+
+def _contradicts_prediction(expected: Expectation, record: Record, cost: Cost) -> bool:
+    if cost.measured is None or cost.predicted is None or cost.stderr is None:
+        return False
+    batches = len(record.batch_costs)
+    return is_beyond_chance(cost.measured, cost.predicted, cost.stderr, batches, expected.rounding(record))
+
+
+def _inflated_error_warnings(expected: Expectation, cost: Cost) -> Iterator[str]:
+    """Warn where the response to a set-point or to x0 is taken for scatter."""
+    if expected.total and cost.predicted is None:
         yield "The response to agents.total is part of the measured cost, and inflates its standard error."
-    if any(x0 is not None for x0 in expected.x0) and (cost.baseline or 0) > 1.02 * (cost.no_exchange or math.inf):
-        inflated = "the standard errors and the interval" if predicted is None else "each agent's standard error"
+    has_x0 = any(x0 is not None for x0 in expected.x0)
+    if has_x0 and (cost.baseline or 0) > NOTABLE_TRANSIENT * (cost.no_exchange or math.inf):
+        inflated = "the standard errors and the interval" if cost.predicted is None else "each agent's standard error"
         yield f"The measured cost includes the transient from agents.x0, which inflates {inflated}."
 
-    def whole_ticks(time_s: float) -> str:
-        return f"{timing.next_tick(float(f'{1.05 * time_s:.2g}')) * timing.tick_s:.12g}"
 
-    warmup_s, settling_s = timing.warmup * timing.tick_s, SETTLING * slowest_s
-    enough_s = max(warmup_s, settling_s + (timing.delay + timing.period) * timing.tick_s) + SHORTEST_WINDOW * slowest_s
-    if (record.ticks - timing.warmup) * timing.tick_s < SHORTEST_WINDOW * slowest_s:
-        advice = f" Set run.duration to {whole_ticks(enough_s)} s or more." * (timing.ticks * timing.tick_s < enough_s)
-        yield (
+def _short_run_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    """Warn if the measured window, or else the warm-up, is short for the slowest mode."""
+    timing = expected.timing
+    slowest_s = expected.slowest_s
+    warmup_s = timing.warmup * timing.tick_s
+    settling_s = SETTLING * slowest_s
+    window_s = (record.ticks - timing.warmup) * timing.tick_s
+    shortest_window_s = SHORTEST_WINDOW * slowest_s
+
+    if window_s < shortest_window_s:
+        warning = (
             f"The run is short for the slowest mode (time constant {slowest_s:.3g} s), so the interval may be too "
-            f"narrow.{advice}"
+            "narrow."
         )
-    elif warmup_s < 2 * slowest_s:
+        needed_warmup_s = max(warmup_s, settling_s + (timing.delay + timing.period) * timing.tick_s)
+        needed_duration_s = needed_warmup_s + shortest_window_s
+        if timing.ticks * timing.tick_s < needed_duration_s:
+            warning += f" Set run.duration to {_suggested_time(timing, needed_duration_s)} s or more."
+        yield warning
+    elif warmup_s < SHORTEST_WARMUP * slowest_s:
         yield (
             "The warm-up is short, so the measured cost includes the start and is not the long run's. "
-            f"Set run.warmup to {whole_ticks(settling_s)} s."
+            f"Set run.warmup to {_suggested_time(timing, settling_s)} s."
         )
+
+
+def _suggested_time(timing: Timing, least_s: float) -> str:
+    """Return a round time of at least `least_s` that is a whole number of ticks."""
+    rounded_s = float(f"{ROUNDING_MARGIN * least_s:.2g}")
+    return f"{timing.next_tick(rounded_s) * timing.tick_s:.12g}"
 
 
 def _hub_warnings(record: Record) -> Iterator[str]:
-    if overruns := record.lateness.get("overruns"):
+    overruns = record.lateness.get("overruns")
+    if overruns:
         yield f"{overruns:,} steps overran their tick. Lower run.speed or run.workers, or lengthen run.tick."
-    if rejected := sum(record.messages.get("rejected", {}).values()):
+    rejected = sum(record.messages.get("rejected", {}).values())
+    if rejected:
         yield f"The hub rejected {rejected:,} message(s). See messages.rejected."

@@ -1,4 +1,8 @@
-"""A run's result, in memory and as a folder."""
+"""A run's result, in memory and as a folder.
+
+The folder holds result.json (the header), summary.json, scenario.toml and traces.npz, and may hold the log and the
+message log. `folders` sees to it that they appear together.
+"""
 
 import os
 import shutil
@@ -22,6 +26,7 @@ from h2coord.results.formats import json_pieces, read_header, read_json, to_json
 from h2coord.results.summary import StoredDesign, Summary, SummaryFields, Traces
 from h2coord.theory.assumptions import normalised_weights
 
+# A larger fleet's summary is written compactly, and in pieces.
 MAX_INDENTED_AGENTS = 1000
 
 
@@ -67,15 +72,29 @@ class StoredRun(SummaryFields):
         Raises:
             ScenarioError: There is no such kind.
         """
-        names = [found.name for found in self.kinds or []]
+        names = [kind_cost.name for kind_cost in self.kinds or []]
         if kind not in (*names, *range(len(names))) or not self.kinds:
             raise ScenarioError(f"There is no kind {kind!r}. This scenario's kinds are: {', '.join(names) or 'none'}.")
-        number, traces = names.index(kind) if isinstance(kind, str) else kind, self.traces
-        first, stop = np.cumsum([0, *(len(of["states"]) for of in self.header["kinds"][: number + 1])])[-2:]
-        own = (traces.agents - self.kinds[number].first).astype(np.uint64) < self.kinds[number].count
-        picks: dict[str, Any] = {"average": np.s_[:, first:stop], "u": np.s_[:, own], "age": np.s_[:, own]}
-        picks |= {"agents": own} | dict.fromkeys(("x", "received"), np.s_[:, own, : stop - first])
-        return Traces.of({name: array[picks.get(name.removeprefix(PREFIX), ...)] for name, array in traces.items()})
+        number = names.index(kind) if isinstance(kind, str) else kind
+        traces = self.traces
+
+        first_agent = self.kinds[number].first
+        is_of_kind = (first_agent <= traces.agents) & (traces.agents < first_agent + self.kinds[number].count)
+
+        # The average has the states of all kinds side by side, while an agent's states begin at column 0.
+        state_counts = [len(signals["states"]) for signals in self.header["kinds"][: number + 1]]
+        first_state = sum(state_counts[:-1])
+        n = state_counts[-1]
+
+        indices: dict[str, Any] = {
+            "agents": is_of_kind,
+            "x": np.s_[:, is_of_kind, :n],
+            "received": np.s_[:, is_of_kind, :n],
+            "u": np.s_[:, is_of_kind],
+            "age": np.s_[:, is_of_kind],
+            "average": np.s_[:, first_state : first_state + n],
+        }
+        return Traces.of({name: array[indices.get(name.removeprefix(PREFIX), ...)] for name, array in traces.items()})
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Save the result, so that `load_result` and `h2coord report` can open it.
@@ -115,8 +134,11 @@ class StoredRun(SummaryFields):
             if self.message_log:
                 shutil.copyfile(self.message_log, draft / MESSAGES)
 
-        self.path = write_folder(folder := Path(folder), fill, overwrite=overwrite)
-        self.message_log = self.message_log and self.path / MESSAGES
+        folder = Path(folder)
+        self.path = write_folder(folder, fill, overwrite=overwrite)
+        if self.message_log:
+            self.message_log = self.path / MESSAGES
+
         if self.path != folder.resolve():
             moved = f"{folder} was taken while this run went, so this result is in {self.path}."
             self.summary["warnings"] = [*self.warnings, moved]
@@ -137,25 +159,27 @@ class StoredRun(SummaryFields):
 
 
 def signal_names(run: StoredRun) -> list[dict[str, list[str]]]:
-    """For each kind, or for the one plant, the names of its `states` and `inputs`."""
+    """Return the names of the `states` and `inputs` of each kind, or of the one plant."""
     return list(run.header.get("kinds") or [run.header])
 
 
 def own_weights(scenario: dict[str, Any]) -> Floats:
-    """Each agent's, from a resolved scenario."""
+    """Return each agent's weight as a resolved scenario gives it, before it is normalised."""
     tables = scenario.get("kinds") or [scenario["agents"]]
     return np.concatenate([np.array(table.get("weights") or np.ones(table["count"]), float) for table in tables])
 
 
 def read_run(folder: Path) -> StoredRun:
-    """Read again if another run replaced it meanwhile, as the files could then be from both."""
+    """Read a result. If another run replaces it meanwhile the files could be from both, so they are read again."""
     while True:
-        before, run = _version(folder), _read_files(folder)
-        if _version(folder) == before:
+        version = _version(folder)
+        run = _read_files(folder)
+        if _version(folder) == version:
             return run
 
 
 def _version(folder: Path) -> tuple[int, int] | None:
+    """Return a value that changes whenever the folder's result is replaced."""
     try:
         status = (folder / "result.json").stat()
     except (OSError, ValueError):
@@ -164,15 +188,23 @@ def _version(folder: Path) -> tuple[int, int] | None:
 
 
 def _read_files(folder: Path) -> StoredRun:
-    header, stored = read_header(folder / "result.json"), read_json(folder / "summary.json")
+    header = read_header(folder / "result.json")
+    stored = read_json(folder / "summary.json")
     try:
-        summary, scenario_toml = Summary.of(stored), (folder / "scenario.toml").read_text("utf-8")
+        summary = Summary.of(stored)
+        scenario_toml = (folder / "scenario.toml").read_text("utf-8")
         weights = normalised_weights(own_weights(tomllib.loads(scenario_toml)))
         summary["design"] = StoredDesign.restore(stored["design"], weights)
-        log = (folder / LOG).read_text("utf-8", "replace").splitlines() if (folder / LOG).is_file() else []
-        messages = folder / MESSAGES if (folder / MESSAGES).is_file() and not has_foreign_messages(folder) else None
+
+        log = []
+        if (folder / LOG).is_file():
+            log = (folder / LOG).read_text("utf-8", "replace").splitlines()
+        message_log = None
+        if (folder / MESSAGES).is_file() and not has_foreign_messages(folder):
+            message_log = folder / MESSAGES
+
         with np.load(folder / "traces.npz", allow_pickle=False) as traces:
-            return StoredRun(header, summary, Traces.of(traces), scenario_toml, folder, log, messages)
+            return StoredRun(header, summary, Traces.of(traces), scenario_toml, folder, log, message_log)
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise ScenarioError(
             f"{folder} is damaged ({error}). Restore it from a copy, or run again with --overwrite."

@@ -1,4 +1,16 @@
-"""From a record to the summary: the measured cost, and beside it the exact one or the reason there is none."""
+"""From a run's record to its summary: the measured cost, and beside it the exact one or the reason there is none.
+
+The record is what the hub measured, with times in ticks and costs per tick. The `Expectation` is what the scenario
+says should have happened. `summarise` sets them side by side, in seconds:
+
+1. It asks the law for the exact expected cost of the measured window.
+2. Unless the loop is known to be stable, it looks for a trend in the cost. A cost with a trend gets no interval.
+3. It takes the standard error from the means of the window's batches. The part of each batch that the prediction knows
+   in advance, such as the response to x0, is no scatter and is subtracted first.
+4. It adds the other measurements and the warnings.
+
+A figure that is not known is None. For the interval, the prediction and the baseline, a `why_...` field says why.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,7 +18,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from h2coord.common.arrays import Floats
 from h2coord.metrics.inference import interval, standard_error
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
@@ -26,103 +37,141 @@ from h2coord.results.summary import (
 )
 from h2coord.results.trend import Trend, find_trend
 from h2coord.results.window import Prediction, UnknownCost
+from h2coord.scenario.timing import Timing
 
 Exact = TypeVar("Exact")
 STEERED = "Links were changed through the run's handle. That is in `events`, and the scenario alone does not repeat it."
 
 
 def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[Summary, Prediction | None]:
-    """And the prediction that went into it."""
-    timing, tick_s, ages = expected.timing, expected.timing.tick_s, record.ages
-    predicted, why_not_predicted = _known(expected.predict, record)
+    """Return the run's summary, and the prediction that went into it."""
+    timing = expected.timing
+    tick_s = timing.tick_s
+
+    predicted, why_not_predicted = _exact_or_reason(expected.predict, record)
     may_grow = not (_why_no_cost(record) or expected.is_stable(record))
     trend = find_trend(expected, record) if may_grow else None
     cost = _cost(expected, record, predicted, why_not_predicted, trend)
-    diverged = f"The loop diverged at t = {record.ticks * tick_s:g} s." * (record.status == "diverged")
 
-    def per_agent(values: Floats | None, total: float | None) -> Floats | None:
-        return None if values is None or total is None else values / tick_s
+    reason = record.reason or None
+    if record.status == "diverged":
+        reason = f"The loop diverged at t = {record.ticks * tick_s:g} s."
+    notes = list(expected.notes)
+    if any(event.links for event in record.events):
+        notes.append(STEERED)
 
-    def seconds(ticks: float, count: float, of: float = 1) -> float | None:
-        return ticks / of * tick_s if count else None
-
-    agent_stderr = per_agent(record.agent_stderr, cost.stderr)
-    summary = Summary.of(
-        {
-            "status": record.status,
-            "partial": record.status != "completed",
-            "reason": diverged or record.reason or None,
-            "time": Times(
-                tick=tick_s,
-                warmup=timing.warmup * tick_s,
-                duration=timing.ticks * tick_s,
-                reached=record.ticks * tick_s,
-            ),
-            "design": StoredDesign.restore(expected.design.to_dict(), expected.design.weights),
-            "cost": cost,
-            "agents": MeasuredAgents(
-                measured=per_agent(record.agent_cost, cost.measured),
-                stderr=0 * agent_stderr if agent_stderr is not None and expected.is_deterministic else agent_stderr,
-                predicted=predicted.agents if predicted else None,
-            ),
-            **_by_kind(expected, record, cost, predicted),
-            **_at_limits(expected, record),
-            "total": Size(max=_number(record.total_max), rms=_number(record.total_rms)),
-            "constraint": _imbalance(expected, record, cost),
-            "age": Age(mean=seconds(ages.held_sum, ages.held, ages.held), max=seconds(ages.held_max, ages.held)),
-            "delay": Delay(
-                requested=timing.delay_s,
-                achieved_min=seconds(ages.use_min, ages.uses),
-                achieved_mean=seconds(ages.use_sum, ages.uses, ages.uses),
-                achieved_max=seconds(ages.use_max, ages.uses),
-            ),
-            "messages": record.messages,
-            "timing": {
-                "startup_s": None if record.started_at is None else record.started_at - began_at,
-                "run_s": record.run_s,
-                **record.lateness,
-            },
-            "events": record.events,
-            "notes": expected.notes + [STEERED] * any(event.links for event in record.events),
-            "warnings": run_warnings(expected, record, cost, trend),
-        }
-    )
-    return summary, predicted
+    # The summary's keys appear in the order in which they are added.
+    fields: dict[str, Any] = {
+        "status": record.status,
+        "partial": record.status != "completed",
+        "reason": reason,
+        "time": Times(
+            tick=tick_s,
+            warmup=timing.warmup * tick_s,
+            duration=timing.ticks * tick_s,
+            reached=record.ticks * tick_s,
+        ),
+        "design": StoredDesign.restore(expected.design.to_dict(), expected.design.weights),
+        "cost": cost,
+        "agents": _agent_costs(expected, record, cost, predicted),
+    }
+    kinds = _kind_costs(expected, record, cost, predicted)
+    if kinds:
+        fields["kinds"] = kinds
+    if expected.limits is not None:
+        fields["limits"] = _at_limits(record)
+    fields |= {
+        "total": Size(max=_finite_or_none(record.total_max), rms=_finite_or_none(record.total_rms)),
+        "constraint": _imbalance(expected, record, cost),
+        "age": _age(record, tick_s),
+        "delay": _delay(record, timing),
+        "messages": record.messages,
+        "timing": {
+            "startup_s": None if record.started_at is None else record.started_at - began_at,
+            "run_s": record.run_s,
+            **record.lateness,
+        },
+        "events": record.events,
+        "notes": notes,
+        "warnings": run_warnings(expected, record, cost, trend),
+    }
+    return Summary.of(fields), predicted
 
 
-def _by_kind(expected: Expectation, record: Record, cost: Cost, predicted: Prediction | None) -> dict[str, Any]:
-    fleet, tick_s, kinds = expected.fleet, expected.timing.tick_s, []
+def _agent_costs(expected: Expectation, record: Record, cost: Cost, predicted: Prediction | None) -> MeasuredAgents:
+    tick_s = expected.timing.tick_s
+    measured = None
+    if cost.measured is not None and record.agent_cost is not None:
+        measured = record.agent_cost / tick_s
+    stderr = None
+    if cost.stderr is not None and record.agent_stderr is not None:
+        stderr = record.agent_stderr / tick_s
+        if expected.is_deterministic:
+            stderr = 0 * stderr  # A NaN stays NaN.
+    return MeasuredAgents(measured=measured, stderr=stderr, predicted=predicted.agents if predicted else None)
+
+
+def _kind_costs(expected: Expectation, record: Record, cost: Cost, predicted: Prediction | None) -> list[KindCost]:
+    """Return the cost of each of `[[kinds]]`. A scenario with one unnamed plant has none."""
+    fleet = expected.fleet
+    tick_s = expected.timing.tick_s
+    kinds = []
     for number, (name, (_, agents)) in enumerate(zip(fleet.names, fleet.kinds, strict=False)):
-        measured = stderr = None
+        measured = None
         if cost.measured is not None and record.agent_cost is not None:
             measured = float(np.nansum(record.agent_cost[agents])) / tick_s
-        if cost.stderr is not None:
-            stderr = cost.stderr and standard_error(record.kind_batches[number], record.batch_ticks) / tick_s
+        # If the total's error is zero or unknown, so is each kind's.
+        stderr = cost.stderr
+        if stderr:
+            stderr = standard_error(record.kind_batches[number], record.batch_ticks) / tick_s
         exact = float(predicted.agents[agents].sum()) if predicted else None
         count = agents.stop - agents.start
         kinds.append(
             KindCost(name=name, first=agents.start, count=count, measured=measured, stderr=stderr, predicted=exact)
         )
-    return {"kinds": kinds} if kinds else {}
+    return kinds
 
 
-def _at_limits(expected: Expectation, record: Record) -> dict[str, Any]:
-    if expected.limits is None:
-        return {}
-    ticks, limited = record.agent_ticks, record.agent_limited
-    if ticks is None or limited is None or not ticks.any():
-        return {"limits": AtLimits(reached=record.reached_a_limit, share=None, agents=None)}
-    share, each = float(limited.sum() / ticks.sum()), limited / np.where(ticks > 0, ticks, np.nan)
-    return {"limits": AtLimits(reached=record.reached_a_limit, share=share, agents=each)}
+def _at_limits(record: Record) -> AtLimits:
+    ticks = record.agent_ticks
+    limited_ticks = record.agent_limited
+    if ticks is None or limited_ticks is None or not ticks.any():
+        return AtLimits(reached=record.reached_a_limit, share=None, agents=None)
+    return AtLimits(
+        reached=record.reached_a_limit,
+        share=float(limited_ticks.sum() / ticks.sum()),
+        agents=limited_ticks / np.where(ticks > 0, ticks, np.nan),
+    )
 
 
 def _imbalance(expected: Expectation, record: Record, cost: Cost) -> Imbalance:
-    largest = _number(record.u_bar_max)
-    kept = None if largest is None or cost.measured is None else expected.is_rounding(largest, cost.measured)
-    return Imbalance(max=largest, rms=_number(record.u_bar_rms), kept=kept)
+    largest = _finite_or_none(record.u_bar_max)
+    kept = None
+    if largest is not None and cost.measured is not None:
+        kept = expected.is_rounding(largest, cost.measured)
+    return Imbalance(max=largest, rms=_finite_or_none(record.u_bar_rms), kept=kept)
 
 
-def _number(value: float) -> float | None:
+def _age(record: Record, tick_s: float) -> Age:
+    ages = record.ages
+    if not ages.held:
+        return Age(mean=None, max=None)
+    return Age(mean=ages.held_sum / ages.held * tick_s, max=ages.held_max * tick_s)
+
+
+def _delay(record: Record, timing: Timing) -> Delay:
+    ages = record.ages
+    if not ages.uses:
+        return Delay(requested=timing.delay_s, achieved_min=None, achieved_mean=None, achieved_max=None)
+    return Delay(
+        requested=timing.delay_s,
+        achieved_min=ages.use_min * timing.tick_s,
+        achieved_mean=ages.use_sum / ages.uses * timing.tick_s,
+        achieved_max=ages.use_max * timing.tick_s,
+    )
+
+
+def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
@@ -132,9 +181,10 @@ def _why_no_cost(record: Record) -> str | None:
     return "nothing was measured" if math.isnan(record.cost) else None
 
 
-def _known(compute: Callable[[Record], Exact], record: Record) -> tuple[Exact | None, str | None]:
-    """An exact cost, or the reason why there is none."""
-    if reason := _why_no_cost(record):
+def _exact_or_reason(compute: Callable[[Record], Exact], record: Record) -> tuple[Exact | None, str | None]:
+    """Return an exact cost and None, or None and the reason why there is no exact cost."""
+    reason = _why_no_cost(record)
+    if reason:
         return None, reason
     try:
         return compute(record), None
@@ -143,35 +193,47 @@ def _known(compute: Callable[[Record], Exact], record: Record) -> tuple[Exact | 
 
 
 def _cost(
-    expected: Expectation, record: Record, predicted: Prediction | None, why_not: str | None, trend: Trend | None
+    expected: Expectation,
+    record: Record,
+    predicted: Prediction | None,
+    why_not_predicted: str | None,
+    trend: Trend | None,
 ) -> Cost:
-    tick_s, batches = expected.timing.tick_s, len(record.batch_costs)
-    why_no_interval = _why_no_cost(record)
-    measured = None if why_no_interval else record.cost / tick_s
-    stderr = bounds = None
+    tick_s = expected.timing.tick_s
+    batches = len(record.batch_costs)
+    why_no_cost = _why_no_cost(record)
+    measured = None if why_no_cost else record.cost / tick_s
+
+    stderr = None
+    interval_ends = None
+    why_no_interval = None
     if trend:
         why_no_interval = trend.why_no_interval
-    elif measured is not None and expected.is_deterministic:
-        stderr, why_no_interval = 0.0, "the disturbance is a record" if expected.disturbance else "there is no noise"
-    elif measured is not None and batches < 2:
+    elif measured is None:
+        why_no_interval = why_no_cost
+    elif expected.is_deterministic:
+        stderr = 0.0
+        why_no_interval = "the disturbance is a record" if expected.disturbance else "there is no noise"
+    elif batches < 2:
         why_no_interval = "the run is too short"
-    elif measured is not None:
+    else:
         stderr = record.stderr / tick_s
         if predicted and predicted.transient is not None:
             stderr = standard_error(record.batch_costs - predicted.transient, record.batch_ticks) / tick_s
         window_s = (record.ticks - expected.timing.warmup) * tick_s
-        bounds = list(interval(measured, stderr, batches, window_s / expected.slowest_s))
-    baseline, why_no_baseline = _known(expected.baseline, record)
+        interval_ends = list(interval(measured, stderr, batches, window_s / expected.slowest_s))
+
+    baseline, why_no_baseline = _exact_or_reason(expected.baseline, record)
     long_run = expected.bounds(record)
     return Cost(
         measured=measured,
         penalty=None if measured is None or expected.fleet.penalty is None else record.penalty / tick_s,
         stderr=stderr,
-        interval=bounds,
+        interval=interval_ends,
         why_no_interval=why_no_interval,
         growth=trend.growth if trend else None,
         predicted=None if predicted is None else predicted.total,
-        why_not_predicted=why_not,
+        why_not_predicted=why_not_predicted,
         baseline=baseline,
         why_no_baseline=why_no_baseline,
         paper=long_run.paper,

@@ -12,6 +12,8 @@ from h2coord.metrics.counts import Event, LatenessFigures, MessageCounts
 from h2coord.theory.design import AgentCosts, Design
 
 Status = Literal["completed", "diverged", "interrupted", "failed"]
+# A window whose cost with no exchange differs from the long run's by more than this share shows a transient.
+TRANSIENT_SHARE = 0.01
 
 
 class Times(FieldDict):
@@ -133,7 +135,7 @@ class StoredDesign(FieldDict, Design):  # type: ignore[misc]
 
     @classmethod
     def restore(cls, keys: Mapping[str, Any], weights: Floats) -> Self:
-        """The weights are not among the stored keys, since the scenario has them."""
+        """Make a design from its stored keys. The weights are not among them, since the scenario has the weights."""
         design = cls.of({**keys, "agents": _DesignedAgents.of(keys["agents"])})
         vars(design)["weights"] = weights
         return design
@@ -224,4 +226,4 @@ class Traces(FieldDict):
 
 def shows_transient(baseline: float | None, no_exchange: float | None) -> bool:
     """Whether x0 or the start from rest is measured, so that the long-run figures are not the window's."""
-    return baseline is not None and abs(baseline - (no_exchange or 0)) > 0.01 * baseline
+    return baseline is not None and abs(baseline - (no_exchange or 0)) > TRANSIENT_SHARE * baseline

@@ -1,4 +1,8 @@
-"""The exact expected cost of a run's measured window: what every law's prediction has in common."""
+"""The exact expected cost of a run's measured window: what every law's prediction has in common.
+
+The loop is linear and the noise has a mean of zero, so the cost is a sum of two parts: what the noise causes, and the
+response to x0 and the set-point, which is known in advance. Each law's folder has the formulas that are special to it.
+"""
 
 from dataclasses import dataclass
 
@@ -26,6 +30,8 @@ class UnknownCost(Exception):
 
 @dataclass(frozen=True)
 class Prediction:
+    """The expected cost of a run's measured window."""
+
     agents: Matrix
     """Each agent's expected cost."""
     transient: Matrix | None = None
@@ -40,38 +46,50 @@ class Prediction:
 def predict_mixed(
     law: MixedLaw, fleet: Fleet, timing: Timing, x0: list[Matrix | None], total: SetPoint | None, record: Record
 ) -> Prediction:
-    """For a law in which nothing depends on the network, or in a run that had every broadcast on time."""
-    stops, penalty, window = agent_stops(record, timing.warmup), fleet.penalty or 0, range(timing.warmup, record.ticks)
-    if (stops != record.ticks).any():
+    """Predict the cost of a law in which nothing depends on the network, or of a run with every broadcast on time."""
+    if (agent_stops(record, timing.warmup) != record.ticks).any():
         raise UnknownCost("the workers stopped on different ticks")
-    agents, imbalance = noise_costs(law, fleet.intensity, window)
+    penalty = fleet.penalty or 0
+    window = range(timing.warmup, record.ticks)
+
+    agent_costs, imbalance = noise_costs(law, fleet.intensity, window)
     if total is None and all(start is None for start in x0):
-        steady = noise_costs(law, fleet.intensity)
-        exact = Prediction(agents, None, penalty * imbalance)
-        return steady_if_alike(exact, Prediction(steady.agents, None, penalty * steady.imbalance), record, timing)
+        long_run = noise_costs(law, fleet.intensity)
+        exact = Prediction(agent_costs, penalty=penalty * imbalance)
+        steady = Prediction(long_run.agents, penalty=penalty * long_run.imbalance)
+        return steady_if_alike(exact, steady, record, timing)
+
     starts = [
         np.zeros((len(kind.which), kind.local.plant.n)) if start is None else start
         for kind, start in zip(law.kinds, x0, strict=True)
     ]
-    *parts, of_imbalance = known_parts(law, starts)
-    known, by_batch = over_window(*of_imbalance, record, timing.warmup, record.ticks)
-    imbalance, by_batch = imbalance + known[0] / len(window), penalty * timing.tick_s * by_batch
-    for kind, (response, state, changes) in zip(law.kinds, parts, strict=True):
-        on_top = shares(total, law.weights[kind.agents], slice(-kind.local.plant.m, None))
-        known, more = over_window(response, state, merged(changes, on_top), record, timing.warmup, record.ticks)
-        agents[kind.agents] += known / (len(window) * timing.tick_s)
-        by_batch += more
-    return Prediction(agents, by_batch / record.batch_ticks, penalty * imbalance)
+    *kind_parts, imbalance_part = known_parts(law, starts)
+
+    imbalance_sums, batch_imbalances = over_window(*imbalance_part, record, timing.warmup, record.ticks)
+    imbalance = imbalance + imbalance_sums[0] / len(window)
+    batch_costs = penalty * timing.tick_s * batch_imbalances
+
+    for kind, (response, state, changes) in zip(law.kinds, kind_parts, strict=True):
+        set_point_changes = shares(total, law.weights[kind.agents], slice(-kind.local.plant.m, None))
+        all_changes = merged(changes, set_point_changes)
+        cost_sums, kind_batch_costs = over_window(response, state, all_changes, record, timing.warmup, record.ticks)
+        agent_costs[kind.agents] += cost_sums / (len(window) * timing.tick_s)
+        batch_costs += kind_batch_costs
+    return Prediction(agent_costs, batch_costs / record.batch_ticks, penalty * imbalance)
 
 
 def agent_stops(record: Record, warmup: int) -> Indices:
-    """Workers that were interrupted on the real clock may have stopped on different ticks."""
+    """Return the tick on which each agent stopped. They may differ if a run on the real clock was interrupted."""
     assert record.agent_ticks is not None
     return warmup + record.agent_ticks.astype(np.intp)
 
 
 def steady_if_alike(exact: Prediction, steady: Prediction, record: Record, timing: Timing) -> Prediction:
-    scale = timing.tick_s / NEGLIGIBLE
-    if record.agent_stderr is None or not abs(exact.total - steady.total) * scale < record.stderr:
+    """Return the long-run prediction if it is negligibly far from the exact one, in total and for every agent."""
+    if record.agent_stderr is None:
         return exact
-    return steady if (np.abs(exact.agents - steady.agents) * scale < record.agent_stderr).all() else exact
+    scale = timing.tick_s / NEGLIGIBLE
+    if not abs(exact.total - steady.total) * scale < record.stderr:
+        return exact
+    are_agents_alike = (np.abs(exact.agents - steady.agents) * scale < record.agent_stderr).all()
+    return steady if are_agents_alike else exact

@@ -42,23 +42,21 @@ class ResultWriter:
 
     @classmethod
     def of(cls, scenario: Scenario, out: Path | None, *, overwrite: bool) -> "ResultWriter":
-        """Refuses now a folder that could not be used after the run."""
+        """Make the writer before the run, and refuse a folder that could not be used after the run."""
         if out:
             check_destination(out, overwrite=overwrite)
             if scenario.options.log_messages and has_foreign_messages(out):
                 raise ScenarioError(f"{out / MESSAGES} is not h2coord's. Move it, or name another folder with --out.")
-        each = [{"states": kind.section.state_names, "inputs": kind.section.input_names} for kind in scenario.kinds]
-        names = each[0] | ({"kinds": each} if scenario.fleet.names else {})
         return cls(
-            with_code_warnings(Expectation.of(scenario), scenario),
-            make_header("run", scenario.name) | readable(names) | {"open_loop_rms": _open_loop_rms(scenario)},
-            readable(scenario.to_toml()),
-            scenario.options.trace_agents,
-            scenario.platoon,
-            out and out.absolute(),
-            overwrite,
-            system.now(),
-            _temporary_file() if scenario.options.log_messages else None,
+            expected=with_code_warnings(Expectation.of(scenario), scenario),
+            header=_header(scenario),
+            scenario_toml=readable(scenario.to_toml()),
+            traced=scenario.options.trace_agents,
+            platoon=scenario.platoon,
+            out=out.absolute() if out else None,
+            overwrite=overwrite,
+            began_at=system.now(),
+            message_log=_temporary_file() if scenario.options.log_messages else None,
         )
 
     def result(self, record: Record) -> StoredRun:
@@ -78,10 +76,21 @@ class ResultWriter:
                 self.message_log.unlink(missing_ok=True)
 
     def rescue(self, record: Record) -> None:
+        """Save what was measured and say so, in the hub, when no launcher is left to do it."""
         result = self.result(record)
         self.save(result)
         saved = f" What was measured is in {result.path}." if result.path else ""
         print(f"h2coord: {record.reason or 'The launcher died.'}{saved}", file=sys.stderr)
+
+
+def _header(scenario: Scenario) -> dict[str, Any]:
+    names = [{"states": kind.section.state_names, "inputs": kind.section.input_names} for kind in scenario.kinds]
+    header = make_header("run", scenario.name)
+    header |= readable(names[0])
+    if scenario.fleet.names:
+        header["kinds"] = readable(names)
+    header["open_loop_rms"] = _open_loop_rms(scenario)
+    return header
 
 
 def _temporary_file() -> Path:
@@ -92,17 +101,18 @@ def _temporary_file() -> Path:
 
 
 def with_code_warnings(expected: Expectation, scenario: Scenario) -> Expectation:
-    """Call it once the run is planned, which is when the user's code is read."""
-    found = [warning for plugin in scenario.plugins for warning in plugin.warnings]
-    return replace(expected, warnings=[*expected.warnings, *found])
+    """Add the warnings about the user's code. Call this once the run is planned, which is when that code is read."""
+    code_warnings = [warning for plugin in scenario.plugins for warning in plugin.warnings]
+    return replace(expected, warnings=[*expected.warnings, *code_warnings])
 
 
 def _open_loop_rms(scenario: Scenario) -> list[float] | None:
-    """Of the traced agents' states, taken together."""
-    intensity, traced = scenario.fleet.intensity, scenario.options.trace_agents
+    """Return the RMS that each state would have with no control, over the traced agents taken together."""
+    intensity = scenario.fleet.intensity
+    traced = scenario.options.trace_agents
     if len(scenario.kinds) > 1 or not traced:
         return None
     try:
         return [float(np.sqrt(intensity[traced].mean()) * size) for size in open_loop_rms(scenario.plant)]
-    except AssumptionError:  # It serves only one figure of the report.
+    except AssumptionError:  # The RMS serves only one figure of the report.
         return None
