@@ -1,1 +1,13 @@
-"""Grids of settings, running them, their tables, and the limits of what a design can bear."""
+"""Grids of settings, running them, their tables, and the limits of what a design can bear.
+
+| file | job |
+| --- | --- |
+| `grid` | Checks a sweep's points, and gives them common times and a fingerprint. Read this first |
+| `running` | Runs the points that have not been run yet. Read this second |
+| `labels` | A varied value as a cell of the table |
+| `row`, `cells`, `table` | A row's columns, what fills them, and the whole table |
+| `journal`, `widening` | Keep each finished run on disk, for a sweep that is resumed or is given more values |
+| `closed_form`, `curves` | The exact costs that need no run, at the points and between them |
+| `pooling`, `differences` | A point's mean over its seeds, and the paired difference between two points |
+| `limits` | The longest delay or the highest loss that keeps a share of the benefit |
+"""

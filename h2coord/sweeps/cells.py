@@ -13,24 +13,32 @@ from h2coord.sweeps.row import COLUMNS
 Cells = dict[str, Any]
 
 
-def known_cells(scenario: Scenario, expected: Expectation) -> Cells:
-    """What a point has without a run. A run replaces the reason and the last two."""
+def cells_without_run(scenario: Scenario, expected: Expectation) -> Cells:
+    """Return what the theory says of a point. A run replaces `reason`, `penalty` and `constraint_kept`."""
     cost = long_run_cost(scenario)
     imbalance = None if cost is None else long_run_imbalance(scenario)
-    is_penalised = scenario.penalty is not None and imbalance is not None
-    is_kept = imbalance is not None and expected.is_rounding(imbalance, cost or 0)
+
+    penalty = None
+    if scenario.penalty is not None and imbalance is not None:
+        penalty = (scenario.penalty or 0) * (imbalance or 0) ** 2
+
+    # With no noise the long run is at rest, which says nothing of a transient.
+    is_kept = None
+    if cost is not None and expected.is_noisy:
+        is_kept = imbalance is not None and expected.is_rounding(imbalance, cost)
+
     return expected.bounds()._asdict() | {
         "theory": cost,
         "reason": _remark(scenario, cost),
         "agents": scenario.agents.count,
         "constraint_theory": imbalance,
-        "penalty": (scenario.penalty or 0) * (imbalance or 0) ** 2 if is_penalised else None,
-        # With no noise the long run is at rest, which says nothing of a transient.
-        "constraint_kept": is_kept if cost is not None and expected.is_noisy else None,
+        "penalty": penalty,
+        "constraint_kept": is_kept,
     }
 
 
 def _remark(scenario: Scenario, cost: float | None) -> str | None:
+    """Say why there is no exact cost, or that every report misses its deadline."""
     if cost is None:
         return f"With {why_not_known(scenario) or 'this network'}, only a run gives the cost."
     exchange = closed_form(scenario) if scenario.control_law.uses_broadcasts else None
@@ -38,10 +46,11 @@ def _remark(scenario: Scenario, cost: float | None) -> str | None:
 
 
 def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> Cells:
-    summary, predicted = summarise(expected, record, 0)
+    """Return what a run measured. `by_batch` adds the batches' costs, which a comparison needs."""
+    summary, predicted = summarise(expected, record, began_at=0)
     cost = summary.cost
     low, high = cost.interval or (None, None)
-    return {
+    cells = {
         **{key: cost[key] for key in COLUMNS if key in cost},
         "status": summary.status,
         "low": low,
@@ -54,13 +63,18 @@ def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> 
         "report_rate": summary.messages.get("report_rate"),
         "age_mean": summary.age.mean,
         "reason": summary.reason or " ".join(summary.warnings) or None,
-        **({"batches": _batches(record, predicted, expected.timing.tick_s)} if by_batch else {}),
     }
+    if by_batch:
+        cells["batches"] = _batches(record, predicted, expected.timing.tick_s)
+    return cells
 
 
 def _batches(record: Record, predicted: Prediction | None, tick_s: float) -> Cells:
-    """For a comparison: the mean cost in each batch, and the part of that which no noise causes, if it is known."""
+    """Return the mean cost in each batch, and the part of that cost which no noise causes, if that is known."""
     transient = None
     if predicted and record.status == "completed":
-        transient = (0 * record.batch_costs if predicted.transient is None else predicted.transient / tick_s).tolist()
+        if predicted.transient is None:
+            transient = (0 * record.batch_costs).tolist()
+        else:
+            transient = (predicted.transient / tick_s).tolist()
     return {"cost": (record.batch_costs / tick_s).tolist(), "transient": transient}

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from h2coord.common.arrays import Floats
 from h2coord.netsim.impairments import Latency, Loss, Settings, switched_on
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings, Senders
 
+# The closed form takes the agents in groups with the same chance of losing a report, and at most this many groups.
 MAX_UPLINK_LOSSES = 200
 # The keys that the closed form takes as real numbers, and their names in `ExchangeSettings`.
 QUANTITIES = {
@@ -23,78 +25,123 @@ QUANTITIES = {
 
 
 def closed_form(scenario: Scenario) -> ExchangeSettings | None:
-    """The scenario's exchange at its tick, unless its links do more than lose independently and delay evenly."""
-    agents, reporting, timing = scenario.agents, scenario.reporting, scenario.timing
-    # A link with nothing wrong yet has no rule, but may already say that its losses would be shared.
-    shared = scenario.resolved["network"]["uplink"].get("shared")
-    everyone: dict[str, Settings] = {"uplink": {"shared": shared}, "downlink": {}}
-    losses = np.zeros(agents.count)
-    for direction, rules in scenario.network.items():
-        for rule in rules:
-            if rule.start or rule.stop < math.inf or set(switched_on(rule.settings)) - {Loss, Latency}:
-                return None
-            if rule.agents is None:
-                everyone[direction] = {**everyone[direction], **rule.settings}
-            elif direction == "downlink" or set(rule.settings) - {Loss.key} or everyone[direction].get("shared"):
-                return None
-            if direction == "uplink" and Loss.key in rule.settings:
-                losses[slice(None) if rule.agents is None else rule.agents] = rule.settings[Loss.key]
-    up, down = (settings.get(Latency.key) for settings in everyone.values())
-    chances, group = np.unique(losses, return_inverse=True)
-    if any(model and model.distribution != "constant" for model in (up, down)) or len(chances) > MAX_UPLINK_LOSSES:
-        return None
+    """Return the scenario's exchange at its tick, or None if its links do more than lose and delay evenly.
+
+    Losses must be independent from one message to the next, and latencies constant.
+    """
+    reporting = scenario.reporting
     if reporting.trigger is not None or reporting.aggregator:
         return None
-    intensity = scenario.fleet.intensity if np.any(agents.noise) else np.ones(agents.count)
-    sums = (np.bincount(group, weights).tolist() for weights in (None, intensity, intensity * agents.weights**2))
+    links = _steady_links(scenario)
+    if links is None:
+        return None
+    uplink, downlink, report_losses = links
+
+    latencies = (uplink.get(Latency.key), downlink.get(Latency.key))
+    if any(model and model.distribution != "constant" for model in latencies):
+        return None
+    senders = _senders(scenario, report_losses)
+    if senders is None:
+        return None
+
     return replace(
         scenario.exchange,
-        loss=everyone["downlink"].get(Loss.key, 0.0),
-        latency=(down.offset + down.value) * timing.tick_s if down else 0.0,
-        uplink_latency=(up.offset + up.value) * timing.tick_s if up else 0.0,
-        senders=tuple(map(Senders, chances.tolist(), *sums)),
-        shared_uplink=bool(everyone["uplink"].get("shared")),
+        loss=downlink.get(Loss.key, 0.0),
+        latency=_latency_s(downlink, scenario.timing.tick_s),
+        uplink_latency=_latency_s(uplink, scenario.timing.tick_s),
+        senders=senders,
+        shared_uplink=bool(uplink.get("shared")),
         shared_downlink=bool(scenario.resolved["network"]["downlink"].get("shared")),
         deadline=scenario.resolved["exchange"].get("deadline"),
         acknowledged=reporting.acknowledge,
     )
 
 
+def _steady_links(scenario: Scenario) -> tuple[Settings, Settings, Floats] | None:
+    """Return the settings of everyone's uplink and downlink, and each agent's chance of losing a report.
+
+    Returns None if a rule lasts only for a time, or has an impairment other than loss and latency, or if agents differ
+    in anything but an independent loss on the uplink.
+    """
+    # A link with nothing wrong yet has no rule, but may already say that its losses would be shared.
+    shared = scenario.resolved["network"]["uplink"].get("shared")
+    everyone: dict[str, Settings] = {"uplink": {"shared": shared}, "downlink": {}}
+    report_losses = np.zeros(scenario.agents.count)
+    for direction, rules in scenario.network.items():
+        for rule in rules:
+            is_temporary = rule.start or rule.stop < math.inf
+            if is_temporary or set(switched_on(rule.settings)) - {Loss, Latency}:
+                return None
+            if rule.agents is None:
+                everyone[direction] = {**everyone[direction], **rule.settings}
+            elif direction == "downlink" or set(rule.settings) - {Loss.key} or everyone[direction].get("shared"):
+                return None
+            if direction == "uplink" and Loss.key in rule.settings:
+                agents = slice(None) if rule.agents is None else rule.agents
+                report_losses[agents] = rule.settings[Loss.key]
+    return everyone["uplink"], everyone["downlink"], report_losses
+
+
+def _senders(scenario: Scenario, report_losses: Floats) -> tuple[Senders, ...] | None:
+    """Group the agents by their chance of losing a report. Returns None if there are too many groups."""
+    chances, group_of_agent = np.unique(report_losses, return_inverse=True)
+    if len(chances) > MAX_UPLINK_LOSSES:
+        return None
+    agents = scenario.agents
+    intensity = scenario.fleet.intensity if np.any(agents.noise) else np.ones(agents.count)
+    sizes = np.bincount(group_of_agent).tolist()
+    intensities = np.bincount(group_of_agent, intensity).tolist()
+    intensities_in_average = np.bincount(group_of_agent, intensity * agents.weights**2).tolist()
+    return tuple(map(Senders, chances.tolist(), sizes, intensities, intensities_in_average))
+
+
+def _latency_s(link: Settings, tick_s: float) -> float:
+    model = link.get(Latency.key)
+    return (model.offset + model.value) * tick_s if model else 0.0
+
+
 def with_quantity(exchange: ExchangeSettings, quantity: str, value: float) -> ExchangeSettings:
-    """`quantity` is one of `QUANTITIES`' values. An uplink loss is set for every agent."""
+    """Return the exchange with one of `QUANTITIES`' values changed. An uplink loss is set for every agent."""
     if quantity == "uplink_loss":
-        return replace(exchange, senders=tuple(some._replace(loss=value) for some in exchange.senders))
+        return replace(exchange, senders=tuple(group._replace(loss=value) for group in exchange.senders))
     changed: dict[str, Any] = {quantity: value}
     return replace(exchange, **changed)
 
 
 def missed_deadline(exchange: ExchangeSettings) -> str | None:
+    """Return a warning if every report misses its deadline."""
     if exchange.misses_deadline:
         return f"Every report misses its deadline. Set exchange.deadline to {exchange.uplink_latency:g} s or more."
     return None
 
 
 def why_not_known(scenario: Scenario) -> str | None:
-    """Why a scenario has no `long_run_cost`, if its settings alone tell."""
-    agents, reporting = scenario.agents, scenario.reporting
-    obstacles = {
-        "other true plants": agents.plants,
-        "departures": agents.departures,
-        "a set-point": agents.total,
-        "a recorded disturbance": agents.disturbance,
-        "limits": agents.limits is not None,
-    }
+    """Name what keeps a scenario from having a `long_run_cost`, if its settings alone tell."""
+    agents = scenario.agents
+    if agents.plants:
+        return "other true plants"
+    if agents.departures:
+        return "departures"
+    if agents.total:
+        return "a set-point"
+    if agents.disturbance:
+        return "a recorded disturbance"
+    if agents.limits is not None:
+        return "limits"
+
     law = scenario.control_law
-    obstacles["this law"] = law.costs() is None
-    if law.uses_broadcasts:
-        obstacles["a trigger"] = reporting.trigger is not None
-        obstacles["your own aggregator"] = reporting.aggregator is not None
-    return next((what for what, applies in obstacles.items() if applies), None)
+    if law.costs() is None:
+        return "this law"
+    if law.uses_broadcasts and scenario.reporting.trigger is not None:
+        return "a trigger"
+    if law.uses_broadcasts and scenario.reporting.aggregator is not None:
+        return "your own aggregator"
+    return None
 
 
 def long_run_cost(scenario: Scenario, exchange: ExchangeSettings | None = None) -> float | None:
     """The exact total at the tick, where it is known without a run. `exchange` takes the place of the scenario's."""
-    _ = scenario.design  # It refuses a plant that double precision cannot handle.
+    _ = scenario.design  # Making the design refuses a plant that double precision cannot handle.
     costs = scenario.control_law.costs()
     if costs is None or why_not_known(scenario):
         return None

@@ -15,65 +15,103 @@ from h2coord.sweeps.closed_form import QUANTITIES, closed_form, long_run_cost, l
 from h2coord.sweeps.grid import Grid, combinations
 from h2coord.theory.plant import AssumptionError
 
-CURVE_POINTS, SMOOTH_VALUES = 60, 20
+# Up to FEW_CURVES curves get CURVE_POINTS points each. More curves get SMOOTH_VALUES, which is enough to look smooth.
+CURVE_POINTS = 60
+FEW_CURVES = 8
+SMOOTH_VALUES = 20
+# Six points a decade, for penalties from 0.01 to 10,000 times the weight on an input.
 TRADE_OFF_POINTS = 37
-MAX_CURVES, MAX_TRADE_OFFS = 32, 8
+TRADE_OFF_DECADES = (-2, 4)
+# These bound the time that the curves add to a sweep.
+MAX_CURVES = 32
+MAX_TRADE_OFFS = 8
 LARGEST_SMOOTH_PLANT = 30
 LARGEST_SMOOTH_FLEET = 1000
 PENALTY = "exchange.penalty"
 
 
 def curves(grid: Grid) -> list[dict[str, Any]]:
-    """The cost along the first key, for each setting of the others."""
-    key, *others = grid.axes
-    span: list[Any] = grid.labels[key]
-    if key not in QUANTITIES or any(isinstance(x, str) for x in span) or grid.first.plant.n > LARGEST_SMOOTH_PLANT:
+    """Return the exact cost along the first key, for each setting of the other keys."""
+    key, *other_keys = grid.axes
+    if not _needs_curves(grid, key):
         return []
+    count = min(MAX_CURVES, math.prod(len(grid.axes[other]) for other in other_keys))
+    xs = _curve_values(grid.labels[key], CURVE_POINTS if count <= FEW_CURVES else SMOOTH_VALUES)
+
+    # The first key changes slowest, so the first points have each setting of the other keys once.
+    all_curves = []
+    for number, settings, cells in itertools.islice(grid.points(), count):
+        with suppress(ScenarioError):
+            curve = _curve(grid.scenario(number, settings), QUANTITIES[key], xs)
+            if curve:
+                all_curves.append({"series": [cells[other] for other in other_keys], **curve})
+    return all_curves
+
+
+def _needs_curves(grid: Grid, key: str) -> bool:
+    """Whether the theory along this key can be drawn, and would add something to the grid's points."""
+    labels = grid.labels[key]
+    if key not in QUANTITIES or any(isinstance(label, str) for label in labels):
+        return False
+    if grid.first.plant.n > LARGEST_SMOOTH_PLANT:
+        return False
     # Overrides keep their own loss.
     if key == "network.uplink.loss" and any(rule.agents for rule in grid.first.network["uplink"]):
-        return []
+        return False
     # Between many values, straight lines are smooth enough.
-    if len(span) >= SMOOTH_VALUES or grid.study.compares:
-        return []
-    series = min(MAX_CURVES, math.prod(len(grid.axes[other]) for other in others))
-    low, high, points, found = min(span), max(span), CURVE_POINTS if series <= 8 else SMOOTH_VALUES, []
-    xs = {*span, *np.linspace(low, high, points).tolist()}
-    if (least := min((x for x in span if x > 0), default=high)) * points < high:  # The axis may be logarithmic.
-        xs |= set(np.geomspace(least, high, points).tolist())
-    for number, settings, cells in itertools.islice(grid.points(), series):
-        with suppress(ScenarioError):
-            scenario = grid.scenario(number, settings)
-            is_smooth = not (scenario.fleet.is_mixed or scenario.discrete.filter)  # Those need whole ticks.
-            if is_smooth and (exchange := closed_form(scenario)) and long_run_cost(scenario):
-                along = [with_quantity(exchange, QUANTITIES[key], x) for x in sorted(xs)]
-                curve = {"series": [cells[other] for other in others], "x": sorted(xs)}
-                curve["theory"] = [long_run_cost(scenario, each) for each in along]
-                if QUANTITIES[key] == "loss":
-                    curve["imbalance"] = [long_run_imbalance(scenario, each) for each in along]
-                found.append(curve)
-    return found
+    return len(labels) < SMOOTH_VALUES and not grid.study.compares
+
+
+def _curve_values(grid_values: list[Any], points: int) -> list[float]:
+    """Return the grid's values and others between them, in order."""
+    low = min(grid_values)
+    high = max(grid_values)
+    xs = {*grid_values, *np.linspace(low, high, points).tolist()}
+    least_positive = min((x for x in grid_values if x > 0), default=high)
+    if least_positive * points < high:  # The axis may be logarithmic.
+        xs |= set(np.geomspace(least_positive, high, points).tolist())
+    return sorted(xs)
+
+
+def _curve(scenario: Scenario, quantity: str, xs: list[float]) -> dict[str, Any] | None:
+    """Return the exact cost at these values of the quantity, or None if it is not known."""
+    if scenario.fleet.is_mixed or scenario.discrete.filter:  # Their formulas need whole ticks.
+        return None
+    exchange = closed_form(scenario)
+    if not (exchange and long_run_cost(scenario)):
+        return None
+    exchanges = [with_quantity(exchange, quantity, x) for x in xs]
+    curve: dict[str, Any] = {"x": list(xs), "theory": [long_run_cost(scenario, varied) for varied in exchanges]}
+    if quantity == "loss":
+        curve["imbalance"] = [long_run_imbalance(scenario, varied) for varied in exchanges]
+    return curve
 
 
 def trade_offs(grid: Grid) -> list[dict[str, Any]]:
-    """The design's imbalance and the agents' cost, from no constraint to the hard one, for the other keys' settings."""
+    """Return the agents' cost against the imbalance as the penalty rises, for each setting of the other keys."""
     if PENALTY not in grid.axes or grid.study.compares:
         return []
-    axes, labels = ({key: of[key] for key in of if key != PENALTY} for of in (grid.axes, grid.labels))
-    found = []
-    for settings, cells in itertools.islice(zip(combinations(axes), combinations(labels), strict=True), MAX_TRADE_OFFS):
+    other_axes = {key: values for key, values in grid.axes.items() if key != PENALTY}
+    other_labels = {key: labels for key, labels in grid.labels.items() if key != PENALTY}
+    series = zip(combinations(other_axes), combinations(other_labels), strict=True)
+
+    all_trade_offs = []
+    for settings, cells in itertools.islice(series, MAX_TRADE_OFFS):
         with suppress(ScenarioError, AssumptionError):
-            free = parse_scenario(grid.source.overridden(settings | {PENALTY: 0}))
-            if free.control_law.is_optimal and not (free.agents.total or free.agents.disturbance or free.agents.plants):
-                imbalance, cost = zip(*_trade_off(free, grid.labels[PENALTY]), strict=True)
-                found.append({"series": list(cells.values()), "imbalance": imbalance, "cost": cost})
-    return found
+            unconstrained = parse_scenario(grid.source.overridden(settings | {PENALTY: 0}))
+            agents = unconstrained.agents
+            if unconstrained.control_law.is_optimal and not (agents.total or agents.disturbance or agents.plants):
+                imbalance, cost = zip(*_trade_off(unconstrained, grid.labels[PENALTY]), strict=True)
+                all_trade_offs.append({"series": list(cells.values()), "imbalance": imbalance, "cost": cost})
+    return all_trade_offs
 
 
-def _trade_off(free: Scenario, given: list[Any]) -> Iterator[tuple[float, float]]:
-    penalties = {penalty for penalty in given[:TRADE_OFF_POINTS] if not isinstance(penalty, str)}
-    if free.agents.count <= LARGEST_SMOOTH_FLEET and free.plant.n <= LARGEST_SMOOTH_PLANT:
-        usual = max(float(np.linalg.norm(kind.plant.Dzu, 2)) ** 2 for kind in free.kinds)
-        penalties |= set((usual * np.logspace(-2, 4, TRADE_OFF_POINTS)).tolist())
+def _trade_off(scenario: Scenario, grid_penalties: list[Any]) -> Iterator[tuple[float, float]]:
+    """Yield the design's imbalance and the agents' cost, from no constraint to the hard one."""
+    penalties = {penalty for penalty in grid_penalties[:TRADE_OFF_POINTS] if not isinstance(penalty, str)}
+    if scenario.agents.count <= LARGEST_SMOOTH_FLEET and scenario.plant.n <= LARGEST_SMOOTH_PLANT:
+        input_weight = max(float(np.linalg.norm(kind.plant.Dzu, 2)) ** 2 for kind in scenario.kinds)
+        penalties |= set((input_weight * np.logspace(*TRADE_OFF_DECADES, TRADE_OFF_POINTS)).tolist())
     for penalty in (*sorted(penalties | {0}), None):
-        design = replace(free.fleet, penalty=penalty).design()
+        design = replace(scenario.fleet, penalty=penalty).design()
         yield math.sqrt(max(design.u_bar_mean_square, 0)), float(design.agents.cost_at_tick.sum())

@@ -1,23 +1,39 @@
-"""By how much one setting costs more than another, from runs that saw the same disturbances."""
+"""By how much one setting costs more than another, from runs that saw the same disturbances.
+
+Runs are paired by seed. Most of the scatter is common to both runs of a pair, so the error is taken from the gaps
+between their costs: batch by batch if the runs measure the same ticks, and otherwise seed by seed.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from h2coord.common.arrays import Floats
 from h2coord.common.field_dict import FieldDict
 from h2coord.launch.plan import BATCHES
 from h2coord.metrics.inference import standard_error
 from h2coord.results.summary import shows_transient
-from h2coord.sweeps.pooling import depends_on_seed_alone
+from h2coord.sweeps.pooling import depends_on_seed_alone, t_factor
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
 
 NO_NOISE = "there is no noise"
 # One seed's scatter needs this many batches, or half of them, whose gaps are not negligible beside the largest.
-FEWEST_BATCHES, NEGLIGIBLE = 5, 0.02
+FEWEST_BATCHES = 5
+NEGLIGIBLE = 0.02
+# A gap below this share of the cost is rounding.
+ROUNDING = 1e-9
+
+# The rows of the two compared values with the same seed.
+Pair = tuple[SweepRow, SweepRow]
+
+
+class _Scatter(NamedTuple):
+    """The standard error of a mean difference."""
+
+    stderr: float
+    degrees_of_freedom: float
 
 
 class Difference(FieldDict):
@@ -37,79 +53,112 @@ class Difference(FieldDict):
 
 
 def difference(table: SweepTable, value: Any, than: Any) -> Difference:
+    """Return the cost with `value` less the cost with `than`, as a mean over the seeds that both have."""
     (key,) = table.axes
-    ours, theirs = ({row.seed: row for row in table.rows if row[key] == label} for label in (value, than))
-    pairs = [(ours[seed], theirs[seed]) for seed in ours if seed in theirs]
-    found = Difference(
+    value_rows = {row.seed: row for row in table.rows if row[key] == value}
+    than_rows = {row.seed: row for row in table.rows if row[key] == than}
+    pairs = [(row, than_rows[seed]) for seed, row in value_rows.items() if seed in than_rows]
+    result = Difference(
         value=value, than=than, difference=None, interval=None, stderr=None, exact=None, seeds=len(pairs), reason=None
     )
+    if not pairs:
+        return Difference.of(result | {"reason": "their runs are not done"})
+
     # Leaving out the seeds that went wrong would flatter the value that they went wrong for.
-    faults = [fault for pair in pairs for row in pair if (fault := _fault(row, f"{key} = {row[key]}"))]
-    if faults or not pairs:
-        return Difference.of(found | {"reason": faults[0] if faults else "their runs are not done"})
+    for pair in pairs:
+        for row in pair:
+            fault = _fault(row, f"{key} = {row[key]}")
+            if fault:
+                return Difference.of(result | {"reason": fault})
+
     mean = float(_gaps(pairs, "measured").mean())
-    found |= {"difference": mean, "exact": _exact(pairs)}
-    if isinstance(scatter := _scatter(table, pairs), str):
-        return Difference.of(found | {"reason": scatter})
-    stderr, freedom = scatter
-    margin = float(stdtrit(freedom, 0.975)) * stderr
-    return Difference.of(found | {"stderr": stderr, "interval": [mean - margin, mean + margin]})
+    result |= {"difference": mean, "exact": _exact_gap(pairs)}
+    scatter = _scatter(table, pairs)
+    if isinstance(scatter, str):
+        return Difference.of(result | {"reason": scatter})
+    margin = t_factor(scatter.degrees_of_freedom) * scatter.stderr
+    return Difference.of(result | {"stderr": scatter.stderr, "interval": [mean - margin, mean + margin]})
 
 
-Pairs = list[tuple[SweepRow, SweepRow]]
-
-
-def _fault(row: SweepRow, label: Any) -> str | None:
+def _fault(row: SweepRow, setting: str) -> str | None:
+    """Say why this run's cost cannot be compared, if it cannot."""
     if row.status == "diverged":
-        return f"the loop diverges with {label}"
+        return f"the loop diverges with {setting}"
     if row.status != "completed" or row.measured is None:
-        return f"a run with {label} failed: {(row.reason or '').strip().rpartition(chr(10))[2].rstrip('.')}"
-    return f"the cost grows with {label}" if row.growth else None
+        last_line = (row.reason or "").strip().rpartition("\n")[2]
+        return f"a run with {setting} failed: {last_line.rstrip('.')}"
+    return f"the cost grows with {setting}" if row.growth else None
 
 
-def _gaps(pairs: Pairs, column: str) -> Floats:
-    """NaN where either is not known."""
+def _gaps(pairs: list[Pair], column: str) -> Floats:
+    """Return each pair's difference in this column, with NaN where either value is not known."""
     costs = np.array([[row[column] for row in pair] for pair in pairs], float)
     return np.asarray(costs[:, 0] - costs[:, 1])
 
 
-def _exact(pairs: Pairs) -> float | None:
-    is_settled = not any(shows_transient(row.baseline, row.no_exchange) for pair in pairs for row in pair)
-    known = (float(_gaps(pairs, column).mean()) for column in ["theory"] * is_settled + ["predicted"])
-    return next((gap for gap in known if math.isfinite(gap)), None)
+def _exact_gap(pairs: list[Pair]) -> float | None:
+    """Return the exact difference: in the long run if that applies and is known, and otherwise for these runs."""
+    has_transient = any(shows_transient(row.baseline, row.no_exchange) for pair in pairs for row in pair)
+    columns = ["predicted"] if has_transient else ["theory", "predicted"]
+    for column in columns:
+        gap = float(_gaps(pairs, column).mean())
+        if math.isfinite(gap):
+            return gap
+    return None
 
 
-def _scatter(table: SweepTable, pairs: Pairs) -> tuple[float, float] | str:
-    """The standard error of the mean difference and its degrees of freedom, or why there is none."""
-    seeds, edges = len(pairs), table.header.get("batch_edges")
+def _scatter(table: SweepTable, pairs: list[Pair]) -> _Scatter | str:
+    """Return the standard error of the mean difference, or the reason why there is none."""
+    edges = table.header.get("batch_edges")
     errors = np.array([[row.stderr for row in pair] for pair in pairs], float)
     if edges is None or not (errors > 0).any():
-        if seeds > 1:
-            return float(_gaps(pairs, "measured").std(ddof=1)) / math.sqrt(seeds), seeds - 1
-        if (errors > 0).all():  # The runs measure different ticks, so their errors are taken as independent.
-            return float(np.hypot(*errors[0])), BATCHES[0] - 1
-        if any(map(depends_on_seed_alone, pairs[0])):
-            return "it rests on one draw of the network's faults. Add --seeds 20"
-        return NO_NOISE if (errors == 0).all() else "the runs are too short"
+        return _scatter_without_batches(pairs, errors)
+
     lengths = np.diff(edges).astype(float)
-    gaps = np.array([np.subtract(ours["batches"]["cost"], theirs["batches"]["cost"]) for ours, theirs in pairs])
+    gaps = np.array([np.subtract(row["batches"]["cost"], other["batches"]["cost"]) for row, other in pairs])
     carry_over = table.header["carry_over"]
+    if len(pairs) > 1:
+        return _scatter_across_seeds(gaps, lengths, carry_over)
+    return _scatter_within_run(pairs[0], gaps[0], lengths, carry_over)
+
+
+def _scatter_without_batches(pairs: list[Pair], errors: Floats) -> _Scatter | str:
+    """Find the error from the runs' totals alone. `errors` has each run's standard error, with a row for each pair."""
+    seeds = len(pairs)
     if seeds > 1:
-        # What all seeds have in common in a batch, such as the response to a set-point, is no error.
-        variances = gaps.var(axis=0, ddof=1) * (lengths / lengths.sum()) ** 2 / seeds
-        freedom = (seeds - 1) * variances.sum() ** 2 / np.sum(variances**2) if variances.any() else 1
-        return carry_over * math.sqrt(variances.sum()), float(freedom)
-    transients = [row["batches"]["transient"] for row in pairs[0]]
-    known = 0 if None in transients else np.subtract(*transients)
-    residuals, rounding = gaps[0] - known, 1e-9 * (pairs[0][1].measured or 0)
+        return _Scatter(float(_gaps(pairs, "measured").std(ddof=1)) / math.sqrt(seeds), seeds - 1)
+    if (errors > 0).all():  # The runs measure different ticks, so their errors are taken as independent.
+        return _Scatter(float(np.hypot(*errors[0])), BATCHES[0] - 1)
+    if any(map(depends_on_seed_alone, pairs[0])):
+        return "it rests on one draw of the network's faults. Add --seeds 20"
+    return NO_NOISE if (errors == 0).all() else "the runs are too short"
+
+
+def _scatter_across_seeds(gaps: Floats, lengths: Floats, carry_over: float) -> _Scatter:
+    """Find the error from how each batch's gap varies between seeds. `gaps` is indexed by seed and batch."""
+    seeds = len(gaps)
+    # What all seeds have in common in a batch, such as the response to a set-point, is no error.
+    variances = gaps.var(axis=0, ddof=1) * (lengths / lengths.sum()) ** 2 / seeds
+    # Satterthwaite's approximation, for a sum of unequal variances.
+    freedom = (seeds - 1) * variances.sum() ** 2 / np.sum(variances**2) if variances.any() else 1
+    return _Scatter(carry_over * math.sqrt(variances.sum()), float(freedom))
+
+
+def _scatter_within_run(pair: Pair, gaps: Floats, lengths: Floats, carry_over: float) -> _Scatter | str:
+    """Find the error from how one pair's gap varies between batches, less the part that is known in advance."""
+    transients = [row["batches"]["transient"] for row in pair]
+    transient_gaps = 0 if None in transients else np.subtract(*transients)
+    residuals = gaps - transient_gaps
+    rounding = ROUNDING * (pair[1].measured or 0)
     # Where a known response dominates, the rest has a mean of zero, and one look at it is enough.
-    if _is_brief(residuals[np.abs(known) <= np.abs(residuals) + rounding], rounding):
+    is_mostly_random = np.abs(transient_gaps) <= np.abs(residuals) + rounding
+    if _is_brief(residuals[is_mostly_random], rounding):
         return "it arises in one short stretch, which a seed shows only once. Add --seeds 20"
-    return carry_over * standard_error(residuals, lengths), len(lengths) - 1
+    return _Scatter(carry_over * standard_error(residuals, lengths), len(lengths) - 1)
 
 
 def _is_brief(gaps: Floats, rounding: float) -> bool:
-    """As for an outage: the runs are alike in the other batches, which so say nothing of the scatter."""
+    """Whether the runs differ in only a few batches, as in an outage. The others then say nothing of the scatter."""
     if not gaps.size or np.ptp(gaps) <= rounding:
         return False
     sizes = np.abs(gaps - np.median(gaps))

@@ -1,4 +1,14 @@
-"""The points of a sweep, checked, and given one tick and one duration so that all see the same disturbances."""
+"""The points of a sweep, checked, and given one tick and one duration so that all see the same disturbances.
+
+A `Study` is what the user asked for: a scenario, the values of some keys, and seeds. `make_grid` turns it into a `Grid`
+before anything runs. A point is one combination of the values, with the last key changing fastest. A run is one point
+with one seed, and its number is the point's number times the number of seeds, plus the seed's index.
+
+- Every point is parsed. A mistyped point stops the sweep. A point outside the theory stays, and gets a failed row.
+- The tick, the duration and the warm-up that the user left open are chosen once, to suit every point.
+- The fingerprint is a hash of the keys, the seeds, and each point's resolved scenario and user's code. A stored sweep
+  is resumed only if its fingerprint is the same, so the bytes that go into the hash must never change.
+"""
 
 import hashlib
 import itertools
@@ -24,6 +34,9 @@ from h2coord.theory.plant import AssumptionError
 
 # Checked scenarios are kept for their runs, up to so many numbers in all.
 KEPT_VALUES = 10**7
+MAX_SEED = 2**53
+# The keys of [run] that all points share, unless the user varies them.
+RUN_TIMES = ("tick", "duration", "warmup")
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,8 @@ class Study:
 
 @dataclass(frozen=True)
 class Grid:
+    """A study whose points have been checked, and are ready to run."""
+
     study: Study
     """With its values as lists, and any `run.seed` among its seeds."""
     source: Source
@@ -56,9 +71,10 @@ class Grid:
     batch_edges: list[int] | None
     """In a comparison whose runs all measure the same ticks."""
     kept: dict[int, Scenario]
+    """The parsed scenarios of the first points, by number. The others are parsed again when they are needed."""
 
     def points(self) -> Iterator[tuple[int, dict[str, Any], dict[str, Label]]]:
-        """Each one's number, settings and labels."""
+        """Yield each point's number, settings and labels."""
         return zip(itertools.count(), combinations(self.axes), combinations(self.labels))
 
     def scenario(self, number: int, settings: Mapping[str, Any]) -> Scenario:
@@ -70,153 +86,226 @@ def combinations(axes: Mapping[str, list[Any]]) -> Iterator[dict[str, Any]]:
 
 
 def make_grid(study: Study) -> Grid:
-    study, chosen = _listed_study(study)
-    axes = {key: list(listed) for key, listed in study.vary.items()}
-    if len(given_times(study.source, axes)) < 3:
-        return _checked_grid(study, study.source.overridden(_common_timing(study.source, axes)), axes, chosen)
+    """Check a study, and give its points common times. Raises `ScenarioError` if it cannot be run."""
+    study = _with_lists(study)
+    axes = {key: list(axis) for key, axis in study.vary.items()}
+    if len(chosen_times(study.source, axes)) < len(RUN_TIMES):
+        source = study.source.overridden(_common_timing(study.source, axes))
+        return _checked_grid(study, source, axes)
     try:
-        return _checked_grid(study, study.source, axes, chosen)
+        return _checked_grid(study, study.source, axes)
     except ScenarioError:
-        _common_timing(study.source, axes)  # If the tick is at fault, this says which one suits every point.
+        _common_timing(study.source, axes)  # If the tick is at fault, this says which tick suits every point.
         raise
 
 
-def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]], chosen: list[int]) -> Grid:
-    seeds = study.seeds
-    outline = repr((list(axes), seeds, study.theory_only)) + "compares" * study.compares
-    # Stored sweeps are known by their labels. Those of the user's objects may differ from one process to the next.
-    by_label, by_content = hashlib.sha256(outline.encode()), hashlib.sha256(outline.encode())
-    code, real_time, has_code = UserCode(source.folder), False, False
-    kept, timings, room = dict[int, Scenario](), [], KEPT_VALUES
-    for number, (settings, scenario) in enumerate(_checked(source, axes)):
-        by_label.update(repr([plain_label(value) for value in settings.values()]).encode())
-        if scenario:
-            real_time |= scenario.options.clock == "real"
-            has_code |= bool(scenario.plugins)
-            known_by = _identity(scenario, None if study.theory_only else code).encode()
-            by_label.update(known_by)
-            by_content.update(known_by)
-            timings += [scenario.timing] * study.compares
-            if (room := room - _size(scenario)) > 0 or not kept:
-                kept[number] = scenario
+def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> Grid:
+    """Parse every point once, and gather from it all that the grid needs."""
+    preamble = repr((list(axes), study.seeds, study.theory_only))
+    if study.compares:
+        preamble += "compares"
+    # Stored sweeps are known by their labels. Those of the user's objects may differ from one process to the next, so
+    # a sweep with the user's code is known by a hash that leaves the labels out.
+    hash_with_labels = hashlib.sha256(preamble.encode())
+    hash_without_labels = hashlib.sha256(preamble.encode())
+
+    code = UserCode(source.folder)
+    real_time = False
+    has_code = False
+    compared_timings = []
+    kept: dict[int, Scenario] = {}
+    room = KEPT_VALUES
+    for number, (settings, scenario) in enumerate(_parse_points(source, axes)):
+        hash_with_labels.update(repr([plain_label(value) for value in settings.values()]).encode())
+        if not scenario:
+            continue
+        point_identity = _identity(scenario, None if study.theory_only else code).encode()
+        hash_with_labels.update(point_identity)
+        hash_without_labels.update(point_identity)
+
+        real_time |= scenario.options.clock == "real"
+        has_code |= bool(scenario.plugins)
+        if study.compares:
+            compared_timings.append(scenario.timing)
+        room -= _size(scenario)
+        if room > 0 or not kept:
+            kept[number] = scenario
+
     if has_code:
-        by_content.update(CodeDigest(axes).digest.encode())
+        hash_without_labels.update(CodeDigest(axes).digest.encode())
+        fingerprint = hash_without_labels.hexdigest()
+    else:
+        fingerprint = hash_with_labels.hexdigest()
+
     first = next(iter(kept.values()))
-    if isinstance(seeds, int):
-        chosen = [first.options.seed + number for number in chosen]
-    fingerprint = (by_content if has_code else by_label).hexdigest()
-    cells = {key: labels(listed) for key, listed in axes.items()}
-    windows = {(timing.tick_s, timing.warmup, timing.ticks) for timing in timings}
-    edges = common_batch_edges(timings) if len(windows) == 1 else None
-    return Grid(study, source, axes, chosen, first, real_time, fingerprint, cells, code, edges, kept)
+    if isinstance(study.seeds, int):
+        seeds = [first.options.seed + offset for offset in range(study.seeds)]
+    else:
+        seeds = list(study.seeds)
+
+    windows = {(timing.tick_s, timing.warmup, timing.ticks) for timing in compared_timings}
+    return Grid(
+        study=study,
+        source=source,
+        axes=axes,
+        seeds=seeds,
+        first=first,
+        real_time=real_time,
+        fingerprint=fingerprint,
+        labels={key: labels(axis) for key, axis in axes.items()},
+        code=code,
+        batch_edges=common_batch_edges(compared_timings) if len(windows) == 1 else None,
+        kept=kept,
+    )
 
 
-def _listed_study(study: Study) -> tuple[Study, list[int]]:
-    """And its seeds, which count from 0 if only their number is given."""
-    axes = {key: _listed(key, given) for key, given in study.vary.items()}
+def _with_lists(study: Study) -> Study:
+    """Return the study with each key's values as a list, and its seeds as a checked list or number."""
+    axes = {key: _as_list(key, axis) for key, axis in study.vary.items()}
     seeds = axes.pop("run.seed", study.seeds)
     if isinstance(seeds, Iterable):
-        seeds = chosen = [parse_argument("seeds", seed, values.whole(0, 2**53)) for seed in _listed("seeds", seeds)]
+        seeds = [parse_argument("seeds", seed, values.whole(0, MAX_SEED)) for seed in _as_list("seeds", seeds)]
+        seed_count = len(seeds)
     else:
         seeds = parse_argument("seeds", seeds, values.whole(1, limits.SWEEP_RUNS))
-        chosen = list(range(seeds))
-    if study.compares and (len(axes) != 1 or len(set(*map(labels, axes.values()))) < max(2, *map(len, axes.values()))):
+        seed_count = seeds
+
+    if study.compares and not _is_comparable(axes):
         raise ScenarioError(
             "A comparison needs one key with two or more different values, as in --vary exchange.hold=optimal,zoh. "
             "For several keys use a sweep, and for several seeds --seeds."
         )
     if not axes:
         raise ScenarioError("A sweep needs a key to vary, other than the seed. Add, say, --vary exchange.delay=0,0.5,1")
-    if (runs := math.prod(map(len, axes.values())) * len(chosen)) > limits.SWEEP_RUNS:
+    runs = math.prod(map(len, axes.values())) * seed_count
+    if runs > limits.SWEEP_RUNS:
         raise ScenarioError(
             f"The sweep has {runs:,} runs, and the limit is {limits.SWEEP_RUNS:,}. Use fewer values or seeds."
         )
-    return replace(study, vary=axes, seeds=seeds), chosen
+    return replace(study, vary=axes, seeds=seeds)
+
+
+def _is_comparable(axes: dict[str, list[Any]]) -> bool:
+    """Whether there is just one key, and it has two or more values, which all differ."""
+    if len(axes) != 1:
+        return False
+    (axis,) = axes.values()
+    return len(axis) >= 2 and len(set(labels(axis))) == len(axis)
 
 
 def _size(scenario: Scenario) -> int:
-    """Roughly how many numbers it holds once it is designed."""
-    agents, states = scenario.agents, sum(kind.plant.n for kind in scenario.kinds)
+    """Estimate how many numbers a scenario holds once it is designed."""
+    agents = scenario.agents
+    states = sum(kind.plant.n for kind in scenario.kinds)
+    fixed_part = 5000
+    design_matrices = 50 * states**2
+
+    per_agent = 5 + states
+    if scenario.penalty is not None:
+        per_agent += (scenario.timing.delay + scenario.timing.period) * states
+
     records = sum(series.values.size for series in (agents.disturbance, agents.total) if series)
     latencies = [rule.settings.get(Latency.key) for rules in scenario.network.values() for rule in rules]
     # A trace is held twice: in seconds and in ticks.
     traces = 2 * sum(model.samples.size for model in latencies if model and model.samples is not None)
-    private = (scenario.timing.delay + scenario.timing.period) * states * (scenario.penalty is not None)
-    return 5000 + 50 * states**2 + agents.count * (5 + states + private) + records + traces
+    return fixed_part + design_matrices + agents.count * per_agent + records + traces
 
 
-def _listed(key: str, given: Iterable[Any]) -> list[Any]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise ScenarioError(f"{key} = {shown(given)}: a sweep needs a list of values for this key.")
-    listed = list(itertools.islice(given, limits.SWEEP_RUNS + 1))
+def _as_list(key: str, axis: Iterable[Any]) -> list[Any]:
+    """Return a key's values as a list. An endless iterable is cut off just past the limit on runs."""
+    if isinstance(axis, str) or not isinstance(axis, Iterable):
+        raise ScenarioError(f"{key} = {shown(axis)}: a sweep needs a list of values for this key.")
+    listed = list(itertools.islice(axis, limits.SWEEP_RUNS + 1))
     if not listed:
         raise ScenarioError(f"{key}: there are no values to sweep over. Give at least one.")
     return listed
 
 
-def _checked(source: Source, axes: dict[str, list[Any]]) -> Iterator[tuple[dict[str, Any], Scenario | None]]:
-    """A point outside the theory is a finding, and gives None. A mistyped one stops the sweep."""
-    refusal, any_sound = None, False
+def _parse_points(source: Source, axes: dict[str, list[Any]]) -> Iterator[tuple[dict[str, Any], Scenario | None]]:
+    """Yield each point's settings and scenario.
+
+    A point outside the theory is a finding, and gives None, unless all points are outside. A mistyped point raises.
+    """
+    first_refusal = None
+    any_within_theory = False
     for settings in combinations(axes):
         try:
             scenario = parse_scenario(source.overridden(settings))
         except ScenarioError as error:
             if not isinstance(error.__cause__, AssumptionError):
                 raise
-            refusal = refusal or error
+            first_refusal = first_refusal or error
             yield settings, None
             continue
         if scenario.agents.external:
             raise ScenarioError("agents.external: nothing would fill these slots in a sweep. Remove the key.")
-        any_sound = True
+        any_within_theory = True
         yield settings, scenario
-    if refusal and not any_sound:
-        raise refusal
+    if first_refusal and not any_within_theory:
+        raise first_refusal
 
 
-def given_times(source: Source, axes: Mapping[str, Any]) -> set[str]:
-    """Which of the tick, the duration and the warm-up the user has chosen."""
+def chosen_times(source: Source, axes: Mapping[str, Any]) -> set[str]:
+    """Return those of `RUN_TIMES` that the user has set or varies."""
     run = source.document.get("run")
-    return {
-        key
-        for key in ("tick", "duration", "warmup")
-        if f"run.{key}" in axes or (isinstance(run, Mapping) and run.get(key) is not None)
-    }
+    run_table = run if isinstance(run, Mapping) else {}
+    return {key for key in RUN_TIMES if f"run.{key}" in axes or run_table.get(key) is not None}
 
 
 def _common_timing(source: Source, axes: dict[str, list[Any]]) -> dict[str, float]:
+    """Return settings for a tick that suits every point, and for the longest duration and warm-up that any needs."""
     if "run.tick" in axes or "run" in axes:
         return {}
-    run, given = source.document.get("run"), given_times(source, axes)
+    chosen = chosen_times(source, axes)
+
+    # Each of these times must be a whole number of ticks.
     times: set[float] = set()
-    finest, longest = math.inf, {"duration": 0.0, "warmup": 0.0}
-    for _, scenario in _checked(source.overridden({"run.tick": None}), axes):
-        if scenario:
-            resolved = scenario.resolved
-            times |= {resolved["exchange"].get(key, 0) for key in ("period", "delay", "deadline")}
-            times |= {scenario.timing.given_s[key] or 0 for key in given & longest.keys()}
-            times.add(resolved["agents"].get("disturbance", {}).get("interval", 0))
-            finest = min(finest, scenario.timing.tick_s)
-            longest = {key: max(time, resolved["run"][key]) for key, time in longest.items()}
+    finest_tick = math.inf
+    longest = {"duration": 0.0, "warmup": 0.0}
+    for _, scenario in _parse_points(source.overridden({"run.tick": None}), axes):
+        if not scenario:
+            continue
+        resolved = scenario.resolved
+        times |= {resolved["exchange"].get(key, 0) for key in ("period", "delay", "deadline")}
+        times |= {scenario.timing.given_s[key] or 0 for key in chosen & longest.keys()}
+        times.add(resolved["agents"].get("disturbance", {}).get("interval", 0))
+        finest_tick = min(finest_tick, scenario.timing.tick_s)
+        longest = {key: max(time, resolved["run"][key]) for key, time in longest.items()}
     times.discard(0)
-    if "tick" in given:
-        assert isinstance(run, Mapping)
-        tick = parse_argument("run.tick", run["tick"], values.positive_seconds)
-        if not math.isclose(working := dividing_tick(sorted(times | {tick}), tick), tick):
-            fix = f"Add --set run.tick={working:.12g}"
-            if not is_practical(working, tick, max(times)):
-                worst = max(times, key=lambda time: abs(time - nearest_multiple(time, tick)))
-                fix = f"Round them, as {worst:.12g} to {nearest_multiple(worst, tick):.12g}."
-            raise ScenarioError(f"run.tick = {tick:.12g}: not every time in the sweep is a multiple of it. {fix}")
+
+    if "tick" in chosen:
+        tick = parse_argument("run.tick", source.document["run"]["tick"], values.positive_seconds)
+        _check_tick_divides(tick, times)
     else:
-        tick = dividing_tick(sorted(times), finest)
-    # A warm-up that suits the longest run could outlast the shortest.
-    free = [key for key in longest if key not in given and "run.duration" not in axes]
-    return {"run.tick": tick, **{f"run.{key}": ticks_to_reach(longest[key], tick) * tick for key in free}}
+        tick = dividing_tick(sorted(times), finest_tick)
+
+    settings = {"run.tick": tick}
+    # If the duration varies, a warm-up that suits the longest run could outlast the shortest.
+    if "run.duration" not in axes:
+        for key, time in longest.items():
+            if key not in chosen:
+                settings[f"run.{key}"] = ticks_to_reach(time, tick) * tick
+    return settings
+
+
+def _check_tick_divides(tick: float, times: set[float]) -> None:
+    """Refuse the user's tick unless every time is a multiple of it, and suggest a finer tick or rounder times."""
+    working_tick = dividing_tick(sorted(times | {tick}), tick)
+    if math.isclose(working_tick, tick):
+        return
+    if is_practical(working_tick, tick, max(times)):
+        fix = f"Add --set run.tick={working_tick:.12g}"
+    else:
+        worst = max(times, key=lambda time: abs(time - nearest_multiple(time, tick)))
+        fix = f"Round them, as {worst:.12g} to {nearest_multiple(worst, tick):.12g}."
+    raise ScenarioError(f"run.tick = {tick:.12g}: not every time in the sweep is a multiple of it. {fix}")
 
 
 def _identity(scenario: Scenario, code: UserCode | None) -> str:
-    return repr((identity(scenario.resolved), [_digest(plugin, code) for plugin in scenario.plugins if code]))
+    """Return text that stands for a point's settings, and for its plug-ins' code unless `code` is None."""
+    settings = identity(scenario.resolved)
+    digests = [_digest(plugin, code) for plugin in scenario.plugins] if code else []
+    return repr((settings, digests))
 
 
 def _digest(plugin: Plugin, code: UserCode) -> str | None:

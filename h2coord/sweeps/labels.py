@@ -1,4 +1,4 @@
-"""A varied value as one cell of the table."""
+"""A varied value as one cell of the table. Stored sweeps are known by their labels, so a label must never change."""
 
 import re
 from collections import Counter
@@ -13,24 +13,32 @@ from h2coord.scenario import values
 from h2coord.scenario.table import BadValue
 
 Label = float | bool | str
+DIGEST_LENGTH = 8
 
 
-def labels(listed: list[Any]) -> list[Label]:
-    """Values that differ get different labels: one that does not show the whole value ends in its digest."""
-    plain = [plain_label(value) for value in listed]
-    texts = [re.sub(r" at 0x[0-9a-fA-F]+", "", readable(cell)) if isinstance(cell, str) else cell for cell in plain]
-    uses = Counter(texts)
-    digests = [
-        CodeDigest(value).digest[:8]
-        if isinstance(text, str) and not isinstance(value, str | None) and (uses[text] > 1 or "..." in text)
-        else None
-        for value, text in zip(listed, texts, strict=True)
-    ]
-    return [f"{text} #{digest}" if digest else text for text, digest in zip(texts, digests, strict=True)]
+def labels(axis: list[Any]) -> list[Label]:
+    """Return a label for each value. Values that differ get different labels, with a digest at the end if need be."""
+    bare_labels = [_without_address(plain_label(value)) for value in axis]
+    uses = Counter(bare_labels)
+
+    distinct_labels: list[Label] = []
+    for value, label in zip(axis, bare_labels, strict=True):
+        describes_object = isinstance(label, str) and not isinstance(value, str | None)
+        if describes_object and (uses[label] > 1 or "..." in str(label)):
+            label = f"{label} #{CodeDigest(value).digest[:DIGEST_LENGTH]}"
+        distinct_labels.append(label)
+    return distinct_labels
+
+
+def _without_address(label: Label) -> Label:
+    """Remove any address in memory, which differs from one process to the next."""
+    if not isinstance(label, str):
+        return label
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", readable(label))
 
 
 def plain_label(value: Any) -> Label:
-    """Times and percentages become plain numbers."""
+    """Return one value as a number or as text. Times and percentages become plain numbers."""
     if isinstance(value, np.generic):
         value = values.as_typed(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, bool | int | float):
@@ -44,6 +52,7 @@ def plain_label(value: Any) -> Label:
         return "default"
     if isinstance(value, np.ndarray | list | tuple | Mapping):
         return str(value.tolist() if isinstance(value, np.ndarray) else value)
-    return (
-        value.__name__ if isinstance(value, type) else f"{type(value).__name__}{getattr(value, '__dict__', '') or ''}"
-    )
+    if isinstance(value, type):
+        return value.__name__
+    attributes = getattr(value, "__dict__", "") or ""
+    return f"{type(value).__name__}{attributes}"

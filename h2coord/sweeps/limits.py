@@ -1,4 +1,9 @@
-"""The longest delay, period or latency, or the highest loss, that a scenario can bear."""
+"""The longest delay, period or latency, or the highest loss, that a scenario can bear.
+
+The closed form gives the share of the benefit of cooperation that an exchange keeps. One quantity is raised from zero
+until that share falls to what the user asked for. Nothing is run, so notes say where the scenario differs from what
+the closed form assumes.
+"""
 
 import math
 import re
@@ -15,19 +20,19 @@ from h2coord.laws import DEFAULT_LAW
 from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
-from h2coord.sweeps.closed_form import (
-    closed_form,
-    missed_deadline,
-    with_quantity,
-)
+from h2coord.sweeps.closed_form import closed_form, missed_deadline, with_quantity
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.imbalance import imbalance_under_loss
-from h2coord.theory.plant import AssumptionError
+from h2coord.theory.plant import AssumptionError, Plant
 from h2coord.theory.sensing import as_estimated
 from h2coord.theory.tolerable import benefit_share, crossing_of_decreasing, first_crossing
 
 SMALLEST_SHARE = 1e-6
-_UPLINK = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
+# A benefit below this share of the cost is rounding.
+SMALLEST_BENEFIT = 1e-12
+# In ticks. It stands for a period of zero where the formulas need a period.
+VANISHING_PERIOD = 1e-6
+_UPLINK_ALIASES = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,27 @@ class Limit:
 
 
 def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
-    name, agents = parse_argument("quantity", quantity, _quantity), scenario.agents
+    """Return how large the quantity may be while the share `keep` of the benefit of cooperation remains."""
+    quantity = parse_argument("quantity", quantity, _parse_quantity)
+    exchange = _require_closed_form(scenario)
+    share = parse_argument("keep", keep, _parse_share)
+    try:
+        limit = _search(scenario, exchange, quantity, share)
+    except AssumptionError as error:
+        raise ScenarioError(f"plant: {error}") from error
+
+    if scenario.agents.count == 1:
+        alone = "That is for two agents or more. One alone has no benefit to keep."
+        return replace(limit, note=" ".join([alone, *_ignored_settings(scenario)]))
+    if quantity.endswith("loss") and limit.value is not None:
+        fleet = replace(scenario, law=DEFAULT_LAW).fleet
+        imbalance = imbalance_under_loss(fleet, with_quantity(exchange, quantity, limit.value))
+        limit = replace(limit, imbalance=imbalance)
+    return replace(limit, note=" ".join(_notes(scenario, exchange, quantity, limit)) or None)
+
+
+def _require_closed_form(scenario: Scenario) -> ExchangeSettings:
+    """Return the scenario's exchange, or refuse a scenario that the limits' formulas do not cover."""
     if scenario.fleet.is_mixed:
         raise ScenarioError(
             "The limits are those of one kind under the hard constraint. Use `h2coord sweep --theory-only`."
@@ -76,45 +101,43 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
             raise ScenarioError(
                 f"exchange.{key}: it has no closed form. Add --set exchange.{key}=, or use `h2coord sweep`."
             )
-    if (exchange := closed_form(scenario)) is None:
+    exchange = closed_form(scenario)
+    if exchange is None:
         raise ScenarioError(
             "network: only independent loss and constant latency have a closed form. "
             "Remove the other impairments with --set network=, or use `h2coord sweep`."
         )
-    try:
-        found = _search(scenario, exchange, name, parse_argument("keep", keep, _share))
-    except AssumptionError as error:
-        raise ScenarioError(f"plant: {error}") from error
-    if agents.count == 1:
-        alone = "That is for two agents or more. One alone has no benefit to keep."
-        return replace(found, note=" ".join([alone, *_left_out(scenario)]))
-    notes = []
-    if name.endswith("loss") and found.value is not None:
-        fleet = replace(scenario, law=DEFAULT_LAW).fleet
-        imbalance = imbalance_under_loss(fleet, with_quantity(exchange, name, found.value))
-        found = replace(found, imbalance=imbalance)
-    if name == "loss" and found.value is not None:
-        notes.append(_on_constraint(scenario, found.imbalance, is_shared=exchange.shared_downlink))
+    return exchange
+
+
+def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit: Limit) -> Iterator[str]:
+    """Yield the sentences that qualify a limit."""
+    if quantity == "loss" and limit.value is not None:
+        yield _constraint_note(scenario, limit.imbalance, is_shared=exchange.shared_downlink)
     elif exchange.loss and not exchange.shared_downlink:
-        notes.append("The scenario's lost broadcasts break the constraint.")
-    notes += _left_out(scenario)
-    if name == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
-        notes.append("That is with the same loss for every agent, in place of the overrides.")
-    if name != "uplink_latency" and not found.best_share and (missed := missed_deadline(exchange)):
-        notes.append(missed)
-    if name == "uplink_latency" and found.value and math.isclose(found.value, exchange.waits_for, rel_tol=1e-4):
-        notes.append("That is the deadline, which later reports miss. Raise exchange.deadline to allow more.")
-    is_stale = (found.value if name == "uplink_loss" else _loses_reports(exchange)) and found.best_share
-    if is_stale and not (exchange.acknowledged or exchange.shared_uplink):
-        notes.append(
+        yield "The scenario's lost broadcasts break the constraint."
+    yield from _ignored_settings(scenario)
+    if quantity == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
+        yield "That is with the same loss for every agent, in place of the overrides."
+
+    if quantity == "uplink_latency":
+        if limit.value and math.isclose(limit.value, exchange.waits_for, rel_tol=1e-4):
+            yield "That is the deadline, which later reports miss. Raise exchange.deadline to allow more."
+    elif not limit.best_share:
+        deadline_note = missed_deadline(exchange)
+        if deadline_note:
+            yield deadline_note
+
+    loses_reports = bool(limit.value) if quantity == "uplink_loss" else _loses_reports(exchange)
+    if loses_reports and limit.best_share and not (exchange.acknowledged or exchange.shared_uplink):
+        yield (
             "Lost reports break the constraint, and part of this benefit comes from that. "
             "exchange.acknowledge = true would mend the constraint."
         )
-    return replace(found, note=" ".join(notes) or None)
 
 
-def _left_out(scenario: Scenario) -> Iterator[str]:
-    """What the scenario has, and the answer takes no account of."""
+def _ignored_settings(scenario: Scenario) -> Iterator[str]:
+    """Yield a note for each thing in the scenario that the answer takes no account of."""
     agents = scenario.agents
     if not scenario.control_law.is_optimal or agents.plants or agents.external:
         yield "That is for the optimal law on the design's plant, unlike this scenario."
@@ -130,74 +153,96 @@ def _left_out(scenario: Scenario) -> Iterator[str]:
         yield "The answer is for the long run, so it takes no account of the response to agents.x0."
 
 
-def _on_constraint(scenario: Scenario, imbalance: float | None, *, is_shared: bool) -> str:
+def _constraint_note(scenario: Scenario, imbalance: float | None, *, is_shared: bool) -> str:
+    """Say what the loss of broadcasts at the limit does to the constraint."""
     if is_shared:
         return "All agents miss the same broadcasts, so that loss does not break the constraint."
     if not imbalance:
         return "Any such loss breaks the constraint. `h2coord run` measures by how much."
     every_tick = replace(scenario, hold="optimal").fleet
-    free = math.sqrt(every_tick.costs_without_exchange(controls=True).imbalance)
+    uncoordinated = math.sqrt(every_tick.costs_without_exchange(controls=True).imbalance)
     F_bar = scenario.plant_section.F_bar
     feedback = " F_bar x comes on top of that total." if F_bar is not None and F_bar.any() else ""
     return (
         f"But it breaks the constraint: the total of the inputs then has an RMS of "
-        f"{imbalance * scenario.agents.weight_norm:.3g} (ū: {imbalance:.3g}), which is {imbalance / free:.0%} of "
-        f"that with no coordination.{feedback}"
+        f"{imbalance * scenario.agents.weight_norm:.3g} (ū: {imbalance:.3g}), which is {imbalance / uncoordinated:.0%} "
+        f"of that with no coordination.{feedback}"
     )
 
 
 def _loses_reports(exchange: ExchangeSettings) -> bool:
-    return any(some.loss for some in exchange.senders)
+    return any(group.loss for group in exchange.senders)
 
 
 def _search(scenario: Scenario, at_tick: ExchangeSettings, quantity: str, share: float) -> Limit:
-    plant, design, tick_s = scenario.plant, scenario.design, scenario.timing.tick_s
-    if sensor := scenario.plant_section.sensor:
+    """Return the limit with no notes. `at_tick` is the scenario's exchange."""
+    plant = scenario.plant
+    design = scenario.design
+    tick_s = scenario.timing.tick_s
+    sensor = scenario.plant_section.sensor
+    if sensor:
         plant = as_estimated(plant, sensor)[0]
     if design.gamma_opt_sq is None or design.gamma0_sq is None:
         raise ScenarioError("plant: the full benefit is undefined while an input is free of cost. Weight every input.")
-    if not design.gamma0_sq - design.gamma_opt_sq > 1e-12 * design.gamma0_sq:
+    if not design.gamma0_sq - design.gamma_opt_sq > SMALLEST_BENEFIT * design.gamma0_sq:
         raise ScenarioError("plant: control saves nothing here, so there is no benefit to keep. Check Bu and the cost.")
-    # The answer is the paper's, with no tick. Only loss with no period needs one, to say how often it strikes.
+
+    # The answer is the paper's, with no tick. Only loss with no period needs a tick, to say how often loss strikes.
     is_lossy = at_tick.loss or _loses_reports(at_tick) or quantity.endswith("loss")
-    exchange = at_tick if at_tick.period is None and quantity != "period" and is_lossy else replace(at_tick, tick=None)
-    least = with_quantity(exchange, quantity, 0)
+    needs_tick = is_lossy and at_tick.period is None and quantity != "period"
+    exchange = at_tick if needs_tick else replace(at_tick, tick=None)
+
+    best_share = benefit_share(plant, _best_exchange(exchange, quantity, tick_s))
+    value = None if best_share <= share else _crossing(plant, exchange, quantity, share, tick_s)
+    return Limit(quantity.replace("_", " "), share, value, best_share)
+
+
+def _best_exchange(exchange: ExchangeSettings, quantity: str, tick_s: float) -> ExchangeSettings:
+    """Return the exchange as the quantity goes to zero."""
+    best = with_quantity(exchange, quantity, 0)
     if quantity == "period":  # With endless retries, loss only makes every round wait for its deadline.
-        least = replace(least, period=1e-6 * tick_s) if _loses_reports(least) else replace(least, period=None, loss=0)
-    if quantity in ("delay", "period") and least.misses_deadline:
+        if _loses_reports(best):
+            best = replace(best, period=VANISHING_PERIOD * tick_s)
+        else:
+            best = replace(best, period=None, loss=0)
+    if quantity in ("delay", "period") and best.misses_deadline:
         raise ScenarioError(
             f"network.uplink.latency: at a short {quantity} every report would miss the default deadline. "
-            f"Set exchange.deadline to {least.uplink_latency:g} s or more."
+            f"Set exchange.deadline to {best.uplink_latency:g} s or more."
         )
-    found = Limit(quantity.replace("_", " "), share, None, benefit_share(plant, least))
-    if found.best_share <= share:
-        return found
+    return best
+
+
+def _crossing(plant: Plant, exchange: ExchangeSettings, quantity: str, share: float, tick_s: float) -> float:
+    """Return the least value of the quantity at which the benefit falls to this share."""
 
     def margin(value: float, exchange: ExchangeSettings = exchange) -> float:
         return benefit_share(plant, with_quantity(exchange, quantity, value)) - share
 
     if quantity == "loss":
-        return replace(found, value=float(brentq(margin, 0, 1, xtol=1e-12)))
+        return float(brentq(margin, 0, 1, xtol=1e-12))
     if quantity == "uplink_loss":
-        return replace(found, value=first_crossing(margin, None, 1))
-    # Less information never helps the optimal hold, and no hold beats it.
-    bound = crossing_of_decreasing(
-        partial(margin, exchange=replace(exchange, zoh=exchange.zoh and quantity != "period")), tick_s
-    )
+        return first_crossing(margin, None, 1)
+
+    # Less information never helps the optimal hold, and no hold beats the optimal hold.
+    bounding_exchange = replace(exchange, zoh=exchange.zoh and quantity != "period")
+    bound = crossing_of_decreasing(partial(margin, exchange=bounding_exchange), tick_s)
     if exchange.zoh and quantity == "period":
-        return replace(found, value=first_crossing(margin, plant, bound))
+        return first_crossing(margin, plant, bound)
     # A deadline or a hold can make a later start the better one.
     may_rise = _loses_reports(exchange) or (exchange.zoh and (exchange.latency or exchange.uplink_latency))
-    return replace(found, value=first_crossing(margin, None, bound) if may_rise else bound)
+    return first_crossing(margin, None, bound) if may_rise else bound
 
 
-def _quantity(value: Any) -> str:
+def _parse_quantity(value: Any) -> str:
+    """Return a quantity's name in `ExchangeSettings`. The user may also give its key, as "network.downlink.loss"."""
     words = re.sub(r"^((network|exchange)\W*)?(downlink\W*)?", "", str(value).strip().lower()).replace(".", "")
-    choose = values.choice("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", **_UPLINK)
+    choose = values.choice("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", **_UPLINK_ALIASES)
     return choose(words).replace(".", "_")
 
 
-def _share(value: Any) -> float:
-    if not SMALLEST_SHARE <= (share := values.probability(value)) <= 1 - SMALLEST_SHARE:
+def _parse_share(value: Any) -> float:
+    share = values.probability(value)
+    if not SMALLEST_SHARE <= share <= 1 - SMALLEST_SHARE:
         raise BadValue('give a share between 0 and 1, such as 0.8 or "80%".')
     return share

@@ -1,8 +1,7 @@
-"""A sweep's points with their seeds pooled."""
+"""A sweep's points with their seeds pooled: the rows that share their labels become one `Point` of means."""
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from statistics import stdev
 from typing import Any
 
@@ -17,7 +16,7 @@ from h2coord.sweeps.table import SweepTable
 
 @dataclass(frozen=True)
 class Point:
-    """A missing number is NaN."""
+    """One combination of the varied values, over all its seeds. A missing number is NaN."""
 
     settings: tuple[Any, ...]
     status: str
@@ -40,7 +39,7 @@ class Point:
     imbalance: float
     """The RMS of ū: measured, or exact in a sweep with no runs. It is 0 if the constraint is kept."""
     rows: list[SweepRow]
-    """Those that the figures are the means of."""
+    """The rows that the figures are the means of."""
 
     def mean(self, column: str) -> float:
         return _mean(self.rows, column)
@@ -69,13 +68,24 @@ def depends_on_seed_alone(row: SweepRow) -> bool:
     return row.status == "completed" and DEPENDS_ON_SEED in (row.reason or "")
 
 
+def t_factor(degrees_of_freedom: float) -> float:
+    """Return how many standard errors a 95% interval reaches to each side."""
+    return float(stdtrit(degrees_of_freedom, 0.975))
+
+
 def pool(sweep: SweepTable) -> list[Point]:
-    groups: dict[tuple[Any, ...], dict[int | None, SweepRow]] = {}
+    """Return a point for each combination of labels that has a row."""
+    rows_by_point: dict[tuple[Any, ...], dict[int | None, SweepRow]] = {}
     for row in sweep.rows:
-        groups.setdefault(tuple(row[key] for key in sweep.axes), {})[row.seed] = row
-    windowed = has_transients(sweep)
-    count = None if "agents.count" in sweep.axes else sweep.scenario["agents"]["count"]
-    return [_pooled(settings, list(by_seed.values()), windowed, count) for settings, by_seed in groups.items()]
+        settings = tuple(row[key] for key in sweep.axes)
+        rows_by_point.setdefault(settings, {})[row.seed] = row
+
+    has_transient = has_transients(sweep)
+    agent_count = None if "agents.count" in sweep.axes else sweep.scenario["agents"]["count"]
+    return [
+        _pool_seeds(settings, list(rows_by_seed.values()), has_transient, agent_count)
+        for settings, rows_by_seed in rows_by_point.items()
+    ]
 
 
 def _column(rows: list[SweepRow], name: str) -> list[float]:
@@ -87,38 +97,70 @@ def _mean(rows: list[SweepRow], name: str) -> float:
 
 
 def _is_kept(row: SweepRow) -> bool | None:
-    if "constraint_kept" in row or row.constraint_max is None or row.status != "completed":
-        return None if row.status == "failed" else row.constraint_kept
-    return row.constraint_max <= BROKEN  # A row of an earlier release.
+    """Whether the constraint held in this run. None if that is not known."""
+    if row.status == "failed":
+        return None
+    if "constraint_kept" not in row and row.constraint_max is not None and row.status == "completed":
+        return row.constraint_max <= BROKEN  # A row of an earlier release.
+    return row.constraint_kept
 
 
-def _pooled(settings: tuple[Any, ...], rows: list[SweepRow], windowed: bool, count: int | None) -> Point:
+def _is_always_kept(rows: list[SweepRow]) -> bool | None:
+    verdicts = {_is_kept(row) for row in rows}
+    if False in verdicts:
+        return False
+    return None if None in verdicts else True
+
+
+def _pooled_status(rows: list[SweepRow]) -> str:
+    """Return the status that stands for all seeds. One run that diverges outweighs any that complete."""
     statuses = {row.status for row in rows}
-    status = next(status for status in ("diverged", "completed", "theory", *statuses) if status in statuses)
-    used = [row for row in rows if row.status == status]
-    mean, column, kept = partial(_mean, used), partial(_column, used), set(map(_is_kept, used))
+    for status in ("diverged", "completed", "theory"):
+        if status in statuses:
+            return status
+    return next(iter(statuses))
 
-    def margin(end: str) -> float:
-        if len(used) > 1 and all(map(depends_on_seed_alone, used)):
-            return float(stdtrit(len(used) - 1, 0.975)) * stdev(column("measured")) / math.sqrt(len(used))
-        return math.hypot(*(a - b for a, b in zip(column(end), column("measured"), strict=True))) / len(used)
 
-    imbalance = mean("constraint_theory" if status == "theory" else "constraint_rms")
+def _margin(rows: list[SweepRow], end: str) -> float:
+    """Return how far the 95% interval of the mean cost reaches towards its "low" or its "high" end."""
+    measured = _column(rows, "measured")
+    if len(rows) > 1 and all(map(depends_on_seed_alone, rows)):
+        return t_factor(len(rows) - 1) * stdev(measured) / math.sqrt(len(rows))
+    margins = [bound - cost for bound, cost in zip(_column(rows, end), measured, strict=True)]
+    return math.hypot(*margins) / len(rows)
+
+
+def _pool_seeds(
+    settings: tuple[Any, ...], all_rows: list[SweepRow], has_transient: bool, agent_count: int | None
+) -> Point:
+    status = _pooled_status(all_rows)
+    rows = [row for row in all_rows if row.status == status]
+    measured = _mean(rows, "measured")
+
+    kept = _is_always_kept(rows)
+    if kept:
+        imbalance = 0.0
+    elif status == "diverged":
+        imbalance = math.nan
+    else:
+        imbalance = _mean(rows, "constraint_theory" if status == "theory" else "constraint_rms")
+
     return Point(
         settings=settings,
         status=status,
-        measured=mean("measured"),
-        stderr=math.hypot(*column("stderr")) / len(used),
-        low=mean("measured") - margin("low"),
-        high=mean("measured") + margin("high"),
-        grows=any(row.growth for row in used),
-        exact=mean("theory" if status == "theory" else "predicted"),
-        theory=mean("theory"),
-        no_exchange=mean("baseline" if windowed else "no_exchange"),
-        no_constraint=math.nan if windowed else mean("no_constraint"),
-        reason=next((row.reason for row in rows if row.reason), ""),
-        agents=used[0].agents or count or used[0].get("agents.count", math.nan),
-        kept=False if False in kept else None if None in kept else True,
-        imbalance=0.0 if kept == {True} else math.nan if status == "diverged" else imbalance,
-        rows=used,
+        measured=measured,
+        stderr=math.hypot(*_column(rows, "stderr")) / len(rows),
+        low=measured - _margin(rows, "low"),
+        high=measured + _margin(rows, "high"),
+        grows=any(row.growth for row in rows),
+        exact=_mean(rows, "theory" if status == "theory" else "predicted"),
+        theory=_mean(rows, "theory"),
+        no_exchange=_mean(rows, "baseline" if has_transient else "no_exchange"),
+        no_constraint=math.nan if has_transient else _mean(rows, "no_constraint"),
+        reason=next((row.reason for row in all_rows if row.reason), ""),
+        # A row of an earlier release does not count its agents.
+        agents=rows[0].agents or agent_count or rows[0].get("agents.count", math.nan),
+        kept=kept,
+        imbalance=imbalance,
+        rows=rows,
     )

@@ -84,11 +84,13 @@ class SweepNotSaved(OSError):
             f"Cannot save all of the sweep in {sweep.path}: {reason}. "
             "Mend that, and repeat the sweep without --overwrite to go on from the runs that were saved."
         )
-        failure.result, failure.errno = sweep, error.errno
+        failure.result = sweep
+        failure.errno = error.errno
         return failure
 
 
 def read_sweep(folder: Path) -> SweepTable:
-    """Also one that was interrupted."""
-    rows = read_rows(folder, header := read_header(folder / HEADER))
+    """Read a sweep from its folder, even if the sweep was interrupted."""
+    header = read_header(folder / HEADER)
+    rows = read_rows(folder, header)
     return SweepTable(header, [rows[number] for number in sorted(rows)], folder)

@@ -1,4 +1,8 @@
-"""A sweep with more values, keys or seeds than the one in its folder keeps the runs that are done."""
+"""A sweep with more values, keys or seeds than the one in its folder keeps the runs that are done.
+
+The new study is cut down to the stored values and seeds. If that part has the stored fingerprint, then the stored runs
+are runs of the new sweep too, and only their numbers change.
+"""
 
 import tomllib
 from collections.abc import Iterator
@@ -9,56 +13,79 @@ from typing import Any
 from h2coord.errors import ScenarioError
 from h2coord.results.formats import read_header
 from h2coord.scenario.table import shown
-from h2coord.sweeps.grid import Grid, Study, combinations, given_times, make_grid
-from h2coord.sweeps.journal import HEADER, Earlier
+from h2coord.sweeps.grid import RUN_TIMES, Grid, Study, chosen_times, combinations, make_grid
+from h2coord.sweeps.journal import HEADER, NarrowerSweep
 from h2coord.sweeps.labels import Label
 
 
-def widened(grid: Grid, folder: Path) -> tuple[Grid, Earlier | None]:
-    """The grid to run, and which of the folder's runs are among its own if the folder holds a part of it."""
-    if not (folder / HEADER).is_file() or (stored := read_header(folder / HEADER))["fingerprint"] == grid.fingerprint:
+def widened(grid: Grid, folder: Path) -> tuple[Grid, NarrowerSweep | None]:
+    """Return the grid to run and, if the folder holds a part of that grid, where the folder's runs belong in it."""
+    if not (folder / HEADER).is_file():
         return grid, None
-    if lack := _lack(grid, stored):
-        raise _refusal(folder, lack)
-    keys = stored["axes"].keys()
-    # Runs share their disturbances only at the same tick, and are comparable only over the same window.
-    study, run = grid.study, tomllib.loads(stored["scenario"])["run"]
-    free = {"tick", "duration", "warmup"} - given_times(study.source, grid.axes)
-    if "run.duration" in grid.axes or "run.tick" in grid.axes:
-        free &= {"tick"}
-    study = replace(study, source=study.source.overridden({f"run.{key}": run[key] for key in sorted(free)}))
-    added = {key: list(range(len(listed))) for key, listed in grid.axes.items() if key not in keys}
-    for indices in combinations(added):
-        source = study.source.overridden({key: grid.axes[key][index] for key, index in indices.items()})
-        if part := _as_stored(replace(study, source=source), grid, stored):
-            break
-    else:
-        also = f" A new key must list the value that those runs had, as {next(iter(added))} may not." if added else ""
-        raise _refusal(folder, f"the settings differ, or your own law, plant or aggregator does.{also}")
+    stored = read_header(folder / HEADER)
+    if stored["fingerprint"] == grid.fingerprint:
+        return grid, None
+    why_not_wider = _why_not_wider(grid, stored)
+    if why_not_wider:
+        raise _refusal(folder, why_not_wider)
+
+    stored_run = tomllib.loads(stored["scenario"])["run"]
+    study = _with_stored_times(grid, stored_run)
+    stored_part, fixed_labels = _find_stored_part(study, grid, stored, folder)
     try:
         wider = make_grid(study)
     except ScenarioError:
         raise ScenarioError(
-            f"The runs in {folder} have a tick of {run['tick']:g} s, which does not suit the new values. "
+            f"The runs in {folder} have a tick of {stored_run['tick']:g} s, which does not suit the new values. "
             "Name another folder, or run them all again with --overwrite."
         ) from None
-    if wider.batch_edges != part.batch_edges:
+    if wider.batch_edges != stored_part.batch_edges:
         raise _refusal(folder, "its runs were measured in batches that do not suit the new values.")
-    held = {key: grid.labels[key][index] for key, index in indices.items()}
+
+    keys = list(wider.axes)
     seeds = [None] if study.theory_only else wider.seeds
-    numbers = {run: number for number, run in enumerate(_runs(wider.labels, wider.axes, {}, seeds))}
-    moved = [numbers[run] for run in _runs(stored["axes"], wider.axes, held, stored["seeds"])]
-    return wider, Earlier(stored["fingerprint"], moved, held)
+    number_of_run = {run: number for number, run in enumerate(_runs(wider.labels, keys, {}, seeds))}
+    new_numbers = [number_of_run[run] for run in _runs(stored["axes"], keys, fixed_labels, stored["seeds"])]
+    return wider, NarrowerSweep(stored["fingerprint"], new_numbers, fixed_labels)
 
 
-def _lack(grid: Grid, stored: dict[str, Any]) -> str | None:
-    """What the stored sweep has that this one would lose."""
+def _with_stored_times(grid: Grid, stored_run: dict[str, Any]) -> Study:
+    """Return the grid's study with the stored tick, duration and warm-up, where the user has left those open.
+
+    Runs share their disturbances only at the same tick, and are comparable only over the same window.
+    """
+    study = grid.study
+    open_times = set(RUN_TIMES) - chosen_times(study.source, grid.axes)
+    if "run.duration" in grid.axes or "run.tick" in grid.axes:
+        open_times &= {"tick"}
+    settings = {f"run.{key}": stored_run[key] for key in sorted(open_times)}
+    return replace(study, source=study.source.overridden(settings))
+
+
+def _find_stored_part(study: Study, grid: Grid, stored: dict[str, Any], folder: Path) -> tuple[Grid, dict[str, Label]]:
+    """Return the part of the study that is the stored sweep, and the labels that it has for the new keys."""
+    new_keys = {key: list(range(len(axis))) for key, axis in grid.axes.items() if key not in stored["axes"]}
+    for indices in combinations(new_keys):
+        source = study.source.overridden({key: grid.axes[key][index] for key, index in indices.items()})
+        part = _matching_part(replace(study, source=source), grid, stored)
+        if part:
+            return part, {key: grid.labels[key][index] for key, index in indices.items()}
+
+    why = "the settings differ, or your own law, plant or aggregator does."
+    if new_keys:
+        why += f" A new key must list the value that those runs had, as {next(iter(new_keys))} may not."
+    raise _refusal(folder, why)
+
+
+def _why_not_wider(grid: Grid, stored: dict[str, Any]) -> str | None:
+    """Say what the stored sweep has that the new grid would lose, if anything."""
     if (stored.get("kind") == "comparison") != grid.study.compares:
         return f"it is a {'sweep' if grid.study.compares else 'comparison'}, whose runs are measured in other batches."
     if (stored["seeds"] == [None]) != grid.study.theory_only:
         return f"it was made {'without' if grid.study.theory_only else 'with'} --theory-only."
     for key, cells in stored["axes"].items():
-        if missing := [cell for cell in cells if cell not in grid.labels.get(key, ())]:
+        missing = [cell for cell in cells if cell not in grid.labels.get(key, ())]
+        if missing:
             return f"it has {key} = {shown(missing[0])}. To keep its runs, vary all of its values too."
     if not (grid.study.theory_only or set(stored["seeds"]) <= set(grid.seeds)):
         return f"it has the seeds {shown(stored['seeds'])}. To keep its runs, give those too, as with --seeds."
@@ -69,17 +96,22 @@ def _refusal(folder: Path, why: str) -> ScenarioError:
     return ScenarioError(f"{folder} holds another sweep: {why} Or name another folder, or replace it with --overwrite.")
 
 
-def _as_stored(study: Study, grid: Grid, stored: dict[str, Any]) -> Grid | None:
-    """The part of the study that the folder's sweep covers, if that is the very same sweep."""
-    axes = stored["axes"].items()
-    as_given = {key: [grid.axes[key][grid.labels[key].index(cell)] for cell in cells] for key, cells in axes}
-    # A range gives 1.0 where a list gave 1, and the fingerprint tells those apart.
-    as_labelled = {
-        key: [value if isinstance(cell, str) else cell for cell, value in zip(cells, as_given[key], strict=True)]
-        for key, cells in axes
-    }
-    for vary in (as_labelled, as_given):
-        for seeds in [study.seeds] if study.theory_only else [len(stored["seeds"]), stored["seeds"]]:
+def _matching_part(study: Study, grid: Grid, stored: dict[str, Any]) -> Grid | None:
+    """Cut the study down to the stored values and seeds, and return that grid if it has the stored fingerprint."""
+    # The fingerprint depends on how the values and seeds were written, so each way is tried. A range gives 1.0 where a
+    # list gave 1, and seeds are either a number or a list.
+    new_spelling = {}
+    stored_spelling = {}
+    for key, cells in stored["axes"].items():
+        axis = [grid.axes[key][grid.labels[key].index(cell)] for cell in cells]
+        new_spelling[key] = axis
+        stored_spelling[key] = [
+            value if isinstance(cell, str) else cell for cell, value in zip(cells, axis, strict=True)
+        ]
+    seed_spellings = [study.seeds] if study.theory_only else [len(stored["seeds"]), stored["seeds"]]
+
+    for vary in (stored_spelling, new_spelling):
+        for seeds in seed_spellings:
             try:
                 part = make_grid(replace(study, vary=vary, seeds=seeds))
             except ScenarioError:
@@ -90,7 +122,11 @@ def _as_stored(study: Study, grid: Grid, stored: dict[str, Any]) -> Grid | None:
 
 
 def _runs(
-    labels: dict[str, list[Label]], keys: dict[str, Any], held: dict[str, Label], seeds: list[Any]
+    labels: dict[str, list[Label]], keys: list[str], fixed_labels: dict[str, Label], seeds: list[Any]
 ) -> Iterator[tuple[Any, ...]]:
-    """Each run's labels in the order of `keys`, and its seed."""
-    return ((*((cells | held)[key] for key in keys), seed) for cells in combinations(labels) for seed in seeds)
+    """Yield each run's labels in the order of `keys`, followed by its seed."""
+    for varied_labels in combinations(labels):
+        point_labels = varied_labels | fixed_labels
+        point = [point_labels[key] for key in keys]
+        for seed in seeds:
+            yield (*point, seed)
