@@ -3,7 +3,7 @@
 Noise is drawn and costs are measured a buffer at a time, so that a small group pays for few calls a tick.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,7 +45,8 @@ class SignalRows:
         self.outputs = slice(0, self.u.stop)
 
 
-class TickView(NamedTuple):
+@dataclass(slots=True)
+class TickView:
     """One tick's array, and views of it that are made only once."""
 
     whole: Floats

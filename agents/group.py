@@ -103,18 +103,18 @@ class AgentGroup:
 
     def _step_fused(self, stop: int) -> None:
         """This is the hottest loop of a run, so it looks up nothing twice."""
-        assert self._with_feedback is not None
+        with_feedback = self._with_feedback
+        assert with_feedback is not None
         delay = self._design.delay
         control_step = self._design.control_step
         waiting = self.inbox.waiting
         pop = self.inbox.pop
         receive = self._law.receive
-        views = self._buffer.views
-        multiply = self._buffer.multiply
-        start = self._buffer.start
-        now = views[self.tick - start]
-        for tick in range(self.tick, stop):
-            following = views[tick - start + 1]
+        buffer = self._buffer
+        multiply = buffer.multiply
+        tick = self.tick
+        now = buffer.views[tick - buffer.start]
+        for following in buffer.views[tick - buffer.start + 1 : stop - buffer.start + 1]:
             if (tick - delay) % control_step:
                 multiply(self._with_given_input, now.inputs, following.outputs)
             else:
@@ -122,8 +122,9 @@ class AgentGroup:
                     broadcast = pop(tick)
                     if broadcast:
                         receive(broadcast, now.state)
-                multiply(self._with_feedback, now.inputs, following.outputs)
+                multiply(with_feedback, now.inputs, following.outputs)
             now = following
+            tick += 1
         self.tick = stop
 
     def _step_in_stages(self, stop: int) -> None:
@@ -176,7 +177,7 @@ class AgentGroup:
     def _report(self) -> None:
         """Collect the reports that have fallen due. The run's last tick ends with no report after it."""
         stamp = self.outbox.next_stamp
-        newest = min(self.tick, self._last_tick)
+        newest = self.tick if self.tick < self._last_tick else self._last_tick
         if stamp > newest:
             return
         start = self._buffer.start

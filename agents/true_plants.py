@@ -6,7 +6,7 @@ from h2coord.agents.buffer import SignalRows
 from h2coord.agents.models import ModelPlant, model_plant
 from h2coord.agents.parts import FilteredSensor, LinearPlant
 from h2coord.common.arrays import Floats, Indices
-from h2coord.metrics.meter import own_agents
+from h2coord.metrics.meter import local_indices
 from h2coord.user_code import randomness
 from h2coord.user_code.loader import PluginLoader
 from h2coord.wire.messages import Setup
@@ -14,7 +14,7 @@ from h2coord.wire.messages import Setup
 
 def model_names(setup: Setup) -> list[str]:
     """The classes that this worker's agents have for plants."""
-    return [true.model for true in setup.variants if true.model and len(own_agents(setup, true.agents))]
+    return [true.model for true in setup.variants if true.model and len(local_indices(setup, true.agents))]
 
 
 class TruePlants:
@@ -29,7 +29,7 @@ class TruePlants:
         self._linear: list[tuple[Indices, LinearPlant]] = []
         self._models: dict[int, ModelPlant] = {}
         for variant in setup.variants:
-            agents = own_agents(setup, variant.agents)
+            agents = local_indices(setup, variant.agents)
             if variant.dynamics:
                 self._linear.append((agents, LinearPlant(variant.dynamics)))
             elif variant.model:

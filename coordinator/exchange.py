@@ -21,7 +21,7 @@ Reports come in by one of three methods, and a run uses only one:
                    overdue, and a report that comes after that is late.
 
 Rounds are planned and closed in the order of their stamps, and `shim.next_stamp` is the first that is not closed.
-Times are in ticks. Closing times keep their fraction, and `SLACK` keeps a rounding error from adding a tick to them.
+Times are in ticks. Closing times keep their fraction, and `TICK_TOLERANCE` keeps a rounding error from adding a tick to them.
 """
 
 import heapq
@@ -39,7 +39,7 @@ from h2coord.coordinator.rounds import RoundKeeper
 from h2coord.laws import law_named
 from h2coord.laws.aggregating import AggregatorHalf
 from h2coord.laws.design import LawDesign
-from h2coord.netsim.impairments import SLACK, Fate
+from h2coord.netsim.impairments import TICK_TOLERANCE, Fate
 from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
 from h2coord.wire.messages import Absence, Setup
@@ -47,7 +47,7 @@ from h2coord.wire.messages import Absence, Setup
 # Planning further ahead would cost more in garbage collection than it saves.
 MAX_ROUNDS_AHEAD = 160
 MAX_MESSAGES_AHEAD = 2**13
-# A time this far past one tick is rounded up to the next, in spite of `SLACK`.
+# A time this far past one tick is rounded up to the next, in spite of `TICK_TOLERANCE`.
 _JUST_AFTER = 1e-6
 _EMPTY_SPAN = (0.0, 0.0)
 _BY_TIME = attrgetter("time", "stamp")
@@ -174,7 +174,7 @@ class Exchange:
             stamps = self._stamps_to_plan(shim.next_stamp + len(unsummed) * period, rounds - len(unsummed))
             # Each round closes at the time of its stamp.
             planned = list(map(Round, stamps, stamps, repeat("complete")))
-            shim.route_averages(planned, None)
+            shim.route_broadcasts(planned, None)
             unsummed += planned
 
         for row in range(rounds):
@@ -278,7 +278,7 @@ class Exchange:
 
     def _is_routed_ahead(self, round_: Round) -> bool:
         """A round that would close after the last tick is never routed."""
-        return self._routes_ahead and round_.time - SLACK <= self._schedule.ticks - 1
+        return self._routes_ahead and round_.time - TICK_TOLERANCE <= self._schedule.ticks - 1
 
     def _close(self, batch: RoundBatch, values: Floats, arrivals: Arrivals) -> None:
         """Give planned rounds their broadcasts. Count those that are routed, and queue the others for `advance`."""
@@ -304,7 +304,7 @@ class Exchange:
             self._close_partial_rounds(overdue_below=tick + 1 - max(self._deadline, 1))
 
         closed = []
-        while self._unrouted and self._unrouted[0][0] - SLACK <= tick:
+        while self._unrouted and self._unrouted[0][0] - TICK_TOLERANCE <= tick:
             _, _, round_ = heapq.heappop(self._unrouted)
             closed.append(round_)
         if closed:
@@ -318,11 +318,11 @@ class Exchange:
         sent = [round_ for round_ in rounds if round_.is_sent]
         if sent:
             recipients = np.array([self._recipients(round_) for round_ in sent]) if self._absences else None
-            self.shim.route_averages(sent, recipients)
+            self.shim.route_broadcasts(sent, recipients)
 
     def _recipients(self, round_: Round) -> Mask:
         """Mark the agents to which the round's broadcast is sent."""
-        present = self.members(math.ceil(round_.time - SLACK))
+        present = self.members(math.ceil(round_.time - TICK_TOLERANCE))
         # An agent that has returned since the stamp has no report in the round, and so none to be acknowledged.
         return present & self.members(round_.stamp) if self.acknowledges else present
 
@@ -335,7 +335,7 @@ class Exchange:
         delay = self._schedule.delay
         first_due = self.shim.next_stamp + delay
         for time, stamp, _ in self._unrouted:
-            first_due = min(first_due, max(stamp + delay, math.ceil(time - SLACK)))
+            first_due = min(first_due, max(stamp + delay, math.ceil(time - TICK_TOLERANCE)))
         return max(first_due, self.shim.tick + 1)
 
     def oldest_pending_stamp(self) -> int:

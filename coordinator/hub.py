@@ -349,7 +349,7 @@ class Hub:
             slot.lost = True
             self.active = [other for other in self.active if other is not slot]
             slot.absence = self.exchange.remove(slot.agents, slot.next_stamp)
-            self.note("lost", slot.agents, reason)
+            self.add_event("lost", slot.agents, reason)
             self.observer.membership_changed(slot)
 
     def readmit(self, slot: WorkerSlot, tick: int) -> None:
@@ -361,10 +361,10 @@ class Hub:
         slot.next_stamp = next_multiple(tick, self.schedule.period)
         self.active = [other for other in self.slots if not other.lost]
         self.exchange.readmit(slot.absence, tick)
-        self.note("returned", slot.agents, f"{slot} came back.")
+        self.add_event("returned", slot.agents, f"{slot} came back.")
         self.observer.membership_changed(slot)
 
-    def note(self, kind: str, agents: range | list[int] | None, text: str, links: list[str] | None = None) -> None:
+    def add_event(self, kind: str, agents: range | list[int] | None, text: str, links: list[str] | None = None) -> None:
         """Log an event, and add it to those that the result lists."""
         self.observer.log(logging.WARNING if kind == "lost" else logging.INFO, text)
         time = self.tick * self.schedule.tick_s

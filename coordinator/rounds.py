@@ -45,7 +45,7 @@ class RoundKeeper:
             rounds=rounds,
             present=present,
             has_gaps=[heard < self._count for heard in heard_counts],
-            heard=np.where(is_heard, stamp_column, np.int32(-1)),
+            on_time_stamps=np.where(is_heard, stamp_column, np.int32(-1)),
             late=late if late.min() < np.inf else None,
         )
 

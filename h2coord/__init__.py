@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from h2coord.metrics.record import State
     from h2coord.scenario.loading import design, load
     from h2coord.scenario.scenario import Scenario
-    from h2coord.sweeps.limits import Limit
+    from h2coord.sweeps.tolerances import Limit
     from h2coord.theory.design import Design
 
 __all__ = [
@@ -68,7 +68,7 @@ _HOMES = {
     "Design": "theory.design",
     "ExternalAgent": "api.client",
     "HubLostError": "errors",
-    "Limit": "sweeps.limits",
+    "Limit": "sweeps.tolerances",
     "MessageError": "errors",
     "Observation": "laws.user.observations",
     "Observations": "laws.user.observations",

@@ -29,7 +29,7 @@ class PickledPlugins(Mapping[str, object]):
         self._home_process = socket.gethostname(), os.getpid()
 
     @property
-    def away_from_home(self) -> bool:
+    def in_another_process(self) -> bool:
         """Whether this is another process than the user's own. A Dask worker may be a thread of the user's."""
         return self._home_process != (socket.gethostname(), os.getpid())
 

@@ -180,7 +180,7 @@ class LocalModules:
 
         imported_in_functions: set[str] = set()
         for node in ast.walk(tree):
-            if isinstance(node, ast.FunctionDef):
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
                 imported_in_functions |= _imported_names(node)
         late_names = imported_in_functions & {*self._claimed, _RELATIVE}
         if late_names:

@@ -29,7 +29,7 @@ class LoadedPlugin:
     modules: LocalModules
 
     @cached_property
-    def contents(self) -> CodeDigest:
+    def code_digest(self) -> CodeDigest:
         with self.modules.visible():
             return CodeDigest(self.value, self.modules)
 
@@ -104,7 +104,7 @@ def _warnings(scenario: Scenario, plugin: Plugin, loaded: LoadedPlugin) -> list[
     warnings = []
     # There is only one aggregator, so its generators are not copied.
     if plugin is not scenario.reporting.aggregator:
-        for name in dict.fromkeys(loaded.contents.generators):
+        for name in dict.fromkeys(loaded.code_digest.generators):
             warnings.append(_copied_generator_warning(plugin, name))
     if plugin is scenario.law and hasattr(loaded.value, "should_report") and scenario.reporting.trigger is None:
         warnings.append(f"{plugin.key}: should_report() is never called. Set exchange.trigger = 0.")

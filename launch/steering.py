@@ -91,7 +91,7 @@ def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses
         case ChangeLinks(rules, agents, kind, text):
             for direction, rule in rules.items():
                 hub.exchange.shim.links[direction].add_rule(replace(rule, start=hub.tick))
-            hub.note(kind, agents, text, list(rules))
+            hub.add_event(kind, agents, text, list(rules))
         case LoseWorker(worker, what_happened):
             hub.lose(hub.slots[worker], what_happened)
         case Kill(agent):

@@ -136,7 +136,7 @@ class Supervisor:
 
     def released(self, parcels: list[Parcel]) -> None:
         assert self._recorder.ledger
-        self._recorder.ledger.note(parcels)
+        self._recorder.ledger.add_broadcasts(parcels)
 
     def membership_changed(self, slot: WorkerSlot) -> None:
         self._sample_meters.pop(slot, None)
@@ -236,8 +236,8 @@ class Supervisor:
         }
         batch_costs, batch_ticks = recorder.batches()
         stretch_edges, state_peaks = recorder.state_peaks()
-        u_bar_max, u_bar_rms = recorder.u_bar.figures(recorder.tick)
-        total_max, total_rms = recorder.total.figures(recorder.tick)
+        u_bar_max, u_bar_rms = recorder.u_bar.max_and_rms(recorder.tick)
+        total_max, total_rms = recorder.total.max_and_rms(recorder.tick)
         return Record(
             status=status,
             reason=reason,
@@ -264,7 +264,7 @@ class Supervisor:
             total_rms=total_rms,
             ages=recorder.ages(),
             histories=recorder.histories() if final else [],
-            staleness=recorder.ledger.found if final and recorder.ledger else None,
+            staleness=recorder.ledger.staleness if final and recorder.ledger else None,
             messages=self._message_counts(),
             events=list(hub.events),
             log=list(self._log),

@@ -26,7 +26,7 @@ from h2coord.netsim.streams import RandomStreams
 from h2coord.wire.parcels import Alteration
 
 # Times are sums of rounded seconds. A time that is this much past a tick is still on that tick.
-SLACK = 1e-9
+TICK_TOLERANCE = 1e-9
 # What `Fate.cause` holds for a message that is not dropped.
 ARRIVES = 0
 
@@ -293,7 +293,7 @@ class Rate(Impairment):
     def apply(self, passage: Passage, rate: float) -> None:
         size = passage.bits if isinstance(rate, BitRate) else 1
         service_time = size / rate
-        longest_wait = passage.settings.get("queue", self.DEFAULT_QUEUE) * service_time + SLACK
+        longest_wait = passage.settings.get("queue", self.DEFAULT_QUEUE) * service_time + TICK_TOLERANCE
 
         arrival = passage.fate.arrival
         busy_until = self._busy_until[passage.agents]

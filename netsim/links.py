@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Indices, Mask, span_around
-from h2coord.netsim.impairments import IMPAIRMENTS, SLACK, Fate, Impairment, Passage, Settings, switched_on
+from h2coord.netsim.impairments import IMPAIRMENTS, TICK_TOLERANCE, Fate, Impairment, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
 
 # Some rounds, some agents, and the fate of just those messages.
@@ -59,11 +59,11 @@ class Links:
     def add_rule(self, rule: Rule) -> None:
         """Add a rule that wins over those that have begun by its start, and yields to those still to come."""
         self._rules.append(rule)
-        self._rules.sort(key=lambda other: other.start > rule.start + SLACK)
+        self._rules.sort(key=lambda other: other.start > rule.start + TICK_TOLERANCE)
         self._groups_span = _NO_SPAN
 
     @property
-    def perfect(self) -> bool:
+    def is_perfect(self) -> bool:
         return not self._rules
 
     @property
@@ -72,7 +72,7 @@ class Links:
 
     def is_clear(self, time: float) -> bool:
         """Whether nothing can happen to a message that is sent at this time."""
-        self._regroup(time + SLACK)
+        self._regroup(time + TICK_TOLERANCE)
         return self._groups_are_clear
 
     def fate(self, rounds: list[int], times: list[float], in_use: Mask | None = None, bits: int = 0) -> Fate:
@@ -85,9 +85,9 @@ class Links:
         start = 0
         while start < len(rounds):
             # Take together all the rounds that are sent before the rules next change.
-            self._regroup(times[start] + SLACK)
+            self._regroup(times[start] + TICK_TOLERANCE)
             _, next_change = self._groups_span
-            stop = bisect_left(times, next_change, start, key=lambda time: time + SLACK)
+            stop = bisect_left(times, next_change, start, key=lambda time: time + TICK_TOLERANCE)
             rows = slice(start, stop)
             sent_at = np.array(times[rows], float)[:, None]
 

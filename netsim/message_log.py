@@ -15,7 +15,7 @@ import numpy as np
 
 from h2coord.common.arrays import Mask, Recipients, next_multiple
 from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import CAUSES, SLACK, Fate
+from h2coord.netsim.impairments import CAUSES, TICK_TOLERANCE, Fate
 from h2coord.wire.messages import Schedule
 
 COLUMNS = "direction,agent,stamp,sent,arrived,used,fate,cause"
@@ -58,13 +58,13 @@ class MessageLog:
         for row, stamp in enumerate(stamps):
             for message in itertools.chain(*self._send("uplink", stamp, stamp, fate, row, sent)):
                 arrival = min(message.arrived or 0, self._schedule.ticks)
-                due = max(math.ceil(arrival - SLACK), not_before)
+                due = max(math.ceil(arrival - TICK_TOLERANCE), not_before)
                 if message.is_repeat or due > stamp + self._deadline:
                     heapq.heappush(self._unusable_reports, (due, next(self._tie_breakers), message))
                 else:
                     self._open_rounds.setdefault(stamp, []).append((due, message))
 
-    def averages_sent(self, rounds: list[Round], fate: Fate, recipients: Mask | None) -> None:
+    def broadcasts_sent(self, rounds: list[Round], fate: Fate, recipients: Mask | None) -> None:
         """Write the rows of the reports that these rounds have used, and follow the rounds' broadcasts."""
         for row, round_ in enumerate(rounds):
             for _, report in self._open_rounds.pop(round_.stamp, []):

@@ -8,7 +8,7 @@ A round passes through it in four steps:
 
 1. `uplink_fate` draws the fate of each agent's report: when it arrives, or why it does not.
 2. `route_reports` turns those fates into `Arrivals`, from which the hub decides when the round closes.
-3. `route_averages` draws the fates of the round's broadcast. The agents for whom it falls due on the same tick, with
+3. `route_broadcasts` draws the fates of the round's broadcast. The agents for whom it falls due on the same tick, with
    the same values, share one `Parcel`, which the shim then holds.
 4. `release` hands over the parcels whose tick has come.
 
@@ -43,7 +43,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, Recipients
 from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import ARRIVES, SLACK, Fate
+from h2coord.netsim.impairments import ARRIVES, TICK_TOLERANCE, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
@@ -166,20 +166,20 @@ class Shim:
 
     @staticmethod
     def _due_ticks(arrival: Floats, earliest: Floats | int) -> Floats:
-        return np.asarray(np.maximum(np.ceil(arrival - SLACK), earliest))
+        return np.asarray(np.maximum(np.ceil(arrival - TICK_TOLERANCE), earliest))
 
     # Broadcasts
 
-    def route_averages(self, rounds: list[Round], recipients: Mask | None) -> None:
+    def route_broadcasts(self, rounds: list[Round], recipients: Mask | None) -> None:
         """Send these rounds' broadcasts, and hold them until they are due.
 
         The rounds must come in the order in which they close. `recipients` marks the agents to send to, unless all.
         """
-        if recipients is None and self.downlink.perfect and not self.message_log:
+        if recipients is None and self.downlink.is_perfect and not self.message_log:
             delay = self._schedule.delay
             parcels = []
             for round_ in rounds:
-                due = max(round_.stamp + delay, math.ceil(round_.time - SLACK))
+                due = max(round_.stamp + delay, math.ceil(round_.time - TICK_TOLERANCE))
                 parcels.append(Parcel(due, round_.time, round_.stamp, 0, round_))
             self._uncounted_perfect += map(_STAMP, rounds)
         else:
@@ -202,7 +202,7 @@ class Shim:
         round_numbers = [stamp // self._schedule.period for stamp in stamps]
         fate = self.downlink.fate(round_numbers, times, recipients)
         if self.message_log:
-            self.message_log.averages_sent(rounds, fate, recipients)
+            self.message_log.broadcasts_sent(rounds, fate, recipients)
         fate = _mark_unsent(fate, recipients)
         self._uncounted.append(_Routed(self.broadcasts, stamps, times, fate, []))
 

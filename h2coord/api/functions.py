@@ -12,9 +12,9 @@ from h2coord.metrics.record import State
 from h2coord.results.folders import PathLike
 from h2coord.scenario.loading import Overrides, ScenarioLike, find_source, load
 from h2coord.sweeps.grid import Grid, Study, make_grid
-from h2coord.sweeps.limits import Limit, find_limit
 from h2coord.sweeps.running import run_sweep
 from h2coord.sweeps.table import SweepNotSaved
+from h2coord.sweeps.tolerances import Limit, find_limit
 
 AnySweep = TypeVar("AnySweep", bound=Sweep)
 

@@ -30,7 +30,7 @@ from h2coord.results.folders import PathLike
 from h2coord.results.writer import ResultWriter
 from h2coord.scenario import values
 from h2coord.scenario.network import read_links
-from h2coord.scenario.remarks import unshared_rate
+from h2coord.scenario.remarks import unshared_rate_remarks
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import LINK_KEYS, Table, parse_argument, shown
 
@@ -239,7 +239,7 @@ class Run:
                 scheduled = [Rule({"shared": scenario.resolved["network"][name].get("shared")})]
             changes = [change for changed_directions, change in self._rate_changes if name in changed_directions]
             network[name] = [*scheduled, *changes]
-        return list(unshared_rate(network, scenario.agents.count, scenario.timing.ticks, since=tick))
+        return list(unshared_rate_remarks(network, scenario.agents.count, scenario.timing.ticks, since=tick))
 
     def kill(self, agent: int) -> None:
         """Kill an agent's worker. What follows depends on `agents.on_lost`.

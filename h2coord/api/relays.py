@@ -21,7 +21,7 @@ from h2coord.netsim.relaying.server import Server, Upstream
 from h2coord.netsim.relaying.zmtp import ZmtpSession
 from h2coord.scenario import values
 from h2coord.scenario.network import DIRECTIONS, read_links
-from h2coord.scenario.opaque import CLIENT_NUMBERS, OpaqueLinkReader
+from h2coord.scenario.relay_links import CLIENT_NUMBERS, RelayLinkReader
 from h2coord.scenario.table import LINK_KEYS, SECTIONS, BadValue, Table, parse_argument
 from h2coord.wire.keys import is_local
 from h2coord.wire.mqtt import tls_context
@@ -76,7 +76,7 @@ class Relay:
     ) -> None:
         target = parse_argument("address", address, _parse_target)
         is_mqtt = target.session is MqttSession
-        self._reader = OpaqueLinkReader.at(folder)
+        self._reader = RelayLinkReader.at(folder)
         rules = self._reader.read_network(Table("network", network, SECTIONS["network"]))
         if topic is not None:
             topic = parse_argument("topic", topic, _parse_topic_filter if is_mqtt else values.text)

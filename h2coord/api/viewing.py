@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from h2coord.errors import ScenarioError
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.results import tables
 from h2coord.results.folders import PathLike, check_writable, write_file
 from h2coord.results.stored import StoredRun, read_run
@@ -37,7 +37,7 @@ class Viewable(ABC):
     path: Path | None
 
     @abstractmethod
-    def _page(self, choices: Choices) -> "Page":
+    def _page(self, choices: FigureOptions) -> "Page":
         """Compose the report."""
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Viewable(ABC):
         Raises:
             ScenarioError: A choice is mistyped, or the result does not hold what it asks for.
         """
-        charts = self._page(Choices.of(y, size, window, agents)).charts
+        charts = self._page(FigureOptions.of(y, size, window, agents)).charts
         return {name: chart.draw() for name, chart in charts.items()}
 
     def save_figures(self, folder: PathLike, format: str = "pdf", **choices: Any) -> list[Path]:
@@ -80,7 +80,7 @@ class Viewable(ABC):
             ScenarioError: The format or a choice is wrong, or the folder cannot be written.
         """
         format = parse_argument("format", format, values.choice("pdf", "svg", "png"))
-        charts = self._page(Choices.of(**choices)).charts
+        charts = self._page(FigureOptions.of(**choices)).charts
         check_writable(Path(folder), UNWRITABLE_ADVICE)
         files = []
         for name, chart in charts.items():
@@ -107,7 +107,7 @@ class Viewable(ABC):
         else:
             raise ScenarioError("This result has no folder, so give the report a path.")
         check_writable(file.parent, UNWRITABLE_ADVICE)
-        html = self._page(Choices.of(**choices)).document()
+        html = self._page(FigureOptions.of(**choices)).document()
         return write_file(file, html.encode(errors="replace"))
 
     def to_pandas(self, table: str | None = None) -> "pandas.DataFrame":
@@ -156,7 +156,7 @@ class Viewable(ABC):
         return write_file(file, contents)
 
     def _repr_html_(self) -> str:
-        return self._page(Choices()).excerpt()
+        return self._page(FigureOptions()).excerpt()
 
 
 def _table_name(table: str | None, *names: str) -> str:
@@ -186,7 +186,7 @@ class Result(StoredRun, Viewable):
         message_log: The path of messages.csv, with `run.log_messages`. Until it is saved, that is a temporary file.
     """
 
-    def _page(self, choices: Choices) -> "Page":
+    def _page(self, choices: FigureOptions) -> "Page":
         from h2coord.report import run_report
 
         return run_report.compose(self, choices)
@@ -207,7 +207,7 @@ class Sweep(SweepTable, Viewable):
         path: The folder where it is saved, or None.
     """
 
-    def _page(self, choices: Choices) -> "Page":
+    def _page(self, choices: FigureOptions) -> "Page":
         from h2coord.report import sweep_report
 
         return sweep_report.compose(self, choices)
@@ -270,7 +270,7 @@ class Comparison(Sweep):
 
         return "\n".join(sentences(self, self.differences))
 
-    def _page(self, choices: Choices) -> "Page":
+    def _page(self, choices: FigureOptions) -> "Page":
         from h2coord.report import comparison_report
 
         return comparison_report.compose(self, self.differences, choices)

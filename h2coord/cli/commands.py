@@ -22,7 +22,7 @@ from h2coord.devices import exporting
 from h2coord.errors import ScenarioError
 from h2coord.launch.plan import LaunchOptions, worker_slots
 from h2coord.scenario.loading import find_source, load
-from h2coord.scenario.remarks import long_by_default
+from h2coord.scenario.remarks import long_run_remarks
 from h2coord.scenario.source import find_example, shipped_examples
 from h2coord.sweeps.grid import Grid, Study, make_grid
 from h2coord.sweeps.table import SweepNotSaved
@@ -77,7 +77,7 @@ def _wait_for_run(running: Run, start_workers: bool) -> Outcome:
     try:
         if scenario.agents.external or not start_workers:
             _announce_address(running, start_workers)
-        for remark in long_by_default(scenario.timing):
+        for remark in long_run_remarks(scenario.timing):
             print(remark, file=sys.stderr, flush=True)
         # The user's code may open a debugger here, and the bar would draw over its prompt.
         shares_terminal = scenario.plugins and scenario.options.transport == "inprocess"

@@ -13,7 +13,7 @@ from h2coord.cli.outcome import Outcome
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import format_number
 from h2coord.scenario.loading import load
-from h2coord.scenario.remarks import unshared_rate
+from h2coord.scenario.remarks import unshared_rate_remarks
 from h2coord.scenario.scenario import Scenario
 
 MAX_AGENT_ROWS = 4
@@ -30,7 +30,7 @@ def design(source: str, sets: list[str] | None) -> Outcome:
 
 
 def _notes(scenario: Scenario) -> list[str]:
-    return [*scenario.notes, *unshared_rate(scenario.network, scenario.agents.count, scenario.timing.ticks)]
+    return [*scenario.notes, *unshared_rate_remarks(scenario.network, scenario.agents.count, scenario.timing.ticks)]
 
 
 def show_design(scenario: Scenario, console: Console) -> None:

@@ -14,7 +14,7 @@ from h2coord.common.arrays import Floats, Indices
 
 Counts = NDArray[np.integer[Any]]
 # Matrices are stacked or kept only up to this many values.
-STACK = 2**20
+MAX_STACK_VALUES = 2**20
 # A table's stack has the matrices for at most this many ticks, however small they are.
 MAX_STACKED_TICKS = 4096
 # Marking the values in an array beats a sort while their range is at most this many times their number.
@@ -45,7 +45,7 @@ class _MatrixTable(ABC):
 
     def __init__(self, size: int) -> None:
         self._stacked = np.empty((0, size, size))
-        self._max_stacked = min(MAX_STACKED_TICKS, STACK // size**2)
+        self._max_stacked = min(MAX_STACKED_TICKS, MAX_STACK_VALUES // size**2)
         self._cached: dict[int, Floats] = {}
         # Large matrices get a smaller cache, but always one with room for a recursion by halves.
         self._max_cached = 64 + min(4 * self._max_stacked, 1024)
@@ -96,7 +96,7 @@ class Powers(_MatrixTable):
     def apply(self, ticks: Counts, columns: Floats) -> Floats:
         """Take each column on by its own number of ticks. Both arrays may have the same leading axes."""
         states = columns.shape[-2]
-        if columns.size * states <= STACK and states <= FEW_STATES:
+        if columns.size * states <= MAX_STACK_VALUES and states <= FEW_STATES:
             return np.asarray(np.einsum("...aij,...ja->...ia", self.stack(ticks), columns))
 
         moved = np.empty_like(columns)

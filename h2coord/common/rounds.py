@@ -36,7 +36,7 @@ class RoundBatch(NamedTuple):
     """The agents that take part. None is all."""
     has_gaps: list[bool]
     """Whether a round lacks the report of some agent, whether that agent is present or not."""
-    heard: Ticks
+    on_time_stamps: Ticks
     """The round's stamp where a report is on time, and -1 elsewhere."""
     late: Floats | None
     """The tick on which a report arrives if it is late, and infinity elsewhere. None if no report is late."""
@@ -46,5 +46,5 @@ class RoundBatch(NamedTuple):
         present = None if self.present is None else self.present[rounds]
         late = None if self.late is None else self.late[rounds]
         return RoundBatch(
-            self.stamps[rounds], self.rounds[rounds], present, self.has_gaps[rounds], self.heard[rounds], late
+            self.stamps[rounds], self.rounds[rounds], present, self.has_gaps[rounds], self.on_time_stamps[rounds], late
         )

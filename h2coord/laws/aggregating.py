@@ -68,7 +68,7 @@ class AggregatorHalf(ABC):
 
         `altered` says that a link may have changed the values.
         """
-        report_stamps = batch.heard
+        report_stamps = batch.on_time_stamps
         if self._stand_ins:
             reports, report_stamps = self._stand_ins.fill(batch, reports)
         all_at_once = self.combine_all(batch, reports)
@@ -178,7 +178,7 @@ class StandIns:
             rows, agents = np.divmod(np.flatnonzero(batch.late < np.inf), batch.late.shape[1])
             stamps = batch.stamps.start + batch.stamps.step * rows
             self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late[rows, agents])
-        report_stamps = batch.heard
+        report_stamps = batch.on_time_stamps
         if any(batch.has_gaps):
             reports, report_stamps = self._fill_gaps(batch, reports)
         self._last_used = reports[-1]
@@ -196,7 +196,7 @@ class StandIns:
 
     def _fill_gaps(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
         used = reports.copy()
-        arrived_stamps = batch.heard
+        arrived_stamps = batch.on_time_stamps
         if self._late and self._late[0][0] < batch.stamps.stop:
             arrived_stamps = arrived_stamps.copy()
             self._put_in_late(batch.stamps, used, arrived_stamps)

@@ -109,7 +109,7 @@ class Deviations:
         sent = self._sent.at(stamp)
         if acknowledged is not None:  # An agent goes by what the aggregator used for it, in place of its own report.
             sent[:-1, slice(None) if agents is None else agents] = self._compared(acknowledged)
-        if self._triggers:
+        if self._triggers is not None:
             self._triggers.note_broadcast(stamp, agents)
 
         matrix, weight_column, from_broadcast = self._at_age(tick - stamp)

@@ -29,7 +29,7 @@ class Meter:
         self._noise_cost = _noise_costs(setup)
         self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
         self.held = HeldAverage(setup, tick)
-        self._traced = own_agents(setup, setup.metering.traced)
+        self._traced = local_indices(setup, setup.metering.traced)
         self._stride = setup.metering.trace_stride
         self._watch = self.held.watch(self._traced) if self._traced.size else None
         self.diverged = False
@@ -45,7 +45,7 @@ class Meter:
         self._present = np.ones(setup.size)
         for absence in setup.absences:
             if absence.start <= tick < absence.stop:
-                self._present[own_agents(setup, absence.agents)] = 0
+                self._present[local_indices(setup, absence.agents)] = 0
         self._present_weights = self.weights * self._present
         self._present_noise_cost = float(self._noise_cost @ self._present)
 
@@ -161,7 +161,7 @@ def _noise_costs(setup: Setup) -> Floats:
     costs = np.full(setup.size, setup.dynamics.noise_cost)
     for variant in setup.variants:
         if variant.dynamics:
-            costs[own_agents(setup, variant.agents)] = variant.dynamics.noise_cost
+            costs[local_indices(setup, variant.agents)] = variant.dynamics.noise_cost
     if setup.noise:
         costs *= unpack(setup.noise, setup.size) ** 2
     return costs
@@ -176,7 +176,7 @@ def next_edge(metering: Metering, tick: int) -> int:
     return min(next_multiple, metering.edges[index])
 
 
-def own_agents(setup: Setup, agents: list[int]) -> Indices:
+def local_indices(setup: Setup, agents: list[int]) -> Indices:
     """Return those of these agents that the worker runs, counted from its first."""
     local = np.array(agents, np.intp) - setup.first
     return local[(local >= 0) & (local < setup.size)]

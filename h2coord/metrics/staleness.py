@@ -37,7 +37,7 @@ class StaleRounds:
     errors: dict[int, Floats] = field(default_factory=dict)
     """The covariance of the error in the round's broadcast."""
 
-    def heard(self, stamps: Ticks, agents: range) -> Ticks:
+    def own_report_stamps(self, stamps: Ticks, agents: range) -> Ticks:
         """Return the stamp of an agent's own report in each of these broadcasts, which have a column for each agent."""
         distinct_stamps, rows = distinct(stamps)
         table = np.repeat(distinct_stamps.astype(np.int32)[:, None], len(agents), axis=1)
@@ -146,11 +146,11 @@ class Ledger:
         self._last_due: dict[int, int] = {}
         """For each of `_rounds`, the last tick on which its broadcast fell due for any agent."""
         self._in_use: deque[_StampsInUse] = deque()
-        self.found = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
+        self.staleness = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
 
-    def note(self, parcels: Iterable[Parcel]) -> None:
+    def add_broadcasts(self, parcels: Iterable[Parcel]) -> None:
         """Keep the incomplete rounds among these broadcasts, which are being sent to the workers."""
-        if self.found.why_unknown:
+        if self.staleness.why_unknown:
             return
         for parcel in parcels:
             report_stamps = parcel.round.report_stamps
@@ -164,9 +164,9 @@ class Ledger:
     def _give_up(self, reason: str) -> None:
         self._rounds = StaleRounds()
         self._last_due = {}
-        self.found.why_unknown = reason
-        self.found.at_warmup = self._rounds
-        self.found.at_end = self._rounds
+        self.staleness.why_unknown = reason
+        self.staleness.at_warmup = self._rounds
+        self.staleness.at_end = self._rounds
 
     def add(self, agents: range, log: ReceptionLog | None, recorded: int) -> None:
         """Take the receptions in one measurement. `recorded` is the tick up to which all workers' have been taken."""
@@ -219,15 +219,15 @@ class Ledger:
         for receptions in log.by_agents():
             agents = slot_agents[receptions.agents] if len(log.held) > 1 else slot_agents
             entries = slice(agents.start, agents.stop)
-            self.found.fleet_loss[entries] += self._rounds.added_error(self._saving, self._powers, receptions)
+            self.staleness.fleet_loss[entries] += self._rounds.added_error(self._saving, self._powers, receptions)
             if self._setup.acknowledge:
                 loss_before = self._own_loss(receptions.ticks, receptions.before, agents)
                 loss_after = self._own_loss(receptions.ticks, receptions.after, agents)
-                self.found.own_loss[entries] += (loss_after - loss_before).sum(axis=0)
+                self.staleness.own_loss[entries] += (loss_after - loss_before).sum(axis=0)
 
     def _own_loss(self, ticks: Ticks, stamps: Ticks, agents: range) -> Floats:
         """Return the saving that each agent forgoes because its own report is older than the broadcast."""
-        report_stamps = np.maximum(self._rounds.heard(stamps, agents), 0)
+        report_stamps = np.maximum(self._rounds.own_report_stamps(stamps, agents), 0)
         return self._saving_table.at(ticks - report_stamps) - self._saving_table.at(ticks - np.maximum(stamps, 0))
 
     def _note_starts(self, ticks: Ticks, before: Ticks, after: Ticks, slot_agents: range, x0: Floats) -> None:
@@ -253,13 +253,13 @@ class Ledger:
             has_reported = np.ones(count, bool) if report_stamps is None else report_stamps >= 0
             average = (self._weights * has_reported) @ x0
             knows_own = has_reported[agents] if self._setup.acknowledge else np.ones(len(agents), bool)
-            self.found.starts.append(PartlyKnownStart(int(ticks[row]), agents, average, knows_own))
+            self.staleness.starts.append(PartlyKnownStart(int(ticks[row]), agents, average, knows_own))
 
     def _forget(self, recorded: int) -> None:
         """Drop the rounds that no agent can still receive, and that none has held within the loop's memory."""
         rounds = self._rounds
         if recorded == self._setup.metering.warmup:
-            self.found.at_warmup = StaleRounds(dict(rounds.report_stamps), dict(rounds.errors))
+            self.staleness.at_warmup = StaleRounds(dict(rounds.report_stamps), dict(rounds.errors))
 
         while self._in_use and self._in_use[0].stop < recorded - self._memory:
             self._in_use.popleft()

@@ -78,7 +78,7 @@ class Extent:
         with np.errstate(invalid="ignore"):  # NaN stands for unknown, and is meant to spread.
             np.maximum.at(self.peaks, points, sizes)
 
-    def figures(self, ticks: int) -> tuple[float, float]:
+    def max_and_rms(self, ticks: int) -> tuple[float, float]:
         """Return the largest size, and the RMS over so many ticks."""
         if not ticks:
             return math.nan, math.nan

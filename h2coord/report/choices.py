@@ -16,7 +16,7 @@ MAX_INCHES = 40
 
 
 @dataclass(frozen=True)
-class Choices:
+class FigureOptions:
     """The user's choices. None leaves a choice to the report.
 
     `y` and `agents` are not checked here, since that needs the result.
@@ -28,7 +28,7 @@ class Choices:
     agents: Any = None
 
     @classmethod
-    def of(cls, y: Any = None, size: Any = None, window: Any = None, agents: Any = None) -> "Choices":
+    def of(cls, y: Any = None, size: Any = None, window: Any = None, agents: Any = None) -> "FigureOptions":
         """Parse the arguments of `figures` or the flags of `h2coord report`."""
         return cls(
             None if y is None else parse_argument("y", y, values.text),

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from h2coord.report import sweep_report
 from h2coord.report.charts import BLUE, GREY, VERMILION, Chart, legend_above, wrapped
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.report.differences import pairing_remark, sentences
 from h2coord.report.key_words import in_sentence, phrase
 from h2coord.report.page import Page
@@ -21,7 +21,7 @@ from h2coord.sweeps.table import SweepTable
 MAX_DRAWN = 30
 
 
-def compose(table: SweepTable, differences: list[Difference], choices: Choices) -> Page:
+def compose(table: SweepTable, differences: list[Difference], choices: FigureOptions) -> Page:
     page = sweep_report.compose(table, choices)
     first_sentence, *other_sentences = sentences(table, differences)
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from h2coord.laws import law_named
 from h2coord.report import cost_plots, time_plots
 from h2coord.report.charts import Chart
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.page import Page
@@ -33,7 +33,7 @@ class _PlannedChart(NamedTuple):
     paint: Callable[[View, Figure], None]
 
 
-def compose(result: StoredRun, choices: Choices) -> Page:
+def compose(result: StoredRun, choices: FigureOptions) -> Page:
     choices.refuse("y", belongs_to="a sweep")
     setting = [f"{result.name}: {describe(result.scenario)}.", *result.notes]
     if len(result.kinds or []) > MAX_KINDS:
@@ -51,7 +51,7 @@ def compose(result: StoredRun, choices: Choices) -> Page:
     )
 
 
-def _charts(result: StoredRun, choices: Choices) -> dict[str, Chart]:
+def _charts(result: StoredRun, choices: FigureOptions) -> dict[str, Chart]:
     charts = {}
 
     def add(view: View, plans: Iterator[_PlannedChart], name_suffix: str = "", title_suffix: str = "") -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from h2coord.laws import law_named
 from h2coord.metrics.counts import MessageCounts
 from h2coord.report.numbers import format_number, format_time
-from h2coord.results.network_warnings import BROKEN
+from h2coord.results.network_warnings import IMBALANCE_TOLERANCE
 from h2coord.results.stored import StoredRun
 from h2coord.results.summary import shows_transient
 
@@ -79,7 +79,7 @@ def _against_prediction(result: StoredRun) -> str:
 
 def _is_kept(result: StoredRun) -> bool:
     if result.constraint.kept is None:  # A result of an earlier release.
-        return (result.constraint.max or 0) <= BROKEN
+        return (result.constraint.max or 0) <= IMBALANCE_TOLERANCE
     return result.constraint.kept
 
 

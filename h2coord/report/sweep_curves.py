@@ -234,7 +234,7 @@ class Curves:
     def _draw_markers(self, panel: Axes, line: _PlottedLine, in_range: Mask, shared_handles: Handles) -> None:
         """Draw the points with their error bars. A point that breaks the constraint is hollow."""
         quantity = self._quantity
-        bars = np.array([point.bars for point in line.points]).T
+        bars = np.array([point.error_bars for point in line.points]).T
         bars *= [quantity.scale(point) if quantity.is_cost else np.nan for point in line.points]
         broken = np.array([not quantity.is_imbalance and is_broken(self._sweep, point) for point in line.points])
         filled = in_range & ~broken

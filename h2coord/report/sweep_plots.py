@@ -119,7 +119,7 @@ def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure
             entries |= _mark_ends(panel, x, y)
 
         places = np.array([(point.imbalance, cost_without_penalty(point) * scale) for point in line])
-        bars = scale * np.array([point.bars for point in line]).T
+        bars = scale * np.array([point.error_bars for point in line]).T
         errors = bars if np.isfinite(bars).any() else None
         panel.errorbar(places[:, 0], places[:, 1], errors, linestyle="", capsize=2, markersize=MARKER_SIZE, **style)
 

@@ -7,7 +7,7 @@ from functools import partial
 from h2coord.errors import ScenarioError
 from h2coord.report import quantities, sweep_plots
 from h2coord.report.charts import Chart
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe, key_name
 from h2coord.report.page import Page
 from h2coord.report.quantities import Quantity
@@ -25,7 +25,7 @@ MAX_FIGURES = 9
 MAX_PANELS = PANELS_PER_FIGURE * MAX_FIGURES
 
 
-def compose(sweep: SweepTable, choices: Choices) -> Page:
+def compose(sweep: SweepTable, choices: FigureOptions) -> Page:
     choices.refuse("window", "agents", belongs_to="a run")
     points = pool(sweep)
     extent = f"{len(points)} points"
@@ -47,7 +47,7 @@ def compose(sweep: SweepTable, choices: Choices) -> Page:
     )
 
 
-def _charts(sweep: SweepTable, points: list[Point], choices: Choices) -> Iterator[tuple[str, Chart]]:
+def _charts(sweep: SweepTable, points: list[Point], choices: FigureOptions) -> Iterator[tuple[str, Chart]]:
     """Yield the figures with their names."""
     quantity = quantities.chosen(choices.y, points)
     if not any(math.isfinite(quantity.of(point)) for point in points):
@@ -68,7 +68,7 @@ def _has_intervals(points: list[Point]) -> bool:
     return any(math.isfinite(point.low) for point in points)
 
 
-def _trade_off_chart(sweep: SweepTable, points: list[Point], choices: Choices) -> Chart:
+def _trade_off_chart(sweep: SweepTable, points: list[Point], choices: FigureOptions) -> Chart:
     caption = "Each point is one penalty λ. A higher one buys less imbalance with a higher cost to the agents."
     if "trade_offs" in sweep.header:
         caption += " Lines are exact for the design on a perfect network, from no constraint to the hard one."
@@ -78,7 +78,7 @@ def _trade_off_chart(sweep: SweepTable, points: list[Point], choices: Choices) -
     return Chart("Cost against imbalance", caption, paint, choices.size)
 
 
-def _heat_map_chart(sweep: SweepTable, points: list[Point], quantity: Quantity, choices: Choices) -> Chart:
+def _heat_map_chart(sweep: SweepTable, points: list[Point], quantity: Quantity, choices: FigureOptions) -> Chart:
     caption = "Darker is lower."
     if any(is_broken(sweep, point) for point in points):
         caption += " A star marks a point that breaks the constraint."
@@ -87,7 +87,7 @@ def _heat_map_chart(sweep: SweepTable, points: list[Point], quantity: Quantity, 
 
 
 def _curve_charts(
-    sweep: SweepTable, points: list[Point], quantity: Quantity, choices: Choices
+    sweep: SweepTable, points: list[Point], quantity: Quantity, choices: FigureOptions
 ) -> Iterator[tuple[str, Chart]]:
     """Yield the quantity against the first key, in several figures if the panels do not fit in one."""
     name = "constraint" if quantity.is_imbalance else (quantity.column or "cost")

@@ -19,7 +19,7 @@ from h2coord.laws import law_named
 from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.view import MAX_SHADED, View
-from h2coord.results.stored import StoredRun, own_weights, signal_names
+from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 
 MAX_PANELS = 6
 BINS = 500
@@ -95,7 +95,7 @@ def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
             in_brackets = re.search(r" \((.*)\)$", names["inputs"][index])
             units.add(in_brackets[1] if in_brackets else "units of u")
     unit = units.pop() if len(units) == 1 else "units of u"
-    is_unweighted = "total" not in view.traces or (np.abs(own_weights(view.result.scenario)) == 1).all()
+    is_unweighted = "total" not in view.traces or (np.abs(scenario_weights(view.result.scenario)) == 1).all()
     return unit if is_unweighted else f"weight × {unit}"
 
 

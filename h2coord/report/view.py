@@ -15,9 +15,9 @@ from matplotlib.axes import Axes
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import PREFIX
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.report.numbers import format_time, time_unit
-from h2coord.results.stored import StoredRun, own_weights, signal_names
+from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 from h2coord.results.summary import Traces
 from h2coord.scenario import values
 from h2coord.scenario.table import parse_argument
@@ -71,7 +71,7 @@ class View:
     outages: list[ShadedOutage]
 
     @classmethod
-    def of(cls, result: StoredRun, choices: Choices, kind: int | None = None) -> "View":
+    def of(cls, result: StoredRun, choices: FigureOptions, kind: int | None = None) -> "View":
         traces = result.traces if kind is None else result.traces_of(kind)
         names = signal_names(result)[kind or 0]
         count = len(result.design.weights) if kind is None or not result.kinds else result.kinds[kind].count
@@ -194,7 +194,7 @@ class View:
     def typical_input(self) -> float:
         """The RMS of what one traced agent adds to the total."""
         traces = self.traces
-        weights = own_weights(self.result.scenario)[traces.agents, None] if "total" in traces else 1
+        weights = scenario_weights(self.result.scenario)[traces.agents, None] if "total" in traces else 1
         parts = traces.u * weights
         finite_parts = parts[np.isfinite(parts)]
         # Unlike a sum of squares, hypot does not overflow on a run that diverged.
@@ -215,7 +215,7 @@ class View:
         return unit
 
 
-def _columns_to_draw(result: StoredRun, traces: Traces, choices: Choices) -> list[int]:
+def _columns_to_draw(result: StoredRun, traces: Traces, choices: FigureOptions) -> list[int]:
     if choices.agents is None:
         columns = list(range(len(traces.agents)))
     else:

@@ -10,7 +10,7 @@ from h2coord.results.expectation import Expectation
 from h2coord.results.summary import Cost, shows_transient
 
 # A |ū| up to this is taken for rounding.
-BROKEN = 1e-9
+IMBALANCE_TOLERANCE = 1e-9
 # Waiting for reports is worth a warning once it adds this share to the mean age of the broadcasts.
 COSTLY_WAIT = 0.01
 # A network that keeps less than this share of the benefit has as good as failed.
@@ -41,7 +41,7 @@ def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]
         return
     network = expected.network
     stale_rounds = record.messages.rounds.incomplete
-    if not ((stale_rounds or network.rounds_reports) and record.u_bar_max > BROKEN):
+    if not ((stale_rounds or network.rounds_reports) and record.u_bar_max > IMBALANCE_TOLERANCE):
         return
 
     if stale_rounds:

@@ -13,7 +13,7 @@ from h2coord.theory.plant import Matrix
 from h2coord.theory.response import Change, Response, merged
 
 
-def over_window(
+def window_costs(
     response: Response, state: Matrix, changes: Iterable[Change], record: Record, warmup: int, stops: Indices | int
 ) -> tuple[Matrix, Matrix]:
     """Return the cost of each column from the warm-up to its stop, and the cost of all columns in each batch."""

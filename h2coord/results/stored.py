@@ -163,7 +163,7 @@ def signal_names(run: StoredRun) -> list[dict[str, list[str]]]:
     return list(run.header.get("kinds") or [run.header])
 
 
-def own_weights(scenario: dict[str, Any]) -> Floats:
+def scenario_weights(scenario: dict[str, Any]) -> Floats:
     """Return each agent's weight as a resolved scenario gives it, before it is normalised."""
     tables = scenario.get("kinds") or [scenario["agents"]]
     return np.concatenate([np.array(table.get("weights") or np.ones(table["count"]), float) for table in tables])
@@ -193,7 +193,7 @@ def _read_files(folder: Path) -> StoredRun:
     try:
         summary = Summary.of(stored)
         scenario_toml = (folder / "scenario.toml").read_text("utf-8")
-        weights = normalised_weights(own_weights(tomllib.loads(scenario_toml)))
+        weights = normalised_weights(scenario_weights(tomllib.loads(scenario_toml)))
         summary["design"] = StoredDesign.restore(stored["design"], weights)
 
         log = []

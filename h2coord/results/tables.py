@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.metrics.close_up import PREFIX
-from h2coord.results.stored import StoredRun, own_weights, signal_names
+from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 
 Columns = dict[str, Any]
 RUN_TABLES = ("traces", "close_up", "fleet", "agents")
@@ -40,7 +40,7 @@ def _kind_names(run: StoredRun) -> Any:
 
 def _agent_columns(run: StoredRun) -> Columns:
     """Return a table with a row for each agent."""
-    weights = own_weights(run.scenario)
+    weights = scenario_weights(run.scenario)
     columns: Columns = {"agent": np.arange(len(weights))}
     if run.kinds:
         columns["kind"] = _kind_names(run)

@@ -10,12 +10,12 @@ import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.metrics.record import Record
-from h2coord.results.responses import over_window, shares
+from h2coord.results.responses import shares, window_costs
 from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.mixed import MixedLaw
-from h2coord.theory.mixed_costs import known_parts, noise_costs
+from h2coord.theory.mixed_costs import noise_costs, noiseless_loops
 from h2coord.theory.plant import Matrix
 from h2coord.theory.response import merged
 
@@ -60,19 +60,19 @@ def predict_mixed(
         return steady_if_alike(exact, steady, record, timing)
 
     starts = [
-        np.zeros((len(kind.which), kind.local.plant.n)) if start is None else start
+        np.zeros((len(kind.gain_index), kind.local.plant.n)) if start is None else start
         for kind, start in zip(law.kinds, x0, strict=True)
     ]
-    *kind_parts, imbalance_part = known_parts(law, starts)
+    *kind_parts, imbalance_part = noiseless_loops(law, starts)
 
-    imbalance_sums, batch_imbalances = over_window(*imbalance_part, record, timing.warmup, record.ticks)
+    imbalance_sums, batch_imbalances = window_costs(*imbalance_part, record, timing.warmup, record.ticks)
     imbalance = imbalance + imbalance_sums[0] / len(window)
     batch_costs = penalty * timing.tick_s * batch_imbalances
 
     for kind, (response, state, changes) in zip(law.kinds, kind_parts, strict=True):
         set_point_changes = shares(total, law.weights[kind.agents], slice(-kind.local.plant.m, None))
         all_changes = merged(changes, set_point_changes)
-        cost_sums, kind_batch_costs = over_window(response, state, all_changes, record, timing.warmup, record.ticks)
+        cost_sums, kind_batch_costs = window_costs(response, state, all_changes, record, timing.warmup, record.ticks)
         agent_costs[kind.agents] += cost_sums / (len(window) * timing.tick_s)
         batch_costs += kind_batch_costs
     return Prediction(agent_costs, batch_costs / record.batch_ticks, penalty * imbalance)

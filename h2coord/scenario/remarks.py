@@ -39,7 +39,9 @@ def lone_agents(document: Mapping[str, Any]) -> Iterator[str]:
 def unused_parameters(document: Mapping[str, Any], resolved: Mapping[str, Any]) -> Iterator[str]:
     """Point out parameters that no class takes. They are allowed, so that a sweep can mix user and built-in laws."""
     for key, plugin_key in (("parameters", "law"), ("aggregator_parameters", "aggregator")):
-        if _as_written(document, "exchange", key) and key not in resolved["exchange"]:
+        parameters = _as_written(document, "exchange", key)
+        is_given = isinstance(parameters, np.ndarray) or bool(parameters)
+        if is_given and key not in resolved["exchange"]:
             yield f"exchange.{key} is not used, as exchange.{plugin_key} is no class of your own."
 
 
@@ -74,7 +76,7 @@ def _scheduled_events(resolved: Mapping[str, Any]) -> dict[str, list[Any]]:
     return events
 
 
-def unshared_rate(network: Mapping[str, list[Rule]], count: int, ticks: int, since: float = 0) -> Iterator[str]:
+def unshared_rate_remarks(network: Mapping[str, list[Rule]], count: int, ticks: int, since: float = 0) -> Iterator[str]:
     """Warn that `shared` with a rate is not one channel for all. Only what is in force from the tick `since` counts."""
     for direction, rules in network.items():
         within_run = [rule for rule in rules if rule.start < ticks]
@@ -174,7 +176,7 @@ def _unreachable_target(targets: Matrix, weights: Matrix, limits: Matrix) -> Ite
         )
 
 
-def long_by_default(timing: Timing) -> Iterator[str]:
+def long_run_remarks(timing: Timing) -> Iterator[str]:
     """Warn of a long default duration. One slow mode is enough to make such a run take many minutes."""
     if timing.given_s["duration"] is None and timing.ticks > _LONG_RUN_TICKS:
         yield (

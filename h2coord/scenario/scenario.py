@@ -123,7 +123,7 @@ class Scenario:
     def warnings(self) -> list[str]:
         """What its writer may not have meant, such as a fault that comes after the run's end."""
         signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
-        rates = remarks.unshared_rate(self.network, self.agents.count, self.timing.ticks)
+        rates = remarks.unshared_rate_remarks(self.network, self.agents.count, self.timing.ticks)
         return [*remarks.faults_past_the_end(self.resolved), *rates, *signals]
 
     @property

@@ -9,5 +9,5 @@
 | `journal`, `widening` | Keep each finished run on disk, for a sweep that is resumed or is given more values |
 | `closed_form`, `curves` | The exact costs that need no run, at the points and between them |
 | `pooling`, `differences` | A point's mean over its seeds, and the paired difference between two points |
-| `limits` | The longest delay or the highest loss that keeps a share of the benefit |
+| `tolerances` | The longest delay or the highest loss that keeps a share of the benefit |
 """

@@ -310,6 +310,6 @@ def _identity(scenario: Scenario, code: UserCode | None) -> str:
 
 def _digest(plugin: Plugin, code: UserCode) -> str | None:
     try:
-        return code.load(plugin).contents.digest
+        return code.load(plugin).code_digest.digest
     except ScenarioError:  # Its runs will fail, and say why.
         return None

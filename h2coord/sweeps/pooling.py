@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from h2coord.results.network_warnings import BROKEN
+from h2coord.results.network_warnings import IMBALANCE_TOLERANCE
 from h2coord.results.run_warnings import DEPENDS_ON_SEED
 from h2coord.results.summary import shows_transient
 from h2coord.sweeps.row import SweepRow
@@ -45,7 +45,7 @@ class Point:
         return _mean(self.rows, column)
 
     @property
-    def bars(self) -> tuple[float, float]:
+    def error_bars(self) -> tuple[float, float]:
         """How far the interval reaches below and above the measured cost."""
         return abs(self.low - self.measured), abs(self.high - self.measured)
 
@@ -101,7 +101,7 @@ def _is_kept(row: SweepRow) -> bool | None:
     if row.status == "failed":
         return None
     if "constraint_kept" not in row and row.constraint_max is not None and row.status == "completed":
-        return row.constraint_max <= BROKEN  # A row of an earlier release.
+        return row.constraint_max <= IMBALANCE_TOLERANCE  # A row of an earlier release.
     return row.constraint_kept
 
 
@@ -118,7 +118,7 @@ def _pooled_status(rows: list[SweepRow]) -> str:
     for status in ("diverged", "completed", "theory"):
         if status in statuses:
             return status
-    return next(iter(statuses))
+    return min(statuses)
 
 
 def _margin(rows: list[SweepRow], end: str) -> float:

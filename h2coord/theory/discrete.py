@@ -58,7 +58,7 @@ class ExchangeSettings:
     acknowledged: bool = False
 
     @property
-    def waits_for(self) -> float:
+    def effective_deadline(self) -> float:
         """How long after its stamp an incomplete round closes."""
         if self.deadline is not None:
             return self.deadline
@@ -67,7 +67,7 @@ class ExchangeSettings:
     @property
     def misses_deadline(self) -> bool:
         """Whether every report misses the deadline, so that every round is empty."""
-        return self.uplink_latency > self.waits_for * (1 + TIME_ROUNDING)
+        return self.uplink_latency > self.effective_deadline * (1 + TIME_ROUNDING)
 
     def age_when_used(self, closes_after: float) -> float:
         """Return a broadcast's age when the agents first use it, if its round closes this long after its stamp."""

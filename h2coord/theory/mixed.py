@@ -34,7 +34,7 @@ class MixedKind:
     """m, the norm of its agents' μ. An agent's weight within the kind is ρ = μ / m."""
     gains: Matrix
     """K, for private news: indexed by distinct weight, ticks until the others know, input and state."""
-    which: Indices
+    gain_index: Indices
     """For each agent, its entry in `gains`."""
     fresh_cost_to_go: Matrix
     """For each distinct weight, the mean cost to go of fresh news. With no penalty, for ρ² = 0 and 1."""
@@ -78,10 +78,10 @@ def mixed_law(kinds: list[tuple[DiscreteDesign, slice]], mu: Matrix, period: int
 
     mixed_kinds = []
     for (local, agents), size, states, inputs in zip(kinds, sizes.tolist(), state_slices, input_slices, strict=True):
-        mu_sq, which = _distinct_weights(mu[agents] ** 2, size, penalty)
+        mu_sq, gain_index = _distinct_weights(mu[agents] ** 2, size, penalty)
         gains, fresh_cost_to_go = _private_regulator(local, centre.X[states, states], mu_sq, size, period, penalty)
-        gains_in_use = gains[: which.max() + 1]
-        mixed_kinds.append(MixedKind(local, agents, states, inputs, size, gains_in_use, which, fresh_cost_to_go))
+        gains_in_use = gains[: gain_index.max() + 1]
+        mixed_kinds.append(MixedKind(local, agents, states, inputs, size, gains_in_use, gain_index, fresh_cost_to_go))
 
     return MixedLaw(
         kinds=mixed_kinds,

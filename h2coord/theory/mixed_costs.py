@@ -2,7 +2,7 @@
 
 News costs its holder while it is private. Then it joins the agent's deviation and the centre, and costs everyone.
 
-`noise_costs` follows the covariance of the noise through those two stages, and `known_parts` follows x0 through them.
+`noise_costs` follows the covariance of the noise through those two stages, and `noiseless_loops` follows x0 through them.
 The symbols are those of docs/mixed.md. Times are ticks.
 """
 
@@ -50,11 +50,11 @@ def noise_costs(law: MixedLaw, intensity: Matrix, window: range | None = None) -
     average_news_by_kind = []
     for kind in law.kinds:
         private = _private_stage(law, kind, window)
-        agent_costs[kind.agents] = intensity[kind.agents] * (kind.local.least_cost + private.cost[kind.which])
+        agent_costs[kind.agents] = intensity[kind.agents] * (kind.local.least_cost + private.cost[kind.gain_index])
         weighted_intensity = intensity[kind.agents] * law.weights[kind.agents] ** 2
-        imbalance += float(weighted_intensity @ private.input_square[kind.which])
+        imbalance += float(weighted_intensity @ private.input_square[kind.gain_index])
         # Σ ρ² σ², over the agents of each distinct weight.
-        intensity_in_average = np.bincount(kind.which, weighted_intensity / kind.size**2)
+        intensity_in_average = np.bincount(kind.gain_index, weighted_intensity / kind.size**2)
         news_by_kind.append(private.news)
         average_news_by_kind.append(np.tensordot(intensity_in_average, private.news, 1))
 
@@ -78,7 +78,7 @@ def confirmed_costs(law: MixedLaw, intensity: Matrix, penalty: float | None) -> 
         if penalty is None:  # The cost to go is linear in ρ², and was solved for 0 and 1.
             by_agent = by_weight[0] + (by_weight[1] - by_weight[0]) * _rho(law, kind) ** 2
         else:
-            by_agent = by_weight[kind.which]
+            by_agent = by_weight[kind.gain_index]
         total += float(intensity[kind.agents] @ (local.least_cost + by_agent)) / local.tick_s
 
     if not np.isclose(costs.total(penalty), total, rtol=AGREEMENT, atol=0):
@@ -151,8 +151,8 @@ def _public_costs(
     # correlated, as that average holds the agent's news too.
     average_news = centre_news[kind.states, kind.states]
     from_average = np.vdot(on_centre, centre_news) + np.vdot(on_deviation - 2 * on_cross, average_news)
-    from_own_news = np.tensordot(news, on_deviation)[kind.which]
-    from_correlation = np.tensordot(news, 2 * (on_cross - on_deviation))[kind.which]
+    from_own_news = np.tensordot(news, on_deviation)[kind.gain_index]
+    from_correlation = np.tensordot(news, 2 * (on_cross - on_deviation))[kind.gain_index]
     return np.asarray(intensity * from_own_news + _rho(law, kind) ** 2 * (from_average + intensity * from_correlation))
 
 
@@ -194,7 +194,7 @@ class _PrivateStart(NamedTuple):
     """What has become of x0 when it is made public."""
 
 
-def known_parts(law: MixedLaw, x0: list[Matrix]) -> Iterator[KnownPart]:
+def noiseless_loops(law: MixedLaw, x0: list[Matrix]) -> Iterator[KnownPart]:
     """Yield the response to x0, which has a row for each agent of each kind: the kinds' costs, and then ū'ū.
 
     The last rows of a kind's state are a further input, which is left at zero for a set-point.
@@ -211,7 +211,7 @@ def _private_start(law: MixedLaw, kind: MixedKind, x0: Matrix) -> _PrivateStart:
     news = x0
     inputs = []
     for ticks_to_go in range(law.delay, 0, -1):
-        u = np.einsum("aij,ja->ia", kind.gains[kind.which, ticks_to_go], news)
+        u = np.einsum("aij,ja->ia", kind.gains[kind.gain_index, ticks_to_go], news)
         inputs.append(u)
         news = step.A @ news + step.Bu @ u
     inputs.append(np.zeros((kind.local.plant.m, x0.shape[1])))

@@ -152,7 +152,7 @@ class _StaleReports:
         period = self._period
         no_complete = self._no_complete
         complete_age = exchange.age_when_used(exchange.uplink_latency)
-        incomplete_age = exchange.age_when_used(exchange.waits_for)
+        incomplete_age = exchange.age_when_used(exchange.effective_deadline)
         # So many later rounds overtake an incomplete round, if they are complete.
         overtaking = math.floor(max(incomplete_age - complete_age, 0) / period + TIME_ROUNDING)
         not_overtaken = no_complete**overtaking

@@ -57,7 +57,7 @@ class PluginLoader:
 
         The user's own process is never seeded.
         """
-        is_worker_process = getattr(self._plugins, "away_from_home", False)
+        is_worker_process = getattr(self._plugins, "in_another_process", False)
         for name in dict.fromkeys(names):
             self.load(name, 0)
             is_worker_process = is_worker_process or self._plugins[name] is None  # As in `h2coord worker --allow`.

@@ -56,7 +56,7 @@ def test_partial_sums_equal_single_reports():
 def test_the_paths_for_large_groups_equal_those_for_small(loss, monkeypatch):
     settings = {"agents.count": 10, "network.downlink": {"loss": loss, "reorder": loss}}
     small = run(LONG_DELAY, settings)
-    for module, name, value in ((buffer, "TILE", 3), (buffer, "MAX_VALUES", 1), (matrix_powers, "STACK", 1)):
+    for module, name, value in ((buffer, "TILE", 3), (buffer, "MAX_VALUES", 1), (matrix_powers, "MAX_STACK_VALUES", 1)):
         monkeypatch.setattr(module, name, value)
     assert_same(run(LONG_DELAY, settings), small)
 

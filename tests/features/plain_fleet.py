@@ -7,12 +7,12 @@ import numpy as np
 from plain_design import Centre, LocalDesign, continuous, private_gains, sampled
 
 # The message log has twelve digits, so a time that is this close to a tick is on it.
-SLACK = 1e-8
+TICK_TOLERANCE = 1e-8
 
 
 def next_tick(time):
     """The first tick that is not before this time, which is in ticks."""
-    return math.ceil(time - SLACK)
+    return math.ceil(time - TICK_TOLERANCE)
 
 
 def kinds_of(scenario):
@@ -138,7 +138,7 @@ class Fleet:
         changes = sorted(link.get("changes", []), key=lambda change: change["at"])
         step = False
         for rule in (link, *link.get("overrides", []), *changes):
-            if number in rule.get("agents", [number]) and rule.get("at", 0) / self.h <= time + SLACK:
+            if number in rule.get("agents", [number]) and rule.get("at", 0) / self.h <= time + TICK_TOLERANCE:
                 step = rule.get("quantize", step)
         if step is False:
             return values

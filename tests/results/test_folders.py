@@ -11,7 +11,7 @@ import pytest
 from support import H2COORD, missing, program, run
 
 import h2coord
-from h2coord.report.choices import Choices
+from h2coord.report.choices import FigureOptions
 from h2coord.results.folders import FIGURE, RESULT_FILES
 
 
@@ -31,7 +31,7 @@ def test_overwriting_removes_only_what_h2coord_drew():
     result = run({"network.downlink.loss": 0.2})
     platoon = h2coord.run("platoon", {"run.transport": "inprocess"})
     kinds = h2coord.run("power-plant", {"run.transport": "inprocess", "run.duration": 100, "agents.total": 1})
-    drawn = {name for some in (result, platoon, kinds) for name in some._page(Choices()).charts}
+    drawn = {name for some in (result, platoon, kinds) for name in some._page(FigureOptions()).charts}
     assert all(FIGURE.fullmatch(f"{name}.pdf") for name in drawn)
     result.save("out")
     Path("out/figures").mkdir()

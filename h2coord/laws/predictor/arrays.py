@@ -44,11 +44,12 @@ class PredictorAgents(LinearHalf):
         side_inputs = design.inputs if self._has_side else 0
         rows = consecutive_slices([n, n, n, centre_states, centre_states, g_states, r_states, side_inputs])
         self._x, self._f, self._d, self._centre_d, self._centre_f, self._g, self._r, self._side = rows
+        self._x_and_f = slice(self._f.stop)
         self._from_broadcasts = slice(self._d.start, self._centre_d.stop)
         self.rows = self._side.stop - n
 
         lead = design.delay if self._private else 0
-        self._deviations = Deviations(group, _free_response, _deviations_at_stamp(design), _drift(design), lead)
+        self._deviations = Deviations(group, self._free_response, _deviations_at_stamp(design), _drift(design), lead)
 
     def observe(self, tick: int, state: Floats, reading: Floats | None) -> None:
         if self._private:
@@ -56,7 +57,7 @@ class PredictorAgents(LinearHalf):
             state[self._r] = self._private.when_public
 
     def report_rounds(self, states: Floats) -> Floats:
-        reports = states[:, : self._f.stop]
+        reports = states[:, self._x_and_f]
         if self._private:  # The aggregator's x̄ − f̄ is then the average of r.
             x = states[:, self._x]
             reports = np.concatenate([x, x - states[:, self._r]], axis=1)
@@ -106,6 +107,10 @@ class PredictorAgents(LinearHalf):
             following[self._g] = design.A @ state[self._g] + design.Bu @ outside_input
         return following[self._x.stop :]
 
+    def _free_response(self, reports: Floats) -> Floats:
+        """x − f. The last two axes are row and agent."""
+        return reports[..., self._x, :] - reports[..., self._f, :]
+
     def _inside_loop(self, response: Floats, state: Floats) -> Floats:
         """Leave out the response to inputs from outside the loop, which the feedback would otherwise fight."""
         return response - state[self._g] if self._has_g else response
@@ -120,16 +125,11 @@ class PredictorAgents(LinearHalf):
         return centre_input[first : first + self.design.inputs]
 
 
-def _free_response(messages: Floats) -> Floats:
-    """x − f of reports or broadcasts, whose last two axes are row and agent."""
-    half = messages.shape[-2] // 2
-    return messages[..., :half, :] - messages[..., half:, :]
-
-
 def _deviations_at_stamp(design: LocalDesign) -> Floats:
     """The matrix that gives d and centre_d from an agent's own x − f, followed by ρ times the broadcast."""
     own, broadcast = np.split(np.eye(design.states + 2 * design.all_states), [design.states])
-    share = _free_response(broadcast)
+    x_share, f_share = np.split(broadcast, 2)
+    share = x_share - f_share
     deviation = own - share[design.kind_states]
     return np.vstack([deviation, share]) if design.centre else deviation
 

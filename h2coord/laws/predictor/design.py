@@ -21,4 +21,4 @@ def _completed(design: LocalDesign, scenario: "Scenario") -> LocalDesign:
     if scenario.penalty is None:  # Under the hard constraint, no agent may act on news that only it has.
         return design
     kind = mixed.kinds[design.kind]
-    return replace(design, private_gains=kind.gains, private_index=kind.which)
+    return replace(design, private_gains=kind.gains, private_index=kind.gain_index)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Indices, Mask, Ticks
-from h2coord.common.matrix_powers import STACK, Counts, NoiseOver, Powers, distinct
+from h2coord.common.matrix_powers import MAX_STACK_VALUES, Counts, NoiseOver, Powers, distinct
 from h2coord.metrics.receptions import ReceptionLog
 from h2coord.metrics.staleness import StaleRounds
 from h2coord.theory.discrete import DiscreteDesign
@@ -85,7 +85,7 @@ class LocalLoop:
 
         def own_stamps(stamps: Ticks) -> Ticks:
             """Return the stamp up to which an agent acts on its own noise, while it holds each of these broadcasts."""
-            return rounds.heard(stamps, agents) if rounds and acknowledged else stamps
+            return rounds.own_report_stamps(stamps, agents) if rounds and acknowledged else stamps
 
         # Start with what drifts, and so has the cost to go X̄: the agent's own noise that it has not yet used, and
         # the opposite of the news that it has taken from the average.
@@ -139,7 +139,7 @@ class LocalLoop:
         # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
         ages, age_index = distinct(ticks - np.maximum(stamps, 0))
         flat_weights = weights.reshape(len(weights), -1)
-        chunk_count = min(1 + len(ages) * weights[0].size // STACK, len(ages))
+        chunk_count = min(1 + len(ages) * weights[0].size // MAX_STACK_VALUES, len(ages))
         by_weight_and_age = np.hstack(
             [
                 flat_weights @ self._noise.stack(chunk).reshape(len(chunk), -1).T
@@ -196,7 +196,7 @@ class LocalLoop:
         )
 
         traces = []
-        chunk_count = 1 + pieces[0].size * self._design.X_bar.size // STACK
+        chunk_count = 1 + pieces[0].size * self._design.X_bar.size // MAX_STACK_VALUES
         for used_at, averaged_at, from_stamp, to_stamp in np.array_split(pieces, chunk_count, axis=1):
             covariance = self._noise.stack(used_at - from_stamp) - self._noise.stack(used_at - to_stamp)
             weights = (
@@ -209,7 +209,7 @@ class LocalLoop:
 
 def _in_stacks(log: ReceptionLog, states: int) -> Iterator[tuple[Ticks, Ticks, Ticks]]:
     """Yield the log's steps, cut so short that a matrix for each entry fits in one stack."""
-    rows = max(1, min(MAX_ENTRIES, STACK // states**2))
+    rows = max(1, min(MAX_ENTRIES, MAX_STACK_VALUES // states**2))
     for ticks, before, after in log.steps():
         for first in range(0, len(ticks), rows):
             chunk = slice(first, first + rows)
@@ -234,7 +234,9 @@ def _keyed_receptions(
     averaged = [sentinel]
     for ticks, before, after in log.steps():
         used.append(advances(ticks, before, after))
-        averaged.append(advances(ticks, rounds.heard(before, agents), rounds.heard(after, agents)))
+        averaged.append(
+            advances(ticks, rounds.own_report_stamps(before, agents), rounds.own_report_stamps(after, agents))
+        )
     return _sorted_by_key(used), _sorted_by_key(averaged)
 
 

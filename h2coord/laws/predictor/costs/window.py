@@ -20,7 +20,7 @@ from h2coord.laws.predictor.costs.local_loop import CostToCome, LocalLoop
 from h2coord.metrics.receptions import ReceptionLog, from_wire
 from h2coord.metrics.record import Record
 from h2coord.metrics.staleness import PartlyKnownStart, Staleness, StaleRounds
-from h2coord.results.responses import over_window, shares
+from h2coord.results.responses import shares, window_costs
 from h2coord.results.window import Prediction, UnknownCost, agent_stops, steady_if_alike
 from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
@@ -148,13 +148,13 @@ class Window:
             # Every agent's response is then its μ times that of an agent of weight 1, so one column is enough.
             changes = shares(self.total, np.ones(1), set_point_rows)
             at_rest = np.zeros((2 * (n + m), 1))
-            unit_cost, by_batch = over_window(loop.response(), at_rest, changes, self.record, warmup, stops[:1])
+            unit_cost, by_batch = window_costs(loop.response(), at_rest, changes, self.record, warmup, stops[:1])
             return mu**2 * unit_cost, by_batch
 
         x0 = np.zeros((len(mu), n)) if self.x0 is None else self.x0
         state = np.vstack([x0.T, np.zeros((n + 2 * m, len(x0)))])
         changes = merged(self._news_of_x0(x0, first_uses), shares(self.total, mu, set_point_rows))
-        return over_window(loop.response(), state, changes, self.record, warmup, stops)
+        return window_costs(loop.response(), state, changes, self.record, warmup, stops)
 
     def _news_of_x0(self, x0: Matrix, first_uses: Ticks) -> Iterator[Change]:
         """Yield what each broadcast adds to g, the part of the state that the closed loop steers, by telling of x0."""

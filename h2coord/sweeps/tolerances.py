@@ -121,7 +121,7 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
         yield "That is with the same loss for every agent, in place of the overrides."
 
     if quantity == "uplink_latency":
-        if limit.value and math.isclose(limit.value, exchange.waits_for, rel_tol=1e-4):
+        if limit.value and math.isclose(limit.value, exchange.effective_deadline, rel_tol=1e-4):
             yield "That is the deadline, which later reports miss. Raise exchange.deadline to allow more."
     elif not limit.best_share:
         deadline_note = missed_deadline(exchange)

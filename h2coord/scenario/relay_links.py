@@ -19,7 +19,7 @@ _REFUSED_KEYS = {
 
 
 @dataclass(frozen=True)
-class OpaqueLinkReader(LinkReader):
+class RelayLinkReader(LinkReader):
     @classmethod
     def at(cls, folder: Path) -> Self:
         """Returns a reader for which a tick is a second, and a trace's path is relative to this folder."""
