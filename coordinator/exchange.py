@@ -21,7 +21,8 @@ Reports come in by one of three methods, and a run uses only one:
                    overdue, and a report that comes after that is late.
 
 Rounds are planned and closed in the order of their stamps, and `shim.next_stamp` is the first that is not closed.
-Times are in ticks. Closing times keep their fraction, and `TICK_TOLERANCE` keeps a rounding error from adding a tick to them.
+Times are in ticks. Closing times keep their fraction, and `TICK_TOLERANCE` keeps a rounding error from adding a tick
+to them.
 """
 
 import heapq
