@@ -12,6 +12,7 @@ from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 
+# A buffer holds as many ticks as both of these allow, and at least one.
 MAX_TICKS = 256
 MAX_VALUES = 2**17
 # A product over this many agents stays in the cache, and is too small for BLAS to spread over threads.
@@ -27,12 +28,12 @@ class SignalRows:
     """
 
     def __init__(self, setup: Setup, law_rows: int) -> None:
-        states, inputs = np.shape(setup.dynamics.Bu)
-        outputs = len(setup.dynamics.cost)
+        states, controls = np.shape(setup.dynamics.Bu)
+        cost_rows = len(setup.dynamics.cost)
         disturbances = len(setup.dynamics.noise[0])
         readings = len(setup.sensor.Cy) if setup.sensor else 0
         estimates = states if setup.sensor else 0
-        rows = consecutive_slices([outputs, states, readings, estimates, law_rows, inputs, disturbances, readings])
+        rows = consecutive_slices([cost_rows, states, readings, estimates, law_rows, controls, disturbances, readings])
         self.z, self.x, self.y, estimate, self.law, self.u, self.w, self.v = rows
         self.count = self.v.stop
 
@@ -68,6 +69,7 @@ class SignalBuffer:
         self.views = [
             TickView(now, now[rows.inputs], now[rows.outputs], now[rows.state], now[rows.u]) for now in self.array
         ]
+        # Either is called as multiply(matrix, inputs, outputs), and writes the product into `outputs`.
         self.multiply = np.ndarray.dot if setup.size <= TILE else _multiply_in_tiles
 
         states = len(setup.dynamics.A)
@@ -104,7 +106,8 @@ class SignalBuffer:
             draws = np.empty((1, states, setup.size))
             Noise(setup, START, (1, states)).fill(draws, self.start)
             scales = 1 if self._noise_scales is None else self._noise_scales
-            first[rows.x] += setup.sensor.error @ draws[0] * scales
+            error_factor = setup.sensor.error  # A square root of the error's covariance.
+            first[rows.x] += error_factor @ draws[0] * scales
 
     def _draw(self) -> None:
         for rows, source in self._sources:

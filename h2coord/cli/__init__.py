@@ -107,7 +107,7 @@ def design(scenario: ScenarioArgument, sets: SetOption = None, as_json: JsonOpti
     gc.disable()  # Most of this command is imports, which make no garbage.
     from h2coord.cli import design_command
 
-    gc.freeze()
+    gc.freeze()  # Or the next collection would go through all that was imported.
     gc.enable()
     _perform(lambda: design_command.design(scenario, sets), as_json)
 
@@ -376,7 +376,8 @@ def main() -> None:
     try:
         app(prog_name="h2coord")
     except SystemExit as ending:
-        # If Typer has refused the arguments, it has said so only on standard error.
+        # If Typer has refused the arguments, it has said so only on standard error. It exits while handling its
+        # usage error, so that error is the exit's context.
         format_refusal = getattr(ending.__context__, "format_message", None)
         if "--json" in sys.argv and format_refusal:
             print(json.dumps({"error": format_refusal()}), flush=True)

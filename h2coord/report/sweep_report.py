@@ -107,7 +107,7 @@ def _curve_charts(
 
 def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, curves: Curves) -> str:
     sentences = []
-    has_runs = sweep.header["seeds"] != [None]
+    has_runs = sweep.header["seeds"] != [None]  # A theory-only sweep stores None as its one seed.
     if has_runs:
         sentences.append(_on_measured_points(points, quantity, curves))
         if quantity.is_cost and shares_disturbances(sweep):
@@ -129,6 +129,7 @@ def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, 
 
 def _on_measured_points(points: list[Point], quantity: Quantity, curves: Curves) -> str:
     sentence = "Points are measured"
+    # The cost and the age leave out the warm-up.
     if not quantity.is_cost and quantity.column != "age_mean":
         sentence += " over the whole run"
     if quantity.is_cost and _has_intervals(points):

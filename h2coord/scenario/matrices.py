@@ -37,7 +37,7 @@ def array(value: Any, *, any_size: bool = False) -> Matrix:
         raise BadValue(f"this is no matrix; {_HOW_TO_WRITE}")
 
     entries = np.array(entries.real, float, order="C")
-    is_usable = np.abs(entries) <= LARGEST
+    is_usable = np.abs(entries) <= LARGEST  # False for NaN too.
     if not is_usable.all():
         first_unusable = np.argwhere(~np.atleast_1d(is_usable))[0]
         place = "".join(f"[{index}]" for index in first_unusable)
@@ -46,6 +46,7 @@ def array(value: Any, *, any_size: bool = False) -> Matrix:
 
 
 def _check_size(shape: tuple[int, ...]) -> None:
+    # A plant may have more outputs than states or inputs, so their limit serves for either side of any matrix.
     if max(shape, default=0) > limits.OUTPUTS:
         raise BadValue(f"it is {' × '.join(map(str, shape))}, and the limit is {limits.OUTPUTS} rows or columns.")
 
@@ -56,9 +57,12 @@ def _from_text(text: str) -> list[list[float]] | list[float]:
     text = re.sub(r"%.*", "", text)  # Comments
     text = re.sub(r"\.\.\..*\n", " ", text)  # Continued lines
     text = text.strip().rstrip(";")
+    # A row ends at a semicolon, at a line break, or at the "], [" between nested lists.
     lines = re.split(r"[;\n]|\]\s*,?\s*\[", text)
     for line in lines:
-        if re.search(r"\d,\d", line) and re.search(r"\d\s+[-+.\d]", line):
+        has_comma_between_digits = re.search(r"\d,\d", line)
+        has_space_between_numbers = re.search(r"\d\s+[-+.\d]", line)
+        if has_comma_between_digits and has_space_between_numbers:  # As in "1,5 2,5".
             raise BadValue("it mixes commas and spaces, so a comma may be a decimal mark. Use a decimal point.")
 
     rows = []

@@ -66,6 +66,8 @@ def _cost_with_lost_rounds(
         """Return what has built up when a broadcast is due, if each period adds this covariance."""
         return over_age.A @ discounted_sum(over_period.change, covariance, loss) @ over_age.A.T
 
+    # Noise costs as in the open loop for each period in which it is unknown: while it is too recent for the
+    # broadcast that is due, or waits for one that is lost. Once it is received, it costs X, the optimal cost to go.
     waiting = accumulated(over_period.W)
     while_unknown = over_period.noise_cost + np.sum(over_period.weight[:n, :n] * (over_age.W + loss * waiting))
     cost = float(while_unknown + (1 - loss) * np.sum(X * waiting))
@@ -94,6 +96,7 @@ def _sums_over_chain(change: Matrix, W: Matrix, chances: Matrix) -> Matrix:
     """
     total = np.eye(len(chances))[:, :, None, None] * W
     for _ in range(MAX_DOUBLINGS):
+        # `total` has the first k terms, and `flow` and `chances` are kth powers. Each pass doubles k.
         flow = np.eye(len(change)) + change
         if not (chances.any() and flow.any()):
             break
@@ -133,12 +136,13 @@ class _StaleReports:
         on_any_broadcast = self._saving_under(np.array([[self._no_broadcast]]))
 
         fleet_saving = 0.0
-        scale = 0.0
+        scale = 0.0  # Σ (1 − μ²) σ², which turns the local problem's saving into the fleet's.
         for senders in exchange.senders:
             # News is first unreported, and then reported but not yet received.
             chain = np.array([[senders.loss, (1 - senders.loss) * exchange.loss], [0, self._no_broadcast]])
             through_average = self._saving_under(chain)
             of_own_news = through_average if exchange.acknowledged else on_any_broadcast
+            # An agent's news saves σ² times as much in its own input, and the average takes back μ² σ² times as much.
             fleet_saving += senders.intensity * of_own_news - senders.in_average * through_average
             scale += senders.intensity - senders.in_average
         return fleet_saving / scale if scale else 0.0
@@ -157,18 +161,21 @@ class _StaleReports:
         overtaking = math.floor(max(incomplete_age - complete_age, 0) / period + TIME_ROUNDING)
         not_overtaken = no_complete**overtaking
 
-        # The covariance of the news that awaits a complete round, of the news that awaits any round which holds it,
-        # and of what is left of the latter after one more round.
+        # The covariance of the news that would await a round if only complete rounds brought any.
         awaiting_complete = discounted_sum(self._change, self._news, no_complete)
+        # That of the news that awaits any round which holds it, and of what is left of it after one more round.
         by_first_state = _sums_over_chain(self._change, self._news, chain).sum(axis=1)
         waiting = by_first_state[0]
         still_waiting = np.tensordot(chain[0], by_first_state, 1)
 
-        # The first rounds can bring the news only if complete, as the deadline of none has passed.
+        # The first `overtaking` rounds can bring the news only if complete, as the deadline of none has passed.
+        # Later complete rounds find less news waiting, since incomplete ones have brought some: hence the correction.
         as_if_only_complete = self._saving_at(complete_age, awaiting_complete)
         correction = self._saving_at(complete_age + overtaking * period, waiting - awaiting_complete)
         by_complete = as_if_only_complete + not_overtaken * correction
-        by_incomplete = self._saving_at(incomplete_age, no_complete * waiting - still_waiting)
+        # What no complete broadcast brings, and yet waits no longer, has come with an incomplete one.
+        brought_by_incomplete = no_complete * waiting - still_waiting
+        by_incomplete = self._saving_at(incomplete_age, brought_by_incomplete)
         return ((1 - no_complete) * by_complete + not_overtaken * by_incomplete) / period
 
     def _saving_at(self, age: float, covariance: Matrix) -> float:
