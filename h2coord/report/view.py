@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
-from h2coord.metrics.close_up import PREFIX
+from h2coord.metrics.close_up import PREFIX as CLOSE_UP
 from h2coord.report.choices import FigureOptions
 from h2coord.report.numbers import format_time, time_unit
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
@@ -33,6 +33,8 @@ WINDOW_SLACK = 1e-12
 # With fewer points than this in a period, a plot cannot show what happens within it.
 POINTS_PER_PERIOD = 4
 LINKS = ["uplink", "downlink"]
+# The names of the close-up's traces begin with `CLOSE_UP`, and those of the thinned traces have no prefix.
+_THINNED = ""
 
 
 class ShadedOutage(NamedTuple):
@@ -105,12 +107,12 @@ class View:
         """Return the times, states, inputs and averages to draw. `every_tick` prefers the short close-up."""
         traces = self.traces
         if self._is_window_in_close_up:
-            return self._select(PREFIX, self.in_window(traces.close_up_t))
+            return self._select(CLOSE_UP, self.in_window(traces.close_up_t))
         if self.window or self.result.status == "diverged":
-            return self._select("", self.in_window(traces.t))
+            return self._select(_THINNED, self.in_window(traces.t))
         if every_tick and "close_up_t" in traces:
-            return self._select(PREFIX, slice(None))
-        return self._select("", self._readable_points())
+            return self._select(CLOSE_UP, slice(None))
+        return self._select(_THINNED, self._readable_points())
 
     def _select(self, prefix: str, points: slice) -> Traces:
         return Traces.of({name: self.traces[prefix + name][points] for name in ("t", "x", "u", "received", "average")})
@@ -122,7 +124,10 @@ class View:
         start, end = self.window
         time = self.result.time
         t = self.traces.close_up_t
-        return bool(t[0] - time.tick < start and min(end, time.reached) < t[-1] + 1.5 * time.tick)
+        starts_inside = t[0] - time.tick < start
+        # The last point stands for the tick that follows it, and half a tick more allows for rounding.
+        ends_inside = min(end, time.reached) < t[-1] + 1.5 * time.tick
+        return bool(starts_inside and ends_inside)
 
     def _readable_points(self) -> slice:
         """Select a stretch from shortly before the first outage or step, or else from where the cost is measured."""
@@ -130,7 +135,8 @@ class View:
         event_times = [outage.start for outage in self.outages]
         if "set_point" in self.traces:
             is_step = np.diff(self.traces.set_point, axis=0).any(axis=1)
-            event_times += t[1:][is_step][:1].tolist()
+            step_times = t[1:][is_step]
+            event_times += step_times[:1].tolist()
 
         if event_times:
             first = int(t.searchsorted(min(event_times))) - POINTS_BEFORE_EVENT
@@ -171,6 +177,7 @@ class View:
             extent = "The whole run"
         else:
             length = t[-1] - t[0]
+            # The last point stands for one more step. A user's window has a point on each end, so it needs none.
             if not self.window:
                 length += step
             extent = f"{format_time(length, 3)} out of {format_time(time.reached)}"
@@ -194,6 +201,7 @@ class View:
     def typical_input(self) -> float:
         """The RMS of what one traced agent adds to the total."""
         traces = self.traces
+        # A result of an earlier release has no trace of the total, and shows ū in its place.
         weights = scenario_weights(self.result.scenario)[traces.agents, None] if "total" in traces else 1
         parts = traces.u * weights
         finite_parts = parts[np.isfinite(parts)]

@@ -41,7 +41,9 @@ def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]
         return
     network = expected.network
     stale_rounds = record.messages.rounds.incomplete
-    if not ((stale_rounds or network.rounds_reports) and record.u_bar_max > IMBALANCE_TOLERANCE):
+    quantises_reports = network.rounds_reports
+    is_broken = record.u_bar_max > IMBALANCE_TOLERANCE
+    if not (is_broken and (stale_rounds or quantises_reports)):
         return
 
     if stale_rounds:
@@ -94,7 +96,7 @@ def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
         return "exchange.trigger held back every report"
     if uplink.sent and not uplink.delivered:
         return f"None of the {uplink.sent:,} reports arrived"
-    if record.ages.uses:
+    if record.ages.uses:  # Some agent received a broadcast in the window.
         return None
     if timing.delay >= record.ticks:
         return "The run ended before exchange.delay had passed"
@@ -117,12 +119,15 @@ def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     """Warn if rounds that lacked a report stayed open until their deadline, and so delayed the reports that came."""
     timing = expected.timing
     rounds = record.messages.rounds
-    never_came = sum(record.messages.uplink.dropped.values()) + (record.messages.silent or 0)
+    held_by_trigger = record.messages.silent or 0
+    never_came = sum(record.messages.uplink.dropped.values()) + held_by_trigger
     if not (expected.law.uses_broadcasts and never_came and rounds.incomplete) or _are_most_reports_late(record):
         return
 
     # A broadcast is held until the delay has passed, so a wait within the delay is free, unless the downlink is slow.
-    free_wait = 0 if expected.network.delays_broadcasts and record.ages.use_max > timing.delay else timing.delay
+    some_broadcast_was_late = record.ages.use_max > timing.delay
+    is_downlink_slow = expected.network.delays_broadcasts and some_broadcast_was_late
+    free_wait = 0 if is_downlink_slow else timing.delay
     # A deadline must be above zero.
     better_deadline = max(record.longest_wait, free_wait, 1)
     closed = rounds.complete + rounds.incomplete + rounds.empty
@@ -141,10 +146,12 @@ def _waiting_warnings(expected: Expectation, record: Record) -> Iterator[str]:
 
 def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
     """Warn if messages arrived and still saved nothing: they were too late, too seldom, or rounded to zero."""
-    ideal = expected.design.total_cost_at_tick
+    ideal = expected.design.total_cost_at_tick  # In the long run, on a perfect network.
     is_comparable = expected.law.is_optimal and not (expected.has_true_plants or record.reached_a_limit)
     if not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
         return
+    # Both are costs of no exchange: `baseline` over the measured window, and `no_exchange` in the long run. If they
+    # differ, the window cannot be compared with `ideal`.
     if shows_transient(cost.baseline, cost.no_exchange) or not ideal < WORTHWHILE_COST * cost.baseline:
         return
 
@@ -161,13 +168,17 @@ def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) ->
 
 def _unreached_warnings(record: Record) -> Iterator[str]:
     """Warn of agents that never got a broadcast. They have no age, so the worst link would not show in the ages."""
-    if not record.ages.held or record.agent_ticks is None:
+    some_agent_was_reached = record.ages.held > 0
+    if not some_agent_was_reached or record.agent_ticks is None:
         return
     is_unreached = np.zeros(len(record.agent_ticks), bool)
-    for agents, _, history in record.histories:
-        if history:
-            is_unreached[agents.start : agents.stop] = np.frombuffer(history.first_uses, TICK) >= history.stop
-    unreached = np.flatnonzero(is_unreached & (record.agent_ticks > 0))
+    for agents, _, final_history in record.histories:
+        if final_history:
+            # The tick of each agent's first broadcast. An agent that got none has a tick beyond the history.
+            first_uses = np.frombuffer(final_history.first_uses, TICK)
+            is_unreached[agents.start : agents.stop] = first_uses >= final_history.stop
+    was_present = record.agent_ticks > 0
+    unreached = np.flatnonzero(is_unreached & was_present)
     if unreached.size:
         others = f" and {len(unreached) - 1:,} more" if len(unreached) > 1 else ""
         yield f"Agent {unreached[0]}{others} never got a broadcast, which the ages do not show."

@@ -27,6 +27,7 @@ from h2coord.theory.plant import Matrix
 DIRECTIONS = ("uplink", "downlink")
 _BITS_PER_DOUBLE = 64
 _LARGEST_COUNT = 10**6
+# Each unit's factor, to bits a second or to messages a second. `is_bit_rate` tells which.
 _RATE_UNITS = {
     **dict.fromkeys(["bit/s", "bps", "hz", "/s"], "1"),
     **dict.fromkeys(["kbit/s", "kbps"], "1e3"),
@@ -38,7 +39,7 @@ _SWITCHED_OFF_BY_FALSE = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS)
 
 @dataclass(frozen=True)
 class LinkReader:
-    count: int
+    count: int  # Of agents.
     states: int
     payloads: dict[str, Indices]
     """By direction: for each double in a message, the state whose units it has, or -1 for none."""
@@ -111,10 +112,11 @@ class LinkReader:
         switched_off = [
             key for key, unit in UNITS.items() if unit in _SWITCHED_OFF_BY_FALSE and table.raw(key) is False
         ]
+        # The scenario is saved from `resolved`, and `raw` records nothing there.
         table.resolved |= dict.fromkeys(switched_off, False)
 
         settings: dict[str, Any] = {}
-        for key in UNITS:
+        for key in UNITS:  # Each impairment's key, such as "loss".
             if key in switched_off:
                 settings[key] = None
             elif key in table:
@@ -148,17 +150,19 @@ class LinkReader:
 
     def _parse_steps(self, direction: str, value: Any) -> Matrix:
         """Returns a quantisation step for each double in a message."""
-        payload = self.payloads[direction]
+        state_of_double = self.payloads[direction]
         numbers = array(value)
         if numbers.size == 1:
             steps = np.full(self.states, numbers.item())
-        elif (payload < 0).any():
+        elif (state_of_double < 0).any():
             raise BadValue("this law's messages hold more than states, so give one step for all.")
         else:
             steps = vector(numbers, self.states, "one step, or one for each state")
-        if not (steps >= 1 / values.LARGEST).all():
+        smallest_positive = 1 / values.LARGEST
+        if not (steps >= smallest_positive).all():
             raise BadValue("a step must be above zero. Write false for no quantisation.")
-        return steps[payload]
+        # A -1 picks the last step. It gets this far only when all the steps are the same.
+        return steps[state_of_double]
 
 
 def is_bit_rate(rate: object) -> bool:

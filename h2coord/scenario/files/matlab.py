@@ -32,7 +32,7 @@ _BYTE_ORDER = slice(126, 128)
 _TAG_FORMATS = {b"IM": "<II", b"MI": ">II"}
 _TAG_BYTES = 8
 _COMPRESSED_TYPE = 15
-_OPAQUE_CLASS = 17
+_OPAQUE_CLASS = 17  # The class of an object.
 # A variable has its own tag, the tag of its flags, its flags, its shape unless it is an object, and then its name.
 _FLAGS_OFFSET = 16
 _AFTER_FLAGS = 24
@@ -93,8 +93,9 @@ def _read_within_limits(path: Path, data: bytes, *, is_hdf5: bool, has_extra: bo
     wanted = None  # All variables.
     if too_large:
         wanted = [name for name, _ in stored if name and name not in too_large]
-    has_objects = is_hdf5 or any(not name for name, _ in stored)
-    loaded = _load(path, data, wanted, with_objects=has_objects and has_extra)
+    has_objects = any(not name for name, _ in stored)
+    needs_extra = is_hdf5 or has_objects
+    loaded = _load(path, data, wanted, use_extra=needs_extra and has_extra)
 
     variables = {name: _to_python(value) for name, value in loaded.items() if not name.startswith("__")}
     for name, size in too_large.items():
@@ -105,11 +106,11 @@ def _read_within_limits(path: Path, data: bytes, *, is_hdf5: bool, has_extra: bo
     return variables
 
 
-def _load(path: Path, data: bytes, wanted: list[str] | None, *, with_objects: bool) -> dict[str, Any]:
+def _load(path: Path, data: bytes, wanted: list[str] | None, *, use_extra: bool) -> dict[str, Any]:
     """Load the wanted variables, where None is all."""
     if wanted == []:
         return {}
-    if with_objects:
+    if use_extra:
         return dict(importlib.import_module("matio").load_from_mat(path, variable_names=wanted))
     import scipy.io
 
@@ -118,6 +119,7 @@ def _load(path: Path, data: bytes, wanted: list[str] | None, *, with_objects: bo
 
 def _list_version_5(data: bytes) -> Iterator[_StoredVariable]:
     """Yield each variable's name and size. A version 4 file is not compressed, so nothing is yielded for it."""
+    # A version 5 file begins with text, and a version 4 file with a small 32-bit number, which has a zero byte.
     is_version_4 = data[_BYTE_ORDER] not in _TAG_FORMATS or 0 in data[:4]
     if is_version_4:
         return
@@ -128,11 +130,11 @@ def _list_version_5(data: bytes) -> Iterator[_StoredVariable]:
         element_type, stored_bytes = tag.unpack_from(data, position)
         end = position + _TAG_BYTES + stored_bytes
         if element_type == _COMPRESSED_TYPE:
-            start = zlib.decompressobj().decompress(data[position + _TAG_BYTES : end], _BYTES_TO_REACH_NAME)
+            head = zlib.decompressobj().decompress(data[position + _TAG_BYTES : end], _BYTES_TO_REACH_NAME)
         else:
-            start = data[position : position + _BYTES_TO_REACH_NAME]
-        name = _variable_name(start, tag)
-        _, unpacked_bytes = tag.unpack_from(start)
+            head = data[position : position + _BYTES_TO_REACH_NAME]
+        name = _variable_name(head, tag)
+        _, unpacked_bytes = tag.unpack_from(head)
         yield _StoredVariable(name, unpacked_bytes)
         position = end
 
@@ -140,7 +142,8 @@ def _list_version_5(data: bytes) -> Iterator[_StoredVariable]:
 def _variable_name(variable: bytes, tag: struct.Struct) -> str:
     """Return the name from the first bytes of an unpacked variable."""
     flags, _ = tag.unpack_from(variable, _FLAGS_OFFSET)
-    has_shape = flags & 0xFF != _OPAQUE_CLASS
+    matlab_class = flags & 0xFF
+    has_shape = matlab_class != _OPAQUE_CLASS
     position = _AFTER_FLAGS
     if has_shape:
         _, position = _read_element(variable, position, tag)
@@ -221,7 +224,8 @@ def _from_ss(system: dict[str, Any], model: dict[str, Any]) -> StateSpace | Unus
             "Replace them with states by pade(sys, 2), or remove them.",
         )
 
-    unit = next(iter(_texts(system.get("TimeUnit_"))), "") or "seconds"
+    stored_units = _texts(system.get("TimeUnit_"))
+    unit = stored_units[0] if stored_units and stored_units[0] else "seconds"
     if unit not in _SECONDS_PER_UNIT:
         return Unusable(f"its time unit is {unit}. Convert it with chgTimeUnit(sys, 'seconds').")
     return StateSpace(
@@ -244,6 +248,6 @@ def _labels(stored_names: Any, stored_units: Any) -> list[str]:
 
 def _texts(value: Any) -> list[str]:
     """Return the texts in a string array, a cell of character arrays, or one character array."""
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "OUT":
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "OUT":  # NumPy's object, str and StringDType.
         return []
     return [entry.strip() if isinstance(entry, str) else "".join(_texts(entry)) for entry in value.ravel("F")]
