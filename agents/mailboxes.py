@@ -18,7 +18,7 @@ from h2coord.wire.messages import Grant
 # The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant.
 WaitingBroadcast = tuple[int, int, Floats, bytes | None, bytes | None]
 _ALL_NONE = repeat(None)
-# Takes a tuple of the fields. It is made once a round, and `Broadcast(...)` would take three times as long.
+# Takes a tuple of the fields. It is made once a round, and `Broadcast(...)` would take half as long again.
 _new_broadcast: Callable[[tuple[Any, ...]], Broadcast] = partial(tuple.__new__, Broadcast)
 
 

@@ -48,7 +48,9 @@ def _frame(
     for parcel, agents in zip(parcels, recipients):
         stamps.append(parcel.stamp)
         due.append(parcel.due)
-        averages.append(parcel.values.tobytes())
+        values = parcel.values if parcel.alterations else parcel.round.broadcast  # The second saves a call.
+        assert values is not None
+        averages.append(values.tobytes())
         to.append(None if agents is None else agents.tobytes())
         if acknowledges:
             used.append(_acknowledgement(parcel, slot_agents, agents))

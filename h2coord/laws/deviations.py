@@ -47,10 +47,6 @@ class SentReports:
         self._reports[self._places(self._stop, stop)] = reports
         self._stop = stop
 
-    def at(self, stamp: int) -> Floats:
-        """One round, with the weights as its last row."""
-        return self._rounds[stamp // self._period % self.length]
-
     def newest(self) -> Floats:
         """The last round that was added, without the weights."""
         return np.asarray(self._reports[(self._stop - 1) % self.length])
@@ -62,7 +58,8 @@ class SentReports:
     def _make_ring(self, length: int) -> None:
         ring = np.empty((length, self._rows + 1, len(self._weights)))
         ring[:, -1] = self._weights
-        self._rounds = list(ring)
+        self.rounds = list(ring)
+        """The round with the number k is at the place k modulo the length."""
         self._reports = ring[:, :-1]
         self.length = length
 
@@ -88,6 +85,7 @@ class Deviations:
         self._at_stamp = at_stamp
         self._drift = drift
         self._lead = lead
+        self._period = group.design.period
         self._states = group.design.states
         self._sent = SentReports(group, self._states)
         self._triggers = None if group.design.trigger is None else Triggers(group)
@@ -106,7 +104,8 @@ class Deviations:
 
     def receive(self, broadcast: Broadcast, rows: Floats) -> None:
         tick, stamp, values, agents, acknowledged = broadcast
-        sent = self._sent.at(stamp)
+        ring = self._sent.rounds
+        sent = ring[stamp // self._period % len(ring)]
         if acknowledged is not None:  # An agent goes by what the aggregator used for it, in place of its own report.
             sent[:-1, slice(None) if agents is None else agents] = self._compared(acknowledged)
         if self._triggers is not None:
