@@ -348,7 +348,7 @@ def _units_by_key() -> dict[str, Unit]:
 
 IMPAIRMENTS = sorted(_DECLARED, key=lambda kind: kind.stage)
 CAUSES = tuple(cause for kind in IMPAIRMENTS for cause in kind.causes)
-UNITS = _units_by_key()
+IMPAIRMENT_UNITS = _units_by_key()
 
 
 def switched_on(settings: Settings) -> list[type[Impairment]]:

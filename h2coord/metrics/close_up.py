@@ -6,7 +6,7 @@ from h2coord.common.arrays import Floats, Indices
 from h2coord.metrics.columns import TraceColumns
 from h2coord.wire.messages import Setup
 
-PREFIX = "close_up_"
+CLOSE_UP_PREFIX = "close_up_"
 
 
 class CloseUp:
@@ -46,4 +46,4 @@ class CloseUp:
             "received": agents[..., self._columns.received],
             "average": self._average[self._rows(ticks)],
         }
-        return {PREFIX + name: array.copy() for name, array in arrays.items()}
+        return {CLOSE_UP_PREFIX + name: array.copy() for name, array in arrays.items()}

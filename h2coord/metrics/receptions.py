@@ -65,25 +65,26 @@ def _bytes_for_bits(bits: int) -> int:
 class AgeStats:
     """The count, the sum and the extremes of two kinds of age, over agents.
 
-    `held` is of the broadcast that an agent holds, on every tick. `use` is of a broadcast when an agent first uses it.
+    The `held` figures are of the broadcast that an agent holds, on every tick. The `use` figures are of a broadcast
+    when an agent first uses it.
     """
 
-    held: float = 0
+    held_count: float = 0
     held_sum: float = 0
     held_max: int = 0
-    uses: int = 0
+    use_count: int = 0
     use_sum: int = 0
     use_min: int = 0
     use_max: int = 0
 
     def __add__(self, other: "AgeStats") -> "AgeStats":
         return AgeStats(
-            self.held + other.held,
+            self.held_count + other.held_count,
             self.held_sum + other.held_sum,
             max(self.held_max, other.held_max),
-            self.uses + other.uses,
+            self.use_count + other.use_count,
             self.use_sum + other.use_sum,
-            min((stats.use_min for stats in (self, other) if stats.uses), default=0),
+            min((stats.use_min for stats in (self, other) if stats.use_count), default=0),
             max(self.use_max, other.use_max),
         )
 
@@ -138,10 +139,10 @@ class Receptions(NamedTuple):
         use_min = int((use_ages + ~is_used * TICK.type(stop)).min()) if is_news.any() else 0
 
         return AgeStats(
-            held=float(agents_per_column @ ticks_held),
+            held_count=float(agents_per_column @ ticks_held),
             held_sum=float(agents_per_column @ (sum_without_news - sum_saved_by_news)),
             held_max=int(max(max_at_end, max_before_news)),
-            uses=int(agents_per_column @ is_used.sum(axis=0, dtype=TICK)),
+            use_count=int(agents_per_column @ is_used.sum(axis=0, dtype=TICK)),
             use_sum=int(agents_per_column @ use_ages.sum(axis=0, dtype=np.int64)),
             use_min=use_min,
             use_max=int(use_ages.max(initial=0)),

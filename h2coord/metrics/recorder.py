@@ -357,10 +357,10 @@ def _set_point_steps(setup: Setup) -> tuple[Indices, Floats]:
 
 def _ages_in(measured: Measurement, agent_ticks: float) -> AgeStats:
     return AgeStats(
-        held=agent_ticks if measured.age_count is None else measured.age_count,
+        held_count=agent_ticks if measured.age_count is None else measured.age_count,
         held_sum=measured.age_sum,
         held_max=measured.age_max,
-        uses=measured.uses,
+        use_count=measured.uses,
         use_sum=measured.use_age_sum,
         use_min=measured.use_age_min,
         use_max=measured.use_age_max,

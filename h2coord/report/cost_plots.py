@@ -92,16 +92,16 @@ def spread(view: View, figure: Figure) -> None:
     x = result.traces.x[result.traces.t >= result.time.warmup]
     samples = np.maximum(np.isfinite(x).sum(axis=(0, 1)), 1)
     measured = np.sqrt(np.nansum(x**2, axis=(0, 1)) / samples)
-    open_loop = np.array(result.header["open_loop_rms"])
-    states = np.flatnonzero(open_loop > NEGLIGIBLE_RMS * measured)[:MAX_BARS]
-    ratios = measured[states] / open_loop[states]
+    open_loop_cost_to_go = np.array(result.header["open_loop_rms"])
+    states = np.flatnonzero(open_loop_cost_to_go > NEGLIGIBLE_RMS * measured)[:MAX_BARS]
+    ratios = measured[states] / open_loop_cost_to_go[states]
 
     figure.set_figheight(1.1 + 0.36 * len(states))
     panel = figure.subplots()
     rows = np.arange(len(states))
     panel.barh(rows, ratios, height=0.6, color=BLUE, label="this run")
     for row, state in zip(rows, states, strict=True):
-        words = f"{measured[state]:.3g}, from {open_loop[state]:.3g}"
+        words = f"{measured[state]:.3g}, from {open_loop_cost_to_go[state]:.3g}"
         panel.annotate(words, (max(ratios[row], 1), row), (6, 0), textcoords="offset points", va="center")
     panel.axvline(1, color=GREY, linestyle="--", label="no exchange")
 

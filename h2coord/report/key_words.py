@@ -9,17 +9,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
-from h2coord.netsim.impairments import IMPAIRMENTS, UNITS, Unit
+from h2coord.netsim.impairments import IMPAIRMENT_UNITS, IMPAIRMENTS, Unit
 from h2coord.report.numbers import format_time
 
 # By the last part of the key.
 _KEYS_BY_UNIT = {
     "s": [
         *("delay", "period", "deadline", "duration", "warmup", "tick", "interval"),
-        *(key for key, unit in UNITS.items() if unit in (Unit.TIME, Unit.LATENCY)),
+        *(key for key, unit in IMPAIRMENT_UNITS.items() if unit in (Unit.TIME, Unit.LATENCY)),
     ],
-    "%": ["enter", "leave", *(key for key, unit in UNITS.items() if unit is Unit.PROBABILITY)],
-    "messages/s": [key for key, unit in UNITS.items() if unit is Unit.RATE],
+    "%": ["enter", "leave", *(key for key, unit in IMPAIRMENT_UNITS.items() if unit is Unit.PROBABILITY)],
+    "messages/s": [key for key, unit in IMPAIRMENT_UNITS.items() if unit is Unit.RATE],
 }
 _LATENCY_PARAMETERS = {
     "offset": "added",

@@ -14,12 +14,13 @@ from matplotlib.axes import Axes
 
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
-from h2coord.metrics.close_up import PREFIX as CLOSE_UP
+from h2coord.metrics.close_up import CLOSE_UP_PREFIX as CLOSE_UP
 from h2coord.report.choices import FigureOptions
 from h2coord.report.numbers import format_time, time_unit
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 from h2coord.results.summary import Traces
 from h2coord.scenario import values
+from h2coord.scenario.network import DIRECTIONS
 from h2coord.scenario.table import parse_argument
 
 # How many agents are drawn by default, and how many the user may choose.
@@ -32,7 +33,7 @@ MAX_SHADED = 100
 WINDOW_SLACK = 1e-12
 # With fewer points than this in a period, a plot cannot show what happens within it.
 POINTS_PER_PERIOD = 4
-LINKS = ["uplink", "downlink"]
+
 # The names of the close-up's traces begin with `CLOSE_UP`, and those of the thinned traces have no prefix.
 _THINNED = ""
 
@@ -261,15 +262,15 @@ def _cuts(result: StoredRun) -> Iterator[_LinkCut]:
     """Yield the scenario's partitions and outages, and then the cuts that were made during the run."""
     network = result.scenario.get("network", {})
     run_end = result.time.reached
-    scheduled = [(partition, LINKS) for partition in network.get("partitions", [])]
-    for link in LINKS:
+    scheduled = [(partition, list(DIRECTIONS)) for partition in network.get("partitions", [])]
+    for link in DIRECTIONS:
         scheduled += [(outage, [link]) for outage in network.get(link, {}).get("outages", [])]
     for outage, links in scheduled:
         yield _LinkCut(outage["start"], outage.get("end", run_end), outage.get("agents"), links, first_event=0)
 
     for index, event in enumerate(result.events):
         if event.kind == "cut":
-            yield _LinkCut(event.time, run_end, event.agents, event.links or LINKS, first_event=index)
+            yield _LinkCut(event.time, run_end, event.agents, event.links or list(DIRECTIONS), first_event=index)
 
 
 def _time_healed(result: StoredRun, cut: _LinkCut) -> float:
@@ -278,7 +279,7 @@ def _time_healed(result: StoredRun, cut: _LinkCut) -> float:
     agents_down = {link: set(everyone if cut.agents is None else cut.agents) for link in cut.links}
     for event in result.events[cut.first_event :]:
         if event.kind == "healed" and event.time >= cut.start and any(agents_down.values()):
-            for link in agents_down.keys() & (event.links or LINKS):
+            for link in agents_down.keys() & (event.links or list(DIRECTIONS)):
                 agents_down[link].difference_update(everyone if event.agents is None else event.agents)
             if not any(agents_down.values()):
                 return event.time

@@ -55,8 +55,8 @@ class NetworkTraits:
     has_uneven_downlink: bool
     """Whether a broadcast may reach some agents and not others."""
     delays_broadcasts: bool
-    rounds_reports: bool
-    rounds_broadcasts: bool
+    quantises_reports: bool
+    quantises_broadcasts: bool
     has_slow_uplink: bool
     """Whether the uplink's rate is below one report a period."""
 
@@ -71,8 +71,8 @@ class NetworkTraits:
             is_random=any(rule.is_random for rule in (*uplink, *downlink)),
             has_uneven_downlink=any(rule.agents is not None or (rule.is_random and not is_shared) for rule in downlink),
             delays_broadcasts=any({Latency, Rate, Reorder} & set(switched_on(rule.settings)) for rule in downlink),
-            rounds_reports=any(Quantize in switched_on(rule.settings) for rule in uplink),
-            rounds_broadcasts=any(Quantize in switched_on(rule.settings) for rule in downlink),
+            quantises_reports=any(Quantize in switched_on(rule.settings) for rule in uplink),
+            quantises_broadcasts=any(Quantize in switched_on(rule.settings) for rule in downlink),
             has_slow_uplink=any(0 < rate * scenario.timing.period < 1 for rate in uplink_rates),
         )
 
@@ -89,7 +89,7 @@ class Expectation:
     law: Law
     x0: list[Matrix | None]
     """Each kind's initial states, or None if the kind starts at rest."""
-    total: SetPoint | None
+    set_point: SetPoint | None
     disturbance: Disturbance | None
     limits: Matrix | None
     has_feedback: bool
@@ -133,7 +133,7 @@ class Expectation:
             timing=timing,
             law=scenario.control_law,
             x0=[kind.x0 if kind.x0 is not None and kind.x0.any() else None for kind in scenario.kinds],
-            total=idle.total,
+            set_point=idle.total,
             disturbance=agents.disturbance,
             limits=agents.limits,
             has_feedback=any(kind.section.F_bar is not None for kind in scenario.kinds),
@@ -162,7 +162,7 @@ class Expectation:
     @property
     def is_driven(self) -> bool:
         """Whether the cost follows a given signal, and so has no long run."""
-        return bool(self.total or self.disturbance)
+        return bool(self.set_point or self.disturbance)
 
     def is_stable(self, record: Record) -> bool:
         """Whether the loop is known to be stable on any network."""
@@ -204,7 +204,7 @@ class Expectation:
         """
         if self.limits is None:
             return
-        levels = self.total.levels if self.total else np.zeros((1, self.limits.shape[2]))
+        levels = self.set_point.levels if self.set_point else np.zeros((1, self.limits.shape[2]))
         extremes = self.fleet.weights[:, None, None] * np.array([levels.min(axis=0), levels.max(axis=0)])
         is_outside = (extremes < self.limits[:, :1]).any() or (extremes > self.limits[:, 1:]).any()
         if is_outside or self.has_feedback:

@@ -41,7 +41,7 @@ def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]
         return
     network = expected.network
     stale_rounds = record.messages.rounds.incomplete
-    quantises_reports = network.rounds_reports
+    quantises_reports = network.quantises_reports
     is_broken = record.u_bar_max > IMBALANCE_TOLERANCE
     if not (is_broken and (stale_rounds or quantises_reports)):
         return
@@ -56,7 +56,7 @@ def _constraint_warnings(expected: Expectation, record: Record) -> Iterator[str]
     other_causes = []
     if network.has_uneven_downlink:
         other_causes.append("broadcasts that reach only some agents")
-    if network.rounds_broadcasts:
+    if network.quantises_broadcasts:
         other_causes.append("rounded broadcasts")
     if record.reached_a_limit:
         other_causes.append("inputs at their limits")
@@ -96,7 +96,7 @@ def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
         return "exchange.trigger held back every report"
     if uplink.sent and not uplink.delivered:
         return f"None of the {uplink.sent:,} reports arrived"
-    if record.ages.uses:  # Some agent received a broadcast in the window.
+    if record.ages.use_count:  # Some agent received a broadcast in the window.
         return None
     if timing.delay >= record.ticks:
         return "The run ended before exchange.delay had passed"
@@ -107,7 +107,7 @@ def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
 
 def _silence_warning(expected: Expectation, cause: str) -> str:
     warning = f"{cause}, so the agents learnt nothing of one another in the measured time."
-    if expected.total:
+    if expected.set_point:
         warning += (
             " The total's error does not show that, because the set-point never crosses the network: every agent is "
             "given agents.total in advance."
@@ -168,7 +168,7 @@ def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) ->
 
 def _unreached_warnings(record: Record) -> Iterator[str]:
     """Warn of agents that never got a broadcast. They have no age, so the worst link would not show in the ages."""
-    some_agent_was_reached = record.ages.held > 0
+    some_agent_was_reached = record.ages.held_count > 0
     if not some_agent_was_reached or record.agent_ticks is None:
         return
     is_unreached = np.zeros(len(record.agent_ticks), bool)

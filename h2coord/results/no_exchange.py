@@ -19,7 +19,7 @@ from h2coord.theory.discrete import plant_step, recorded_step
 from h2coord.theory.local import norm_sq
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.response import Change, cost_without_control
-from h2coord.theory.riccati import open_loop
+from h2coord.theory.riccati import open_loop_cost_to_go
 
 
 class PlantGroup(NamedTuple):
@@ -82,7 +82,7 @@ class IdleFleet:
         """For stable plants under white noise."""
         total = 0.0
         for group in self.groups:
-            total += self.intensity[group.agents].sum() * norm_sq(group.plant, open_loop(group.plant))
+            total += self.intensity[group.agents].sum() * norm_sq(group.plant, open_loop_cost_to_go(group.plant))
         return float(total)
 
     def costs(self, edges: list[int]) -> Floats:

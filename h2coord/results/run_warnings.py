@@ -64,7 +64,7 @@ def _contradicts_prediction(expected: Expectation, record: Record, cost: Cost) -
 
 def _inflated_error_warnings(expected: Expectation, cost: Cost) -> Iterator[str]:
     """Warn where the response to a set-point or to x0 is taken for scatter."""
-    if expected.total and cost.predicted is None:
+    if expected.set_point and cost.predicted is None:
         yield "The response to agents.total is part of the measured cost, and inflates its standard error."
     has_x0 = any(x0 is not None for x0 in expected.x0)
     if has_x0 and (cost.baseline or 0) > NOTABLE_TRANSIENT * (cost.no_exchange or math.inf):

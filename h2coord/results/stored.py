@@ -20,7 +20,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
-from h2coord.metrics.close_up import PREFIX
+from h2coord.metrics.close_up import CLOSE_UP_PREFIX
 from h2coord.results.folders import LOG, MESSAGES, PathLike, check_destination, has_foreign_messages, write_folder
 from h2coord.results.formats import json_pieces, read_header, read_json, to_json
 from h2coord.results.summary import StoredDesign, Summary, SummaryFields, Traces
@@ -94,7 +94,9 @@ class StoredRun(SummaryFields):
             "age": np.s_[:, is_of_kind],
             "average": np.s_[:, first_state : first_state + n],
         }
-        return Traces.of({name: array[indices.get(name.removeprefix(PREFIX), ...)] for name, array in traces.items()})
+        return Traces.of(
+            {name: array[indices.get(name.removeprefix(CLOSE_UP_PREFIX), ...)] for name, array in traces.items()}
+        )
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Save the result, so that `load_result` and `h2coord report` can open it.

@@ -154,19 +154,19 @@ def _imbalance(expected: Expectation, record: Record, cost: Cost) -> Imbalance:
 
 def _age(record: Record, tick_s: float) -> Age:
     ages = record.ages
-    if not ages.held:
+    if not ages.held_count:
         return Age(mean=None, max=None)
-    return Age(mean=ages.held_sum / ages.held * tick_s, max=ages.held_max * tick_s)
+    return Age(mean=ages.held_sum / ages.held_count * tick_s, max=ages.held_max * tick_s)
 
 
 def _delay(record: Record, timing: Timing) -> Delay:
     ages = record.ages
-    if not ages.uses:
+    if not ages.use_count:
         return Delay(requested=timing.delay_s, achieved_min=None, achieved_mean=None, achieved_max=None)
     return Delay(
         requested=timing.delay_s,
         achieved_min=ages.use_min * timing.tick_s,
-        achieved_mean=ages.use_sum / ages.uses * timing.tick_s,
+        achieved_mean=ages.use_sum / ages.use_count * timing.tick_s,
         achieved_max=ages.use_max * timing.tick_s,
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.metrics.close_up import PREFIX
+from h2coord.metrics.close_up import CLOSE_UP_PREFIX
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 
 Columns = dict[str, Any]
@@ -28,7 +28,7 @@ def run_columns(run: StoredRun, table: str) -> Columns:
         return _fleet_columns(run)
     # Traces that are not thinned are their own close-up.
     is_close_up = table == "close_up" and "close_up_t" in run.traces
-    return _trace_columns(run, PREFIX if is_close_up else "")
+    return _trace_columns(run, CLOSE_UP_PREFIX if is_close_up else "")
 
 
 def _kind_names(run: StoredRun) -> Any:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Indices
-from h2coord.netsim.impairments import UNITS, Outage, Unit, switched_on
+from h2coord.netsim.impairments import IMPAIRMENT_UNITS, Outage, Unit, switched_on
 from h2coord.netsim.links import Rule
 from h2coord.scenario import values
 from h2coord.scenario.latency import read_latency
@@ -110,13 +110,13 @@ class LinkReader:
     def settings(self, table: Table, direction: str) -> dict[str, Any]:
         """Returns the link settings that this table gives, with None for one that `false` switches off."""
         switched_off = [
-            key for key, unit in UNITS.items() if unit in _SWITCHED_OFF_BY_FALSE and table.raw(key) is False
+            key for key, unit in IMPAIRMENT_UNITS.items() if unit in _SWITCHED_OFF_BY_FALSE and table.raw(key) is False
         ]
         # The scenario is saved from `resolved`, and `raw` records nothing there.
         table.resolved |= dict.fromkeys(switched_off, False)
 
         settings: dict[str, Any] = {}
-        for key in UNITS:  # Each impairment's key, such as "loss".
+        for key in IMPAIRMENT_UNITS:  # Each impairment's key, such as "loss".
             if key in switched_off:
                 settings[key] = None
             elif key in table:
@@ -126,7 +126,7 @@ class LinkReader:
         return settings
 
     def _read_setting(self, table: Table, key: str, direction: str) -> object:
-        match UNITS[key]:
+        match IMPAIRMENT_UNITS[key]:
             case Unit.PROBABILITY:
                 return table.require(key, values.probability)
             case Unit.TIME:

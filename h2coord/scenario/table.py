@@ -26,7 +26,7 @@ from typing import Any, TypeVar, overload
 import numpy as np
 
 from h2coord.errors import ScenarioError
-from h2coord.netsim.impairments import UNITS
+from h2coord.netsim.impairments import IMPAIRMENT_UNITS
 
 Value = TypeVar("Value")
 
@@ -41,7 +41,7 @@ SECTIONS = {
     "start_method trace_points trace_agents close_up log_messages",
 }
 KIND_KEYS = "name count weights x0 noise limits plant"
-LINK_KEYS = " ".join([*UNITS, "shared"])
+LINK_KEYS = " ".join([*IMPAIRMENT_UNITS, "shared"])
 
 # What other tools and textbooks call some of these keys.
 _SYNONYMS = {"B": "Bu", "B2": "Bu", "B1": "Bw", "C": "Cz", "C1": "Cz", "D": "Dzu", "D12": "Dzu", "delay": "latency"}

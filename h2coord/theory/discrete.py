@@ -12,7 +12,7 @@ import numpy as np
 
 from h2coord.common.matrix_powers import NoiseOver, Powers
 from h2coord.theory.plant import Matrix, Plant, square_root
-from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop, sampled_regulator
+from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop_cost_to_go, sampled_regulator
 from h2coord.theory.sampling import sample
 from h2coord.theory.sensing import Filter, Sensor, kalman_filter
 
@@ -29,7 +29,7 @@ class Senders(NamedTuple):
     number: int
     intensity: float
     """Their Σ σ²."""
-    in_average: float
+    intensity_in_average: float
     """Their Σ μ² σ²."""
 
 
@@ -171,7 +171,7 @@ def discrete_design(plant: Plant, exchange: ExchangeSettings, sensor: Sensor | N
         covariance=estimator.update if estimator else sample(plant, exchange.tick).W,
         gain=regulator.F,
         X_hat=regulator.X,
-        X_bar=open_loop(plant),
+        X_bar=open_loop_cost_to_go(plant),
         closed_loop=closed_loop,
         memory=memory,
         filter=estimator,

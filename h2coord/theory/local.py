@@ -25,7 +25,7 @@ from h2coord.theory.assumptions import check_continuous, check_sampled
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.plant import EPS, ROUNDING, AssumptionError, Matrix, Plant, imprecise
 from h2coord.theory.precision import confirmed
-from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop
+from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop_cost_to_go
 from h2coord.theory.sampling import sample
 
 # What rounding leaves of a cost that control removes altogether, as a share of γ₀².
@@ -53,7 +53,7 @@ def norm_sq(plant: Plant, X: Matrix) -> float:
 
 def cost_with_no_exchange(plant: Plant) -> float:
     """Return γ₀², with no check of its digits."""
-    return norm_sq(plant, open_loop(plant))
+    return norm_sq(plant, open_loop_cost_to_go(plant))
 
 
 def cost_with_no_constraint(plant: Plant) -> float:
@@ -90,7 +90,7 @@ def _noise_is_unseen(plant: Plant) -> bool:
     """Whether w never reaches z. γ₀² alone cannot tell: it is a square, so 1e-8 of w already looks like none."""
     balanced, scale = plant.balanced
     units = np.outer(scale, scale)
-    X_bar = open_loop(plant) * units
+    X_bar = open_loop_cost_to_go(plant) * units
     Bw_size = np.abs(balanced.Bw)
     X_bar_size = np.abs(X_bar) + CANCELLATION * np.abs(X_bar).max()
     if norm_sq(balanced, X_bar) > CANCELLATION * np.sum(Bw_size * (X_bar_size @ Bw_size)):
@@ -107,7 +107,7 @@ def _noise_is_unseen(plant: Plant) -> bool:
         term_sizes = np.abs(A) @ term_sizes
 
     # States that are parallel to within rounding would pass that test too, but their X̄ has no digits.
-    confirmed("γ₀²", plant, lambda plant: open_loop(plant) * units, least_scale=np.abs(X_bar).max())
+    confirmed("γ₀²", plant, lambda plant: open_loop_cost_to_go(plant) * units, least_scale=np.abs(X_bar).max())
     return True
 
 

@@ -69,7 +69,7 @@ def solvers_silenced() -> Iterator[None]:
 
 
 @lru_cache(maxsize=8)
-def open_loop(plant: Plant) -> Matrix:
+def open_loop_cost_to_go(plant: Plant) -> Matrix:
     """Return X̄, the cost to go with no control."""
     balanced, scale = plant.balanced
     X = _solve_lyapunov("the cost with no control", balanced.A, balanced.weight[: plant.n, : plant.n], balanced.Bw)
@@ -115,7 +115,9 @@ def continuous_regulator(plant: Plant) -> Regulator:
         residual = A.T @ X + X @ A + Q + (X @ B + N) @ F
         return A + B @ F, residual
 
-    X = _solve_riccati("the Riccati equation (12)", first_guess, linearised, open_loop(plant) * units, balanced.Bw)
+    X = _solve_riccati(
+        "the Riccati equation (12)", first_guess, linearised, open_loop_cost_to_go(plant) * units, balanced.Bw
+    )
     return Regulator(X / units, gain(X) / scale)
 
 
@@ -128,7 +130,7 @@ def sampled_regulator(plant: Plant, h: float) -> Regulator:
     name = f"the sampled Riccati equation (18) for a step of {h:g} s"
     # A nudged copy starts from the original's solution.
     near = (lambda: sampled_regulator(plant.original, h).X * units) if isinstance(plant, Nudged) else None
-    X_bar = open_loop(plant) * units
+    X_bar = open_loop_cost_to_go(plant) * units
     regulator = discrete_regulator(name, step.A, step.change, step.Bu, step.weight, X_bar, balanced.Bw, near)
     return Regulator(regulator.X / units, regulator.F / scale)
 

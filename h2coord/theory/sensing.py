@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from h2coord.theory.plant import AssumptionError, Matrix, Plant, square_root, symmetric
-from h2coord.theory.riccati import continuous_regulator, discrete_regulator, open_loop
+from h2coord.theory.riccati import continuous_regulator, discrete_regulator, open_loop_cost_to_go
 from h2coord.theory.sampling import sample
 
 _FAILURE = (
@@ -53,7 +53,7 @@ def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
 
     # P⁻, the error's covariance before a reading, is the cost to go of the dual regulator.
     try:
-        unfiltered = open_loop(_dual(balanced, Cy, sensor.V))
+        unfiltered = open_loop_cost_to_go(_dual(balanced, Cy, sensor.V))
         weight = la.block_diag(step.W, R)
         prior = discrete_regulator("", step.A.T, step.change.T, Cy.T, weight, unfiltered, np.eye(plant.n)).X
     except AssumptionError:

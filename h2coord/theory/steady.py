@@ -12,7 +12,7 @@ import numpy as np
 from h2coord.theory.discrete import TIME_ROUNDING, ExchangeSettings
 from h2coord.theory.local import confirmed_cost, cost_with_no_exchange, local_cost
 from h2coord.theory.plant import Matrix, Plant
-from h2coord.theory.riccati import open_loop
+from h2coord.theory.riccati import open_loop_cost_to_go
 from h2coord.theory.sampling import Sampled, sample
 
 # A sum over lost rounds ends when its terms underflow to zero, or after so many doublings.
@@ -73,7 +73,7 @@ def _cost_with_lost_rounds(
     cost = float(while_unknown + (1 - loss) * np.sum(X * waiting))
     if error is not None:  # Noise that the filter misses brings no saving.
         unseen = accumulated(_unseen_noise(over_period, error))
-        cost += (1 - loss) * float(np.sum((open_loop(plant) - X) * unseen))
+        cost += (1 - loss) * float(np.sum((open_loop_cost_to_go(plant) - X) * unseen))
     return cost / period
 
 
@@ -117,7 +117,7 @@ class _StaleReports:
         self._plant = plant
         self._exchange = exchange
         self._period = exchange.period or exchange.tick or math.nan
-        self._saving_weight = open_loop(plant) - exchange.regulator(plant).X
+        self._saving_weight = open_loop_cost_to_go(plant) - exchange.regulator(plant).X
         over_period = sample(plant, self._period)
         self._change = over_period.change
         self._news = over_period.W - _unseen_noise(over_period, error)
@@ -143,8 +143,8 @@ class _StaleReports:
             through_average = self._saving_under(chain)
             of_own_news = through_average if exchange.acknowledged else on_any_broadcast
             # An agent's news saves σ² times as much in its own input, and the average takes back μ² σ² times as much.
-            fleet_saving += senders.intensity * of_own_news - senders.in_average * through_average
-            scale += senders.intensity - senders.in_average
+            fleet_saving += senders.intensity * of_own_news - senders.intensity_in_average * through_average
+            scale += senders.intensity - senders.intensity_in_average
         return fleet_saving / scale if scale else 0.0
 
     def _saving_under(self, chain: Matrix) -> float:

@@ -13,7 +13,7 @@ import h2coord
 from h2coord.theory.discrete import ExchangeSettings, discrete_design
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import Plant, square_root
-from h2coord.theory.riccati import continuous_regulator, open_loop, sampled_regulator
+from h2coord.theory.riccati import continuous_regulator, open_loop_cost_to_go, sampled_regulator
 from h2coord.theory.sampling import sample
 
 MU = np.array([1.0, -2, 3]) / np.sqrt(14)
@@ -166,7 +166,7 @@ def test_very_slow_and_very_fast_modes_by_closed_forms(pole):
     one = np.ones((1, 1))
     plant = Plant(-pole * one, one, one, np.array([[1.0], [0]]), np.array([[0.0], [1]]))
     X = 1 / (pole + np.hypot(pole, 1))
-    assert open_loop(plant).item() == pytest.approx(0.5 / pole, rel=1e-12)
+    assert open_loop_cost_to_go(plant).item() == pytest.approx(0.5 / pole, rel=1e-12)
     assert continuous_regulator(plant).X.item() == pytest.approx(X, rel=1e-12)
     W = -np.expm1(-2 * pole) / (2 * pole)
     assert sample(plant, 1.0).W.item() == pytest.approx(W, rel=1e-12)

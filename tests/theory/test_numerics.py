@@ -13,7 +13,7 @@ import h2coord
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.local import local_costs
 from h2coord.theory.plant import AssumptionError, Plant, square_root
-from h2coord.theory.riccati import open_loop, open_loop_rms, sampled_regulator
+from h2coord.theory.riccati import open_loop_cost_to_go, open_loop_rms, sampled_regulator
 from h2coord.theory.sampling import sample
 from h2coord.theory.steady import exchange_cost
 from h2coord.theory.tolerable import benefit_share
@@ -134,7 +134,7 @@ def test_extreme_periods_reach_their_limits_in_order(period):
 @pytest.mark.parametrize("loss", [0.3, 0.9, 1])
 def test_loss_by_its_series_in_any_units(loss):
     plant = random_plant(4)
-    gap = open_loop(plant) - sampled_regulator(plant, 0.5).X
+    gap = open_loop_cost_to_go(plant) - sampled_regulator(plant, 0.5).X
     flow, news, saved = sample(plant, 0.5).A, sample(plant, 0.7).W - sample(plant, 0.2).W, 0
     for lost in range(200):
         saved += (1 - loss) * loss**lost * np.sum(gap * news) / 0.5

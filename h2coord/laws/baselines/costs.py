@@ -18,7 +18,7 @@ class CostsWithoutExchange(ExactCosts):
     def of_run(self, expected: Expectation, record: Record) -> Prediction:
         fleet = expected.fleet
         law = local_law(fleet.kinds, fleet.weights, controls=self._controls)
-        return predict_mixed(law, fleet, expected.timing, expected.x0, expected.total, record)
+        return predict_mixed(law, fleet, expected.timing, expected.x0, expected.set_point, record)
 
     def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float:
         return scenario.fleet.costs_without_exchange(controls=self._controls).total(scenario.penalty)

@@ -27,13 +27,13 @@ class PredictorCosts(ExactCosts):
         if fleet.is_mixed:
             if has_stale_reports or not record.on_time:
                 raise UnknownCost("some messages were lost or later than the delay, with several kinds or a penalty")
-            return predict_mixed(fleet.law, fleet, expected.timing, expected.x0, expected.total, record)
+            return predict_mixed(fleet.law, fleet, expected.timing, expected.x0, expected.set_point, record)
         if has_stale_reports and not record.staleness:
             raise UnknownCost("the account of the stale reports is missing")
         gamma0_sq = expected.design.gamma0_sq
         assert gamma0_sq is not None
         window = Window(
-            fleet, gamma0_sq, expected.timing, expected.x0[0], expected.total, expected.acknowledged, record
+            fleet, gamma0_sq, expected.timing, expected.x0[0], expected.set_point, expected.acknowledged, record
         )
         return window.predict()
 
