@@ -46,14 +46,16 @@ class Aggregator:
             report_format.places_of(kind.kind_states, kind.all_states, kind.inputs) for kind in design.kinds
         ]
         self._half = exported.law.aggregator(design)
+        """The law's arithmetic. The keeper only says whether a round is complete, incomplete or empty."""
         self._keeper = RoundKeeper(self._half)
         self._codec = MessageCodec(exported)
         self._lag = LagWatch(design)
-        self._counts = dict.fromkeys(RoundCounts.__annotations__, 0)
+        self._counts = dict.fromkeys(RoundCounts.__annotations__, 0)  # A zero for each field of `RoundCounts`.
         self.tick = whole_argument("tick", tick)
         self.tick_s = design.kinds[0].tick_s
 
         self._first_stamp = next_multiple(self.tick, design.period)
+        """Of the first round that this aggregator takes part in. Older reports are ignored."""
         self._next_stamp = self._first_stamp
         """Of the oldest round that is still open. The law's half is given the rounds in order."""
         self._reports: dict[int, dict[int, Floats]] = {}
@@ -98,8 +100,10 @@ class Aggregator:
             return
         if stamp + self._design.deadline < self.tick:
             self._counts["late_reports"] += 1
+            # It may still stand in for a missing report. This is a batch of one: stamp, agent, column and arrival.
             self._half.keep_late(np.array([stamp]), np.array([agent]), values[:, None], np.array([self.tick]))
         elif stamp >= self._next_stamp and agent not in self._reports.setdefault(stamp, {}):
+            # The round is still open, and this report is no repeat.
             self._reports[stamp][agent] = values
             if len(self._reports[stamp]) == self._design.count:
                 self._complete.add(stamp)
@@ -126,19 +130,21 @@ class Aggregator:
     def _close(self, stamp: int) -> list[Message]:
         """Returns the round's broadcast, unless it has none or has overtaken earlier rounds."""
         reports = self._reports.pop(stamp, {})
+        # A batch of one round. Only who was heard matters, so a report arrives at its stamp, or never (infinity).
+        # Those are whole ticks, so they serve as the due ticks too. The None says that all agents take part.
         arrivals = np.full((1, self._design.count), np.inf)
         arrivals[0, list(reports)] = stamp
         batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, arrivals, None)
         self._half.close(batch, self._as_columns(reports)[None])
         (closed,) = batch.rounds
-        if closed.kind == "complete" and stamp not in self._complete:
+        if closed.kind == "complete" and stamp not in self._complete:  # `_overtake` has sent and counted it.
             return []
         self._complete.discard(stamp)
         self._counts[closed.kind] += 1
         if closed.broadcast is None:
             return []
         message = self._codec.broadcast(stamp, closed.broadcast)
-        if closed.acknowledged is not None:
+        if closed.acknowledged is not None:  # A column for each agent, with what was used as its report.
             message["missed"] = {
                 str(agent): self._codec.report_fields(agent, closed.acknowledged[self._rows_of(agent), agent])
                 for agent in np.flatnonzero(np.isinf(arrivals[0])).tolist()
@@ -151,7 +157,7 @@ class Aggregator:
         self._counts["complete"] += 1
         agents = np.arange(self._design.count)
         report_stamps = np.full(len(agents), stamp, np.int32)
-        closed = ClosedRound(stamp, agents, self._as_columns(self._reports[stamp]), report_stamps, None)
+        closed = ClosedRound(stamp, agents, self._as_columns(self._reports[stamp]), report_stamps, present=None)
         return self._codec.broadcast(stamp, self._half.combine(closed))
 
     def _rows_of(self, agent: int) -> Indices:

@@ -42,6 +42,7 @@ class Controller:
     ) -> None:
         self._exported = exported = exported_law(scenario)
         self.agent = whole_argument("agent", agent, exported.design.count)
+        # Cut down to this one agent, so `weights[0]` is its μ.
         self._design = design = exported.design.kind_of(self.agent).of_agent(self.agent)
         kind = exported.kinds[design.kind]
         self.tick_s = design.tick_s
@@ -58,12 +59,13 @@ class Controller:
             self._filter = KalmanFilter(design.A, design.Bu, kind.Cy, kind.filter_gain, state)
 
         self._tick = whole_argument("tick", tick)
+        # The agents' half of the law, for one agent. Its `stamp` is negative until it uses an average.
         self._law = exported.law.device(design, self._tick)
         self._codec = MessageCodec(exported)
         self._lag = LagWatch(exported.design)
         self._has_observed = False
         self._early: dict[int, tuple[Floats, Floats | None]] = {}
-        """By stamp, the broadcasts of rounds that this agent has not reached yet, with their acknowledgements."""
+        """By stamp, the broadcasts of rounds not reached yet: the values, and any stand-in used for this agent."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], agent: int, *, tick: int = 0, x0: ArrayLike | None = None) -> Self:
@@ -114,6 +116,7 @@ class Controller:
         self._state = self._estimate_from(x)
         self._has_observed = True
         report = self._law.observe(self._state)
+        # `memory` is the number of ticks for which a message is kept.
         self._law.forget_before(self._tick - self._exported.memory)
         if self._tick in self._early:
             self._law.receive(self._tick, *self._early.pop(self._tick))
@@ -121,7 +124,7 @@ class Controller:
 
     def _estimate_from(self, x: ArrayLike | None) -> Floats:
         if self._filter and x is None:
-            return self._filter.x
+            return self._filter.x  # No reading, so the prediction stands.
         size = len(self._filter.Cy) if self._filter else self._design.states
         measured = finite_vector(x, size)
         if measured is None:
@@ -140,6 +143,7 @@ class Controller:
         """
         stamp, values, acknowledged = self._codec.read_broadcast(average, self._tick, self.agent)
         self._lag.see(stamp, self._tick)
+        # Whether this agent has observed the round's own tick. If not, `observe` passes the broadcast on when it has.
         has_reported = stamp < self._tick or (stamp == self._tick and self._has_observed)
         if has_reported:
             self._law.receive(stamp, values, acknowledged)
@@ -177,6 +181,7 @@ class Controller:
         return low, high
 
     def _share(self, total: ArrayLike | None) -> Floats:
+        """This agent's part of `total`, or else of the scenario's set-point, which is zero until it starts."""
         set_point = self._exported.set_point
         inputs = self._design.inputs
         if set_point is None:
@@ -203,6 +208,7 @@ class KalmanFilter:
         self._gain = gain
         self.Cy = Cy
         self.x = x0
+        """The estimate: filtered after `update`, and the next tick's prediction after `predict`."""
 
     def update(self, y: Floats) -> Floats:
         self.x = self.x + self._gain @ (y - self.Cy @ self.x)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Messages are kept for this many rounds beyond the delay and the deadline.
 SPARE_ROUNDS = 1024
-NO_LIMIT = 1e100  # JSON has no infinity.
+NO_LIMIT = 1e100  # Stands for an infinite limit on an input, as JSON has no infinity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,12 @@ class DeviceKind:
     name: str | None
     """None if the fleet has one kind."""
     F_bar: Floats
+    """The local feedback's gain, or zeros."""
     state_names: list[str]
     input_names: list[str]
     Cy: Floats | None
     filter_gain: Floats | None
+    """The sensor reads y = Cy x + v, and this is its Kalman filter's gain. Both are None with no sensor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ class ExportedLaw:
 
 def _device_kind(scenario: "Scenario", number: int) -> DeviceKind:
     kind = scenario.kinds[number]
-    local, _ = scenario.fleet.kinds[number]
+    local, _ = scenario.fleet.kinds[number]  # The kind's design for one tick, and its agents.
     return DeviceKind(
         name=kind.name if len(scenario.kinds) > 1 else None,
         F_bar=np.zeros_like(local.gain) if kind.section.F_bar is None else kind.section.F_bar,

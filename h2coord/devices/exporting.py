@@ -58,6 +58,8 @@ def _as_mat(law: ExportedLaw) -> bytes:
 
 
 def _for_matlab(keys: dict[str, Any]) -> dict[str, Any]:
+    """`savemat` writes a dictionary as a struct, and an array of objects as a cell array."""
+
     def converted(key: str, value: Any) -> Any:
         if key == "matrices":
             return _for_matlab(value)

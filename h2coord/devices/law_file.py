@@ -44,7 +44,7 @@ def exported_law(given: "ScenarioLike | ExportedLaw") -> ExportedLaw:
 
 def to_keys(exported: ExportedLaw) -> Keys:
     design = exported.design
-    local = design.kinds[0]
+    local = design.kinds[0]  # All kinds have the same timing, trigger and centre.
     set_point = exported.set_point
     limits = exported.limits
     keys = _plain(
@@ -56,7 +56,7 @@ def to_keys(exported: ExportedLaw) -> Keys:
         deadline=design.deadline,
         control_step=local.control_step,
         weights=design.weights,
-        acknowledge=design.acknowledge or None,
+        acknowledge=design.acknowledge or None,  # Left out if false, or the file would need version 2.
         trigger=local.trigger,
         centre_gain=local.centre.gain if local.centre else None,
         weight_norm=set_point.weight_norm if set_point else None,
@@ -66,6 +66,7 @@ def to_keys(exported: ExportedLaw) -> Keys:
         high=None if limits is None else limits[:, 1],
     )
     kinds = list(map(_keys_of_kind, design.kinds, exported.kinds))
+    # A single kind has its keys at the top level of the file.
     keys |= kinds[0] if len(kinds) == 1 else {"kinds": kinds}
     version = 3 if "law" in keys else 2 if VERSION_2_KEYS & keys.keys() else 1
     return {"format": FORMAT, "version": version, **keys}
@@ -103,6 +104,7 @@ def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
     keys = _read_json(Path(path))
     try:
         design = _read_design(keys)
+        # With no "kinds", the top level holds the only kind's keys.
         kinds = list(map(_read_device_kind, keys.get("kinds", [keys]), design.kinds))
         return ExportedLaw(str(keys["name"]), design, kinds, _read_set_point(keys, design), _read_limits(keys, design))
     except (KeyError, IndexError, ValueError, TypeError, OverflowError, AttributeError) as error:
@@ -113,7 +115,7 @@ def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
 def _read_json(path: Path) -> Keys:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(MAX_FILE_BYTES + 1)  # One byte more shows that the file is too large.
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Write it with `h2coord export`.") from None
     if len(data) > MAX_FILE_BYTES:
@@ -125,6 +127,7 @@ def _read_json(path: Path) -> Keys:
     if not isinstance(keys, dict) or keys.get("format") != FORMAT:
         raise ScenarioError(f"{path} is no law in JSON. Write one with `h2coord export SCENARIO --out law.json`.")
     version = keys.get("version")
+    # Version 3 must have the key "law", and versions 1 and 2 must not.
     if version == 3 and "law" in keys:
         if str(keys["law"]) not in LAWS:
             raise ScenarioError(f"{path} has the law {str(keys['law'])[:40]!r}, which is unknown. Upgrade h2coord.")
@@ -142,9 +145,10 @@ def _read_design(keys: Keys) -> LawDesign:
     if sum(counts) != len(weights):
         raise ValueError("its kinds do not have an agent for each weight")
 
+    # Each kind's slice of all the states. Bu has a row for each state, and a column for each input.
     states = consecutive_slices([len(kind["Bu"]) for kind in kinds_keys])
     inputs = len(kinds_keys[0]["Bu"][0])
-    is_mixed = len(kinds_keys) > 1 or "centre_gain" in keys
+    is_mixed = len(kinds_keys) > 1 or "centre_gain" in keys  # Several kinds, or one with a penalty.
     kinds = []
     for number, agents in enumerate(consecutive_slices(counts)):
         kind = kinds_keys[number]
@@ -174,8 +178,9 @@ def _read_design(keys: Keys) -> LawDesign:
     broadcast_width = law.broadcast_format.width(states[-1].stop, inputs)
     design = LawDesign(law.name, kinds, _whole(keys, "deadline", 0), acknowledge, broadcast_width)
 
-    # The paper's law cannot do without the centre in a mixed fleet. Another law may.
-    if not is_mixed or ("law" in keys and "centre_gain" not in keys):
+    # The centre is the kinds' averages as one plant. In a mixed fleet the paper's law needs it, and another may not.
+    is_other_law_without_centre = "law" in keys and "centre_gain" not in keys
+    if not is_mixed or is_other_law_without_centre:
         return design
     centre_gain = _array(keys, "centre_gain", (len(kinds) * inputs, design.all_states))
     centre = CentreDesign(*design.side_by_side(), centre_gain)
@@ -183,6 +188,7 @@ def _read_design(keys: Keys) -> LawDesign:
 
 
 def _with_private_gains(design: LocalDesign, kind: Keys) -> LocalDesign:
+    """Add any gains for news that only one agent has, as with a penalty. `private_index` gives each agent's entry."""
     entries = len(kind.get("private_gains", ()))
     if not entries:
         return design
@@ -207,7 +213,7 @@ def _read_device_kind(kind: Keys, design: LocalDesign) -> DeviceKind:
 
 def _read_set_point(keys: Keys, design: LawDesign) -> SetPointSteps | None:
     steps = len(keys.get("total_ticks", ()))
-    if not steps and "total_values" not in keys:
+    if steps == 0 and "total_values" not in keys:
         return None
     ticks = _array(keys, "total_ticks", (steps,))
     values = _array(keys, "total_values", (steps, design.inputs))

@@ -16,7 +16,7 @@ from h2coord.laws.design import LawDesign
 
 Message = dict[str, Any]
 MessageLike = Mapping[str, Any] | str | bytes | bytearray
-MAX_JSON_BYTES = 2**20
+MAX_JSON_BYTES = 2**20  # Of one message.
 
 
 class MessageCodec:
@@ -39,6 +39,7 @@ class MessageCodec:
 
     def read_report(self, given: MessageLike, now: int) -> tuple[int, int, Floats]:
         """The agent, the stamp and the values."""
+        # The agent is not known yet. Only the fields' names are needed here, and all agents have the same.
         message = _as_mapping(given, self._fields_of(0))
         if "agent" not in message:
             raise MessageError('A report needs "agent". If this is an average, give it to a Controller.')
@@ -56,7 +57,7 @@ class MessageCodec:
         stamp = self._stamp(message, now)
         values = _values(message, self._broadcast_fields)
         fields = self._fields_of(agent)
-        missed = message.get("missed", {})
+        missed = message.get("missed", {})  # By agent's number, as text since JSON's keys are.
         if not isinstance(missed, Mapping) or not isinstance(missed.get(str(agent), {}), Mapping):
             raise MessageError(
                 f'"missed" is {reprlib.repr(missed)}. It must hold {_listed(fields)} under each agent\'s number.'
@@ -64,14 +65,15 @@ class MessageCodec:
         return stamp, values, _values(missed[str(agent)], fields) if str(agent) in missed else None
 
     def _fields_of(self, agent: int) -> dict[str, slice]:
+        """Where each field of this agent's report lies among its values."""
         return self._law.report_format.slices(self._design.kind_of(agent).states, self._design.inputs)
 
     def _stamp(self, message: Mapping[str, Any], now: int) -> int:
         stamp: Any = message.get("stamp")
         period = self._design.period
-        if not _is_whole(stamp) or stamp % period:
+        if not _is_whole(stamp) or stamp % period:  # Rounds are a period apart, from tick 0.
             raise MessageError(f'"stamp" is {reprlib.repr(stamp)}. It must count ticks, and be a multiple of {period}.')
-        if stamp > now + self._memory:
+        if stamp > now + self._memory:  # `_memory` is the number of ticks for which a message is kept.
             raise MessageError(
                 f'"stamp" is {reprlib.repr(stamp)}, but it is tick {now} here. Count ticks from one start everywhere.'
             )
@@ -112,11 +114,11 @@ class LagWatch:
     """Warns once that stamps run far ahead of the ticks here, as after a restart from tick 0."""
 
     def __init__(self, design: LawDesign) -> None:
-        self._allowed = design.period + design.kinds[0].delay + design.deadline
+        self._allowed_lead_ticks = design.period + design.kinds[0].delay + design.deadline
         self._has_warned = False
 
     def see(self, stamp: int, now: int) -> None:
-        if stamp > now + self._allowed and not self._has_warned:
+        if stamp > now + self._allowed_lead_ticks and not self._has_warned:
             self._has_warned = True
             logging.getLogger("h2coord.devices").warning(
                 "A message is stamped %d, but it is tick %d here, so this program lags the others. "
@@ -132,16 +134,19 @@ def finite_vector(given: object, size: int) -> Floats | None:
         array = np.asarray(given)
     except ValueError:
         return None
+    # Integers or floats, all along one axis: only then is the longest axis as long as the array is large.
     fits = array.dtype.kind in "iuf" and array.size == max(array.shape, default=1) == size
     return array.astype(float).ravel() if fits and np.isfinite(array).all() else None
 
 
 def _is_whole(value: Any) -> bool:
+    """Whether this is 0, 1, 2 and so on. 3.0 counts, and True does not."""
     is_integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     return bool(is_integral and not isinstance(value, bool) and value >= 0)
 
 
 def whole_argument(name: str, value: int, below: int = 2**53) -> int:
+    """Check an argument that counts from 0. Up to the default bound, a double holds every whole number exactly."""
     if not _is_whole(value) or value >= below:
         raise ScenarioError(f"{name} = {reprlib.repr(value)}: give a whole number from 0 to {below - 1}.")
     return int(value)

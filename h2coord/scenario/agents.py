@@ -38,7 +38,7 @@ class Departure:
     """None if they never come back."""
 
     def ticks(self, timing: Timing) -> tuple[int, int]:
-        """Returns the first tick away, and the first tick back."""
+        """Returns the first tick away, and the first tick back. With no return, that is one past the run's last."""
         back = timing.ticks if self.back_s is None else timing.next_tick(self.back_s)
         return timing.next_tick(self.at_s), back
 
@@ -54,21 +54,23 @@ class Agents:
     """The scenario's own weights are this times μ."""
     x0: Matrix | None
     noise: Matrix | float
-    """One scale for all, or one for each."""
+    """σ, the factor on an agent's disturbance: one for all, or one for each."""
     limits: Matrix | None
     """Indexed by agent, low or high, and input."""
     total: Total | None
     disturbance: Disturbance | None
     plants: list[TruePlant]
     external: list[int]
+    """The agents that other programs run."""
     on_lost: str
+    """What the run does when a worker is lost: "abort" or "continue"."""
     departures: list[Departure]
 
 
 def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
     table = members.table
     first_plant = kinds[0].section.physical
-    disturbances = first_plant.Bw.shape[1]
+    disturbance_width = first_plant.Bw.shape[1]
     weights = np.concatenate([kind.weights for kind in kinds])
     mu = normalised_weights(weights)
     count = len(weights)
@@ -76,7 +78,7 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
 
     if len(kinds) > 1 and "plants" in table:
         raise table.error("plants", "true plants need a fleet of one kind. Remove this key.")
-    if "disturbance" in table and any(kind.plant.Bw.shape[1] != disturbances for kind in kinds):
+    if "disturbance" in table and any(kind.plant.Bw.shape[1] != disturbance_width for kind in kinds):
         raise table.error("disturbance", "one record serves all kinds, so give every Bw the same number of columns.")
     true_plants = _read_true_plants(table, first_plant, count)
     linear_plants = [true.plant for true in true_plants if isinstance(true.plant, Plant)]
@@ -86,12 +88,12 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
     return Agents(
         count=count,
         weights=mu,
-        weight_norm=float(weights @ mu),
+        weight_norm=float(weights @ mu),  # ‖weights‖, since μ = weights / ‖weights‖.
         x0=kinds[0].x0 if len(kinds) == 1 else None,
-        noise=noise if np.ptp(noise) else float(np.ravel(noise)[0]),
+        noise=noise if np.ptp(noise) else float(np.ravel(noise)[0]),  # Equal scales become one number.
         limits=limits,
         total=read_total(table, first_plant.m, members.folder, members.notes),
-        disturbance=read_disturbance(table, count, disturbances, members.folder, members.notes),
+        disturbance=read_disturbance(table, count, disturbance_width, members.folder, members.notes),
         plants=true_plants,
         external=table.get("external", values.agent_numbers(count)) or [],
         on_lost=table.get("on_lost", values.choice("abort", "continue"), "abort"),

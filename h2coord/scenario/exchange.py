@@ -14,14 +14,17 @@ from h2coord.scenario.table import Table
 @dataclass(frozen=True)
 class Reporting:
     acknowledge: bool
-    """Always true with a trigger."""
+    """Whether an agent is told what was used in place of its report. Always true with a trigger."""
     trigger: float | None
+    """An agent reports only news that is worth this much. With None it reports in every round."""
     aggregator: Plugin | None
+    """The user's own, or None for the law's."""
 
 
 def read_law(exchange: Table) -> str | Plugin:
     """Returns the name of a built-in law, or the user's own law."""
     law = exchange.raw("law")
+    # A colon marks "module:Class".
     is_built_in = law is None or (isinstance(law, str) and ":" not in law)
     if not is_built_in:
         return read_plugin(exchange, "law", ("control", "control_all"), "parameters")

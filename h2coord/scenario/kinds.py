@@ -27,11 +27,14 @@ class Kind:
     plant: Plant
     """With any F_bar folded in."""
     agents: slice
+    """Their numbers in the fleet."""
     weights: Matrix
+    """As the user gave them, not normalised."""
     x0: Matrix | None
     """A row for each agent, or None for zero."""
     noise: Matrix | float | None = None
     limits: Matrix | None = None
+    """Each of these two is None unless an entry of [[kinds]] gives it. They are laid out as in `Agents`."""
 
     @property
     def count(self) -> int:
@@ -89,7 +92,7 @@ def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
     with blaming(key):
         section = read_plant(plant_table(table), members.folder)
     plant = section.under_feedback(section.physical)
-    count, weights = members.count_and_weights(None)
+    count, weights = members.count_and_weights(default_count=None)
     if earlier and plant.m != earlier[0].plant.m:
         raise ScenarioError(
             f"{key}: it has {plant.m} input(s), and {earlier[0].name} has {earlier[0].plant.m}. The constraint adds "
@@ -119,7 +122,8 @@ def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
 def plant_table(owner: Table) -> Table:
     """Returns the `plant` table of the root or of a kind. A state-space object may stand for the whole table."""
     plant = owner.raw("plant")
-    if not hasattr(plant, "dt"):
+    is_state_space_object = hasattr(plant, "dt")
+    if not is_state_space_object:
         return owner.table("plant", SECTIONS["plant"])
     table = Table(owner.name("plant"), {"system": plant}, SECTIONS["plant"])
     owner.resolved["plant"] = table.resolved
@@ -127,6 +131,7 @@ def plant_table(owner: Table) -> Table:
 
 
 def _check_fleet_size(table: Table, size: int) -> None:
+    """`size` is agents × (states + inputs)."""
     if size > limits.AGENT_STATES:
         raise table.error(
             "count", f"agents × (states + inputs) is over the limit of {limits.AGENT_STATES:,}. Use fewer."

@@ -13,6 +13,7 @@ from h2coord.scenario.files.traces import read_trace
 from h2coord.scenario.table import BadValue, Table, shown
 from h2coord.theory.plant import Matrix
 
+# Each distribution's keys, with spaces between them.
 _PARAMETERS = {
     "constant": "value",
     "uniform": "low high",
@@ -30,7 +31,8 @@ _ALL_KEYS = " ".join(["distribution offset", *_PARAMETERS.values(), _TRACE_KEYS]
 def read_latency(link: Table, tick_s: float, folder: Path, notes: list[str]) -> LatencyModel | None:
     """Returns the link's latency in ticks, or None if it is zero. How a file was read is added to `notes`."""
     latency = link.raw("latency")
-    if isinstance(latency, str) and re.search(r"\.[a-z]{3}$", latency, re.I):
+    looks_like_file_name = isinstance(latency, str) and re.search(r"\.[a-z]{3}$", latency, re.I)
+    if looks_like_file_name:
         raise link.error("latency", f"to replay a trace, write {{ file = {shown(latency)} }}.")
     if not isinstance(latency, Mapping):
         constant_s = link.require("latency", values.seconds)
@@ -45,6 +47,7 @@ def read_latency(link: Table, tick_s: float, folder: Path, notes: list[str]) -> 
         return LatencyModel(distribution, offset, **_read_parameters(table, distribution, tick_s))
 
     samples_s = table.require("samples", _samples) if "samples" in table else _read_file(table, folder, notes)
+    # With an interval, each sample of the trace lasts that long, and a message's time chooses its sample.
     interval_s = table.get("interval", values.positive_seconds)
     interval = None if interval_s is None else interval_s / tick_s
     return LatencyModel(distribution, offset, samples=samples_s / tick_s, interval=interval)
@@ -59,6 +62,7 @@ def _read_distribution(link: Table) -> str:
 
 
 def _read_parameters(table: Table, distribution: str, tick_s: float) -> dict[str, Any]:
+    """Returns the distribution's parameters by key, with times in ticks."""
     parameters = {}
     for key in _PARAMETERS[distribution].split():
         if key in _SHAPE_RANGES:

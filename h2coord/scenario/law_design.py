@@ -15,8 +15,10 @@ def shared_design(scenario: "Scenario") -> LawDesign:
     """Returns the plants, the weights, the timing and the local gains, before the law adds anything of its own."""
     timing = scenario.timing
     fleet = scenario.fleet
-    states = consecutive_slices([kind.plant.n for kind in scenario.kinds])
+    states_by_kind = consecutive_slices([kind.plant.n for kind in scenario.kinds])
+    all_states = states_by_kind[-1].stop
     kinds = []
+    # `local` is a kind's design for one tick, and `agents` is its slice of the fleet.
     for number, (local, agents) in enumerate(fleet.kinds):
         weights = fleet.weights[agents]
         kinds.append(
@@ -32,13 +34,14 @@ def shared_design(scenario: "Scenario") -> LawDesign:
                 control_step=local.control_step,
                 has_set_point=scenario.agents.total is not None,
                 kind=number,
-                kind_states=states[number],
-                all_states=states[-1].stop,
+                kind_states=states_by_kind[number],
+                all_states=all_states,
+                # With several kinds or a penalty, this takes μ to weights whose squares sum to 1 within the kind.
                 kind_scale=1 / float(np.linalg.norm(weights)) if fleet.is_mixed else 1.0,
                 trigger=scenario.reporting.trigger,
                 worth=None if scenario.reporting.trigger is None else scenario.report_worth(number),
             )
         )
     law = scenario.control_law
-    broadcast_width = law.broadcast_format.width(states[-1].stop, kinds[0].inputs)
+    broadcast_width = law.broadcast_format.width(all_states, kinds[0].inputs)
     return LawDesign(law.name, kinds, timing.deadline, scenario.reporting.acknowledge, broadcast_width)

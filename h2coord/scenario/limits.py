@@ -2,19 +2,19 @@
 
 AGENTS = 10**7
 STATES = 1000  # also inputs and disturbances
-OUTPUTS = 4000
+OUTPUTS = 4000  # rows of Cz and Dzu
 AGENT_STATES = 5 * 10**7  # agents × (states + inputs)
-TICKS = 10**9
+TICKS = 10**9  # in a run, or in any one stated time
 BUFFERED_ROUNDS = 10**6  # rounds inside the delay or the deadline
 BUFFERED_VALUES = 5 * 10**8  # those rounds × agents × states
-TRACE_VALUES = 10**8
-CLOSE_UP_VALUES = 10**7
-LOGGED_MESSAGES = 2 * 10**7  # rounds × traced agents × 2
+TRACE_VALUES = 10**8  # trace points × traced agents × values for each
+CLOSE_UP_VALUES = 10**7  # the same, for the stretch in which every tick is traced
+LOGGED_MESSAGES = 2 * 10**7  # rounds × traced agents × (a report and a broadcast)
 WORKERS = 2000
-FILE_BYTES = 64 * 2**20
-UNPACKED_BYTES = 256 * 2**20
+FILE_BYTES = 64 * 2**20  # one file, or one variable of a .mat file
+UNPACKED_BYTES = 256 * 2**20  # all that is loaded from a compressed file
 SWEEP_RUNS = 10**5
-PARAMETERS = 10**5  # numbers and letters, for one class
+PARAMETERS = 10**5  # numbers and letters in one plug-in's keyword arguments
 RECORDED_VALUES = 5 * 10**6  # in a disturbance, a set-point, or a column for the agents
 KINDS = 100
 PRIVATE_VALUES = 10**8  # with a penalty: agents × ticks in the delay and the period × states × inputs

@@ -47,6 +47,7 @@ class MemberReader:
         if weights is None:
             return count, np.ones(count)
         why = f"{_PER_AGENT} in {table.name('count')}"
+        # The parser ignores the raw value, which may name a file. `require` blames the key, and records the numbers.
         return count, table.require("weights", lambda _: vector(weights, count, why))
 
     def x0(self, count: int, states: int) -> Matrix | None:
@@ -56,6 +57,7 @@ class MemberReader:
             x0 = array(value)
             if x0.shape == (count, states) or (states == 1 and x0.shape == (count,)):
                 return x0.reshape(count, states)
+            # Zeros of any shape, such as x0 = 0.
             if not x0.any():
                 return np.zeros((count, states))
             if x0.size == states:
@@ -72,7 +74,7 @@ class MemberReader:
             return self.table.get("noise", values.non_negative)
         numbers = self._numbers_or_column(self.table, "noise", count)
 
-        def parse(_: Any) -> Matrix:
+        def parse(_: Any) -> Matrix:  # The raw value may name a file, so `numbers` is checked in its place.
             scales = vector(numbers, count, f"{_PER_AGENT}, or give one number for all")
             if scales.min() < 0:
                 raise BadValue(f"agent {scales.argmin()}'s is negative. Give 0 or more.")
@@ -81,7 +83,7 @@ class MemberReader:
         return self.table.require("noise", parse)
 
     def limits(self, count: int, inputs: int) -> Matrix | None:
-        """Returns the limits, indexed by agent, low or high, and input. A bound that is left out is infinite."""
+        """Returns any limits on the inputs, indexed by agent, low or high, and input. A missing bound is infinite."""
         if "limits" not in self.table:
             return None
         table = self.table.table("limits", "low high file variable decimal")
@@ -115,6 +117,7 @@ class MemberReader:
             if bound is not None:
                 bounds[key] = bound
 
+        # Reading a column records `file` in `resolved`.
         is_file_unused = "file" in table and "file" not in table.resolved
         if is_file_unused:
             fix = 'name its columns by their headings, as in high = "max", or write high = { file = …, column = 4 }.'
@@ -141,7 +144,7 @@ class MemberReader:
             raise table.error(
                 "file", f"that gives {numbers.origin}. Choose one with `{column_key}`, by heading or from 1."
             )
-        if count not in (None, rows):
+        if count is not None and count != rows:
             raise table.error("file", f"it has {rows:,} rows for {count:,} agents. Give {_PER_AGENT}.")
 
         span = f"{numbers.values.min():.6g} to {numbers.values.max():.6g}"
@@ -150,7 +153,8 @@ class MemberReader:
 
 
 def _check_bound_shape(table: Table, key: str, shape: tuple[int, ...], count: int, inputs: int) -> None:
-    if shape == (count,) and count == inputs and inputs > 1:
+    is_ambiguous = shape == (count,) and count == inputs and inputs > 1
+    if is_ambiguous:
         raise table.error(key, f"it may be by agent or by input. Give {count} rows of {inputs}.")
     if shape not in ((), (count,), (inputs,), (count, inputs), (1, inputs)):
         raise table.error(key, f"give one number, {_PER_AGENT} ({count}), one for each input, or a row for each agent.")

@@ -32,6 +32,7 @@ class CloseUpWindow(NamedTuple):
     start_s: float | None
     end_s: float | None
     most_ticks: int
+    """Bounds the stretch's length where `end_s` is None."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,18 @@ class RunOptions:
     seed: int
     clock: str
     speed: float
+    """On the real clock, the run goes at this many times real time."""
     transport: str
     workers: int
     listen: str
+    """The hub's ZeroMQ address, or "ipc" or "tcp" to have one chosen."""
     keys: Path | None
+    """The folder that `h2coord keys` wrote."""
     broker: str | None
     timeout_s: float
+    """For a worker that stalls."""
     start_timeout_s: float
+    """For a worker that does not join."""
     start_method: str
     trace_points: int
     trace_agents: list[int]
@@ -65,7 +71,7 @@ def read_options(run: Table, kinds: list[range], values_per_agent: int, timing: 
             "run.broker holds credentials, which would end up in the result. "
             "Remove them, and set H2COORD_MQTT_USERNAME and H2COORD_MQTT_PASSWORD."
         )
-    keys = run.get("keys", values.text)
+    keys_folder = run.get("keys", values.text)
 
     trace_agents = run.get("trace_agents", values.agent_numbers(count))
     if trace_agents is None:
@@ -84,7 +90,7 @@ def read_options(run: Table, kinds: list[range], values_per_agent: int, timing: 
         transport=transport,
         workers=min(run.get("workers", values.whole(1, limits.WORKERS), default_workers), count),
         listen=run.get("listen", _parse_listen) or "ipc",
-        keys=folder / Path(keys).expanduser() if keys else None,
+        keys=folder / Path(keys_folder).expanduser() if keys_folder else None,
         broker=run.get("broker", _parse_broker),
         timeout_s=run.get("timeout", _parse_timeout, 30.0),
         start_timeout_s=run.get("start_timeout", values.positive_seconds, 60.0),
@@ -153,6 +159,7 @@ def _parse_listen(value: Any) -> str:
     address = values.text(value)
     if address.lower() in ("ipc", "tcp"):
         return address.lower()
+    # tcp://HOST:PORT, where a port of * asks for any free one.
     match = re.fullmatch(r"tcp://[^\s;/]+:(?P<port>\*|\d{1,5})", address)
     if not match or (match["port"] != "*" and int(match["port"]) > _LARGEST_PORT):
         raise BadValue(
@@ -165,8 +172,9 @@ def _parse_broker(value: Any) -> str:
     try:
         url = urlsplit(values.text(value))
         is_mqtt_url = url.scheme in ("mqtt", "mqtts") and bool(url.hostname) and url.port != 0
-    except ValueError:
+    except ValueError:  # Also from `url.port`, if that is no valid port.
         is_mqtt_url = False
+    # The run's topic is added to this URL. + # and $ are special in an MQTT topic, and ? would end the URL's path.
     if not is_mqtt_url or re.search(r"[+#?$\s]", value):
         raise BadValue('this must be a URL such as "mqtt://127.0.0.1:1883", or "mqtts://..." for TLS.')
     return str(value).rstrip("/")

@@ -54,6 +54,7 @@ class PlantMatrices:
         self.model: Mapping[str, Any] = {}
         """The variables that may fill a role which the user left out."""
         self._model_name = ""
+        """The model's name in the file. It is empty for loose variables, and where there is no file."""
 
         if "file" in table:
             self._open_file(folder)
@@ -68,7 +69,8 @@ class PlantMatrices:
             if not self._has_source:
                 raise table.error(role, "this is no matrix. To name a variable, give plant.file too.")
             with self._blaming(role):
-                look_up(self._variables, name)
+                look_up(self._variables, name)  # Refuses a name that is not there.
+        # An E inside a named model surely belongs to that model, which a loose E may not.
         self.variable_of |= dynamics_roles(self.model, self._user_roles, own_E=bool(self._model_name))
 
     def _open_file(self, folder: Path) -> None:
@@ -78,6 +80,7 @@ class PlantMatrices:
             top_level = read_variables(path)
 
         system = self._table.raw("system")
+        # A = "lon.A" gives the struct "lon". `dot` is empty if the user named no field of a struct.
         struct, dot, _ = (self._user_roles.get("A") or "").rpartition(".")
         if system is not None:
             choosing_key = "system"
@@ -92,8 +95,10 @@ class PlantMatrices:
 
         self._model_name = model_name
         self._variables = {**top_level, **model}
+        # A model that is an object, or that the user chose, takes no roles from the file's other variables.
         is_self_contained = isinstance(model, StateSpace) or system is not None
         self.model = model if is_self_contained else self._variables
+        # Within the model "lon", the user's "lon.A" is called "A".
         for role, name in self._user_roles.items():
             if name:
                 self._user_roles[role] = name.removeprefix(f"{model_name}.")
@@ -121,7 +126,7 @@ class PlantMatrices:
         return self.variable_of.get(role) == variable
 
     def get(self, role: str, rows: int | None, columns: int | None, why: str) -> Matrix:
-        """Returns the role's matrix, and records it. The other arguments are as for `matrices.matrix`."""
+        """Returns the role's matrix, and records it. A size of None allows any. A refusal of its shape gives `why`."""
         if role not in self:
             fix = "this matrix is missing. Add it."
             if self._has_source:
@@ -158,6 +163,7 @@ class PlantMatrices:
 
     def _possible_descriptors(self) -> list[str]:
         """Returns the unused variables that have A's shape and a name like E, such as E2 beside an A2."""
+        # A's name with its first letter changed to E, or plain E if A is no variable.
         partner = self.variable_of.get("A", "E")
         partner = re.sub(r"^A", "E", partner)
         partner = re.sub(r"^a", "e", partner)
@@ -176,10 +182,10 @@ class PlantMatrices:
             value = self._variables.get(name)
             if np.prod(shape_of(value)) != 1:
                 continue
-            step = np.array(value, object).ravel()[0]
-            if step is True:
+            step = np.array(value, object).ravel()[0]  # As an object, True stays apart from 1.
+            if step is True:  # python-control's dt for discrete time with no step given.
                 return name, -1
-            if isinstance(step, int | float | np.number) and step:
+            if isinstance(step, int | float | np.number) and step != 0:
                 return name, float(step.real)
         return None
 
@@ -188,6 +194,7 @@ def _variable_name(value: Any) -> str | None:
     """Returns the value if it names a variable, and None if it stands for numbers."""
     if not isinstance(value, str) or not NAME.fullmatch(value):
         return None
+    # These look like names, but are the identity and numbers.
     if value == "I" or value.lower() in ("nan", "inf"):
         return None
     return value

@@ -35,6 +35,7 @@ class PlantSection:
     physical: Plant
     """Before F_bar is folded in."""
     F_bar: Matrix | None
+    """The gain of a local feedback: each agent applies F_bar x on top of its u."""
     state_names: list[str]
     input_names: list[str]
     notes: list[str]
@@ -49,7 +50,7 @@ def read_plant(table: Table, folder: Path) -> PlantSection:
     matrices = PlantMatrices(table, folder)
     notes: list[str] = []
     A, Bw, Bu, step_s = _read_dynamics(table, matrices, notes)
-    n, m = Bu.shape
+    n, m = Bu.shape  # States and inputs.
 
     F_bar = matrices.get("F_bar", m, n, "inputs × states") if "F_bar" in matrices else None
     if F_bar is not None and F_bar.any():
@@ -79,7 +80,7 @@ def _read_dynamics(
     table: Table, matrices: PlantMatrices, notes: list[str]
 ) -> tuple[Matrix, Matrix, Matrix, float | None]:
     """Returns the continuous A, Bw and Bu, and the sample time that the model had (see `_read_sample_time`)."""
-    A = matrices.get("A", None, None, "")
+    A = matrices.get("A", rows=None, columns=None, why="")
     n = len(A)
     if A.shape != (n, n):
         raise table.error("A", f"it is {n} × {A.shape[1]} but must be square, states × states.")
@@ -114,7 +115,7 @@ def _to_standard_form(
             notes.append("This is a descriptor model, so A, Bu and Bw were multiplied by the inverse of E.")
 
     step_s = _read_sample_time(table, matrices, A)
-    if step_s:
+    if step_s:  # Neither 0 (continuous) nor None (not said).
         A, B = from_discrete(A, B, step_s)
         notes.append(
             f"The model is in discrete time, with a step of {step_s:g} s. A, Bu and Bw were converted to continuous "
@@ -143,7 +144,7 @@ def _model_sample_time(table: Table, model: StateSpace, source: str, stated_s: f
     """Returns a state-space model's step. The key Ts may supply one that the model lacks, but not contradict it."""
     _, unit_s = model.time_unit
     model_s = model.sample_time * unit_s
-    if model_s < 0:
+    if model_s < 0:  # The model's mark for discrete time with no step given.
         if not stated_s:
             raise table.error("Ts", f"{source} is in discrete time, and does not say its step. Give it in seconds.")
         return stated_s
@@ -164,10 +165,12 @@ def _guess_sample_time(table: Table, matrices: PlantMatrices, A: Matrix) -> floa
         return None
     name, step_s = loose
     is_stable = np.linalg.eigvals(A).real.max() < 0
-    if step_s > 0 and name in matrices.model and matrices.is_from("A", "A") and looks_discrete(A):
+    is_step_known = step_s > 0  # A negative one says only that time is discrete.
+    is_beside_A = name in matrices.model and matrices.is_from("A", "A")
+    if is_step_known and is_beside_A and looks_discrete(A):
         return step_s
 
-    step = f"{step_s:g}" if step_s > 0 else "its step in seconds"
+    step = f"{step_s:g}" if is_step_known else "its step in seconds"
     evidence = ", as its stable A suggests" if is_stable else ""
     raise table.error(
         "file",
@@ -187,7 +190,8 @@ def _with_time_hint(problem: str, A: Matrix, F_bar: Matrix | None, step_s: float
     """Add to a refusal of an unstable plant that the model was, or may be, in discrete time."""
     if step_s:
         return f"The model was converted from discrete time, with a step of {step_s:g} s. {problem}"
-    if step_s is not None or not looks_discrete(A):
+    is_known_continuous = step_s is not None  # It can only be 0 here.
+    if is_known_continuous or not looks_discrete(A):
         return problem
     fix = "give its sample time, as in Ts = 0.1."
     # Whoever gives F_bar expects an unstable A, so its eigenvalues are then no sign of discrete time.
@@ -227,7 +231,7 @@ def _read_cost(table: Table, matrices: PlantMatrices, n: int, m: int) -> tuple[M
 def _read_output(table: Table, matrices: PlantMatrices, n: int, m: int) -> tuple[Matrix, Matrix]:
     """Returns Cz and Dzu, with rows added for any R."""
     # R may join a plain output y = Cx + Du, which has no weight on the input of its own.
-    feedthrough = matrices.variable_of.get("Dzu", "").partition("(")[0]
+    feedthrough = matrices.variable_of.get("Dzu", "").partition("(")[0]  # Without any index, as in "D(:, 1)".
     is_plain_output = "Dzu" not in matrices or feedthrough == "D"
     conflicting = ("Q", "N") if is_plain_output else ("Q", "N", "R")
     for role in conflicting:
@@ -243,6 +247,7 @@ def _read_output(table: Table, matrices: PlantMatrices, n: int, m: int) -> tuple
     if "R" in matrices:
         R = matrices.get("R", m, m, "inputs × inputs")
         output_from_weights(np.zeros((1, 1)), R, np.zeros((1, m)))  # Refuses an asymmetric or indefinite R.
+        # With R = L L', the further output L'u adds u'Ru to the cost z'z.
         Cz = np.vstack([Cz, np.zeros((m, n))])
         Dzu = np.vstack([Dzu, square_root(R).T])
         del table.resolved["R"]
@@ -280,10 +285,11 @@ def _check_sensor_noise(table: Table, V: Matrix) -> None:
 
 
 def _check_feedback_is_measured(table: Table, F_bar: Matrix, Cy: Matrix) -> None:
+    # F_bar x can be formed from y = Cy x only if F_bar = K Cy for some K. This is the best such K.
     output_gain = np.linalg.lstsq(Cy.T, F_bar.T)[0].T
     unmeasured = np.abs(F_bar - output_gain @ Cy)
     if unmeasured.max() > ROUNDING * np.abs(F_bar).max():
-        state = unmeasured.max(axis=0).argmax() + 1
+        state = unmeasured.max(axis=0).argmax() + 1  # Counted from 1.
         raise table.error(
             "F_bar",
             f"it feeds back state {state}, which Cy does not measure. Make its "

@@ -27,8 +27,11 @@ class Manoeuvre(NamedTuple):
 class Platoon:
     kappa0: float
     kappa1: float
+    """The feedback gains on the position error and on the speed error."""
     offsets: Matrix
+    """Each vehicle's place, from the centre of mass."""
     speed: float
+    """Of the reference at the start."""
     manoeuvres: list[Manoeuvre]
 
     def reference(self, t: Matrix) -> Matrix:
@@ -38,14 +41,18 @@ class Platoon:
             elapsed_s = np.round(t - start_s, 9)  # So that rounding cannot move an edge by a tick.
             accelerated_s = np.clip(elapsed_s, 0, duration_s)
             is_under_way = (elapsed_s >= 0) & (elapsed_s < duration_s)
+            # Distance, speed and acceleration for an acceleration of 1. The speed that it gained stays afterwards.
             unit_distance = accelerated_s * (elapsed_s - accelerated_s / 2)
             motion += acceleration * np.column_stack([unit_distance, accelerated_s, is_under_way])
         return motion
 
     def physical(self, t: Matrix, x: Matrix, u: Matrix, agents: list[int]) -> dict[str, Matrix]:
-        """Returns positions, speeds and thrusts, from the deviations [25] and the coordinating inputs, by [24]."""
+        """Returns positions, speeds and thrusts, from the deviations [25] and the coordinating inputs, by [24].
+
+        `x` and `u` are indexed by time, vehicle and component, and `agents` has those vehicles' numbers.
+        """
         reference = self.reference(t)
-        position, speed, acceleration = reference.T[:, :, None]
+        position, speed, acceleration = reference.T[:, :, None]  # Columns, which broadcast over the vehicles.
         position_error = x[..., 0]
         speed_error = x[..., 1]
         return {
@@ -64,6 +71,8 @@ def read_platoon(table: Table) -> tuple[Platoon, PlantSection]:
     offsets = _read_offsets(table)
     manoeuvres = [_read_manoeuvre(entry) for entry in table.tables("manoeuvres", "start duration acceleration")]
 
+    # The states are the errors in position and speed. The cost weighs their squares by q1 and q2, and adds the
+    # square of the thrust's deviation, u − κ₀ x₁ − κ₁ x₂.
     B = np.array([[0.0], [1]])
     plant = Plant(
         A=np.array([[0, 1], [-kappa0, -kappa1]]),
@@ -111,5 +120,6 @@ def check_vehicles(agents: Table, platoon: Platoon, count: int, weights: Matrix)
         raise agents.error(
             "count", f"platoon.offsets lists {len(platoon.offsets)} vehicles. Change those, and leave this out."
         )
-    if np.ptp(weights):
+    weights_differ = np.ptp(weights) != 0
+    if weights_differ:
         raise agents.error("weights", "a platoon's vehicles have equal masses. Remove this key, or use [plant].")

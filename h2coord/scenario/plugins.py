@@ -26,12 +26,16 @@ class Plugin:
     parameters: dict[str, Any] = field(default_factory=dict)
     """Keyword arguments for its class."""
     parameters_key: str = ""
+    """The dotted key to name in an error about `parameters`."""
     warnings: list[str] = field(default_factory=list, compare=False)
     """The warnings about its code, from when a run last loaded it."""
 
 
 def read_plugin(table: Table, key: str, methods: tuple[str, ...], parameters_key: str = "") -> Plugin:
-    """Read a "module:Class" name, or a class or an object from Python. Nothing is imported yet."""
+    """Read a "module:Class" name, or a class or an object from Python. Nothing is imported yet.
+
+    An empty `parameters_key` is in no table, so that plug-in gets no parameters.
+    """
     name = table.require(key, values.plugin_name)
     source = table.raw(key)
     if isinstance(source, str):
@@ -58,7 +62,7 @@ def _parse_parameters(value: Any) -> dict[str, Any]:
             raise BadValue(
                 f"the limits are {limits.PARAMETERS:,} values and {_DEEPEST_NESTING} levels. Let the class read a file."
             )
-        if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf":
+        if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf":  # Booleans and real numbers.
             return item.tolist()
         if isinstance(item, Mapping) and all(isinstance(key, str) for key in item):
             return {key: to_plain(inner, depth + 1) for key, inner in item.items() if inner is not None}

@@ -23,6 +23,7 @@ class RelayLinkReader(LinkReader):
     @classmethod
     def at(cls, folder: Path) -> Self:
         """Returns a reader for which a tick is a second, and a trace's path is relative to this folder."""
+        # Messages are opaque, so the reader is given a nominal one that holds a single double.
         payloads = dict.fromkeys(DIRECTIONS, np.zeros(1, np.intp))
         return cls(count=CLIENT_NUMBERS, states=1, payloads=payloads, tick_s=1.0, folder=folder)
 
@@ -32,6 +33,6 @@ class RelayLinkReader(LinkReader):
                 raise table.error(key, fix)
         settings = super().settings(table, direction)
         if is_bit_rate(table.raw("rate")):
-            # That gave messages a second. A relay's messages differ in size, so go back to bits.
+            # `LinkReader` gave nominal messages a second. A relay's messages differ in size, so go back to bits.
             settings["rate"] = BitRate(settings["rate"] * self.message_bits(direction))
         return settings

@@ -21,9 +21,9 @@ from h2coord.scenario.series import Total
 from h2coord.scenario.timing import Timing
 from h2coord.theory.plant import Matrix
 
-_ROUNDING = 1e-9
-_LONG_RUN_TICKS = 10**5
-_FIRST_LOOK_TICKS = 10**4
+_ROUNDING = 1e-9  # The relative error within which two numbers count as equal.
+_LONG_RUN_TICKS = 10**5  # A default duration of more ticks gets a warning.
+_FIRST_LOOK_TICKS = 10**4  # The length that the warning advises.
 
 
 def lone_agents(document: Mapping[str, Any]) -> Iterator[str]:
@@ -40,7 +40,7 @@ def unused_parameters(document: Mapping[str, Any], resolved: Mapping[str, Any]) 
     """Point out parameters that no class takes. They are allowed, so that a sweep can mix user and built-in laws."""
     for key, plugin_key in (("parameters", "law"), ("aggregator_parameters", "aggregator")):
         parameters = _as_written(document, "exchange", key)
-        is_given = isinstance(parameters, np.ndarray) or bool(parameters)
+        is_given = isinstance(parameters, np.ndarray) or bool(parameters)  # An array has no truth value.
         if is_given and key not in resolved["exchange"]:
             yield f"exchange.{key} is not used, as exchange.{plugin_key} is no class of your own."
 
@@ -125,9 +125,11 @@ def signal_warnings(agents: Agents, kinds: list[Kind], timing: Timing, resolved:
     if agents.disturbance and not np.any(agents.noise):
         yield "agents.noise = 0 scales the recorded disturbance to nothing. Remove it: a record replaces the noise."
 
+    # Only a series is recorded as a table. Steps are a list, and a constant is an array.
     if agents.total and isinstance(resolved["agents"]["total"], Mapping):
         yield from _skipped_samples(agents.total, timing)
 
+    # With F_bar the limits are on u + F_bar x, so they give no fixed range for u.
     if agents.limits is not None and all(kind.section.F_bar is None for kind in kinds):
         targets = _targets(agents.total, kinds[0].plant.m, timing)
         yield from _unreachable_target(targets, agents.weight_norm * agents.weights, agents.limits)
@@ -135,6 +137,7 @@ def signal_warnings(agents: Agents, kinds: list[Kind], timing: Timing, resolved:
 
 def _takes_effect(first_ticks: Indices, timing: Timing) -> Mask:
     """Returns which rows of a set-point start within the run, and are not replaced on the same tick."""
+    # No row starts on tick -1, so the last row always differs from what follows it.
     is_last_on_its_tick: Mask = np.diff(first_ticks, append=-1) != 0
     return (first_ticks < timing.ticks) & is_last_on_its_tick
 
@@ -146,7 +149,7 @@ def _skipped_samples(total: Total, timing: Timing) -> Iterator[str]:
         return
     samples = len(first_ticks)
     if first_ticks[-1] >= timing.ticks:
-        interval_s = total.times_s[1]
+        interval_s = total.times_s[1]  # A series starts at 0, in equal steps.
         fix = f"Set run.duration to {samples * interval_s:.12g}."
     else:
         fix = "Shorten run.tick."
@@ -164,6 +167,7 @@ def _targets(total: Total | None, inputs: int, timing: Timing) -> Matrix:
 
 
 def _unreachable_target(targets: Matrix, weights: Matrix, limits: Matrix) -> Iterator[str]:
+    """`weights` are the scenario's own, and `limits` is indexed by agent, low or high, and input."""
     # A negative weight swaps an agent's low and high, which the sort undoes.
     lowest, highest = np.sort(weights[:, None, None] * limits, axis=1).sum(axis=0)
     slack = _ROUNDING * np.abs(targets)

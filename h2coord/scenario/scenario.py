@@ -89,8 +89,8 @@ class Scenario:
     hold: str
     penalty: float | None
     timing: Timing
-    links: LinkReader
-    network: dict[str, list[Rule]]
+    links: LinkReader  # What read [network]. It also holds the notes from reading all the tables.
+    network: dict[str, list[Rule]]  # By direction: "uplink" and "downlink".
     options: RunOptions
     resolved: dict[str, Any]
 
@@ -149,9 +149,11 @@ class Scenario:
     @cached_property
     def fleet(self) -> Fleet:
         """Each kind's matrices for one tick, and the gains that this scenario's law applies."""
+        # Some laws accept a zero-order hold and still act on every tick.
         applied = replace(self.exchange, zoh=self.exchange.zoh and self.control_law.follows_hold)
         kinds = []
         for kind in self.kinds:
+            # A refusal here names "plant" for a platoon too.
             with blaming(kind.key.replace("platoon", "plant")):
                 local = discrete_design(kind.plant, applied, kind.section.sensor)
             kinds.append((local, kind.agents))
@@ -187,6 +189,7 @@ class Scenario:
         """
         local, _ = self.fleet.kinds[kind]
         worth = report_worth(local, self.timing.period, is_ahead=self.penalty is not None)
+        # `worth` is for noise of unit intensity, so it is scaled by the kind's mean σ², unless that is zero.
         mean_intensity = float(self.fleet.intensity[self.kinds[kind].agents].mean())
         return worth / (mean_intensity or 1)
 
@@ -260,6 +263,7 @@ def parse_scenario(source: Source) -> Scenario:
     if penalty is not None:
         _check_penalty_memory(exchange, kinds, timing)
 
+    # For each number in a message, the state whose units it has, or -1 for none.
     payloads = {
         "uplink": control_law.report_format.state_of_each(states, inputs),
         "downlink": control_law.broadcast_format.state_of_each(states, inputs),
@@ -294,8 +298,9 @@ def _read_kinds(root: Table, tables: dict[str, Table], members: MemberReader) ->
 
 def _read_timing(exchange: Table, run: Table, kinds: list[Kind], agents: Agents, hold: str) -> Timing:
     """Read the times, with defaults that suit the fastest and the slowest of the plants and their closed loops."""
+    # The regulator is the continuous optimal one. Only a zero-order hold over a given period can do without it.
     needs_regulator = hold != "zoh" or "period" not in exchange
-    fine_ticks_s = [math.inf]
+    fine_ticks_s = [math.inf]  # With no regulator, nothing asks for a fine tick.
     time_constants_s = [kind.plant.time_constant for kind in kinds]
     for kind in kinds:
         with blaming(kind.key):
@@ -319,6 +324,7 @@ def _read_timing(exchange: Table, run: Table, kinds: list[Kind], agents: Agents,
 def _read_options(run: Table, kinds: list[Kind], agents: Agents, timing: Timing, folder: Path) -> RunOptions:
     """Read the rest of [run], and check it against the fleet and the run's length."""
     agents_by_kind = [range(agents.count)[kind.agents] for kind in kinds]
+    # For one agent: its state, the average that it received, its input, and that average's age.
     traced_values = 2 * max(kind.plant.n for kind in kinds) + kinds[0].plant.m + 1
     options = read_options(run, agents_by_kind, traced_values, timing, folder)
 
@@ -333,7 +339,7 @@ def _read_options(run: Table, kinds: list[Kind], agents: Agents, timing: Timing,
 
 
 def _check_penalty_memory(exchange: Table, kinds: list[Kind], timing: Timing) -> None:
-    values_per_tick = sum(kind.count * kind.plant.Bu.size for kind in kinds)
+    values_per_tick = sum(kind.count * kind.plant.Bu.size for kind in kinds)  # Bu.size is states × inputs.
     if (timing.delay + timing.period) * values_per_tick > limits.PRIVATE_VALUES:
         raise exchange.error(
             "penalty",

@@ -33,7 +33,7 @@ class Total:
 
     def ticks(self, tick_s: float) -> Indices:
         """Returns the first tick of each row."""
-        ticks = self.times_s / tick_s * ROUND_DOWN
+        ticks = self.times_s / tick_s * ROUND_DOWN  # Just under 1, so that a rounding error adds no tick.
         past_any_run = 2 * limits.TICKS  # A later time might not fit in an integer.
         return np.ceil(np.minimum(ticks, past_any_run)).astype(np.intp)
 
@@ -66,7 +66,8 @@ def read_total(agents: Table, inputs: int, folder: Path, notes: list[str]) -> To
     def parse_value(value: Any) -> Matrix:
         return vector(value, inputs, "one for each input")
 
-    if isinstance(total, Mapping) and not total.keys() & {"at", "value"}:
+    is_series = isinstance(total, Mapping) and not total.keys() & {"at", "value"}
+    if is_series:
         return _read_total_series(agents.table("total", _SERIES_KEYS), inputs, folder, notes)
 
     entries = total if isinstance(total, list | tuple) else [total]
@@ -77,7 +78,7 @@ def read_total(agents: Table, inputs: int, folder: Path, notes: list[str]) -> To
         constant = agents.require("total", parse_value)
     except ScenarioError as error:
         raise ScenarioError(f"{error} {_OTHER_FORMS}") from None
-    return Total(np.zeros(1), constant[None])
+    return Total(np.zeros(1), constant[None])  # One row, from time 0.
 
 
 def _read_total_series(table: Table, inputs: int, folder: Path, notes: list[str]) -> Total:
@@ -115,9 +116,10 @@ def read_disturbance(agents: Table, count: int, width: int, folder: Path, notes:
             f"one for all with `column`.{hint}",
         )
 
+    # A row holds each series' components in turn. The new axes are series, sample and component.
     by_series = samples.reshape(len(samples), -1, width).swapaxes(0, 1)
     disturbance = Disturbance(by_series, interval_s)
-    if len(by_series) < count:
+    if len(by_series) < count:  # All agents share one series.
         stagger_s = disturbance.duration_s / count
         note = f"{note} Each agent starts at a place of its own, {stagger_s:.6g} s after the one before.".strip()
     if note:
@@ -153,6 +155,7 @@ def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _S
     if is_transposed:
         note += " Its rows are taken for the series."
     note += from_file.remarks
+    # `time_step` is the rise per row of the file's own column of times, if it has one.
     if from_file.time_step and not np.isclose(from_file.time_step, interval_s, rtol=0.01):
         note += f" Its first column is left out. That rises by {from_file.time_step:g} a row, so check the interval."
     return _SampledSeries(samples, interval_s, note)
@@ -163,7 +166,7 @@ def _parse_samples(value: Any) -> Matrix:
     if isinstance(value, Mapping):
         try:
             packed = base64.b64decode(value["base64"])
-            value = np.frombuffer(packed, "<f8").reshape(-1, value["columns"])
+            value = np.frombuffer(packed, "<f8").reshape(-1, value["columns"])  # Little-endian doubles.
         except (KeyError, TypeError, ValueError):
             raise BadValue("these packed samples are damaged. Restore the file, or give `file` again.") from None
     samples = array(value)

@@ -35,11 +35,12 @@ def set_point(scenario: Scenario) -> SetPoint | None:
 
     # The total is zero until its first row starts.
     zero = 0 * agents.total.values[0]
-    total_rows = total_starts.searchsorted(ticks, "right")
+    total_rows = total_starts.searchsorted(ticks, "right")  # The rows started so far, so 0 picks `zero`.
     totals = np.vstack([zero, agents.total.values])[total_rows] / agents.weight_norm
 
+    # If each agent present adds μᵢ × level, then Σ μᵢuᵢ gains level × Σ μᵢ², which is to equal the total.
     weight_present = np.array([_weight_present(scenario, tick) for tick in fleet_starts])
-    fleet_rows = fleet_starts.searchsorted(ticks, "right") - 1
+    fleet_rows = fleet_starts.searchsorted(ticks, "right") - 1  # The last change at or before each tick.
     levels = totals / weight_present[fleet_rows, None]
     return SetPoint(ticks, totals, levels)
 

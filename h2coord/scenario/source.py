@@ -11,7 +11,7 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario.files.text import read_text
 from h2coord.scenario.table import suggestion
 
-_PATH_KEYS = ("file", "keys")
+_PATH_KEYS = ("file", "keys")  # The keys whose values are paths.
 _LONGEST_PATH = 255  # `Path.exists` may raise on a longer name.
 
 
@@ -37,7 +37,8 @@ def read_source(path: Path) -> Source:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ScenarioError(f"{path} is not valid TOML: {error}.{_syntax_advice(text, str(error))}") from None
-    # The name goes into JSON and figures, and a file's name need not be UTF-8.
+    # The name goes into JSON and figures, and a file's name need not be UTF-8. Python keeps a stray byte as a
+    # surrogate, which is replaced here by the mark for an unknown character.
     name = re.sub("[\ud800-\udfff]", "\ufffd", path.stem)
     return Source(name, document, path.absolute().parent)
 
@@ -54,7 +55,7 @@ def _syntax_advice(text: str, error: str) -> str:
         fix = 'Use straight quotes: ".'
     elif "\\" in line:
         fix = "Put a Windows path in single quotes, or write it with /."
-    elif re.search(r"=\s*-?\d+,\d", line):
+    elif re.search(r"=\s*-?\d+,\d", line):  # A decimal comma, as in = 0,5.
         fix = "Write numbers with a decimal point."
     else:
         fix = 'Write key = value, numbers as 0.5, and words, units and MATLAB matrices in quotes: "300 ms".'
@@ -78,6 +79,7 @@ def _with_value(node: Any, path: list[str], value: Any, key: str) -> Any:
     step, *rest = path
 
     if isinstance(node, list):
+        # A kind may be chosen by name. The key has one step more than it has dots, so this is its second step.
         is_step_after_kinds = key.startswith("kinds.") and len(path) == key.count(".")
         if is_step_after_kinds and not step.isdigit():
             step = str(_index_of_kind(node, step, key))

@@ -45,9 +45,9 @@ LINK_KEYS = " ".join([*IMPAIRMENT_UNITS, "shared"])
 
 # What other tools and textbooks call some of these keys.
 _SYNONYMS = {"B": "Bu", "B2": "Bu", "B1": "Bw", "C": "Cz", "C1": "Cz", "D": "Dzu", "D12": "Dzu", "delay": "latency"}
-# The keys under each heading. A refusal puts brackets around the heading.
+# The keys under each heading. A refusal puts brackets around the heading, which completes the last one's two pairs.
 _KEYS_BY_HEADING = SECTIONS | {"network.downlink] or [network.uplink": LINK_KEYS}
-# In these tables, an unknown key that exists elsewhere is probably just under the wrong heading.
+# In these tables, an unknown key that exists elsewhere is probably just under the wrong heading. "" is the root.
 _MAIN_TABLES = ("", "kinds", "network.uplink", "network.downlink", *SECTIONS)
 
 # A refusal is one short line, however large the value.
@@ -97,13 +97,14 @@ class Table:
                 raise self._unknown_key(str(key), allowed)
 
     def _unknown_key(self, key: str, allowed: list[str]) -> ScenarioError:
+        # The heading under which this key is allowed, or None if there is none.
         heading = next((heading for heading, keys in _KEYS_BY_HEADING.items() if key in keys.split()), None)
         if _SYNONYMS.get(key) in allowed:
             fix = f"Did you mean {_SYNONYMS[key]}?"
         elif key == "jitter" and "latency" in allowed:
             fix = 'Give the latency a distribution, as in latency = { distribution = "uniform", low = 0, high = 0.02 }.'
-        elif heading == "plant" and "plant" in allowed and self.path:
-            dotted = self.name("plant").replace("[", ".").replace("]", "")
+        elif heading == "plant" and "plant" in allowed and self.path:  # This table is an entry of [[kinds]].
+            dotted = self.name("plant").replace("[", ".").replace("]", "")  # kinds[0].plant gives kinds.0.plant.
             fix = f"It belongs in that kind's plant, as {dotted}.{key}."
         elif heading and self.path.partition("[")[0] in _MAIN_TABLES:
             fix = f"It belongs under [{heading}]."

@@ -14,7 +14,8 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.table import Table
 
-# Time constants for the start from rest to die away. Its share of the cost falls as e^(-2t/τ).
+# The default warm-up allows this many time constants τ for the start from rest to die away. The start's share of the
+# cost falls as e^(-2t/τ).
 SETTLING = 5
 # A number of ticks is multiplied by this before it is rounded up, so that 3.0000000000000004 gives 3.
 ROUND_DOWN = 1 - 1e-12
@@ -25,7 +26,8 @@ _ROUNDING = 1e-9
 _DEFAULT_RUN_SPANS = 100
 _MOST_DEFAULT_TICKS = 10**6
 
-# By default, the plants' time scale has about this many ticks. With no duration, that scale is capped.
+# Bounds on the default tick. The scale is the slowest time constant, but no more than the duration or, with no
+# duration, than `_LONGEST_SCALE_S`.
 _FEWEST_TICKS_PER_SCALE = 10
 _MOST_TICKS_PER_SCALE = 2000
 _LONGEST_SCALE_S = 1000
@@ -40,14 +42,16 @@ class Timing:
 
     tick_s: float
     ticks: int
+    """The run's length, with the warm-up."""
     warmup: int
     period: int
     delay: int
     deadline: int
     period_s: float | None
-    """None where the scenario gives no period."""
+    """None where the scenario gives no period. `period` is then 1."""
     delay_s: float
     time_constant_s: float
+    """That of the slowest mode, among the plants and their closed loops."""
     given_s: dict[str, float | None]
     """The "duration" and the "warmup" as the user gave them, before any rounding."""
 
@@ -57,7 +61,7 @@ class Timing:
 
 
 class _StatedTime(NamedTuple):
-    """A time, with the key to name if it is refused. It is None if the key is absent."""
+    """A time, with the key to name if it is refused. `seconds` is None if the key is absent."""
 
     table: Table
     key: str
@@ -90,8 +94,10 @@ def read_timing(
     warmup_s = run.get("warmup", values.seconds)
     tick_s = run.get("tick", values.positive_seconds)
 
+    # This table serves only to name the key in a refusal.
     record = Table("agents.disturbance", {"interval": record_interval_s}, "interval")
     duration = _StatedTime(run, "duration", duration_s)
+    # The times that the tick must divide.
     multiples = [
         _StatedTime(exchange, "period", period_s),
         _StatedTime(exchange, "delay", delay_s),
@@ -125,6 +131,7 @@ def read_timing(
 
     if warmup_s is None:
         settled = ticks_to_reach(SETTLING * time_constant_s, tick_s) + delay + period
+        # With no noise the cost is that of the response from the start, so none of it is left out.
         warmup = min(settled, ticks // 2) if noisy else 0
     else:
         warmup = ticks_to_reach(warmup_s, tick_s)
@@ -219,8 +226,9 @@ def dividing_tick(times_s: list[float], longest_s: float) -> float:
             if longest_s / 5 < tick_s <= upper_s and (not divisor_s or _divides(tick_s, divisor_s)):
                 return tick_s
 
+    # No round number suits, so halve the divisor until it is short enough. With no times, the loop has returned.
     halvings = math.ceil(math.log2(divisor_s / longest_s))
-    return math.ldexp(divisor_s, -halvings)
+    return math.ldexp(divisor_s, -halvings)  # divisor_s / 2**halvings
 
 
 def _as_fraction(time_s: float) -> Fraction:

@@ -15,6 +15,7 @@ import numpy as np
 
 from h2coord.scenario.table import BadValue, suggestion
 
+# A decimal number, with an optional sign and an optional exponent of up to four digits.
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
 # Each unit's factor is text, so that it can be applied in decimal.
 TIME_UNITS = {
@@ -37,7 +38,7 @@ def quantity(value: Any, units: dict[str, str], example: str) -> float:
     result = None
     if isinstance(value, str):
         result = _from_text(value, units)
-    elif units and isinstance(value, np.floating):
+    elif units and isinstance(value, np.floating):  # Only a quantity that can have a unit is restored to its digits.
         result = as_typed(value)
     elif isinstance(value, int) and abs(value) > LARGEST:
         result = math.inf  # `float` might overflow.
@@ -52,7 +53,7 @@ def quantity(value: Any, units: dict[str, str], example: str) -> float:
 
 
 def _from_text(typed: str, units: dict[str, str]) -> float | None:
-    match = re.fullmatch(rf"\s*({NUMBER})\s*(\S*)\s*", typed.replace("−", "-"))
+    match = re.fullmatch(rf"\s*({NUMBER})\s*(\S*)\s*", typed.replace("−", "-"))  # A number, and any unit.
     if not match:
         return None
     digits, unit = match.groups()
@@ -68,11 +69,13 @@ def as_typed(value: np.floating[Any]) -> float:
 
     That is 0.1 for a float32's 0.100000001, and 0.9 for the 0.90000004 that `arange` makes.
     """
-    if value.itemsize >= 8 or not np.isfinite(value):
+    if value.itemsize >= 8 or not np.isfinite(value):  # A double or longer is no short float.
         return float(value)
     exact = float(value)
     digits = np.finfo(value.dtype).precision
     rounded = float(f"{exact:.{digits}g}")
+    # Take the rounded number if it is within about one step of a float32. Otherwise take the shortest decimal that
+    # reads back as this very value.
     if value.dtype == np.float32 and abs(rounded - exact) <= 1.5 * abs(float(np.spacing(value))):
         return rounded
     return float(np.format_float_scientific(value, unique=True))
@@ -137,6 +140,8 @@ def plain_name(name: str) -> str:
 
     A hyphen that joins no words is a sign, and stays.
     """
+    # [^\W_] is a letter or a digit. Between two of those, drop a hyphen that is bare or set off on both sides:
+    # "a-b" and "a - b" give "ab", but "a -b" keeps its sign.
     joined = re.sub(r"(?<=[^\W_])(-|[\s_]+-[\s_]+)(?=[^\W_])", "", name.replace("−", "-"))
     return re.sub(r"[\s_]", "", joined).lower()
 
@@ -163,7 +168,7 @@ def flag(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
-    is_text = isinstance(value, str) or hasattr(value, "__fspath__")
+    is_text = isinstance(value, str) or hasattr(value, "__fspath__")  # A path counts too.
     if not is_text or "\0" in str(value):
         raise BadValue("this must be text, in quotes.")
     return str(value).strip()

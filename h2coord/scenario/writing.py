@@ -13,7 +13,7 @@ import tomli_w
 
 # A longer record of a disturbance or a set-point is packed, as TOML's numbers are slow to read.
 MAX_PLAIN_SAMPLES = 10**4
-WIDTH = 120
+WIDTH = 120  # Of a line, in characters.
 _FLOATS_PER_LINE = 5
 _INTEGERS_PER_LINE = 12
 
@@ -56,6 +56,7 @@ def _convert_arrays(key: str, value: Any, convert: Callable[[str, _Numbers], Any
         converted = {name: _convert_arrays(name, inner, convert) for name, inner in value.items()}
         return {name: inner for name, inner in converted.items() if inner != {}}
     if isinstance(value, list):
+        # A list of whole numbers, such as agents, is laid out as an array. `type` leaves out booleans.
         if len(value) > 1 and all(type(inner) is int for inner in value):
             return convert(key, np.array(value))
         return [_convert_arrays(key, inner, convert) for inner in value]
@@ -63,11 +64,12 @@ def _convert_arrays(key: str, value: Any, convert: Callable[[str, _Numbers], Any
 
 
 def _is_long_record(key: str, numbers: _Numbers) -> bool:
+    # A latency trace's samples are a flat list, so they are never packed.
     return key == "samples" and numbers.ndim == 2 and numbers.size > MAX_PLAIN_SAMPLES
 
 
 def _packed(numbers: _Numbers) -> bytes:
-    return numbers.astype("<f8").tobytes()
+    return numbers.astype("<f8").tobytes()  # Little-endian doubles, on any machine.
 
 
 def _format_array(key: str, numbers: _Numbers) -> str:
