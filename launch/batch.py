@@ -1,6 +1,8 @@
 """Many runs at once: on a process for each core, or on a Dask cluster.
 
-A pool is a function that submits a job and returns a future of its record, together with the pool's width.
+A pool is a function that submits a job and returns a future of its record, together with the pool's width: how many
+jobs it takes at once.
+
 `local_pool` makes one from child processes, each of which runs this module and takes one job at a time.
 `cluster.cluster_pool` makes one from Dask tasks, each of which calls `perform`. `run_jobs` keeps either kind busy.
 """
@@ -29,14 +31,14 @@ HEARTBEAT_S = 1
 # A child kills itself if Python is blocked for this much longer than run.timeout.
 WATCHDOG_MARGIN_S = 5
 LONGEST_WATCHDOG_S = 10**8  # faulthandler refuses a time that is too long.
-WATCHDOG_EXIT_CODE = 1
+WATCHDOG_EXIT_CODE = 1  # what faulthandler exits with when its time is up
 
 
 def perform(job: Job) -> Record:
     """Run a job in a process that is not ours to end. The user's code may hang, so it gets a process of its own."""
     has_user_code = job.aggregator or any(worker.plugins for worker in job.workers)
     if not has_user_code:
-        return _run_for_totals(job, lambda: None)
+        return _run_for_totals(job, heartbeat=lambda: None)
     with local_pool(1) as (submit, _):
         return submit(job).result()
 
@@ -47,6 +49,7 @@ def _run_for_totals(job: Job, heartbeat: Callable[[], None]) -> Record:
     # The first beat comes before the run's thread starts, since the user's code may never let this thread go on.
     heartbeat()
     launch = Launch(job, disposable=True)
+    # With a condition that never holds, the wait returns True only once the run has ended.
     while not launch.wait_until(lambda: False, HEARTBEAT_S):
         heartbeat()
     assert launch.record
@@ -78,7 +81,7 @@ class _ChildPool:
 
         child.send(job)
         record: Record | None = child.receive()
-        if record is None:
+        if record is None:  # The child has died.
             exit_code = child.kill()
             reason = f"The run's process {describe_exit(exit_code)}."
             if exit_code == WATCHDOG_EXIT_CODE:
@@ -132,6 +135,7 @@ def run_jobs(jobs: Iterable[tuple[Key, Job]], submit: Submit, width: int) -> Ite
 
     for key, job in jobs:
         running[submit(job)] = key
+        # One job more than the width is submitted, so a place that comes free is filled at once.
         while len(running) > width:
             yield from collect_finished()
     while running:

@@ -27,7 +27,7 @@ async def serve(parent: Pipes) -> None:
     port = server.sockets[0].getsockname()[1]
     parent.send(port)
 
-    await asyncio.to_thread(parent.receive)
+    await asyncio.to_thread(parent.receive)  # The parent sends nothing, so this returns when its pipe closes.
     # The broker keeps nothing worth an orderly shutdown, which would wait for its clients.
     os._exit(0)
 

@@ -38,12 +38,15 @@ POLL_S = 0.25
 STARTING_POLL_S = POLL_S / 10
 # How long a recalled task gets to end.
 RECALL_S = 3
-# An adaptive cluster grows only as far as the runs that it can see waiting.
+# The least width of a sweep's pool. An adaptive cluster grows only as far as the runs that it can see waiting.
 SWEEP_BACKLOG = 64
 
 
 def hold_worker(recall: str, patience_s: float) -> None:
-    """A Dask task that keeps its worker while the hub starts. Adaptive clusters spare a task that has seceded."""
+    """A Dask task that keeps its worker while the hub starts. `recall` names the Dask event that ends the task.
+
+    To secede is to give the task's thread back to Dask. Adaptive clusters spare a task that has seceded.
+    """
     dask().secede()
     dask().Event(recall).wait(patience_s)
 
@@ -53,17 +56,18 @@ def host_workers(jobs: dict[int, WorkerJob], address: str, start_method: str, re
     dask().secede()
     _begun_event(recall, jobs).set()
     recalled = dask().Event(recall)
-    host = Child("h2coord.launch.host")
-    with closing(host), ThreadPoolExecutor(1) as reader:
+    child = Child("h2coord.launch.host")
+    with closing(child), ThreadPoolExecutor(1) as reader:
         try:
-            host.send((jobs, address, start_method))
-            exit_codes = reader.submit(host.receive)
-            while not wait([exit_codes], POLL_S).done:
+            child.send((jobs, address, start_method))
+            pending_exit_codes = reader.submit(child.receive)
+            while not wait([pending_exit_codes], POLL_S).done:
                 if recalled.is_set():
                     break
         finally:
-            host_exit_code = host.kill()
-    return exit_codes.result() or dict.fromkeys(jobs, host_exit_code)
+            child_exit_code = child.kill()
+    # The result is None if the child ended without reporting. Its own exit code then stands for each worker's.
+    return pending_exit_codes.result() or dict.fromkeys(jobs, child_exit_code)
 
 
 def _begun_event(recall: str, jobs: dict[int, WorkerJob], client: Any = None) -> Any:
@@ -80,19 +84,21 @@ class ClusterLaunch(Launch):
     def __init__(self, job: Job, scheduler: str) -> None:
         self._cluster = Cluster(scheduler)
         self._client = self._cluster.client
-        self._recall = f"h2coord-{job.setup.run}"
+        self._recall_name = f"h2coord-{job.setup.run}"
         try:
-            hosts = sorted(self._cluster.checked_threads(job.policy.start_timeout_s))[: len(job.workers)]
+            threads_by_host = self._cluster.checked_threads(job.policy.start_timeout_s)
+            hosts = sorted(threads_by_host)[: len(job.workers)]
             _check_reachable(job, hosts)
             numbered = list(enumerate(job.workers))
 
-            # These four are by host. A share is dropped once its task has ended.
+            # These four are by host. A share is the host's jobs by worker number, and is dropped once its task has
+            # ended. `_holds` has the futures of `hold_worker`, and `_tasks` those of `host_workers`.
             self._shares = {host: dict(numbered[index :: len(hosts)]) for index, host in enumerate(hosts)}
             self._not_begun = dict(self._shares)
             self._holds: dict[str, Any] = {}
             self._tasks: dict[str, Any] = {}
 
-            self._scheduler_loss = ""
+            self._scheduler_loss = ""  # Once the scheduler is lost, the sentence that says so.
             self._over = threading.Event()
             self._watcher = threading.Thread(target=self._place_and_watch, daemon=True)
             super().__init__(job)
@@ -102,17 +108,18 @@ class ClusterLaunch(Launch):
         self._watcher.start()
 
     def _submit_to(self, host: str, task: Any, *arguments: object) -> Any:
+        # Without `pure=False`, Dask would take two calls with the same arguments for one task.
         return self._client.submit(task, *arguments, workers=[host], pure=False)
 
     def _place_and_watch(self) -> None:
         try:
             patience_s = 2 * self._job.policy.start_timeout_s
             for host in self._shares:
-                self._holds[host] = self._submit_to(host, hold_worker, self._recall, patience_s)
+                self._holds[host] = self._submit_to(host, hold_worker, self._recall_name, patience_s)
             while not self._over.wait(POLL_S if self._tasks else STARTING_POLL_S):
                 if self._tasks:
                     self._report_losses()
-                elif self.state:
+                elif self.state:  # The hub's first state brings its address.
                     self._place_workers(self.state.address)
         except Exception as error:  # A scheduler that is lost fails in many ways.
             self._scheduler_loss = self._cluster.describe_loss(error)
@@ -125,10 +132,12 @@ class ClusterLaunch(Launch):
 
     def _place_workers(self, address: str) -> None:
         for host, jobs in self._shares.items():
-            self._tasks[host] = self._submit_to(host, host_workers, jobs, address, self._job.start_method, self._recall)
+            self._tasks[host] = self._submit_to(
+                host, host_workers, jobs, address, self._job.start_method, self._recall_name
+            )
 
     def _begun(self, jobs: dict[int, WorkerJob]) -> Any:
-        return _begun_event(self._recall, jobs, self._client)
+        return _begun_event(self._recall_name, jobs, self._client)
 
     def _report_losses(self) -> None:
         """Tell the hub of the workers that were lost on each host whose task has ended."""
@@ -159,7 +168,7 @@ class ClusterLaunch(Launch):
 
     def _recall_all(self) -> None:
         """End the run's tasks, and clear its events from the scheduler."""
-        recalled = dask().Event(self._recall, self._client)
+        recalled = dask().Event(self._recall_name, self._client)
         recalled.set()
         for host, jobs in self._shares.items():
             begun = self._begun(jobs)
@@ -177,7 +186,8 @@ class ClusterLaunch(Launch):
         if loss:
             return reason if loss in reason else f"{loss} {reason}"
 
-        if "(run.start_timeout)" not in reason or not self.state:
+        workers_came_too_late = "(run.start_timeout)" in reason  # as the hub words that failure
+        if not workers_came_too_late or not self.state:
             return reason
         if self._not_begun:
             hosts = ", ".join(self._not_begun)
@@ -185,6 +195,7 @@ class ClusterLaunch(Launch):
                 f"{reason} The task never started on the Dask worker {hosts}, which had no thread "
                 "free or was paused for lack of memory. Free a thread there, or raise run.start_timeout."
             )
+        # The missing one may be an external program, which Dask does not start.
         if any(slot.external for slot in self._job.slots):
             return reason
         return f"{reason} Every Dask task started. Check that the Dask workers can reach {self.state.address}."
@@ -200,12 +211,13 @@ class ClusterLaunch(Launch):
 
 def _check_reachable(job: Job, hosts: list[str]) -> None:
     """Raise ScenarioError if the workers on these hosts could not connect to the job's address."""
+    # A job with no address uses the embedded broker, which is on loopback.
     url = urlsplit(job.address or "mqtt://127.0.0.1")
     try:
         ip = ipaddress.ip_address(url.hostname or "")
         is_wildcard = ip.is_unspecified
         is_loopback = ip.is_loopback
-    except ValueError:
+    except ValueError:  # The address has a name or a path, and no IP address.
         is_wildcard = url.hostname == "*"
         is_loopback = url.scheme == "ipc" or url.hostname == "localhost"
 
@@ -242,6 +254,6 @@ def _is_here(host: str) -> bool:
 def cluster_pool(address: str) -> Iterator[tuple[Submit, int]]:
     """Open a pool like `batch.local_pool`, in which each run is one Dask task."""
     with closing(Cluster(address)) as cluster:
-        threads = sum(cluster.checked_threads(None).values())
+        threads = sum(cluster.checked_threads(patience_s=None).values())
         with closing(ClusterRuns(cluster, checked=threads > 0)) as runs:
             yield runs.submit, max(threads, SWEEP_BACKLOG)

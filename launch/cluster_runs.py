@@ -18,10 +18,14 @@ class ClusterRuns:
     """Gives a future of our own for each task, which can be failed even when Dask would wait for ever."""
 
     def __init__(self, cluster: Cluster, *, checked: bool) -> None:
-        """Unless the workers are already `checked`, the first run waits for one: only a run says how long to wait."""
+        """`checked` says that the cluster has workers, and that their software has been checked.
+
+        Otherwise the first run waits for a worker, since only a run's job says how long to wait.
+        """
         self._cluster = cluster
         self._checked = checked
         self._patience_s = float("inf")
+        """How long runs may wait on a cluster with no workers. Each job sets it."""
         self._pending: dict[Any, Future[Record]] = {}
         """By Dask task. Whoever removes an entry, under the lock, sets its result."""
         self._failure = ""
@@ -34,7 +38,7 @@ class ClusterRuns:
         if not self._checked:
             self._checked = bool(self._cluster.checked_threads(job.policy.start_timeout_s))
         self._patience_s = job.policy.start_timeout_s
-        if self._watcher.ident is None:
+        if self._watcher.ident is None:  # The thread has not been started.
             self._watcher.start()
 
         outcome: Future[Record] = Future()
@@ -64,7 +68,7 @@ class ClusterRuns:
                 record = Record("failed", self._cluster.describe_loss())
         with self._lock:
             outcome = self._pending.pop(task, None)
-            if outcome is not None:
+            if outcome is not None:  # Otherwise `_give_up` has already failed the run.
                 outcome.set_result(record)
 
     def _watch(self) -> None:

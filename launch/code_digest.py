@@ -24,6 +24,7 @@ import numpy as np
 from h2coord.launch.local_modules import LocalModules, is_installed
 from h2coord.user_code.randomness import global_generators
 
+# Pairs of a label and a part. The label is the name of a variable, an attribute or a key, or "" if there is none.
 Parts = Iterable[tuple[str, object]]
 _PLUGIN_METHODS = ("control", "step", "derivative", "combine")
 _GENERATORS = np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random
@@ -43,7 +44,7 @@ class CodeDigest:
         """The names of the variables and attributes that hold a random generator."""
         self._modules = modules
         self._plugin_package = _plugin_package(value)
-        # By id. An entry holds its object, so that the id is not used again.
+        # By id: the object and its digest. An entry holds its object, so that the id is not used again.
         self._seen: dict[int, tuple[object, bytes]] = {}
         try:
             self.digest = self._digest("", value).hex()
@@ -54,13 +55,14 @@ class CodeDigest:
         """Hash a value. `name` is the nearest label above it, by which a random generator is listed."""
         if value is None or type(value) in (bool, float, complex, str):
             return hashlib.sha256(repr(value).encode()).digest()
-        if type(value) is int:
+        if type(value) is int:  # `repr` refuses an integer of very many digits, and `hex` does not.
             return hashlib.sha256(hex(value).encode()).digest()
         if type(value) in (bytes, bytearray):
             return hashlib.sha256(b"b" + value).digest()
 
         if id(value) in self._seen:
-            return self._seen[id(value)][1]
+            _, known_digest = self._seen[id(value)]
+            return known_digest
         # Until the value's digest is known, a part that leads back to the value gets this marker.
         self._seen[id(value)] = value, f"cycle {len(self._seen)}".encode()
 
@@ -78,6 +80,7 @@ class CodeDigest:
             generators_before = len(self.generators)
             for label, part in self._parts(value):
                 digest.update(label.encode(errors="replace") + self._digest(label or name, part))
+            # A SystemRandom has no state, so its copies do not draw the same numbers.
             if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom):
                 # A generator may hold another, as NumPy's holds a bit generator. List only the outer one.
                 self.generators[generators_before:] = [name]
@@ -137,7 +140,8 @@ class CodeDigest:
                     yield name, function.__globals__[name]
             elif instruction.opname == "IMPORT_NAME" and self._modules:
                 # The import has not run yet, so the files' text stands for the module. It may be a relative import.
-                for module in (name, function.__globals__.get("__package__")):
+                own_package = function.__globals__.get("__package__")
+                for module in (name, own_package):
                     yield "", self._modules.sources_behind(module) if module else None
 
 
@@ -181,11 +185,11 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 def _pickle_state(value: Any) -> Parts:
     """Return what a pickle would hold, or the attributes of something that cannot be pickled."""
     attributes = getattr(value, "__dict__", {})
-    if "__wrapped__" in attributes:
+    if "__wrapped__" in attributes:  # A decorator's object, which keeps the decorated function there.
         settings = None if _is_cache(value) else _without_dunders(attributes)
         return _unnamed(type(value), attributes["__wrapped__"], settings)
     try:
-        reduced = value.__reduce_ex__(4)
+        reduced = value.__reduce_ex__(4)  # The number is the pickle protocol.
         if isinstance(reduced, str):  # the name of a global
             return _unnamed(type(value), reduced)
         # A constructor, its arguments and the state come first. Iterators over list items and dict items may follow.

@@ -12,6 +12,7 @@ from h2coord.common import system
 from h2coord.errors import ScenarioError
 from h2coord.launch.preflight import require_extra
 
+# How long the scheduler gets to accept the connection, and then to answer each request.
 CONNECT_S = 10
 ANSWER_S = 30
 POLL_S = 0.25
@@ -34,6 +35,7 @@ class Cluster:
         require_extra("distributed", "cluster", "--cluster")
         self.address = address
         self._demand_task: Any = None
+        """The empty task of `_wait_for_a_worker`. Dask drops a task's result once nobody holds its future."""
         logging.getLogger("distributed.client").addFilter(_is_worth_logging)
 
         # The client is made in two steps. One that fails to connect must be closed too, or it hangs when collected.
@@ -102,6 +104,7 @@ class Cluster:
         versions = self.client.sync(self.client.get_versions, packages=["h2coord"], callback_timeout=ANSWER_S)
         local_h2coord = versions["client"]["packages"]["h2coord"]
         local_python = "{}.{}".format(*sys.version_info)
+        # Dask's entry "host" describes a worker's machine and its Python. A worker with no such entry is passed over.
         workers = {
             f"the Dask worker {name}": software for name, software in versions["workers"].items() if "host" in software
         }
@@ -116,7 +119,7 @@ class Cluster:
 
         # The scheduler unpickles each task too.
         processes = {"the Dask scheduler": versions["scheduler"], **workers}
-        if not local_h2coord:
+        if not local_h2coord:  # Dask found no version here, so there is none to compare with.
             return
         for who, software in processes.items():
             remote_h2coord = software["packages"]["h2coord"]

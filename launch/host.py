@@ -12,7 +12,7 @@ from h2coord.launch.processes import WorkerProcesses
 
 
 def _die_with(parent: Pipes) -> None:
-    parent.receive()
+    parent.receive()  # The parent sends nothing after its order, so this returns when its pipe closes.
     # This process leads a group of its own, with nothing in it but its workers.
     kill_group(os.getpid())
 
@@ -20,7 +20,7 @@ def _die_with(parent: Pipes) -> None:
 def main() -> None:
     parent = parent_pipes()
     order = parent.receive()
-    if not order:
+    if not order:  # The parent is already gone.
         return
     jobs, address, start_method = order
 

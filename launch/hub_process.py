@@ -65,14 +65,14 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher decides what Ctrl-C means.
     pipes = parent_pipes()
     job: Job | None = pipes.receive()
-    if job is None:
+    if job is None:  # The launcher is already gone.
         return
     raise_open_file_limit()
     if job.setup.schedule.clock == "virtual":
         prefer_throughput()
 
     processes = WorkerProcesses(quiet=True)
-    failure = _start_workers(job, processes)
+    failed_start_record = _start_workers(job, processes)
     launcher = PipedLauncher(pipes)
     terminated = False
 
@@ -82,9 +82,10 @@ def main() -> None:
         launcher.commands.put(EndRun("interrupted", TERMINATED))
 
     signal.signal(signal.SIGTERM, on_sigterm)
-    record = failure or run_hub(job, launcher, processes)
+    record = failed_start_record or run_hub(job, launcher, processes)
 
     if record.status == "failed":
+        # A worker or the launcher may have died of a SIGTERM that has yet to reach the hub. That is an interruption.
         may_be_sigterm = "SIGTERM" in record.reason or record.reason == LAUNCHER_DIED
         if may_be_sigterm and not terminated:
             time.sleep(SIGTERM_LAG_S)
@@ -105,7 +106,7 @@ def _start_workers(job: Job, processes: WorkerProcesses) -> Record | None:
     try:
         processes.start(workers, job.start_method)
     except OSError as error:
-        processes.dismiss(0)
+        processes.dismiss(grace_s=0)
         return Record("failed", f"Cannot start {len(job.workers)} workers: {error.strerror}. Lower run.workers.")
     return None
 

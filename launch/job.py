@@ -25,6 +25,7 @@ class PickledPlugins(Mapping[str, object]):
     """The user's laws and plants. Each is unpickled only in the worker that asks for it."""
 
     def __init__(self, pickles: dict[str, tuple[bytes, LocalModules]]) -> None:
+        """`pickles` has, by name, each plug-in's pickle and the user's modules that unpickling it may import."""
         self._pickles = pickles
         self._home_process = socket.gethostname(), os.getpid()
 
@@ -71,14 +72,16 @@ class Job:
     batch_edges: list[int]
     """The measured window, cut into batches for the standard error. The first edge ends the warm-up."""
     weight_norm: float
+    """The Euclidean norm of the scenario's own weights, which turns ū into the total."""
     memory: int
     """For how many ticks a piece of news affects the cost."""
     intensities: Floats
-    """Each agent's μ² σ²."""
+    """Each agent's μ² σ²: its squared weight times the intensity of its noise."""
     transport: str
     address: str | None
     """Where ZeroMQ listens, or the user's broker. None asks for an embedded broker."""
     start_method: str
+    """How `multiprocessing` starts the workers, such as "fork" or "spawn"."""
     workers: list[WorkerJob] = field(default_factory=list)
     """For the slots that are not external, in order. Empty if the user starts the workers."""
     aggregator: AggregatorJob | None = None
@@ -90,5 +93,6 @@ class Job:
     """The folders where the user's modules may be."""
     start_paused: bool = False
     message_log: Path | None = None
+    """The file to which the hub appends the messages' fates, if they are logged."""
     rescue: bytes | None = None
     """A pickled function that saves a record, for the hub to call if the launcher dies."""

@@ -67,9 +67,12 @@ class Launch:
         self._asking = threading.Lock()
         self._reply: Reply | None = None
         self._silent_s = 0.0
+        """How long `wait_until` has waited since the hub's last sign of life."""
         self._running_record = Record()
         self._trace_pieces: list[dict[str, Floats]] = []
+        """The traces of the running records so far, in order."""
         self._forced_end: EndRun | None = None
+        """Why the launcher gave up on the hub, if it did."""
 
         self._hub = None if job.transport == "inprocess" else Child("h2coord.launch.hub_process", job.import_path)
         self.hub_pid = self._hub.pid if self._hub else None
@@ -101,6 +104,7 @@ class Launch:
             if self._job.socket_folder:
                 shutil.rmtree(self._job.socket_folder, ignore_errors=True)
 
+            # `news` is the final record, or None if the pipe closed before that came.
             if isinstance(news, Record):
                 self.finish(news)
             else:
@@ -127,6 +131,7 @@ class Launch:
             self._changed.notify_all()
 
     def is_busy(self) -> bool:
+        """A hub in this process calls `tell` itself, so no news is ever on its way."""
         return False
 
     def note_progress(self) -> None:
@@ -149,7 +154,7 @@ class Launch:
 
     def send(self, command: Command) -> None:
         if self._hub:
-            self._job_sent.wait(ENDING_S)
+            self._job_sent.wait(ENDING_S)  # The hub takes its first message for the job.
             self._hub.send(command)
         else:
             self.commands.put(command)
@@ -181,7 +186,7 @@ class Launch:
 
     def _check_silence(self) -> None:
         """Abandon the run if the hub has been silent for longer than the scenario allows."""
-        if self.state is None:
+        if self.state is None:  # The hub has sent no state yet, so it is still starting.
             key = "run.start_timeout"
             limit_s = self._job.policy.start_timeout_s
         else:
@@ -208,7 +213,7 @@ class Launch:
         try:
             if self.record is None:
                 self.send(EndRun(status, reason))
-                self.wait_until(lambda: False, ENDING_S)
+                self.wait_until(lambda: False, ENDING_S)  # Only the end of the run cuts this wait short.
         finally:
             if self.record is None:
                 self._abandon(status, reason)

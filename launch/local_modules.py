@@ -28,7 +28,7 @@ from typing import Any
 _SWAPPING = threading.RLock()
 # By the id of a spec, which the entry keeps alive: the source when a run first met a module that the user imported.
 _FIRST_SEEN: dict[int, tuple[ModuleSpec, bytes]] = {}
-_LIBRARIES = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
 # Stands for a relative import, among the names that a file imports.
 _RELATIVE = ""
 
@@ -39,7 +39,7 @@ def is_installed(module: ModuleType) -> bool:
     file = getattr(module, "__file__", None)
     if not file:
         return name in sys.stdlib_module_names or name in sys.builtin_module_names
-    return name == "h2coord" or file.startswith(_LIBRARIES) or "site-packages" in file or "dist-packages" in file
+    return name == "h2coord" or file.startswith(_LIBRARY_FOLDERS) or "site-packages" in file or "dist-packages" in file
 
 
 class LocalModules:
@@ -48,6 +48,7 @@ class LocalModules:
     def __init__(self, folders: list[str], sources: dict[str, bytes] | None = None, names: Sequence[str] = ()) -> None:
         self.folders = folders
         self.loaded: dict[str, ModuleType] = {}
+        """The local modules imported so far, by name. It is brought up to date as the outermost `visible` ends."""
         self.imports_late = False
         """Whether a function imports a local module when it is called."""
         self._sources = dict(sources or {})
@@ -55,6 +56,7 @@ class LocalModules:
         self._hidden: dict[str, ModuleType] = {}
         """The modules that had the claimed names before, while the local modules are visible."""
         self._depth = 0
+        """How many calls of `visible` are open. Only the outermost swaps the modules."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.folders, self._sources, sorted(self._claimed))
@@ -107,11 +109,12 @@ class LocalModules:
         if not imported or _location(imported) != _location(spec):
             return False
 
-        # Each folder with a separator at its end.
+        # Each folder with one separator at its end. `Path` would drop that, so a dummy name is joined and cut off.
         prefixes = tuple(str(Path(folder, "_")).removesuffix("_") for folder in self.folders)
         unchanged = True
         # The loop goes on past a change, so that the text of every module is remembered.
         for module in list(sys.modules.values()):
+            # The exact type and `vars` keep a lazy module's own attribute hooks from running.
             module_spec = vars(module).get("__spec__") if type(module) is ModuleType else None
             if not module_spec or not module_spec.origin:
                 continue
@@ -137,7 +140,8 @@ class LocalModules:
         """Find a local module for Python's import system, which calls this within `visible`."""
         if _top_level(name) not in self._claimed:
             # No import statement named this module, as when a pickle is read. So it must not hide another.
-            if path is not None or not self._is_free_local_name(name):
+            is_submodule = path is not None  # Python passes the folders of the parent package, if there is one.
+            if is_submodule or not self._is_free_local_name(name):
                 return None
             self._claimed.add(name)
 
@@ -145,6 +149,7 @@ class LocalModules:
         if spec and spec.origin and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.origin, self)
         elif spec and not spec.origin:
+            # A folder with no __init__.py. Python's own list of its locations would be recomputed from `sys.path`.
             spec.submodule_search_locations = list(spec.submodule_search_locations or [])
         return spec
 
@@ -187,6 +192,7 @@ class LocalModules:
             for name in late_names - {_RELATIVE}:
                 self.sources_behind(name)  # Read the files now, so that a later edit changes nothing.
             self.imports_late = True
+            # An import statement calls the `__import__` that it finds in its module's builtins.
             vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
 
     def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:

@@ -28,6 +28,7 @@ def emit(entry: Log) -> None:
 
 def current_levels() -> dict[str, int]:
     """Return the levels that the user has set here, by logger, so that a worker can log as much."""
+    # "" names the root logger, and a level of 0 is unset. `loggerDict` also holds placeholders that are no loggers.
     loggers = {"": logging.root, **logging.root.manager.loggerDict}
     return {
         name: logger.level for name, logger in loggers.items() if isinstance(logger, logging.Logger) and logger.level

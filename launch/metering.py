@@ -17,8 +17,8 @@ DIVERGED = 1e10
 HIGHEST_COST_LIMIT = 1e140
 # On the real clock a measurement comes at least this often, so that the run can be watched.
 LIVE_EVERY_S = 0.2
-# The hub keeps each agent's part of an incomplete round until its measurement has come. So a measurement spans only
-# this many reports of the whole fleet, though never fewer than this many rounds.
+# The hub keeps each agent's part of an incomplete round until its measurement has come. So a measurement spans at most
+# UNMEASURED_REPORTS reports of the whole fleet, unless that is fewer rounds than FEWEST_UNMEASURED_ROUNDS.
 UNMEASURED_REPORTS = 2**22
 FEWEST_UNMEASURED_ROUNDS = 4
 # By default the close-up shows this many periods, within these bounds on its ticks.
@@ -33,16 +33,18 @@ def make_metering(
 ) -> Metering:
     """Return the metering that all kinds share. The matrices are left empty, for each kind to fill in.
 
-    `largest_level` is the largest magnitude among the levels of the set-point.
+    `largest_level` is the largest magnitude among the levels of the set-point. `summed` says that each worker sends
+    one weighted sum a round, in place of its agents' reports.
     """
     timing = scenario.timing
     options = scenario.options
-    is_accounted = (
+    cost_accounts_for_stale_reports = (
         scenario.control_law.accounts_for_stale_reports
         and scenario.reporting.trigger is None
         and not scenario.fleet.is_mixed
     )
-    lists_receptions = is_accounted and not summed
+    # The hub's ledger of incomplete rounds needs to know who received which broadcast. Summed rounds are complete.
+    lists_receptions = cost_accounts_for_stale_reports and not summed
 
     edges = set(batch_edges)
     for absence in absences:
@@ -58,11 +60,12 @@ def make_metering(
         saving=[],
         covariance=[],
         cost_limit=_cost_limit(scenario, largest_level),
-        # At least a grant and a measurement, so that the ages can be cut where another worker diverged.
+        # How far back a worker's history of receptions reaches. That is at least a grant and a measurement, of up to
+        # MAX_TICKS each, so that the ages can be cut where another worker diverged.
         memory=min(max(scenario.discrete.memory, 2 * MAX_TICKS), timing.ticks),
         warmup=timing.warmup,
         uptakes=lists_receptions,
-        close_up=_close_up(scenario) if needs_close_up else (0, 0),
+        close_up=_close_up(scenario) if needs_close_up else (0, 0),  # An empty stretch asks for none.
         penalty=scenario.penalty or 0,
     )
 
@@ -119,9 +122,10 @@ def _scheduled_changes(scenario: Scenario) -> list[float]:
     timing = scenario.timing
     agents = scenario.agents
     changes = [rule.start for rules in scenario.network.values() for rule in rules]
-    changes += [departure.ticks(timing)[0] for departure in agents.departures]
-    if agents.total and len(agents.total.values) <= MAX_SET_POINT_STEPS:
-        changes += agents.total.ticks(timing.tick_s).tolist()
+    changes += [departure.ticks(timing)[0] for departure in agents.departures]  # each first tick away
+    set_point = agents.total
+    if set_point and len(set_point.values) <= MAX_SET_POINT_STEPS:
+        changes += set_point.ticks(timing.tick_s).tolist()
     return [tick for tick in changes if 0 < tick < timing.ticks]
 
 
@@ -129,29 +133,34 @@ def _cost_limit(scenario: Scenario, largest_level: float) -> float:
     """Return the cost of one agent in one tick above which the loop is taken to have diverged."""
     agents = scenario.agents
     tick_s = scenario.timing.tick_s
-    loudest_noise = float(np.max(agents.noise))
+    largest_noise_scale = float(np.max(agents.noise))
 
     forced_input = largest_level
     if agents.limits is not None:
-        # Limits that exclude zero force an input too.
+        # Limits that exclude zero force an input too: the allowed one that is nearest to zero.
+        # The limits are indexed by agent, low or high, and input.
         lower, upper = agents.limits.swapaxes(0, 1)
         forced_input = max(largest_level, np.abs(np.clip(0, lower, upper)).max())
-    largest_disturbance = loudest_noise * np.abs(agents.disturbance.values).max() if agents.disturbance else 0.0
+    largest_disturbance = largest_noise_scale * np.abs(agents.disturbance.values).max() if agents.disturbance else 0.0
 
+    # For each kind, add the costs of noise and of constant inputs in one tick, and the whole cost of the initial
+    # states. X̄ is the cost to go with no control.
     usual_cost = 0.0
     for kind, (design, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
-        open_loop_cost = float(np.vdot(design.X_bar, kind.plant.Bw @ kind.plant.Bw.T))
-        usual_cost += max(loudest_noise, 1) ** 2 * open_loop_cost * tick_s
+        unit_noise_cost_per_s = float(np.vdot(design.X_bar, kind.plant.Bw @ kind.plant.Bw.T))  # tr(X̄ Bw Bw')
+        usual_cost += max(largest_noise_scale, 1) ** 2 * unit_noise_cost_per_s * tick_s
         usual_cost += _cost_of_holding(kind, forced_input, largest_disturbance) * tick_s
         if kind.x0 is not None:
-            usual_cost += float(np.sum((kind.x0 @ design.X_bar) * kind.x0))
+            usual_cost += float(np.sum((kind.x0 @ design.X_bar) * kind.x0))  # Σ x0' X̄ x0
 
     # A stable true plant may simply be far more costly than the design's.
     duration_s = scenario.timing.ticks * tick_s
     for members, plant, _ in scenario.true_plants:
-        if plant.time_constant > 0:
+        if plant.time_constant > 0:  # It is NaN for a plant that is not stable.
             x0 = np.zeros((1, plant.n)) if agents.x0 is None else agents.x0[members]
-            open_loop_cost = cost_without_control(plant, loudest_noise**2, x0, 0, 0, duration_s)
+            open_loop_cost = cost_without_control(
+                plant, largest_noise_scale**2, x0, spread=0, start_s=0, stop_s=duration_s
+            )
             usual_cost = max(usual_cost, tick_s * open_loop_cost)
     return min(DIVERGED * (usual_cost or 1.0), HIGHEST_COST_LIMIT)
 
@@ -161,6 +170,7 @@ def _cost_of_holding(kind: Kind, u: float, w: float) -> float:
     if not (u or w):
         return 0.0
     plant = kind.plant
+    # At rest 0 = A x + Bu u + Bw w. Each column is, but for its sign, the state that one component of u or w holds.
     settled_states = np.linalg.solve(plant.A, np.hstack([u * plant.Bu, w * plant.Bw]))
     state_cost = np.sum((np.abs(plant.Cz) @ np.abs(settled_states)) ** 2)
     input_cost = np.sum((u * plant.Dzu) ** 2)

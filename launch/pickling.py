@@ -31,6 +31,7 @@ def pickle_plugin(name: str, plugin: object, modules: LocalModules) -> bytes:
 
     # Code that travels alone could not find the helpers that it imports later.
     if not modules.imports_late:
+        # First try to send the code of all the user's modules, and then only that of the plug-in's own.
         with_helpers = [*defining_modules, *modules.loaded.values()]
         for by_value in (with_helpers, defining_modules):
             with suppress(Exception):  # Pickling runs the user's code, which can fail in any way.
@@ -38,13 +39,13 @@ def pickle_plugin(name: str, plugin: object, modules: LocalModules) -> bytes:
 
     # No code goes along, so each worker will import the module.
     spec = getattr(module, "__spec__", None)
-    if getattr(spec, "_initializing", False):
+    if getattr(spec, "_initializing", False):  # Python sets this while the module's import is under way.
         raise ScenarioError(
             f"{name}: its module starts a run as it is imported, and so would every worker. "
             'Put the run under `if __name__ == "__main__":`.'
         )
     try:
-        return _dumps(plugin, [])
+        return _dumps(plugin, by_value=[])
     except Exception as error:
         raise ScenarioError(f"{name} cannot be sent to a worker process ({error}). {_advice(cls)}") from error
 
@@ -52,14 +53,14 @@ def pickle_plugin(name: str, plugin: object, modules: LocalModules) -> bytes:
 def _advice(cls: type) -> str:
     """Say how to get round something that cannot be pickled, in this class or in an instance of it."""
     try:
-        _dumps(cls, [])
+        _dumps(cls, by_value=[])
     except Exception:
         return (
             "Make that thing in __init__ and keep it on self. Or move the class and that thing to the top level of a "
             'module of their own, and give "module:Class".'
         )
     try:
-        inspect.signature(cls).bind()
+        inspect.signature(cls).bind()  # This raises unless the class can be called with no arguments.
     except (TypeError, ValueError):
         return "Pass a subclass whose __init__ takes no arguments and makes that thing. Each agent then constructs it."
     return "Pass its class, which each agent then constructs for itself."

@@ -53,10 +53,12 @@ class Child(Pipes):
     """The parent's end. With `own_group`, Ctrl-C does not reach the child, and `kill` takes its children too."""
 
     def __init__(self, module: str, import_path: list[str] | None = None, *, own_group: bool = True) -> None:
+        # An empty entry of `sys.path` means the current folder.
         path = [entry or os.getcwd() for entry in sys.path]  # noqa: PTH109
         path += import_path or []
         group_options = system.own_group() if own_group else {}
         self._process = subprocess.Popen(
+            # -P keeps Python from putting the current folder first on the child's path.
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -105,13 +107,14 @@ def parent_pipes() -> Pipes:
     # Move the pipes off standard input and output, where the user's code could read or write them.
     reader = os.fdopen(os.dup(0), "rb")
     writer = os.fdopen(os.dup(1), "wb")
-    os.dup2(null, 0)
-    os.dup2(2, 1)
+    os.dup2(null, 0)  # Standard input now reads nothing.
+    os.dup2(2, 1)  # Standard output now goes to standard error.
     sys.stdout = sys.stderr
     with suppress(OSError):
         os.write(writer.fileno(), GREETING)
 
     def replace_pipes_by_null() -> None:
+        # Descriptor 0 is the null device by now.
         os.dup2(0, reader.fileno())
         os.dup2(0, writer.fileno())
 
@@ -121,7 +124,7 @@ def parent_pipes() -> Pipes:
 
 
 def describe_exit(code: int) -> str:
-    """Say how a process ended, in words that follow its name."""
+    """Say how a process ended, in words that follow its name. A negative code is minus the signal that killed it."""
     if code >= 0:
         return f"exited with status {code}"
     if -code in set(signal.Signals):

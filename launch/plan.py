@@ -43,6 +43,7 @@ class LaunchOptions:
     paused: bool = False
     start_workers: bool = True
     cluster: str | None = None
+    """The address of the Dask scheduler that is to place the workers."""
     portable: bool = False
     """Whether the job itself will be sent to another process."""
     code: UserCode | None = None
@@ -70,16 +71,16 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
         network=_network(scenario, setup, steerable=launch_options.steerable),
         slots=slots,
         policy=Policy(
-            options.start_timeout_s,
-            agents.on_lost == "continue",
-            _largest_frame(setup, report_width, largest_slot),
+            start_timeout_s=options.start_timeout_s,
+            continue_without_lost=agents.on_lost == "continue",
+            max_frame=_largest_frame(setup, report_width, largest_slot),
         ),
         batch_edges=batch_edges,
         weight_norm=agents.weight_norm,
         memory=scenario.discrete.memory,
         intensities=agents.weights**2 * scenario.fleet.intensity,
         transport=options.transport,
-        address=None,
+        address=None,  # chosen below
         start_method=options.start_method,
         on_cluster=launch_options.cluster is not None,
         start_paused=launch_options.paused,
@@ -96,6 +97,7 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
 
 
 def _network(scenario: Scenario, setup: Setup, *, steerable: bool) -> Network:
+    # Dormant rules hold the settings of links that have no fault yet. They matter only once a run is steered.
     dormant = scenario.links.dormant if steerable else {}
     is_fixed = scenario.options.clock == "virtual" and not steerable
     senders_may_change = setup.trigger or scenario.agents.on_lost == "continue"
@@ -155,35 +157,46 @@ def common_batch_edges(timings: list[Timing]) -> list[int]:
 
     # A batch is a whole number of periods, or the cost's rise and fall within a period would pass for noise.
     period = math.lcm(*(timing.period for timing in timings))
+    # The common period is too long for that, so settle for the longest of the runs' own.
     if window < fewest_batches * period:
         period = max(timing.period for timing in timings)
-    unit = period if window >= 2 * period else 1
-    units = window // unit
+    unit_ticks = period if window >= 2 * period else 1
+    unit_count = window // unit_ticks
 
-    starts = {first.warmup + (units * batch // batches) * unit for batch in range(batches)}
+    # Share the whole units out evenly, and give the last batch the ticks left over. The set drops empty batches.
+    starts = {first.warmup + (unit_count * batch // batches) * unit_ticks for batch in range(batches)}
     return sorted({*starts, first.ticks})
 
 
 def _largest_frame(setup: Setup, report_width: int, agents: int) -> int:
-    """Return a generous bound, in bytes, on a frame from an honest worker with this many agents."""
-    n, m = np.shape(setup.dynamics.Bu)
+    """Return a generous bound, in bytes, on a frame from an honest worker with this many agents.
+
+    The frame answers one grant, with reports and measurements. The terms follow the fields of `Measurement` and
+    `History` in `wire.messages`.
+    """
+    n, m = np.shape(setup.dynamics.Bu)  # the numbers of states and of inputs
     schedule = setup.schedule
     metering = setup.metering
     grant_ticks = longest_grant(setup.count, n)
-    measured_ticks = grant_ticks + metering.longest
+    measured_ticks = grant_ticks + metering.longest  # The first measurement may have begun before the grant.
 
     # These count numbers, of 8 bytes each.
     senders = 1 if setup.summed else agents
     reports = (grant_ticks // schedule.period + 2) * (report_width + 1) * senders
+    # Each traced agent's x, u, received average and age, and then the weighted sum of states.
     trace_row = min(len(metering.traced), agents) * (2 * n + m + 1) + n
     measurement_count = len(metering.edges) + 3 + grant_ticks // metering.longest
+    # Whatever its length, a measurement has a few numbers for each agent, its latest trace row, and some scalars.
     measurements = measurement_count * (5 * agents + trace_row + 32)
     series = measured_ticks * (n + 2 * m + 1)
     trace = (measured_ticks // metering.trace_stride + 2) * trace_row
     close_up = len(range(*metering.close_up)) * trace_row
     numbers = reports + measurements + series + trace + close_up
 
+    # A history has an entry for each reception, and two 4-byte integers for each agent.
     receptions = min(max_entries(agents), (schedule.ticks // schedule.period + 1) * agents)
     history_bytes = receptions * entry_bytes(agents) + 8 * agents
+    # One history comes at the end of the warm-up, and one at the end of the run. `uptakes` has each measurement
+    # list its own receptions too, for which there is room for two histories more.
     history_count = 4 if metering.uptakes else 2
     return 8 * numbers + history_count * history_bytes + FRAME_SLACK_BYTES

@@ -52,7 +52,7 @@ class UserCode:
         """Import a plug-in, unless that has been done, and check that it has one of the methods for its role."""
         key = plugin.name if plugin.source is None else id(plugin.source)
         if key not in self._loaded:
-            if plugin.source is None:
+            if plugin.source is None:  # Only its name was given. Otherwise `source` is its class or object.
                 self._loaded[key] = LoadedPlugin(plugin.name, self._import(plugin), self._modules)
             else:
                 self._loaded[key] = LoadedPlugin(plugin.name, plugin.source, LocalModules(self.folders))
@@ -92,6 +92,7 @@ def gather_plugins(
     for plugin in plugins:
         loaded = code.load(plugin)
         by_name[plugin.name] = loaded
+        # A Plugin is frozen, so its list is filled in place. The result takes its warnings from there.
         plugin.warnings[:] = _warnings(scenario, plugin, loaded)
         _check_parameters(plugin, loaded.value)
 
@@ -129,7 +130,8 @@ def _check_parameters(plugin: Plugin, value: object) -> None:
 
 
 def _copied_generator_warning(plugin: Plugin, name: str) -> str:
-    fix = "Draw from seen.rng" if "control" in plugin.methods else "Give step() or derivative() a last argument, rng,"
+    is_law = "control" in plugin.methods
+    fix = "Draw from seen.rng" if is_law else "Give step() or derivative() a last argument, rng,"
     return (
         f"{plugin.key}: the random generator `{name}` is copied to each agent or worker, and the copies draw the same "
         f"numbers whatever run.seed is. {fix} instead."

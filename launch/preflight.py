@@ -24,6 +24,7 @@ LOOPBACK = "tcp://127.0.0.1:*"
 def require_extra(module: str, extra: str, purpose: str) -> None:
     """Raise ScenarioError, with the command to install it, if an optional module is missing."""
     if importlib.util.find_spec(module) is None:
+        # A line reads like `amqtt>=…; extra == "broker"`, and pip wants the part before the semicolon.
         requirement = next(line for line in importlib.metadata.requires("h2coord") or [] if line.startswith(module))
         raise ScenarioError(
             f'{purpose} needs the `{extra}` extra. Run pip install ".[{extra}]" in a clone of h2coord, '
@@ -43,6 +44,7 @@ def choose_address(options: RunOptions, *, elsewhere: bool) -> tuple[str | None,
     if options.transport == "inprocess":
         return None, None
 
+    # run.listen is "ipc", "tcp", or a full TCP address. Where "ipc" cannot be had, it falls back on loopback.
     if options.listen == "ipc" and not elsewhere and HAS_UNIX_SOCKETS:
         for parent in (tempfile.gettempdir(), "/tmp"):
             folder = Path(parent, f"h2coord-{secrets.token_hex(6)}")
@@ -66,6 +68,7 @@ def _checked_tcp_address(options: RunOptions) -> str:
             )
         socket.create_server((ip, 0 if port == "*" else int(port)), family=family).close()
     except (OSError, UnicodeError) as error:
+        # `create_server` appends " (while attempting to bind on address …)", and our message has the address already.
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise ScenarioError(
             f'run.listen = "{options.listen}": cannot listen there ({cause}). '
@@ -81,6 +84,7 @@ def _resolve(host: str) -> tuple[socket.AddressFamily, str]:
     """
     name = "0.0.0.0" if host == "*" else host.strip("[]")
     candidates = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
+    # A candidate begins with its family and ends with (IP address, port, …). False sorts first, so IPv4 wins.
     family, *_, address = min(candidates, key=lambda candidate: candidate[0] != socket.AF_INET)
     return family, str(address[0])
 

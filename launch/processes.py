@@ -35,6 +35,7 @@ class WorkerProcesses:
         self._quiet = quiet
         self._processes: dict[int, BaseProcess] = {}
         self._unconnected: list[Connection] = []
+        """A pipe to each worker that still waits for the hub's address."""
 
     def start(self, jobs: dict[int, WorkerJob], method: str) -> None:
         """Start a process for each job, by worker number. The processes wait for `connect`."""
@@ -63,7 +64,7 @@ class WorkerProcesses:
             while self._processes:
                 yield from self.ended(POLL_S).items()
         finally:
-            self.dismiss(0)
+            self.dismiss(grace_s=0)
 
     @property
     def pids(self) -> dict[int, int]:
@@ -71,6 +72,7 @@ class WorkerProcesses:
 
     def ended(self, timeout_s: float = 0) -> dict[int, int]:
         """Return the exit codes of the workers that have ended since the last call, by number."""
+        # A process's sentinel is a handle that becomes ready when the process ends.
         ready = system.wait_for_any([process.sentinel for process in self._processes.values()], timeout_s)
         exit_codes = {}
         for number, process in list(self._processes.items()):
@@ -117,7 +119,7 @@ def _work(job: WorkerJob, address_pipe: Connection, parent_pid: int, quiet: bool
             if abandoned():
                 return
         end = connect_worker(address_pipe.recv(), job.keys)
-        # Without forwarding, `tuple()` stands for no records.
+        # `take_logs()` returns the records to send. Without forwarding that is `tuple()`, which is empty.
         take_logs = tuple if job.log_levels is None else Forwarder(job.hello.run or "", job.log_levels).take
         serve(end, job.hello, Worker(job.plugins), job.patience_s, abandoned, take_logs)
     except (HubLostError, TransportError, EOFError) as error:

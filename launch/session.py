@@ -33,6 +33,7 @@ from h2coord.wire.zeromq import ZmqHub
 
 # How long the workers get to end by themselves after a run that did not complete.
 HASTY_GOODBYE_S = 0.2
+# The workers' last message, by the run's status. Any other status is a failure.
 _STOP_FOR_STATUS = {"completed": Stop("done"), "diverged": Stop("stopped"), "interrupted": Stop("stopped")}
 
 
@@ -40,7 +41,7 @@ def run_hub(job: Job, launcher: Launcher, processes: WorkerProcesses) -> Record:
     """Run the job, and return the final record. The workers have been started already, and are ended here."""
     # Workers in this process overflow when their loop diverges, and that is a result.
     with ExitStack() as cleanup, np.errstate(over="ignore", invalid="ignore"):
-        cleanup.callback(processes.dismiss, 0)
+        cleanup.callback(processes.dismiss, grace_s=0)
         try:
             end = _open(job, launcher, cleanup)
         except (TransportError, OSError) as error:
@@ -122,16 +123,18 @@ def _open_in_process(job: Job, launcher: Launcher, cleanup: ExitStack) -> InProc
 
 def _serve_in_thread(end: InProcessWorker, worker: WorkerJob) -> None:
     with suppress(HubLostError):  # The hub reports the failure.
+        # The last argument says whether the worker's parent has died, which a thread need not ask.
         serve(end, worker.hello, Worker(worker.plugins), worker.patience_s, lambda: False)
 
 
 def _start_broker(cleanup: ExitStack) -> str:
     """Start the embedded MQTT broker, and return its address."""
+    # The broker stays in this process's group, so that killing the hub's group ends the broker too.
     broker = Child("h2coord.launch.broker", own_group=False)
     cleanup.callback(broker.close)
     cleanup.callback(broker.kill)
     port = broker.receive()
-    if port is None:
+    if port is None:  # The broker's process has ended.
         raise TransportError("The embedded MQTT broker did not start. Its message is above. Or give run.broker.")
     return f"mqtt://127.0.0.1:{port}"
 

@@ -34,13 +34,17 @@ def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -
 
 
 def _common_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -> Setup:
-    """Return what all kinds share. The matrices are left empty."""
+    """Return what all kinds share. The matrices are left empty.
+
+    A set-up is for `size` agents from `first` on, out of a fleet of `count`. Here and below, b"" stands for no array.
+    """
     timing = scenario.timing
     options = scenario.options
     agents = scenario.agents
     absences = [Absence(departure.agents, *departure.ticks(timing)) for departure in agents.departures]
     summed = _may_sum_reports(scenario, steerable=steerable)
 
+    # The scenario's "total" is the set-point for the weighted sum of inputs. An agent adds μ times its level to u.
     total = set_point(scenario)
     total_setup = None
     largest_level = 0.0
@@ -105,13 +109,16 @@ def _kind_setup(common: Setup, scenario: Scenario, number: int) -> Setup:
     """Return the set-up of the agents of one kind."""
     agents = scenario.agents
     kind = scenario.kinds[number]
-    design = scenario.fleet.kinds[number][0]
-    local_design = scenario.law_design.kinds[number]
+    design, _ = scenario.fleet.kinds[number]  # the discretised plant and its costs to go
+    local_design = scenario.law_design.kinds[number]  # what the law's half in these agents needs
+    # The design's tick is for white noise. A recorded disturbance is held over the tick, which gives other matrices.
     step = scenario.step_of(kind.plant) if agents.disturbance else design.step
 
     trigger = None
     if local_design.trigger is not None:
-        trigger = messages.TriggerSetup(_rows(local_design.worth) or [], local_design.trigger)
+        # News e in an agent's state is worth e' worth_weight e, and the trigger is the threshold on that worth.
+        worth_weight = _rows(local_design.worth) or []
+        trigger = messages.TriggerSetup(worth_weight, threshold=local_design.trigger)
     place = None
     if scenario.fleet.is_mixed:
         first_state = local_design.kind_states.start
@@ -127,6 +134,7 @@ def _kind_setup(common: Setup, scenario: Scenario, number: int) -> Setup:
         dynamics=_dynamics(step, scenario),
         metering=replace(
             common.metering,
+            # The cost to go with no control, less that under the gain.
             saving=(design.X_bar - design.X_hat).tolist(),
             covariance=design.covariance.tolist(),
             F_bar=_rows(kind.section.F_bar),
@@ -151,11 +159,12 @@ def _recording(scenario: Scenario, kind: Kind, tick_s: float) -> messages.Record
     disturbance = scenario.agents.disturbance
     if not disturbance:
         return None
+    # `values` is indexed by series, sample and component. Agents that share one series each start elsewhere in it.
     staggered = len(disturbance.values) < scenario.agents.count
     values = pack(disturbance.values if staggered else disturbance.values[kind.agents])
     samples = disturbance.values.shape[1]
-    interval = round(disturbance.interval_s / tick_s)
-    return messages.Recording(values, samples, interval, staggered)
+    ticks_per_sample = round(disturbance.interval_s / tick_s)
+    return messages.Recording(values, samples, ticks_per_sample, staggered)
 
 
 def _common_noise_scale(scenario: Scenario) -> float:
@@ -168,20 +177,23 @@ def _dynamics(step: PlantStep, scenario: Scenario) -> Dynamics:
     """Return one tick of a plant, with the noise scaled."""
     scale = _common_noise_scale(scenario)
     n, m = step.Bu.shape
-    # The cost's columns are for x, then u, and then the noise.
-    cost = np.hstack([step.cost[:, : n + m], scale * step.cost[:, n + m :]])
-    noise = scale * step.noise
-    return Dynamics(step.A.tolist(), step.Bu.tolist(), noise.tolist(), cost.tolist(), scale**2 * step.noise_cost)
+    # A tick costs |cost_factor [x; u; w]|² + noise_cost. Only a recorded disturbance has columns for w.
+    cost_factor = np.hstack([step.cost[:, : n + m], scale * step.cost[:, n + m :]])
+    noise_input = scale * step.noise  # x ← A x + Bu u + noise_input w
+    return Dynamics(
+        step.A.tolist(), step.Bu.tolist(), noise_input.tolist(), cost_factor.tolist(), scale**2 * step.noise_cost
+    )
 
 
 def _sensor(design: DiscreteDesign, noise_scale: float) -> messages.SensorSetup | None:
     kalman = design.filter
     if kalman is None:
         return None
-    reading_noise = noise_scale * square_root(kalman.sensor.V / design.tick_s)
-    initial_error = noise_scale * square_root(kalman.error)
+    # Each factor L has L L' = a covariance: V / tick for one reading's noise, and `kalman.error` for x − x̂.
+    reading_noise_factor = noise_scale * square_root(kalman.sensor.V / design.tick_s)
+    initial_error_factor = noise_scale * square_root(kalman.error)
     return messages.SensorSetup(
-        kalman.sensor.Cy.tolist(), kalman.gain.tolist(), reading_noise.tolist(), initial_error.tolist()
+        kalman.sensor.Cy.tolist(), kalman.gain.tolist(), reading_noise_factor.tolist(), initial_error_factor.tolist()
     )
 
 

@@ -85,6 +85,7 @@ def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses
             obey(inner, job, hub, processes)
         case PauseAt(tick):
             hub.pause_at = max(tick, hub.tick)
+            # A later tick ends the pause now, so that the reply to this command does not show the old pause.
             hub.paused = hub.paused and tick <= hub.tick
         case EndRun(status, reason):
             raise RunEnded(status, reason)
@@ -105,11 +106,13 @@ def obey(command: Command | None, job: Job, hub: Hub, processes: WorkerProcesses
 
 def _revive(agent: int, job: Job, hub: Hub, processes: WorkerProcesses) -> None:
     slot = _slot_of(agent, hub)
-    if not slot.lost or slot.peer is not None or slot.number in processes.pids:
+    is_coming_back = slot.peer is not None or slot.number in processes.pids  # A worker has the slot, or is starting.
+    if not slot.lost or is_coming_back:
         raise CommandError(f"Agent {agent} is not lost, so it cannot be revived.")
     if job.setup.schedule.clock != "real":
         raise CommandError('An agent can come back only with run.clock = "real". Or use agents.departures.')
-    if slot.external or job.on_cluster or job.transport == "inprocess" or not job.workers:
+    user_starts_workers = not job.workers
+    if slot.external or job.on_cluster or job.transport == "inprocess" or user_starts_workers:
         raise CommandError(f"Agent {agent} was not a process that this run started. Start it again yourself.")
 
     worker = job.workers[slot.number]

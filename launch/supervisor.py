@@ -63,6 +63,7 @@ class Supervisor:
         self._processes = processes
         self._launcher = launcher
 
+        # The ledger keeps the incomplete rounds for the exact cost. `uptakes` has workers list their receptions for it.
         ledger = Ledger(job.setup, job.intensities, job.memory) if job.setup.metering.uptakes else None
         self._recorder = Recorder(job.setup, job.slots, job.batch_edges, job.weight_norm, ledger)
         self._sample_meters: dict[WorkerSlot, SampleMeter] = {}
@@ -78,10 +79,13 @@ class Supervisor:
             self.hub.pause_at = 0
 
         self.started_at: float | None = None
+        """When the run's clock starts, by `system.now`. None until all the workers are ready."""
         self._next_state_s = 0.0
         self._next_record_s = 0.0
         self._told_paused = False
+        """Whether the last state sent by `observe` showed a pause."""
         self._trace_points_told = 0
+        """How many trace points the launcher has had. A running record carries only the later ones."""
 
         self._log = RunLog()
         self._message_file = RowFile(job.message_log) if job.message_log else None
@@ -99,7 +103,7 @@ class Supervisor:
 
     def forward(self, slot: WorkerSlot, record: Log) -> None:
         """Pass on to the launcher what the user's code has logged in a worker."""
-        if slot.external or not self._job.workers:
+        if slot.external or not self._job.workers:  # A job has no workers if the user starts them.
             raise ProtocolError("malformed", "only the run's own workers may send logs")
         self._launcher.tell(record)
 
@@ -135,10 +139,12 @@ class Supervisor:
         return self._recorder.recorded[slot]
 
     def released(self, parcels: list[Parcel]) -> None:
+        """Enter in the ledger the broadcasts that are about to go to the workers."""
         assert self._recorder.ledger
         self._recorder.ledger.add_broadcasts(parcels)
 
     def membership_changed(self, slot: WorkerSlot) -> None:
+        """Resume measuring a slot that has come back, or kill what is left of a lost slot's process."""
         self._sample_meters.pop(slot, None)
         if not slot.lost:
             self._recorder.resume(slot, slot.first_tick)
@@ -147,6 +153,7 @@ class Supervisor:
 
     def observe(self, hub: Hub) -> None:
         """Check on the workers, obey the launcher, and send it whatever news is due."""
+        # The workers' sums are combined in whole stretches, but a paused run must show everything up to its tick.
         self._recorder.combine(to_the_tick=hub.paused)
         for number, code in self._processes.ended().items():
             hub.lose(hub.slots[number], describe_exit(code))
@@ -192,7 +199,8 @@ class Supervisor:
         setup = self._job.setup
         n, m = np.shape(setup.dynamics.Bu)
         tick_s = setup.schedule.tick_s
-        cost = float(recorder.cost.mean()[0]) / tick_s
+        # `recorder.cost` has one entry, the fleet's cost in a tick. Its mean is NaN until some has been measured.
+        cost_per_s = float(recorder.cost.mean()[0]) / tick_s
 
         absent: set[int] = set()
         for slot in hub.slots:
@@ -208,12 +216,13 @@ class Supervisor:
             paused=hub.paused,
             time=hub.tick * tick_s,
             measured_time=recorder.tick * tick_s,
-            cost=None if math.isnan(cost) else cost,
+            cost=None if math.isnan(cost_per_s) else cost_per_s,
             u_bar=recorder.u_bar.latest,
             u_bar_max=recorder.u_bar.max,
             total=recorder.total.latest,
             total_max=recorder.total.max,
             traced=setup.metering.traced,
+            # `latest` has a row for each traced agent: x, u, the received average, and the age in ticks.
             x=recorder.latest[:, :n].copy(),
             u=recorder.latest[:, n : n + m].copy(),
             age=recorder.latest[:, -1] * tick_s,

@@ -31,8 +31,8 @@ def _terminate(number: int, frame: object) -> None:
     if not _stops:  # The last run ended in another thread, which could not put the default back.
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
-    signal.signal(number, signal.SIG_IGN)
-    # Stopping here could wait on a lock that the interrupted code holds. So unwind first.
+    signal.signal(number, signal.SIG_IGN)  # A second SIGTERM must not cut the saving short.
+    # Stopping here could wait on a lock that the interrupted code holds. So unwind first, and stop the runs at exit.
     for stop in _stops:
         atexit.register(stop)
     raise SystemExit(128 + number)  # the status that a shell gives for a signal

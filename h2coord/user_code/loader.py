@@ -23,6 +23,7 @@ class PluginError(Exception):
 
 
 def import_plugin(name: str) -> object:
+    """Import what a name such as "module:Class" or "module:Outer.Inner" refers to."""
     module, _, attributes = name.partition(":")
     plugin: object = importlib.import_module(module)
     for attribute in attributes.split("."):
@@ -57,17 +58,20 @@ class PluginLoader:
 
         The user's own process is never seeded.
         """
+        # Only plug-ins that the launcher pickled (`launch.job.PickledPlugins`) have this attribute.
         is_worker_process = getattr(self._plugins, "in_another_process", False)
         for name in dict.fromkeys(names):
-            self.load(name, 0)
-            is_worker_process = is_worker_process or self._plugins[name] is None  # As in `h2coord worker --allow`.
+            self.load(name, agent=0)
+            # A plug-in is None only in `h2coord worker --allow`, which is a process of its own.
+            is_worker_process = is_worker_process or self._plugins[name] is None
         if names and is_worker_process:
             randomness.seed_globals(self._seed, self._agents.start)
 
     def load(self, name: str, agent: int) -> Any:
         """The user's class or object."""
         if name not in self._plugins:
-            if " " in name:  # Only a class or an object has such a name, and --allow cannot give it.
+            # A plug-in given as a class or an object has " (its key)" after its name, and --allow cannot give it.
+            if " " in name:
                 raise PluginError(f'This worker does not have {name}. Name it in the scenario as "module:Class".')
             raise PluginError(
                 f"The hub asks this worker to import {name}. If you trust it, start the worker with --allow {name}"
@@ -92,6 +96,7 @@ class PluginLoader:
         return _Blame(self, plugin, agent, tick)
 
     def failure(self, plugin: str, agent: int | None, tick: int | None, error: BaseException) -> PluginError:
+        """Call this while `error` is being handled, since the message quotes the current traceback."""
         agents = self._agents if agent is None else self._agents[agent : agent + 1]
         whose = f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
         when = "at start-up" if tick is None else f"at t = {tick * self._tick_s:g} s"

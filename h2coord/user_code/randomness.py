@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+# Stream numbers, which go into a generator's seed so that each use draws numbers of its own.
 # The noise has stream 0, and the shim has 1 and 2.
 LAW = 3
 PLANT = 4
@@ -17,7 +18,7 @@ def agent_generator(seed: int, stream: int, agent: int) -> "np.random.Generator"
 
 
 def seed_globals(seed: int, first_agent: int) -> None:
-    """Forked workers would otherwise all draw the same numbers."""
+    """Seed `np.random` and `random`, with 128 bits each. Forked workers would otherwise draw the same numbers."""
     words = np.random.SeedSequence([seed, GLOBAL, first_agent]).generate_state(8)
     np.random.seed(words[:4])
     random.seed(words[4:].astype("<u4").tobytes())
@@ -30,8 +31,10 @@ def global_generators() -> tuple[Any, Any]:
 
 def copy_for_agent(plugin: object) -> Any:
     """A deep copy of a user's object that still draws from the global generators, if the original does."""
-    return copy.deepcopy(plugin, {id(shared): shared for shared in global_generators()})
+    # `deepcopy` takes whatever is in its memo as already copied.
+    return copy.deepcopy(plugin, memo={id(shared): shared for shared in global_generators()})
 
 
 def global_generator(index: int) -> Any:
+    """A pickled plug-in calls this as it is loaded, to get the loading process's own generator."""
     return global_generators()[index]
