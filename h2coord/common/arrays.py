@@ -11,7 +11,7 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Ticks = NDArray[np.int32]
-Recipients = NDArray[np.uint32]
+Recipients = NDArray[np.uint32]  # The numbers of the agents that a broadcast goes to.
 Integer = TypeVar("Integer", bound=np.integer[Any])
 
 # From this many columns on, a loop over the rows is faster than `accumulate` down the columns.
@@ -19,12 +19,12 @@ LONG_ROW = 128
 
 
 def ceil_div(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
+    return -(-numerator // denominator)  # Rounding the negative down rounds the quotient up.
 
 
 def next_multiple(tick: int, period: int) -> int:
     """Return the first multiple of the period that is not before this tick."""
-    return tick + -tick % period
+    return tick + -tick % period  # The remainder of -tick is the distance up to that multiple.
 
 
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:

@@ -19,9 +19,9 @@ class FieldDict(dict[str, Any]):
     _optional: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls) -> None:
-        defaults = {name for name in cls.__annotations__ if vars(cls).get(name, ...) is None}
-        cls._optional |= defaults
-        for name in defaults:  # Otherwise the class's None would hide the instance's value.
+        optional_keys = {name for name in cls.__annotations__ if name in vars(cls) and vars(cls)[name] is None}
+        cls._optional |= optional_keys  # A new set for this class, so the base class keeps its own.
+        for name in optional_keys:  # Otherwise the class's None would hide the instance's value.
             delattr(cls, name)
 
     @classmethod

@@ -1,7 +1,8 @@
 """What a linear plant does over any number of ticks, for one such number or for an array of them.
 
-`Powers` gives the flow Aᵏ, and `NoiseOver` the covariance W(0, k). Both compute a matrix when it is first wanted, and
-keep a bounded number of them. The matrix for a single k is shared between callers, so it must not be changed in place.
+`Powers` gives the flow Aᵏ, and `NoiseOver` the covariance W(0, k) = Σ Aʲ W Aʲ' over j < k, where W is that of one tick.
+Both compute a matrix when it is first wanted, and keep a bounded number of them. The matrix for a single k is shared
+between callers, so it must not be changed in place.
 """
 
 from abc import ABC, abstractmethod
@@ -33,6 +34,7 @@ def distinct(values: Counts) -> tuple[Counts, Indices]:
     shifted = np.subtract(values, low, dtype=np.intp)
     occurs = np.zeros(high - low + 1, bool)
     occurs[shifted] = True
+    # A value's place among the distinct values is the count of those up to it, less one.
     return np.flatnonzero(occurs) + low, (np.cumsum(occurs) - 1).take(shifted)
 
 
@@ -68,11 +70,13 @@ class _MatrixTable(ABC):
 
     def stack(self, ticks: Counts) -> Floats:
         """Return the matrix for each entry of `ticks`, in two further axes."""
-        needed = int(ticks.max(initial=-1)) + 1
+        needed = int(ticks.max(initial=-1)) + 1  # The stack's length, which is 0 for no entries.
         if needed > self._max_stacked:
             counts, index = distinct(ticks)
             return np.array([self.at(count) for count in counts.tolist()])[index]
 
+        # The stack holds the matrices for 0 to length - 1 ticks. The first pass puts in that for 0, and each later
+        # pass appends those for `length` ticks more, as far as there is room.
         while len(self._stacked) < needed:
             length = len(self._stacked)
             more = self._after(length, self._stacked[: self._max_stacked - length]) if length else self.at(0)[None]
@@ -97,12 +101,14 @@ class Powers(_MatrixTable):
         """Take each column on by its own number of ticks. Both arrays may have the same leading axes."""
         states = columns.shape[-2]
         if columns.size * states <= MAX_STACK_VALUES and states <= FEW_STATES:
+            # Column a is multiplied by its own matrix, whose row and column are i and j.
             return np.asarray(np.einsum("...aij,...ja->...ia", self.stack(ticks), columns))
 
         moved = np.empty_like(columns)
         counts, _ = distinct(ticks)
         for count in counts.tolist():
             chosen = ticks == count
+            # With the axes swapped, each column is a row that the mask can choose. The view writes into `moved`.
             moved.swapaxes(-1, -2)[chosen] = columns.swapaxes(-1, -2)[chosen] @ self.at(count).T
         return moved
 
@@ -123,4 +129,5 @@ class NoiseOver(_MatrixTable):
 
     def _after(self, ticks: int, matrices: Floats) -> Floats:
         flow = self._flow.at(ticks)
+        # W(0, t + k) = W(0, t) + Aᵗ W(0, k) Aᵗ': the last t ticks' noise, and the earlier noise carried through them.
         return np.asarray(self.at(ticks) + flow @ matrices @ flow.T)

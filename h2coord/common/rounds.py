@@ -15,11 +15,12 @@ class Round:
     """
 
     time: float
-    """When the round closes."""
+    """When the round closes, which may be between two ticks."""
     stamp: int
     kind: str
     """One of "complete", "incomplete" or "empty"."""
     is_sent: bool = True
+    """False for an empty round, unless the law's aggregator broadcasts those too."""
     broadcast: Floats | None = None
     acknowledged: Floats | None = None
     """What each agent alone is told, as a column. None if the aggregator used every report as it was sent."""

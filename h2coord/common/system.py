@@ -30,6 +30,7 @@ _CURRENT_PROCESS = -1
 _LOCKED_BYTE = 2**31 - 2
 # macOS reports no hard limit on open files, but refuses more than this.
 _MACOS_OPEN_FILES = 10240
+# Where there is a hard limit, the soft limit is raised no further than this.
 _ENOUGH_OPEN_FILES = 2**16
 
 
@@ -62,7 +63,7 @@ def _quotas_upwards(root: Path, group: str, files: list[str]) -> Iterator[float]
         with suppress(OSError, ValueError):  # No such file, or a quota of "max".
             text = " ".join((root / level / name).read_text() for name in files)
             quota, period = map(int, text.split())
-            if quota > 0 and period > 0:
+            if quota > 0 and period > 0:  # Version 1 writes -1 for no quota.
                 yield quota / period
 
 
@@ -116,7 +117,7 @@ def bind_children() -> None:
         kernel.CreateJobObjectW.restype = ctypes.c_void_p
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
         # JOBOBJECT_EXTENDED_LIMIT_INFORMATION as 32-bit words, of which the fifth holds the flags.
-        words = 36 if sys.maxsize > 2**32 else 28
+        words = 36 if sys.maxsize > 2**32 else 28  # Its size in a 64-bit and in a 32-bit process.
         limits = (ctypes.c_uint32 * words)(0, 0, 0, 0, _KILL_ON_JOB_CLOSE)
         if kernel.SetInformationJobObject(job, _EXTENDED_LIMIT_INFORMATION, limits, ctypes.sizeof(limits)):
             kernel.AssignProcessToJobObject(job, ctypes.c_void_p(_CURRENT_PROCESS))

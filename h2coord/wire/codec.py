@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from h2coord.common.arrays import Floats, Mask, ceil_div
 from h2coord.wire.messages import Message, ToHub, ToWorker
 
+# On the wire, values are little-endian doubles, and agents' numbers are little-endian uint32.
 DOUBLE = np.dtype("<f8")
 INDEX = np.dtype("<u4")
 
@@ -23,7 +24,7 @@ MAX_FRAME = 2**30
 # For as few doubles as a single agent's report has, Python is quicker than a call into NumPy.
 _FEW_DOUBLES = 16
 _UNPACKERS_BY_SIZE = {8 * count: struct.Struct(f"<{count}d").unpack for count in range(_FEW_DOUBLES + 1)}
-# About the square root of the largest double.
+# About the square root of the largest double, so a larger norm overflows when it is squared.
 _LARGEST_NORM = 1e154
 
 encode: Callable[[Message], bytes] = msgspec.msgpack.Encoder().encode
@@ -41,7 +42,7 @@ class ProtocolError(Exception):
 
 
 def _unreadable(frame: bytes, error: Exception) -> ProtocolError:
-    is_json = frame.lstrip()[:1] == b"{" and len(frame) > 1
+    is_json = frame.lstrip()[:1] == b"{" and len(frame) > 1  # Alone, "{" is MessagePack for 123.
     return ProtocolError("malformed", "it is JSON, and the protocol is MessagePack" if is_json else str(error))
 
 
@@ -84,7 +85,7 @@ def is_finite(data: bytes) -> bool:
     if unpack_few:
         return math.hypot(*unpack_few(data)) < _LARGEST_NORM
     values = np.frombuffer(data, DOUBLE)
-    return math.isfinite(np.vdot(values, values))
+    return math.isfinite(np.vdot(values, values))  # Any such value makes the sum of squares NaN or infinite.
 
 
 def unpack_finite(data: bytes, *shape: int) -> Floats:

@@ -16,20 +16,23 @@ def get_or_none(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | N
 
 
 class InProcessHub:
-    """The hub's end. A frame for a peer is handed over at once, in the hub's own thread."""
+    """The hub's end. A frame for a peer is handed over at once, in the hub's own thread.
+
+    `transport.HubEnd` describes the attributes and methods.
+    """
 
     address = "inprocess"
     grace_s = 0.0
     drops_silently = False
 
     def __init__(self) -> None:
-        self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()  # Each item is (peer, frame).
         self._listeners: list[Callable[[bytes], None]] = []
         self.closed = False
 
     def attach(self, listener: Callable[[bytes], None]) -> Callable[[bytes], None]:
         """Have `listener` called with each frame for a new peer. Returns the function with which that peer sends."""
-        peer = b"%d" % len(self._listeners)
+        peer = b"%d" % len(self._listeners)  # A peer's name is the index of its listener.
         self._listeners.append(listener)
         return lambda frame: self._inbox.put((peer, frame))
 
@@ -55,7 +58,7 @@ class InProcessHub:
 
 
 class InProcessWorker:
-    """The end for a worker that runs in its own thread."""
+    """The `transport.WorkerEnd` for a worker that runs in its own thread."""
 
     address = "inprocess"
 

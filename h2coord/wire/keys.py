@@ -61,7 +61,7 @@ def make_keys(folder: Path, clients: list[str]) -> list[str]:
             raise TransportError(f"{name!r} cannot name a client. Use letters, digits and -, and not 'hub'.")
 
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    names = dict.fromkeys(["hub", *clients])
+    names = dict.fromkeys(["hub", *clients])  # In order, with no repeats.
     new_names = [name for name in names if not any(folder.glob(f"{name}.key*"))]
     for name in new_names:
         # The file is private before the secret is written to it.
@@ -117,7 +117,7 @@ def _read_certificate(path: Path) -> tuple[bytes, bytes]:
     try:
         public, secret = load_certificate(path)
     except (OSError, ValueError):
-        public = b""
+        public = b""  # Refused below, as a key of the wrong length is.
         secret = None
     secret = secret or b""
 

@@ -23,6 +23,7 @@ from msgspec import Meta, Struct
 
 VERSION = 1
 # Optional parts of the protocol. Each side lists the features that it knows, in `Hello` and in `Setup`.
+# The law's features change what is simulated, so a run that uses one refuses a worker without it (`Setup.needs`).
 LAW_FEATURES = ("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre")
 FEATURES = ("alive", "parts", *LAW_FEATURES)
 
@@ -43,22 +44,22 @@ class Dynamics(Struct):
 
     A: MatrixRows
     Bu: MatrixRows
-    noise: MatrixRows
-    cost: MatrixRows
-    noise_cost: float
+    noise: MatrixRows  # a factor: for standard normal w, one tick's covariance is noise noise'
+    cost: MatrixRows  # a factor: the quadratic weight is cost' cost
+    noise_cost: float  # what the noise within the tick adds to the expected cost
 
 
 class Schedule(Struct):
     """The timing of a run."""
 
     tick_s: float
-    ticks: int
+    ticks: int  # the run's length
     period: int
     delay: int
-    control_step: int
+    control_step: int  # from one control instant to the next
     clock: Literal["virtual", "real"]
-    speed: float
-    timeout_s: float
+    speed: float  # on the real clock, simulated seconds for each real second
+    timeout_s: float  # how long a peer may be silent, or make no progress, before it is given up
 
 
 class Metering(Struct):
@@ -66,14 +67,14 @@ class Metering(Struct):
 
     edges: list[int]
     longest: int
-    trace_stride: int
-    traced: list[int]
-    saving: MatrixRows  # X̄ − X̂
+    trace_stride: int  # from one traced tick to the next
+    traced: list[int]  # the agents whose signals are traced
+    saving: MatrixRows  # X̄ − X̂. News with the covariance W saves tr(saving W)
     covariance: MatrixRows  # of one tick's unit noise
     cost_limit: float  # one agent's cost in one tick, above which the loop has diverged
     memory: int = 0  # How many ticks a History should reach back. 0 asks for none.
     warmup: int = 0
-    F_bar: MatrixRows | None = None
+    F_bar: MatrixRows | None = None  # The gain of analog local feedback, for `Measurement.feedback`.
     uptakes: bool = False  # Whether each measurement should list the broadcasts that were received during it.
     close_up: tuple[int, int] = (0, 0)  # From the first tick up to the second, every tick is traced.
     penalty: float = 0  # on ū'ū, for the hub to add to the cost
@@ -96,8 +97,8 @@ class SensorSetup(Struct):
 
     Cy: MatrixRows
     gain: MatrixRows
-    noise: MatrixRows
-    error: MatrixRows
+    noise: MatrixRows  # a square root of the covariance of one reading's noise
+    error: MatrixRows  # a square root of the covariance of the first estimate's error
 
 
 class SetPointSetup(Struct):
@@ -126,10 +127,10 @@ class CentreSetup(Struct):
     A: MatrixRows
     Bu: MatrixRows
     gain: MatrixRows
-    kind: int
+    kind: int  # the index of this set-up's kind
     first_state: int  # where this kind's states are among the centre's
     scale: float  # from μ to an agent's weight ρ within its kind
-    penalty: float | None
+    penalty: float | None  # on ū'ū, or None if the constraint is exact
     private: bytes = b""  # with a penalty, the gains for private news: by agent or for all, ticks to go, input, state
 
 
@@ -138,7 +139,7 @@ class KindPlace(Struct):
 
     kind: int
     first_state: int  # where its states are among all the kinds'
-    all_states: int
+    all_states: int  # how many states the kinds have together
     scale: float  # from μ to an agent's weight ρ within its kind
 
 
@@ -163,12 +164,12 @@ class Setup(Message, omit_defaults=False):
     """All that a worker needs to run the agents `first` to `first + size - 1`."""
 
     version: int
-    run: str
+    run: str  # the run's id, which the worker's later messages repeat
     first: int
     size: int
-    count: int
-    weights: bytes
-    x0: bytes
+    count: int  # of the agents in the whole fleet
+    weights: bytes  # μ
+    x0: bytes  # the initial states; empty for zero
     seed: int
     law: str
     gain: MatrixRows
@@ -190,14 +191,14 @@ class Setup(Message, omit_defaults=False):
     centre: CentreSetup | None = None
     place: KindPlace | None = None  # only with several kinds or a penalty
     matrices: dict[str, Any] = {}  # any further arrays of the law's design, as nested lists
-    kinds: "list[Setup]" = []
+    kinds: "list[Setup]" = []  # a set-up for each kind, if there are several
 
     @property
     def kind_place(self) -> KindPlace:
         """Where this kind is in the fleet, also if it is the only kind."""
         if self.centre and not self.place:  # From a hub of an earlier release.
             return KindPlace(self.centre.kind, self.centre.first_state, len(self.centre.A), self.centre.scale)
-        return self.place or KindPlace(0, 0, len(self.dynamics.A), 1.0)
+        return self.place or KindPlace(kind=0, first_state=0, all_states=len(self.dynamics.A), scale=1.0)
 
     def kind_of(self, agent: int) -> "Setup":
         """Return the set-up of the agent's kind, which is this set-up if no kind lists the agent."""
@@ -250,7 +251,7 @@ class Grant(Message):
     floor: int
     stamps: list[int]
     due: list[int]
-    averages: bytes
+    averages: bytes  # for each broadcast, x̄ and then f̄
     to: list[bytes | None] | None = None
     flush: bool = False
     used: list[bytes | None] | None = None
@@ -261,7 +262,7 @@ class Wait(Message):
 
     recorded: int
     floor: int
-    probe_s: float = 0  # if given, answer with `Alive`
+    probe_s: float = 0  # unless 0, the time on the hub's clock, which the worker returns in an `Alive`
 
 
 class Stop(Message):
@@ -278,7 +279,7 @@ class Hello(Message):
     run: str = ""
     worker: Whole | None = None
     agent: Whole | None = None
-    rejoin: bool = False
+    rejoin: bool = False  # whether to take a slot that was lost
     features: tuple[str, ...] = ()
 
 
@@ -296,7 +297,7 @@ class Alive(Message):
     """
 
     run: str
-    probe_s: float = 0
+    probe_s: float = 0  # from the `Wait` that this answers; 0 if it answers none
     calls: Whole = 0  # how often the user's code has returned so far
 
 
@@ -323,8 +324,8 @@ class History(Struct, frozen=True):
     start: Whole
     stop: Whole
     held: bytes  # each agent's stamp at `start`, or -1; one number if all have had the same broadcasts
-    ticks: bytes
-    stamps: bytes
+    ticks: bytes  # on which a broadcast was received
+    stamps: bytes  # for each tick listed, that broadcast's stamp
     takers: bytes  # for each tick listed, a bit for each entry of `held`, padded to whole bytes
     first_uses: bytes  # as `held`: the tick of each agent's first broadcast, or a tick past `stop`
 
@@ -341,7 +342,7 @@ class Measurement(Struct, omit_defaults=True):
     trace: bytes  # for each traced tick and agent: x, u, the received average, the age
     average: bytes  # for each traced tick: the weighted sum of states
     latest: bytes  # as one tick of `trace`, at `stop`
-    age_sum: float
+    age_sum: float  # of the ages of the broadcasts held, over agents and ticks
     age_max: Whole
     uses: Whole  # how often an agent received a broadcast, and the ages at which it did
     use_age_sum: Whole
@@ -367,7 +368,7 @@ class ReportBatch(Message, tag="reports"):
     """The worker has reached `tick`. `values` holds x and f for each round from `stamp` on."""
 
     run: str
-    agent: Whole
+    agent: Whole  # the first of the worker's agents
     tick: Whole
     stamp: Whole
     values: bytes
@@ -383,8 +384,8 @@ class Bye(Message):
     reason: Literal["done", "diverged", "error", "left"]
     detail: str = ""
     measurements: tuple[Measurement, ...] = ()
-    overruns: Whole = 0
-    lateness: bytes = b""
+    overruns: Whole = 0  # on the real clock, how many steps began only after their tick had ended
+    lateness: bytes = b""  # on the real clock, the counts of the histogram in `metrics.lateness`
     history: History | None = None
 
 

@@ -39,6 +39,7 @@ BROKER_TIMEOUT_S = 5.0
 FLUSH_S = 1.0
 # Brokers commonly refuse packets of over 128 KiB, and some of over 64 KiB.
 PACKET_BYTES = 60_000
+# Two packets that are no frames: a client's last will, and its word that it has reconnected.
 GONE = b"gone"
 BACK = b"back"
 EVERY_PEER = "all"
@@ -48,6 +49,7 @@ _SMALLEST_PACKET_LIMIT = 1024
 _PACKET_OVERHEAD = 128
 _DEFAULT_PORT = 1883
 _DEFAULT_TLS_PORT = 8883
+# MQTT's return codes, in answer to a subscription and to a login.
 _SUBSCRIPTION_REFUSED = 0x80
 _NOT_AUTHORISED = 5
 # A bad name or password, or no authority: 4 and 5 in MQTT 3.1.1, and 134 and 135 as paho reports them.
@@ -110,12 +112,15 @@ class _Session:
         self._failure = "no answer yet"
         """Why there is no connection. Empty while there is one."""
         self._heard_s = 0.0
+        """When the broker was last heard from, on the clock `system.now`."""
         self._patience_s = BROKER_TIMEOUT_S
+        """Within about this time, `_probe_broker` gives up a connection that has gone silent."""
 
-        self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()
-        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
+        self._inbox: queue.SimpleQueue[tuple[bytes, bytes]] = queue.SimpleQueue()  # (peer, frame)
+        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()  # (topic below the run's, packet)
         self._closing = asyncio.Event()
         self._first_attempt = threading.Event()
+        """Set once the first attempt to connect has succeeded or failed."""
         self._loop = asyncio.SelectorEventLoop()
         # aiomqtt's callbacks can outlive their socket. The connection's loss is reported in any case.
         self._loop.set_exception_handler(lambda loop, context: _LOG.debug("%s", context))
@@ -167,6 +172,7 @@ class _Session:
     async def _subscribe(self, client: aiomqtt.Client, timeout_s: float) -> None:
         topics_at_qos_0 = [(f"{self._topic}/{topic}", 0) for topic in self._listens_to]
         codes = await client.subscribe(topics_at_qos_0, timeout=timeout_s)
+        # A code is either a number or an object with the number as its `value`.
         if getattr(codes[0], "value", codes[0]) == _SUBSCRIPTION_REFUSED:
             raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, f"not allowed to subscribe under {self._topic}")
         self._heard_s = system.now()
@@ -174,8 +180,8 @@ class _Session:
     async def _serve_connection(self, client: aiomqtt.Client) -> None:
         """Read and write over one connection, until it breaks or the session closes."""
         await self._subscribe(client, BROKER_TIMEOUT_S)
-        self._outbox = asyncio.Queue()
-        if self._connections:
+        self._outbox = asyncio.Queue()  # What was queued for an earlier connection is dropped.
+        if self._connections > 0:
             self._outbox.put_nowait((self._speaks_on, BACK))
         self._connections += 1
         self._failure = ""
@@ -218,7 +224,7 @@ class _Session:
                 try:
                     await self._subscribe(client, self._patience_s / 2)
                 except aiomqtt.MqttError:
-                    if self._heard_s == heard_s:
+                    if self._heard_s == heard_s:  # Nothing else has come meanwhile either.
                         self._patience_s *= 2  # The answer may only have been queued on a slow link.
                         raise aiomqtt.MqttError("it stopped answering") from None
 
@@ -257,6 +263,7 @@ class MqttHub(_Session):
         """A path in the broker's URL replaces `h2coord` as the first level of the topics."""
         self._max_frame = max_frame
         self._joiners: dict[bytes, Joiner] = {}
+        """One for each peer that knows frames in parts, and for no other."""
         self._gone_on_connection: dict[bytes, int | None] = {}
         """For each peer that has been sent a frame, the hub's connection on which its last will came, if it has."""
 
@@ -280,6 +287,7 @@ class MqttHub(_Session):
 
     def send(self, peer: bytes, frame: bytes) -> bool:
         self._publish(f"peer/{peer.decode()}", frame, parts=peer in self._joiners)
+        # While the broker is away, no peer is known to be disconnected.
         # A broker that shuts down sends every will, and the hub may miss what comes after its own reconnection.
         # So a will counts only on the connection on which it came.
         return bool(self._failure) or self._gone_on_connection.setdefault(peer, None) != self._connections
@@ -319,8 +327,11 @@ class MqttWorker(_Session):
         return received[1] if received else None
 
     def hub_is_gone(self) -> bool:
-        connection, since_s = self._hub_gone or (0, math.inf)
-        return not self._failure and connection == self._connections and system.now() - since_s > RECONNECT_GRACE_S
+        if self._failure:
+            return False  # Without the broker, nothing is known of the hub.
+        # With no will, the time since it came is -inf. As at the hub, a will counts only on its own connection.
+        will_connection, will_s = self._hub_gone or (0, math.inf)
+        return will_connection == self._connections and system.now() - will_s > RECONNECT_GRACE_S
 
     def joined(self, timeout_s: float, *, parts: bool) -> None:
         self._patience_s = min(self._patience_s, timeout_s / 2)

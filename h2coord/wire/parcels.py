@@ -19,8 +19,10 @@ class Parcel(Struct, order=True, gc=False):
 
     due: int
     sent: float
+    """When the round closed, in ticks."""
     stamp: int
     order: int
+    """Breaks ties among one round's parcels, so that a sort never compares the fields below."""
     round: Round
     agents: Recipients | None = None
     alterations: tuple[Alteration, ...] = ()
@@ -31,5 +33,5 @@ class Parcel(Struct, order=True, gc=False):
         values = self.round.broadcast
         assert values is not None
         for alter in self.alterations:
-            values = alter(values[:, None])[:, 0]
+            values = alter(values[:, None])[:, 0]  # As a single column, and back.
         return values

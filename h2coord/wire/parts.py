@@ -8,7 +8,7 @@ import struct
 from h2coord.common.arrays import ceil_div
 
 MARK = 0xC1
-_HEADER = struct.Struct("<BII")
+_HEADER = struct.Struct("<BII")  # The mark, the part's number from 0, and the count of parts.
 
 
 def split(frame: bytes, size: int) -> list[bytes]:
@@ -31,7 +31,7 @@ class Joiner:
     def add(self, packet: bytes) -> bytes | None:
         """Return the frame that this packet completes, if any. A frame over the cap is cut off one byte past it."""
         if len(packet) <= _HEADER.size or packet[0] != MARK:
-            return packet
+            return packet  # No part, but a whole frame.
 
         _, number, count = _HEADER.unpack_from(packet)
         if number != self._next_number:
@@ -41,6 +41,7 @@ class Joiner:
             if number != 0:
                 return None
 
+        # The one byte too many lets the reader see that the frame is oversized.
         room = self._max_frame + 1 - len(self._frame)
         self._frame += packet[_HEADER.size :][:room]
         self._next_number += 1

@@ -22,6 +22,7 @@ from h2coord.wire.codec import MAX_FRAME
 from h2coord.wire.keys import ClientKeys, HubKeys, is_local
 from h2coord.wire.transport import RECONNECT_GRACE_S, TransportError
 
+# How long a closing socket may take to send what is queued.
 LINGER_MS = 500
 # Plain integers are quicker to pass than pyzmq's enums.
 _MORE = int(zmq.SNDMORE)
@@ -50,10 +51,10 @@ class _Socket:
         self.socket.hwm = 0
         self.socket.linger = LINGER_MS
         self.socket.maxmsgsize = max_frame
-        self.socket.ipv6 = "[" in address
+        self.socket.ipv6 = "[" in address  # As in tcp://[::1]:5555.
         # A connection to a Unix socket ends only with its process.
         self.grace_s = RECONNECT_GRACE_S if address.startswith("tcp") else 0.0
-        self._timeout_s: float | None = None
+        self._timeout_s: float | None = None  # The socket's timeout, kept so that it is set only when it changes.
         # Straight to the compiled method: pyzmq's wrapper only adds options that are not used here.
         self._send = super(zmq.Socket, self.socket).send
 
@@ -66,7 +67,7 @@ class _Socket:
         """Yield the code of each event on the connections since the last call."""
         while self._monitor.poll(0):
             event = self._monitor.recv_multipart()[0]
-            yield struct.unpack_from("=H", event)[0]
+            yield struct.unpack_from("=H", event)[0]  # An event begins with its code, in 16 bits.
 
     def receive_first_part(self, timeout_s: float) -> bytes | None:
         """Wait for a message and return its first part: the peer's name at the hub, and the frame at a worker."""
@@ -99,7 +100,7 @@ class ZmqHub(_Socket):
             )
 
         super().__init__(zmq.ROUTER, max_frame, address, _HANDSHAKE_FAILED)
-        self.socket.router_mandatory = True
+        self.socket.router_mandatory = True  # Sending to a peer that is gone then raises EHOSTUNREACH.
         # A worker that reconnects takes over from its old connection, which may look alive from here.
         self.socket.router_handover = True
         self.socket.backlog = _BACKLOG
@@ -123,7 +124,7 @@ class ZmqHub(_Socket):
         """Encrypt the traffic, and admit only the listed clients."""
         # CURVE alone would admit anyone who knows the hub's public key.
         requests = self.context.socket(zmq.REP)
-        requests.bind("inproc://zeromq.zap.01")
+        requests.bind("inproc://zeromq.zap.01")  # Where ZeroMQ asks whether to admit a client.
         threading.Thread(target=_authenticate, args=(requests, keys.clients), daemon=True).start()
         self.socket.curve_secretkey = keys.secret
         self.socket.curve_server = True
@@ -153,12 +154,13 @@ class ZmqHub(_Socket):
         Returns a stand-in frame that the hub rejects, and rejects as oversized if the parts together are.
         """
         size = len(part)
-        descriptor = part.get(zmq.SRCFD)
+        descriptor = part.get(zmq.SRCFD)  # Of the connection on which the message came.
         while part.more:
             part = self.socket.recv(copy=False)
             size += len(part) + _PART_OVERHEAD
         if size > self._max_frame:
             _hang_up(int(descriptor), self.address)
+        # So many zero bytes, which are no message. The launcher sets `_max_frame` above the hub's own cap.
         return bytes(min(size, self._max_frame))
 
     def trouble(self) -> str:
@@ -191,8 +193,9 @@ def _authenticate(requests: "zmq.Socket[bytes]", clients: frozenset[bytes]) -> N
     """Answer ZeroMQ's authentication requests (ZAP) until the hub closes. pyzmq's own needs tornado on Windows."""
     with requests, suppress(zmq.ContextTerminated):
         while True:
-            version, request, _, _, _, mechanism, *credentials = requests.recv_multipart()
+            version, request, _domain, _address, _name, mechanism, *credentials = requests.recv_multipart()
             admitted = mechanism == b"CURVE" and z85.encode(credentials[0]) in clients
+            # The status is as in HTTP. Its text, the user's id and the metadata are left empty.
             requests.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
 
 
@@ -209,10 +212,12 @@ class ZmqWorker(_Socket):
         self._has_keys = keys is not None
         self._trouble = "Nothing accepts a connection there."
         self._down_since: float | None = system.now()
+        """Since when there has been no connection. None while there is one."""
         # A frame only sets a flag. The clock is read when a silence begins, which keeps it off the hot path.
         self._just_heard = False
         self._silent_since = system.now()
         self._patience_s = float("inf")
+        """The silence after which to connect anew. Infinite until the worker has joined, and over a Unix socket."""
 
         if keys:
             self.socket.curve_serverkey = keys.hub_public
@@ -278,11 +283,11 @@ class ZmqWorker(_Socket):
         return self._trouble
 
     def joined(self, timeout_s: float, *, parts: bool) -> None:
-        if self.grace_s:
+        if self.grace_s:  # Only TCP has a grace, and only TCP can be half open.
             self._patience_s = min(timeout_s / 3, _LONGEST_PATIENCE_S)
 
     def close(self) -> None:
-        if self.trouble() or self._down_since is not None:
+        if self.trouble() or self._down_since is not None:  # No hub would take what is queued.
             self.socket.linger = 0
         super().close()
 
@@ -293,7 +298,8 @@ def _has_only_ipv6(address: str) -> bool:
     ZeroMQ tries one address for a name, and a hub that listens on a name prefers IPv4.
     """
     host = address.removeprefix("tcp://").rpartition(":")[0]
-    if not address.startswith("tcp://") or host.replace(".", "").isdigit():
+    is_ipv4_address = host.replace(".", "").isdigit()
+    if not address.startswith("tcp://") or is_ipv4_address:
         return False
     try:
         return all(family == socket.AF_INET6 for family, *_ in socket.getaddrinfo(host, None))

@@ -25,7 +25,7 @@ Cell = tuple[int, str]
 # The unit of time that ends a heading, or is all of it: "rtt_ms", "delay (us)", "[s]".
 UNIT_OF_HEADING = re.compile(r"(?:^|[(\[_/ ])([mμun]?s)[)\]]?$", re.IGNORECASE)
 
-_LAST_COLUMN = 10**4
+_MAX_COLUMN_NUMBER = 10**4
 _HEADINGS_SHOWN = 12
 _LOSS_MARKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "infinity", "lost", "timeout"}
 # "Total", "Grand total", "avg:"
@@ -52,6 +52,7 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
     """Find a table's headings, the wanted column and the rows of data. `lost` is the user's own mark of a loss."""
     delimiter, rows = split_rows(lines, decimal, column)
     headings, index, body = _find_layout(rows, column, lost)
+    # Drop the summaries at the foot, whose label may be in the first or the second column.
     while len(body) > 1 and any(_SUMMARY.fullmatch(cell) for cell in body[-1].cells[:2]):
         body.pop()
 
@@ -90,13 +91,15 @@ def _find_layout(rows: list[TableRow], column: int | str | None, lost: str | Non
     index = _choose_column(column, [top[at] for at in heading_rows], top[:first_clean], data, width)
     if isinstance(column, str):
         # Below the heading that the user named, only units can come before the data.
-        named = max(at for at in heading_rows if places_of(column, top[at]))
-        heading_rows = [at for at in heading_rows if at <= named or _is_unit_or_dash(top[at][index])]
+        named_row = max(at for at in heading_rows if places_of(column, top[at]))
+        heading_rows = [at for at in heading_rows if at <= named_row or _is_unit_or_dash(top[at][index])]
 
     if not heading_rows:
         damaged = (at for at in above if _may_be_damaged_data(top[at], data))
-        return TableLayout([], index, rows[next(damaged, first_clean) :])
+        start = next(damaged, first_clean)
+        return TableLayout([], index, rows[start:])
 
+    # The heading is the last of these rows, or the last but one if units follow. The rest are titles.
     headings = [top[at] for at in heading_rows[-2:]]
     if not _is_units(headings[-1]):
         headings = headings[-1:]
@@ -127,6 +130,7 @@ def _heading_rows(
     # A row of data with one bad cell must not pass for a heading, or it would be dropped without a word.
     candidates = [at for at in above if not any(map(_NUMBER_OR_TIME_STAMP.fullmatch, top[at]))]
     if width == 1:
+        # Only the first candidate may hold a number, as "Run 3" does, or look like an error code.
         candidates = candidates[:1] + [at for at in candidates[1:] if not _ERROR_CODE_OR_NUMBER.search(top[at][0])]
 
     # Nor must a row that marks a loss in words. Any row but units that follows a sure heading is such a row.
@@ -135,6 +139,7 @@ def _heading_rows(
     if sure_headings:
         return [at for at in candidates if at <= sure_headings[-1] or _is_units(top[at])]
     if width == 1:
+        # A word that also occurs among the data is no heading.
         return [at for at in candidates if top[at] not in data]
     return candidates
 
@@ -146,8 +151,10 @@ def _is_surely_heading(row: list[str]) -> bool:
 
 def _is_units(row: list[str]) -> bool:
     """Whether the row has a bare unit of time, or only the dashes that stand for no unit."""
+    # In capitals, "US" and "NS" may name places.
     has_unit = any(UNIT_OF_HEADING.match(cell) and cell not in ("US", "NS") for cell in row)
-    return has_unit or set(row) - {""} == {"-"}
+    filled_cells = set(row) - {""}
+    return has_unit or filled_cells == {"-"}
 
 
 def _is_unit_or_dash(cell: str) -> bool:
@@ -156,7 +163,9 @@ def _is_unit_or_dash(cell: str) -> bool:
 
 def _may_be_damaged_data(row: list[str], data: list[list[str]]) -> bool:
     """Whether a row above the clean data, in a table with no heading, may be data rather than a title."""
-    return len(row) > 1 or row[0][:1].isdigit() or bool(_REPORTS_A_LOSS.search(row[0])) or row in data
+    if len(row) > 1:
+        return True  # The row has as many cells as the data. Only in one column is that true of every title.
+    return row[0][:1].isdigit() or bool(_REPORTS_A_LOSS.search(row[0])) or row in data
 
 
 def _choose_column(
@@ -168,6 +177,7 @@ def _choose_column(
             raise BadValue(f"it has only {width} column(s). Correct `column`, which counts from 1.")
         return column - 1
 
+    # For a refusal to list: the heading with the most filled cells, and among equals the nearest to the data.
     fullest_heading = max(reversed(headings), key=lambda row: sum(map(bool, row)), default=[])
     listed = list_headings(fullest_heading) if fullest_heading else ""
     if column is None:
@@ -182,7 +192,7 @@ def _choose_column(
         if len(places) == 1:
             return places[0]
         if places:
-            break
+            break  # Several columns have this heading, which is refused below.
     if any(places_of(column, row) for row in above):
         raise BadValue(f"the heading {column!r} does not mark one column. Give `column` as a number, counting from 1.")
     raise no_such_column(column, fullest_heading, listed or "Give its number.")
@@ -226,7 +236,7 @@ def column_name(value: object) -> int | str:
     if isinstance(value, str) and not value.strip().isdigit():
         return value
     try:
-        return whole(1, _LAST_COLUMN)(value)
+        return whole(1, _MAX_COLUMN_NUMBER)(value)
     except BadValue:
         raise BadValue("give the column's heading, or its number counted from 1.") from None
 
@@ -241,6 +251,7 @@ def decimal_mark(cells: list[Cell]) -> str:
             # With both marks, as in "1.234,5", the last is the decimal mark.
             return max(",.", key=cell.rfind)
 
+    # "1,234" may be above a thousand. And beside cells with a point, a comma is not plainly the decimal mark.
     may_be_grouped = all(_GROUPED_BY_ONE_COMMA.fullmatch(cell) for _, cell in with_comma)
     if may_be_grouped or any("." in cell for _, cell in cells):
         raise ambiguous_mark(*with_comma[0])

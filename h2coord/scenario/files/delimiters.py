@@ -21,6 +21,7 @@ SAMPLE_LINES = 200
 # A number with either decimal mark, and perhaps a unit of time: "-1.5e3", "1.234,5", "12 ms".
 NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?( ?[mμun]?s)?")
 
+# The delimiter of a table with one column. No line holds it, so no line is split.
 _ONE_COLUMN = "\n"
 _MAX_TITLE_LINES = 5
 # "# ", "% " or "// ", but not a spreadsheet's "#N/A" or "#DIV/0!".
@@ -31,6 +32,7 @@ _SPACED_CELL = re.compile(r'"[^"]*"|\'[^\']*\'|[\d.,]+ [mμun]?s\b|\S+(?: [(\[]\
 _START_OF_NUMBER = re.compile(r"(?<![\w.])\d")  # The 3 of "Run 3", but not of "x3".
 # A comma beside a letter or a space, or a second comma in a word, is no decimal mark: "a,1", "1, 2", "1,2,3".
 _SEPARATING_COMMA = r"[^\d\s],|,\D|,\S*,"
+# For each delimiter, in the order in which they are tried, the pattern that shows it in a line.
 _SIGNS_OF_DELIMITERS = {"\t": "\t", ";": ";", "|": r"\|", ",": _SEPARATING_COMMA}
 _WORDS_BETWEEN_COMMAS = re.compile(r"[^\d\s,][^\s,]*(,[^\d\s,][^\s,]*)+")  # "seq,rtt_ms"
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"\d+(,\d+)?( ?\w?s)?")  # "12", "12,5", "12,5 ms"
@@ -72,7 +74,8 @@ def split_rows(lines: list[str], decimal: str | None, column: int | str | None) 
 
     if _has_unnamed_pandas_heading(rows):
         return delimiter, rows[1:]
-    return delimiter, _mend_heading(rows, comments, delimiter, dict(content[:2]), column)
+    first_lines = {line.number: line.text for line in content[:2]}
+    return delimiter, _mend_heading(rows, comments, delimiter, first_lines, column)
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -138,6 +141,7 @@ def _guess_delimiter(lines: list[str], decimal: str | None, column: int | str | 
     if share_by_space >= share_by_comma:
         return " " if share_by_space else _ONE_COLUMN
 
+    # Commas make the most numbers, but may be decimal marks. A `decimal` can only be "." here, and settles it.
     if decimal or _commas_separate(lines, len(data), column):
         return ","
     return _ONE_COLUMN
@@ -165,7 +169,7 @@ def _commas_fit(lines: list[str]) -> bool:
 
 def _numeric_share(lines: list[str], delimiter: str) -> float:
     """Return the share of cells that this delimiter makes numbers, or 0 if it makes only one column."""
-    lower_half = lines[len(lines) // 2 :]
+    lower_half = lines[len(lines) // 2 :]  # Titles and headings are at the top.
     numbered = [TextLine(number, text) for number, text in enumerate(lower_half)]
     rows = [row.cells for row in _split_cells(numbered, delimiter)]
     if usual_width(rows) <= 1:
@@ -174,14 +178,15 @@ def _numeric_share(lines: list[str], delimiter: str) -> float:
     return sum(bool(NUMERIC.fullmatch(cell)) for cell in cells) / len(cells)
 
 
-def _commas_separate(lines: list[str], data_lines: int, column: int | str | None) -> bool:
+def _commas_separate(lines: list[str], data_line_count: int, column: int | str | None) -> bool:
     """Whether "12,5" is two columns rather than one number.
 
     A heading, a line with no comma or the column that was asked for can tell. If none does, the file is refused.
     """
     stripped = [line.strip() for line in lines]
     numbers = [line for line in stripped if NUMERIC.fullmatch(line)]
-    if len(numbers) < data_lines / 2 or not all(map(_NUMBER_WITH_DECIMAL_COMMA.fullmatch, numbers)):
+    may_be_one_column = len(numbers) >= data_line_count / 2 and all(map(_NUMBER_WITH_DECIMAL_COMMA.fullmatch, numbers))
+    if not may_be_one_column:
         return True
     if isinstance(column, int) and column > 1:
         return True
@@ -223,7 +228,8 @@ def _mend_heading(
 
     has_heading = bool(full_rows_above)
     if has_heading and width == 1:
-        # In one column a title is as wide as a heading, and is told by the blank line below it.
+        # In one column a title is as wide as a heading. The row is taken for a title if a comment, which may be the
+        # heading, comes before the data and further down than the very next line.
         line_below = full_rows_above[-1].number + 1
         has_heading = not any(comment.number > line_below for comment in comments_above)
     if not has_heading:
@@ -271,26 +277,28 @@ def _widen_heading(
     titles = rows[: first_data - 1]
     heading = rows[first_data - 1]
     data = rows[first_data:]
-    headed = len(heading.cells)
-    if not (1 < headed < width and _has_only_words(heading.cells)):
+    heading_width = len(heading.cells)
+    if not (1 < heading_width < width and _has_only_words(heading.cells)):
         return rows
 
     # R and pandas leave the heading off their column of row names. Others leave it off the last columns.
     counts_rows = [row.cells[0] for row in data[:2]] in (["0", "1"], ["1", "2"])
+    # R quotes its row names, and pandas indents the heading past them.
     is_from_r = first_lines.get(data[0].number, "").startswith('"')
     is_from_pandas = first_lines.get(heading.number, "").startswith("  ")
-    has_row_names = counts_rows and (is_from_r or is_from_pandas) and headed == width - 1
+    has_row_names = counts_rows and (is_from_r or is_from_pandas) and heading_width == width - 1
 
     # Between spaces, a time stamp or a name can fill several columns under one heading.
-    if delimiter == " " and not has_row_names and not all(map(NUMERIC.fullmatch, data[0].cells[:headed])):
+    has_text_under_heading = not all(map(NUMERIC.fullmatch, data[0].cells[:heading_width]))
+    if delimiter == " " and not has_row_names and has_text_under_heading:
         if isinstance(column, str):
             raise BadValue(
-                f"line {heading.number} has {headed} headings for {width} columns, so it is not plain which is which. "
-                "Give `column` as a number, counting from 1."
+                f"line {heading.number} has {heading_width} headings for {width} columns, "
+                "so it is not plain which is which. Give `column` as a number, counting from 1."
             )
         return data
 
-    padding = [""] * (width - headed)
+    padding = [""] * (width - heading_width)
     cells = padding + heading.cells if has_row_names else heading.cells + padding
     return [*titles, TableRow(heading.number, cells), *data]
 

@@ -39,7 +39,7 @@ def system_variables(system: Any) -> StateSpace:
         raise BadValue("this chooses a model in a file, so give plant.file too.")
     if not all(hasattr(system, name) for name in "ABCD"):
         raise BadValue("this must be a state-space object. Convert it with control.ss(...) or .to_ss().")
-    # True stands for discrete time with no step given.
+    # `dt` is None or 0 in continuous time. True is discrete time with no step given, which `StateSpace` writes as -1.
     dt = getattr(system, "dt", None)
     return StateSpace(
         {name: getattr(system, name) for name in "ABCD"},
@@ -50,6 +50,7 @@ def system_variables(system: Any) -> StateSpace:
 
 
 def _without_default_labels(labels: list[str] | None) -> list[str]:
+    """Return the labels, with "" for each that the user did not choose."""
     return ["" if _DEFAULT_LABEL.fullmatch(label) else label for label in labels or []]
 
 
@@ -65,13 +66,15 @@ def _with_pages_last(variables: dict[str, Any]) -> dict[str, Any]:
             name: _with_pages_last(value) if isinstance(value, dict) else value for name, value in variables.items()
         }
 
-    # Each page of A is square, and each page of a B has as many rows.
+    # A page is one model's matrix. With k models, n states and m inputs, A and each B are (k, n, n) and (k, n, m)
+    # with the pages first, or (n, n, k) and (n, m, k) with the pages last. If A is no stack, the first stack stands in.
     A_shape = stack_shapes.get("A") or next(iter(stack_shapes.values()))
     B_shapes = [shape for name, shape in stack_shapes.items() if name[:1] in "Bb"]
     fits_pages_first = A_shape[1] == A_shape[2] and all(shape[:2] == A_shape[:2] for shape in B_shapes)
     fits_pages_last = A_shape[0] == A_shape[1] and all(shape[::2] == A_shape[::2] for shape in B_shapes)
     if not fits_pages_first:
         return variables
+    # Both fit, so A is a cube. That is harmless only if it is 1 × 1 × 1.
     if fits_pages_last and A_shape[0] > 1:
         size = " × ".join(map(str, A_shape))
         reason = f"it is {size}, so its first or its last axis may count the models. Save one."
@@ -81,7 +84,8 @@ def _with_pages_last(variables: dict[str, Any]) -> dict[str, Any]:
     for name, shape in stack_shapes.items():
         if shape[0] == A_shape[0]:
             # Lists may be ragged, which is refused once a matrix is asked for.
-            stack = np.asarray(variables[name], getattr(variables[name], "dtype", object))
+            dtype = getattr(variables[name], "dtype", object)
+            stack = np.asarray(variables[name], dtype)
             if stack.ndim == 3:
                 moved[name] = np.moveaxis(stack, 0, -1)
     return variables | moved

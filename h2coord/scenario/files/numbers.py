@@ -33,6 +33,7 @@ from h2coord.scenario.matrices import array
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
+# The keys of a scenario's table that names a file of numbers, separated by spaces.
 FILE_KEYS = "file column variable decimal"
 # A cell in a row of units: "[kg]", "kW", "°C", "p.u.", "-", or nothing.
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[kMm]?(W|Wh|VA|N|Pa|V|Hz)|[°º]?C|degC|K|m/s|p\.?u\.?|s|min|h|[-%]?|units?|UTC")
@@ -40,6 +41,9 @@ _GROUPED_BY_ONE_POINT = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")  # "1.234"
 _PER_CENT_SIGN = re.compile(r"(?<=\d) ?%(?=[\s,;\"|]|$)")  # The " %" of "80 %;".
 _NUMBER_AFTER_DELIMITER = re.compile(r"[,;\t|]\W*\d")  # The ", -4" of "Max, -4".
 _NUMBER_AT_START = re.compile(r"^\W*\d")  # "#1"
+
+# In a table of up to this many rows, the last may be the sum of the others by chance.
+_ROWS_FOR_CHANCE_SUM = 3
 
 # Each column by its heading or by its number from 1. Empty for all columns.
 ColumnChoice = tuple[int | str, ...]
@@ -116,7 +120,7 @@ def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Number
         raise BadValue(f"{name} has more than two axes. Give it a row for each sample, and a column for each series.")
     matrix = array(value, any_size=True)
     if matrix.ndim < 2 or len(matrix) == 1:
-        matrix = matrix.reshape(-1, 1)
+        matrix = matrix.reshape(-1, 1)  # A vector is one series, even if it was saved as a row.
 
     width = matrix.shape[1]
     if any(isinstance(column, str) or column > width for column in chosen):
@@ -153,7 +157,7 @@ def _from_table(path: Path, chosen: ColumnChoice, decimal: str | None, in_time: 
             time_step = counted_step(_column_values(body, 0, mark), names[0], body)
         if time_step is None:
             time_step = clock_step(body)
-        else:
+        else:  # The first column holds the times, and so is no series.
             places = [place for place in places if place != 0]
         if len(names) == 1:
             check_no_gap(lines, body)
@@ -168,7 +172,8 @@ def _from_table(path: Path, chosen: ColumnChoice, decimal: str | None, in_time: 
 
 def _names_and_body(lines: list[str], chosen: ColumnChoice, decimal: str | None) -> tuple[list[str], list[TableRow]]:
     """Return each column's heading, which may be empty, and the rows of data."""
-    headings, _, body = read_rows(lines, chosen[0] if chosen else 1, decimal, None)
+    # `read_rows` refuses a table of several columns unless one is chosen, so the first stands for all.
+    headings, _, body = read_rows(lines, chosen[0] if chosen else 1, decimal, lost=None)
     if headings:
         if len(body) > 1 and _is_row_of_units(body[0].cells):
             return headings[0], body[1:]
@@ -181,6 +186,7 @@ def _names_and_body(lines: list[str], chosen: ColumnChoice, decimal: str | None)
 
 
 def _is_row_of_units(cells: list[str]) -> bool:
+    """Whether every cell is a unit or empty, and some cell after the first is filled."""
     return any(cells[1:]) and all(map(_UNIT.fullmatch, cells))
 
 
@@ -244,7 +250,7 @@ def _column_values(body: list[TableRow], place: int, mark: str) -> Matrix:
     for index, (number, cells) in enumerate(body):
         cell = cells[place] if place < len(cells) else ""
         value = as_number(cell, mark)
-        if value is None or not abs(value) <= values.LARGEST:
+        if value is None or not abs(value) <= values.LARGEST:  # NaN fails the comparison too.
             fault = f"{cell[:30]!r} is not a finite number" if cell else "the cell is empty"
             raise BadValue(f"on line {number}, in column {place + 1}, {fault}. Fill it in, or choose another column.")
         column[index] = value
@@ -263,11 +269,11 @@ def _remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
 
     The row of an agent named "#1" or "Max" is taken for a comment or a summary, which the user should hear of.
     """
-    numbers_read = {row.number for row in body}
+    line_numbers_read = {row.number for row in body}
     sign_of_data = _NUMBER_AFTER_DELIMITER if len(body[0].cells) > 1 else _NUMBER_AT_START
     left_out = []
     for number, line in enumerate(lines, start=1):
-        if number in numbers_read:
+        if number in line_numbers_read:
             continue
         is_title = number < body[0].number and not line.lstrip().startswith("#")
         if not is_title and sign_of_data.search(line):
@@ -282,6 +288,7 @@ def _remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
 
 def _remark_on_sum(matrix: Matrix, body: list[TableRow]) -> str:
     """Point out a last row that is the sum of the others. In a short table, or with zeros, that may be chance."""
-    if len(matrix) > 3 and matrix[-1].all() and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0):
+    may_be_chance = len(matrix) <= _ROWS_FOR_CHANCE_SUM or not matrix[-1].all()
+    if not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0):
         return f" Line {body[-1].number} is the sum of those above. Remove it if it is a total."
     return ""

@@ -29,6 +29,7 @@ SHORTEST_INTERVAL_MS = 200
 _LONGEST_JUMP = WRAP // 16
 # A later run with no heading may have lost this many pings at its start. With more, its start has been cut off.
 _MOST_LOST_AT_START = 10
+# A file with no sign of ping in this many lines is taken for a table.
 _LINES_SEARCHED = 100_000
 _GIVE_WHOLE_LOG = "Give ping's output as it was printed."
 
@@ -67,6 +68,7 @@ class _Run:
 
     @property
     def has_started(self) -> bool:
+        """False for a run that has only failures, such as an unknown host."""
         return bool(self.lines or self.totals)
 
 
@@ -81,7 +83,7 @@ def read_ping(text_lines: list[str], lost: str | None) -> PingLog | None:
     if LineKind.REPLY not in kinds:
         if LineKind.HEADING not in kinds or LineKind.TOTALS not in kinds:
             return None
-        if any(line.received for line in lines):
+        if any(line.received > 0 for line in lines):  # Only a line of totals has this count.
             raise BadValue("it has ping's totals but not its replies. Run ping without -q.")
         raise BadValue("ping got no reply, so it holds no latency. For a link that loses everything, write loss = 1.")
 
@@ -96,12 +98,13 @@ def read_ping(text_lines: list[str], lost: str | None) -> PingLog | None:
 def _read_unix(lines: list[Line], lost: str | None) -> PingLog:
     runs = list(_split_runs(lines, lost))
     started = [run for run in runs if run.has_started]
-    base = _first_sequence_number(lines, runs)
-    one_ping_a_run = all(run.newest <= base and not (run.totals and run.totals.sent > 1) for run in started)
+    first_sequence = _first_sequence_number(lines, runs)
+    # As when a script calls `ping -c 1` in a loop.
+    one_ping_a_run = not any(run.newest > first_sequence or (run.totals and run.totals.sent > 1) for run in started)
 
     log = PingLog()
     for run in runs:
-        numbers = _numbers_sent(run, base, is_first=run is started[0]) if run.has_started else range(0)
+        numbers = _numbers_sent(run, first_sequence, is_first=run is started[0]) if run.has_started else range(0)
         if len(log.milliseconds) + len(numbers) > MAX_PINGS:
             raise BadValue(f"it spans over the limit of {MAX_PINGS:,} pings. Keep only the part you need.")
         round_trips = {number: line.milliseconds for number, line in run.lines.items() if line.is_reply}
@@ -138,13 +141,14 @@ def _split_runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
     for line in lines:
         if line.kind in (LineKind.OTHER, LineKind.SENTENCE) and line.sequence is None:
             is_from_ping = bool(_PING_FAILURE.match(line.text))
-            if not (is_from_ping or _SCRIPT_FAILURE.fullmatch(line.text) or _is_marked_lost(line, lost)):
+            reports_failure = is_from_ping or _SCRIPT_FAILURE.fullmatch(line.text) or _is_marked_lost(line, lost)
+            if not reports_failure:
                 continue
             if is_from_ping or not ping_reported_loss:
                 if run.has_heading or run.lines:
                     run.failures.append(line)
                 elif not _NOT_SENT.match(line.text):
-                    yield _Run(failures=[line])
+                    yield _Run(failures=[line])  # A run that failed before it printed its heading.
             ping_reported_loss = is_from_ping
 
         elif line.kind is LineKind.TOTALS:
@@ -159,6 +163,7 @@ def _split_runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
                 yield run
             run = _Run(has_heading=True)
 
+        # The answer to one request, or word that none came. A numbered line of kind OTHER is a router's redirect.
         elif line.sequence is not None and line.kind is not LineKind.OTHER and not line.is_duplicate:
             number = _unwrapped(line.sequence, run.newest)
             if run.lines and number <= run.newest and _starts_again(run, number, line):
@@ -177,6 +182,7 @@ def _split_runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
 
 def _unwrapped(sequence: int, newest: int) -> int:
     """Return a sequence number counted on past any wraps. A fall from anywhere but near the top is no wrap."""
+    # Of all the numbers that differ from `sequence` by whole wraps, the one nearest to `newest`.
     nearest = sequence + WRAP * round((newest - sequence) / WRAP)
     if sequence < WRAP and nearest >= 0 and abs(nearest - newest) < _LONGEST_JUMP:
         return nearest
@@ -190,6 +196,7 @@ def _starts_again(run: _Run, number: int, line: Line) -> bool:
     if line.kind is LineKind.NO_REPLY:
         if earlier is None or run.has_heading:
             return False
+        # One request may fail in two wordings, as "no answer yet" and then "unreachable", but not twice in one.
         return earlier.is_reply or earlier.shape == line.shape
     if earlier and earlier.is_reply:
         if earlier.host != line.host:
@@ -203,31 +210,32 @@ def _starts_again(run: _Run, number: int, line: Line) -> bool:
     intervals = max(run.newest - number, 1)
     if is_slower_than_newest and line.milliseconds > SHORTEST_INTERVAL_MS * intervals:
         return False
-    if number <= 1 or not is_slower_than_newest:
+    if number <= 1 or not is_slower_than_newest:  # A run begins at 0 or 1.
         return True
     raise BadValue(f"line {line.number} may be a late reply, or the start of another run of ping. {_GIVE_WHOLE_LOG}")
 
 
-def _numbers_sent(run: _Run, base: int, *, is_first: bool) -> range:
+def _numbers_sent(run: _Run, first_sequence: int, *, is_first: bool) -> range:
     """Return the sequence numbers of all the requests that the log covers, whether or not they were answered.
 
-    `base` is the number of a run's first request. `is_first` says that no run comes before this one in the log.
+    `first_sequence` is the number of a run's first request. `is_first` says that this is the log's first run.
     """
-    lowest = min(run.lines, default=base)
+    lowest = min(run.lines, default=first_sequence)
     totals = run.totals
     if totals is None:
         if is_first and not run.has_heading:
             return range(lowest, run.newest + 1)
-        if not run.has_heading and lowest > base + _MOST_LOST_AT_START:
+        if not run.has_heading and lowest > first_sequence + _MOST_LOST_AT_START:
             raise BadValue(f"line {run.lines[lowest].number} begins in the middle of a run of ping. {_GIVE_WHOLE_LOG}")
-        return range(base, run.newest + 1)
+        return range(first_sequence, run.newest + 1)
 
     replies = sum(line.is_reply for line in run.lines.values())
-    end = base + totals.sent
+    end = first_sequence + totals.sent  # One past the number of the last request.
     if replies == totals.received and run.newest < end:
-        return range(base, end)
+        return range(first_sequence, end)
 
     # An excerpt, as from `tail`, starts where it starts. The totals still tell of losses at its end.
+    # Its numbers lack the wraps that were cut off, so `end` loses those too.
     wraps_before_excerpt = max(end - run.newest - 1, 0) // WRAP
     end -= wraps_before_excerpt * WRAP
     losses = end - lowest - replies
@@ -248,7 +256,7 @@ def _read_windows(lines: list[Line], lost: str | None) -> PingLog:
     sentence_counts = Counter(line.shape for line in lines if line.kind is LineKind.SENTENCE)
     pings: list[Line] = []  # A line for each request since the last heading or totals.
     has_heading = False
-    sent_before = 0
+    sent_before = 0  # By the last totals since a heading. If Ctrl-Break printed those, the next totals include them.
 
     def end_run(totals: Line | None) -> None:
         if totals:
@@ -324,7 +332,7 @@ def _is_lone_loss(line: Line, sentence_counts: Counter[str], lost: str | None) -
         return False
     if _WINDOWS_LOSS.search(line.text) or _is_marked_lost(line, lost):
         return True
-    if sentence_counts[line.shape] > 1 and "Microsoft" not in line.text:
+    if sentence_counts[line.shape] > 1 and "Microsoft" not in line.text:  # Windows' own banner may recur.
         raise _unclear_line(line)
     return False
 
@@ -345,6 +353,7 @@ def _check_totals(totals: Line, pings: list[Line], has_heading: bool, sent_befor
     is_excerpt = not has_heading and not sent_before and len(pings) < totals.sent
     if replies > totals.received or not (is_complete or is_excerpt):
         raise _disagreement(totals, f"{len(pings):,} pings with {replies:,} replies")
+    # Every reply is there and no loss is, so the losses were filtered out.
     if is_excerpt and replies == totals.received and len(pings) == replies:
         raise _disagreement(totals, "only the replies")
 

@@ -28,10 +28,12 @@ _STAMP_BEFORE = re.compile(rf"{_STAMP}(?:[-\s:|,;>]+|$)")  # "[14:05:59] "
 _STAMP_AFTER = re.compile(rf"[-\s|,;@]{{1,4}}{_STAMP}$")  # " @ 14:05:59"
 
 _SEQUENCE = re.compile(r"\b(?:icmp_[sr]eq|seq)[= ](\d{1,10})")  # "icmp_seq=7", "icmp_seq 7"
-# "=12.5 ms" or "<1ms". The last choice of unit is "ms" in another script, as it comes out of any code page.
+# "=12.5 ms" or "<1ms", but not after "ttl" or "seq". The groups are the sign, the digits and the unit.
+# The last choice of unit is "ms" in another script, as it comes out of any code page.
 _TIME = re.compile(
     r"(?<!ttl)(?<!seq)([=<])\s*(\d+(?:[.,]\d*)?) ?(ms(?:ec)?|[µμu]s|ns|s|m|[^\x00-\x7f]{2,8})(?![a-z\d])", re.IGNORECASE
 )
+# Any other unit is "ms" in some spelling. The two µ are the micro sign and the Greek letter.
 _MILLISECONDS_PER_UNIT = {"s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3, "ns": 1e-6}
 _TTL = re.compile(r"(?i)ttl ?=")
 _UNIX_HEADING = re.compile(r"PING6?[ (]")  # "PING example.org"
@@ -61,13 +63,18 @@ class LineKind(Enum):
 @dataclass(frozen=True)
 class Line:
     number: int
+    """In the file, counted from 1."""
     text: str
     """Without any time stamp."""
     kind: LineKind
     sequence: int | None = None
+    """The request's sequence number, as printed. Windows prints none."""
     milliseconds: float = 0.0
+    """A reply's round trip."""
     host: str = ""
+    """The IP address that a reply names, if any."""
     sent: int = 0
+    """On a line of totals, how many requests were sent. This and `received` are 0 on any other line."""
     received: int = 0
 
     @property
@@ -156,7 +163,8 @@ def _sent_and_received(text: str) -> tuple[int, int] | None:
         return None
     stated_loss = float(percentage[1].replace(",", "."))
     counts = [int(count) for count in _UNIX_COUNT.findall(text[: percentage.start()])]
+    # Try neighbouring counts from the right. The printed percentage may be rounded to a whole number.
     for sent, received in reversed(list(pairwise(counts))):
-        if sent and abs(100 * (sent - received) / sent - stated_loss) < 1:
+        if sent > 0 and abs(100 * (sent - received) / sent - stated_loss) < 1:
             return sent, received
     return None

@@ -2,6 +2,9 @@
 
 A role is a key of the scenario's plant, such as Bu or Cz. Throughout, `user_roles` holds the roles that the user wrote,
 each with the name of the variable given to it, or None for a matrix that was written out.
+
+The dynamics are E dx/dt = A x + Bu u + Bw w. The cost is either |Cz x + Dzu u|², or has the weights Q on x, R on u, and
+N between the two.
 """
 
 from collections.abc import Mapping
@@ -33,7 +36,7 @@ def dynamics_roles(
         if name and role not in user_roles:
             roles[role] = name
 
-    # A user who names A itself has been promised that a loose E is left alone.
+    # If the user names A, an E at the file's top level need not belong to that A, and is left alone.
     if "E" not in user_roles and ("A" not in user_roles or own_E):
         E_shape = shape_of(variables.get("E"))
         if len(E_shape) == 2 and E_shape == shape_of(variables.get("A")):
@@ -57,7 +60,7 @@ def dropped_feedthrough(variables: Mapping[str, Any], roles: Mapping[str, str]) 
     elif output.startswith("c"):
         partners = [f"d{output[1:]}"]
     else:
-        partners = [output]
+        partners = [output]  # The name points to no feedthrough. The output itself is used, so it is left out below.
     used = {_without_index(name) for name in roles.values()}
     return [name for name in partners if name in variables and name not in used and _is_nonzero(variables[name])]
 
@@ -67,6 +70,7 @@ def _usual_name(role: str, variables: Mapping[str, Any]) -> str | None:
 
 
 def _without_index(name: str) -> str:
+    """Return the "C" of "C(1:2, :)"."""
     return name.partition("(")[0]
 
 
@@ -79,16 +83,18 @@ def _is_nonzero(matrix: Any) -> bool:
 def _complete_cost(variables: Mapping[str, Any], user_roles: Mapping[str, str | None]) -> dict[str, str]:
     """Return the roles that complete the cost in the form that the user began: an output Cz, Dzu, or weights Q, R."""
     outputs = [name for name in _FEEDTHROUGH if name in variables]
-    best_output = outputs[0] if outputs else ""
+    best_output = outputs[0] if outputs else ""  # Empty if the file has no output.
 
     if "Cz" in user_roles:
+        # A Cz that was written out has no name, and takes the feedthrough of the file's best output.
         return _feedthrough_role(user_roles["Cz"] or best_output, variables, user_roles)
     if "Dzu" in user_roles:
         return {"Cz": best_output} if best_output else {}
     if "Q" in user_roles and "R" in user_roles:
         # The file's cross weight goes only with a Q from the file.
         return {"N": "N"} if user_roles["Q"] and "N" in variables else {}
-    if "Q" in user_roles or (user_roles.keys() & {"R", "N"} and "Q" in variables):
+    gives_other_weight = "R" in user_roles or "N" in user_roles
+    if "Q" in user_roles or (gives_other_weight and "Q" in variables):
         return _weight_roles(variables, user_roles)
     if "R" in user_roles:
         if not best_output:

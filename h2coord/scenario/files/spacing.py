@@ -38,14 +38,16 @@ def counted_step(first_column: Matrix, heading: str, body: list[TableRow]) -> fl
     is_even = _is_even(steps, usual_step)
     if not _TIME_HEADING.fullmatch(heading):
         is_convincing = len(steps) > _EVEN_STEPS_BY_CHANCE or not heading
-        return usual_step if usual_step > 0 and is_even.all() and is_convincing else None
+        rises_evenly = usual_step > 0 and is_even.all()
+        return usual_step if rises_evenly and is_convincing else None
 
     if usual_step > 0:
         # The hour of the day starts again, with a fall from the highest value to the lowest.
         is_even |= steps == -np.ptp(first_column)
     _require_even(is_even, usual_step, body)
     units = [TIME_UNITS[word] for word in _WORD.findall(heading.lower()) if word in TIME_UNITS]
-    return usual_step * float(units[-1] if units else 1)
+    seconds_per_unit = float(units[-1] if units else 1)
+    return usual_step * seconds_per_unit
 
 
 def clock_step(body: list[TableRow]) -> float | None:
@@ -59,7 +61,7 @@ def clock_step(body: list[TableRow]) -> float | None:
     steps = np.diff([_seconds_since_midnight(time) if time else 0 for time in times])
     try:
         days = np.array([date[0] if date else None for date in dates], "datetime64[D]")
-    except ValueError:
+    except ValueError:  # No such date, as with "2024-13-40".
         return None
     if all(dates):
         steps = steps + DAY_S * np.diff(days).astype(int)
@@ -83,7 +85,8 @@ def check_no_gap(lines: list[str], body: list[TableRow]) -> None:
     """
     line_numbers = np.array([row.number for row in body])
     blank = [number for number in range(line_numbers[0], line_numbers[-1]) if not lines[number - 1].strip()]
-    if blank and np.ptp(np.diff(line_numbers)):
+    # The range of the distances between rows is 0 if they are evenly spaced.
+    if blank and np.ptp(np.diff(line_numbers)) > 0:
         raise BadValue(f"line {blank[0]} is empty, which may be a missing sample. Fill it in, or remove it.")
 
 
@@ -105,6 +108,7 @@ def _require_even(is_even: Mask, usual_step: float, body: list[TableRow]) -> Non
     if usual_step < 0:
         raise BadValue("its times run backwards. Sort it with the oldest row first.")
     if not is_even.all():
+        # `argmin` finds the first uneven step, and step k leads to row k + 1.
         first_uneven = body[int(is_even.argmin()) + 1]
         raise BadValue(
             f"its times are not evenly spaced at line {first_uneven.number}. Resample it, as each row "

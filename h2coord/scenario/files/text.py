@@ -15,6 +15,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# With no byte order mark, the encoding is guessed from this many bytes at the start.
 _SAMPLE_BYTES = 400
 # NUL, and the Ctrl-Z with which DOS ends a file.
 _END_PADDING = "\0\x1a"
@@ -59,10 +60,11 @@ def read_text(path: Path) -> str:
     text = _ZERO_WIDTH.sub("", text)
     text = _PASTED_MARKUP.sub("", text)
     text = _NO_BREAK_SPACE.sub(" ", text)
-    return text.replace("−", "-")
+    return text.replace("−", "-")  # U+2212, the typeset minus sign.
 
 
 def _decode_line(line: bytes) -> str:
+    """Decode a line as UTF-8, or else as Windows-1252."""
     try:
         return line.decode()
     except UnicodeDecodeError:

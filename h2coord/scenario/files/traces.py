@@ -30,7 +30,8 @@ _UNIT_OF_CELL = re.compile(r"(?<=\d) ?([mμun]?s)$")  # The " ms" of "12.5 ms".
 # "seq", "icmp_seq", "Sequence No"
 _SEQUENCE_HEADING = re.compile(r"(icmp.)?seq(uence)?.?(no|nr|num|number|id)?", re.IGNORECASE)
 _SEQUENCE_NUMBER = re.compile(r"[0-9]{1,18}")
-# Five latencies would rise in a row by chance less than once in a hundred.
+# A column that never falls, and rises this often, is suspected of holding time stamps. Five latencies would rise
+# in a row by chance less than once in a hundred.
 _RISES_OF_TIME_STAMPS = 4
 
 
@@ -51,11 +52,12 @@ class _RawTrace:
     origin: str
     """Where in the file the samples are, in words."""
     warning: str
+    """Why the samples may have been misread. Empty if nothing suggests so."""
 
 
 def read_trace(path: Path, options: Table) -> Trace:
     lines = read_text(path).split("\n")
-    lost = options.get("lost", str)
+    lost = options.get("lost", str)  # The user's own mark of a lost message.
     ping = read_ping(lines, lost)
     if ping:
         raw = _RawTrace(np.array(ping.milliseconds), "ms", "as ping's output", ping.warning)
@@ -76,7 +78,8 @@ def read_trace(path: Path, options: Table) -> Trace:
         raise BadValue("it holds no latency at all. Check the file and the column.")
 
     seconds_per_unit = float(values.TIME_UNITS[unit])
-    if options.get("round_trip", values.flag, ping is not None):
+    is_ping = ping is not None
+    if options.get("round_trip", values.flag, is_ping):  # By default, only ping's times are round trips.
         seconds_per_unit /= 2
         direction = "These are round trips, and each is halved."
     else:
@@ -134,7 +137,7 @@ def _units_in_headings(headings: list[list[str]], index: int) -> set[str]:
         letters = match[1]
         stem = cell[: match.start(1)]
 
-        # As "rtt_us" is beside "rtt_eu".
+        # Beside "rtt_eu", the end of "rtt_us" is one of several labels, and no unit.
         is_one_of_several = any(other != cell and other.startswith(stem) and len(other) == len(cell) for other in row)
         is_suffix = bool(stem) and letters.islower() and not is_one_of_several
         is_bracketed = cell.endswith((")", "]"))
@@ -154,6 +157,7 @@ def _latency(line_number: int, cell: str, mark: str, lost: str | None) -> float:
         raise BadValue(
             f'{shown!r} on line {line_number} is not a number. Mend it, or add lost = "{shown}" if it marks a loss.'
         )
+    # A numeric mark also matches by value, so that lost = -1 covers "-1.0".
     if lost and re.fullmatch(values.NUMBER, lost) and value == float(lost):
         return math.nan
     if not 0 <= value <= values.LARGEST:
@@ -174,14 +178,14 @@ def _skipped_sequence_numbers(headings: list[list[str]], body: list[TableRow]) -
     return max(numbers) - min(numbers) + 1 - len(numbers)
 
 
-def _warning(samples: Matrix, skipped: int) -> str:
+def _warning(samples: Matrix, skipped_count: int) -> str:
     """Return the gravest sign that a column does not hold what the user thinks, if there is any."""
     steps = np.diff(samples[~np.isnan(samples)])
     if (steps >= 0).all() and np.count_nonzero(steps) >= _RISES_OF_TIME_STAMPS:
         return "That column only grows, so it probably holds time stamps, not latencies."
-    zeros = np.count_nonzero(samples == 0)
-    if zeros and np.nanmedian(samples) > 0:
-        return f"It is exactly 0 in {zeros:,} of them. If that marks a loss, add lost = 0."
-    if skipped:
-        return f"Its sequence numbers skip {skipped:,}. If those were lost, give each a row with nan."
+    zero_count = np.count_nonzero(samples == 0)
+    if zero_count > 0 and np.nanmedian(samples) > 0:
+        return f"It is exactly 0 in {zero_count:,} of them. If that marks a loss, add lost = 0."
+    if skipped_count:
+        return f"Its sequence numbers skip {skipped_count:,}. If those were lost, give each a row with nan."
     return ""

@@ -85,7 +85,9 @@ def look_up(variables: Mapping[str, Any], name: str) -> Any:
     if name in variables and not NAME.fullmatch(name):  # A key of a .json or .npz file may be any text.
         return variables[name]
     # What lies between the steps would be passed over, such as the sign of -kW or the factor of 2*kW.
-    if _STEP.sub("", name).strip(' /[]"'):
+    # Only spaces and the punctuation of a path, as in lon/A or lon["A"], are harmless.
+    between_steps = _STEP.sub("", name)
+    if between_steps.strip(' /[]"'):
         raise BadValue(
             f"{name[:70]!r} names no variable, and no sign or other arithmetic is applied to one. "
             f"Save the values that you need as a variable of their own, and name that one. {listing(variables)}"
@@ -117,8 +119,9 @@ def _indexed(value: Any, index: str, name: str) -> Any:
     shape = shape_of(value)
     # A list of numbers or of lists is a matrix from JSON.
     is_cell = isinstance(value, list) and bool(value) and not np.isscalar(value[0]) and not isinstance(value[0], list)
+    # A page is one matrix of a stack. Two indices always mean rows and columns.
     has_pages = len(shape) == 3 and len(parts) != 2
-    picks_one = parts[-1].isdigit() and set(parts[:-1]) <= {":"}
+    picks_one = parts[-1].isdigit() and set(parts[:-1]) <= {":"}  # "5", ":, :, 5"
 
     if picks_one and (is_cell or has_pages):
         number = int(parts[-1])
@@ -133,6 +136,7 @@ def _indexed(value: Any, index: str, name: str) -> Any:
         )
     rows = _positions(parts[0], shape[0], name)
     columns = _positions(parts[1], shape[1], name)
+    # Not every sparse format can be indexed, but CSR can.
     matrix = value.tocsr() if hasattr(value, "tocsr") else np.asarray(value)
     return matrix[rows][:, columns]
 
@@ -165,7 +169,9 @@ def choose_model(variables: Mapping[str, Any], system: object, *, is_named: bool
         return _model_by_name(variables, models, str(system).strip())
 
     usable = {name: model for name, model in models.items() if not isinstance(model, Unusable)}
-    if is_named or "" in models:
+    has_loose_model = "" in models
+    if is_named or has_loose_model:
+        # The top level will do, unless it has no A and the file has just one model elsewhere.
         if len(usable) == 1 and "A" not in variables:
             return usable.popitem()
         return "", variables
@@ -176,6 +182,7 @@ def choose_model(variables: Mapping[str, Any], system: object, *, is_named: bool
     if not models:
         return "", variables
 
+    # All that may be a model is unusable, so say why the first is.
     name, unusable = next(iter(models.items()))
     if name == "None":  # SciPy's name for an object that it cannot read.
         raise BadValue(unusable.reason)
@@ -184,7 +191,7 @@ def choose_model(variables: Mapping[str, Any], system: object, *, is_named: bool
 
 def _model_by_name(variables: Mapping[str, Any], models: dict[str, Any], system: str) -> tuple[str, Mapping[str, Any]]:
     """Return the model that the user chose by its name, or by its number alone."""
-    name = _MODEL_INDEX.sub(r"(\1)", system)
+    name = _MODEL_INDEX.sub(r"(\1)", system)  # `_models_in` writes every index as "(5)".
     number = name.strip("()")
     if number.isdigit():
         with_number = [other for other in models if other.endswith(f"({number})")]
@@ -223,8 +230,9 @@ def _models_in_struct(struct: Mapping[str, Any], name: str, depth: int) -> Itera
     shape = shape_of(struct.get("A"))
     if len(shape) == 3 and shape[0] == shape[1]:
         # Some arrays have a page for each model, and all models share the others.
-        stacks = {key: np.asarray(value) for key, value in struct.items() if shape_of(value)[2:] == shape[2:]}
-        for page in range(shape[2]):
+        page_count = shape[2]
+        stacks = {key: np.asarray(value) for key, value in struct.items() if shape_of(value)[2:] == (page_count,)}
+        for page in range(page_count):
             pages = {key: stack[:, :, page] for key, stack in stacks.items()}
             yield f"{name or 'A'}({page + 1})", {**struct, **pages}
         return
@@ -244,7 +252,7 @@ def _choices(models: Mapping[str, Any]) -> str:
     names = [name for name in models if name]
     if not names:
         return ""
-    series: dict[str, list[str]] = {}
+    series: dict[str, list[str]] = {}  # The names, by what is left without their indices: "s()".
     for name in names:
         series.setdefault(_PLAIN_INDEX.sub("()", name), []).append(name)
     shown = [f"{alike[0]} to {alike[-1]}" if len(alike) > 3 else ", ".join(alike) for alike in series.values()]
