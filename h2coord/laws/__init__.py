@@ -28,6 +28,7 @@ def law_named(name: str, parameters: dict[str, Any] | None = None) -> Law:
 
 @cache
 def _registered(name: str, home: str) -> Law:
+    """Import a listed law and make its one instance. `home` is its entry in `LAWS`."""
     folder, _, class_name = home.partition(":")
     if not class_name:
         raise ValueError(f'LAWS["{name}"] is "{home}", and must have the form "folder:Class".')

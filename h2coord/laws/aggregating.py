@@ -68,7 +68,7 @@ class AggregatorHalf(ABC):
 
         `altered` says that a link may have changed the values.
         """
-        report_stamps = batch.on_time_stamps
+        report_stamps = batch.on_time_stamps  # By round and agent, with -1 where there is no report.
         if self._stand_ins:
             reports, report_stamps = self._stand_ins.fill(batch, reports)
         all_at_once = self.combine_all(batch, reports)
@@ -81,6 +81,7 @@ class AggregatorHalf(ABC):
             if is_stale:
                 round_.report_stamps = report_stamps[row]
             if self.acknowledges and (altered or is_stale):
+                # With no stand-ins, a missing report is acknowledged as zeros.
                 arrived = reports[row] if self._stand_ins else np.where(report_stamps[row] >= 0, reports[row], 0)
                 round_.acknowledged = self.acknowledge(round_.stamp, arrived)
 
@@ -98,6 +99,7 @@ class AggregatorHalf(ABC):
                 f"{method} must return an array of the shape {shape}, as the law's broadcast_format says, and not "
                 f"{broadcast!r:.200}."
             )
+        # If the reports are themselves overflowing, the run has diverged, and a NaN is no fault of `combine`.
         if np.isnan(broadcast).any() and np.abs(closed.reports).max(initial=0) < OVERFLOWING:
             raise PluginError(f"{method} returned NaN for the round stamped {closed.stamp}.")
         return broadcast.astype(float)  # A copy, since the broadcast may wait while `combine` reuses its array.
@@ -126,6 +128,7 @@ class WeightedSum(AggregatorHalf):
     def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats:
         if batch.present is None:
             return reports @ self._weights
+        # The axes are round, value and agent: each round has weights of its own.
         return np.asarray(np.einsum("rva,ra->rv", reports, renormalised_weights(self._weights, batch.present)))
 
 
@@ -139,6 +142,7 @@ def renormalised_weights(weights: Floats, present: Mask | None) -> Floats:
         return weights
     remaining = weights * present
     squares = np.sum(remaining**2, axis=-1, keepdims=True)
+    # With all agents present the norm is 1 already, and with none there is nothing to divide.
     is_unchanged = present.all(axis=-1, keepdims=True) | (squares == 0)
     return np.asarray(remaining / np.where(is_unchanged, 1, squares))
 
@@ -168,6 +172,7 @@ class StandIns:
         self._deadline = design.deadline
         self._last_used = np.zeros((len(carry), design.count))
         self._last_stamps = np.full(design.count, -1, np.int32)
+        """For each agent, the stamp of the report behind its column of `_last_used`, or -1 if it has sent none."""
         self._late: list[tuple[int, int, _LateReports]] = []
         """A heap, by the first round that any report of an entry can serve. The second number only breaks ties."""
         self._entries_made = 0
@@ -175,6 +180,7 @@ class StandIns:
     def fill(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
         """Returns the reports with stand-ins for the missing ones, and the stamp of the report behind each column."""
         if batch.late is not None:
+            # By round and agent, `batch.late` has a late report's tick of arrival, and infinity for any other report.
             rows, agents = np.divmod(np.flatnonzero(batch.late < np.inf), batch.late.shape[1])
             stamps = batch.stamps.start + batch.stamps.step * rows
             self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late[rows, agents])
@@ -186,6 +192,7 @@ class StandIns:
         return reports, report_stamps
 
     def keep_late(self, stamps: Indices, agents: Indices, reports: Floats, due: Floats) -> None:
+        # The least stamp s with due ≤ s + deadline.
         first_served = np.ceil((due - self._deadline) / self._period) * self._period
         self._keep(_LateReports(first_served.astype(np.intp), stamps.astype(np.intp), agents, reports))
 
@@ -197,11 +204,12 @@ class StandIns:
     def _fill_gaps(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
         used = reports.copy()
         arrived_stamps = batch.on_time_stamps
-        if self._late and self._late[0][0] < batch.stamps.stop:
+        if self._late and self._late[0][0] < batch.stamps.stop:  # Some late report can serve one of these rounds.
             arrived_stamps = arrived_stamps.copy()
             self._put_in_late(batch.stamps, used, arrived_stamps)
 
         # Where a round brought nothing newer, the column is that of the round before, carried forward.
+        # Row k of `newest` has each agent's newest stamp before round k, and row k + 1 has it after that round.
         newest = running_max(self._last_stamps, arrived_stamps)
         is_carried = (newest[1:] == newest[:-1])[:, None].repeat(len(self._carry), axis=1)
         previous = self._last_used
@@ -217,9 +225,10 @@ class StandIns:
         while self._late and self._late[0][0] < stamps.stop:
             entries.append(heapq.heappop(self._late)[2])
         late = _LateReports(*(np.concatenate(arrays, axis=-1) for arrays in zip(*entries, strict=True)))
-        self._keep(late.where(late.first_served >= stamps.stop))
+        self._keep(late.where(late.first_served >= stamps.stop))  # These wait for a later batch.
         late = late.where(late.first_served < stamps.stop)
 
+        # Several reports of one agent may fall on the same round. The highest stamp wins, and only its values are kept.
         rows = np.maximum(late.first_served - stamps.start, 0) // self._period
         np.maximum.at(arrived_stamps, (rows, late.agents), late.stamps.astype(np.int32))
         is_newest = arrived_stamps[rows, late.agents] == late.stamps

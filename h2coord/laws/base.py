@@ -99,6 +99,7 @@ class Law(ABC):
     keeps_constraint: ClassVar[bool] = False
     """Whether ū = 0 whenever all agents get the same broadcasts and know what was used for their reports."""
     uses_broadcasts: ClassVar[bool] = True
+    """Whether its input depends on the broadcasts."""
     applies_gain: ClassVar[bool] = False
     """Whether its input is the design's gain times some state."""
     is_idle: ClassVar[bool] = False
@@ -152,6 +153,7 @@ class Group:
     share_at: Callable[[int], Floats]
     """Gives each agent's share of the set-point on a tick, which is zero with no set-point."""
     plugins: PluginLoader | None = None
+    """Loads the user's classes. None in a device."""
 
 
 class Broadcast(NamedTuple):
@@ -160,6 +162,7 @@ class Broadcast(NamedTuple):
     tick: int
     stamp: int
     values: Floats
+    """One vector, in the law's `broadcast_format`."""
     agents: Indices | None
     """The columns of the agents that it is news to. None is all."""
     acknowledged: Floats | None
@@ -214,6 +217,7 @@ class LinearHalf(AgentsHalf):
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         self._command = np.zeros((self.design.inputs, self.design.size))
+        """The input of the last control instant, without the share of the set-point."""
 
     @abstractmethod
     def feedback(self, state: Floats) -> Floats:
@@ -237,6 +241,7 @@ class LinearHalf(AgentsHalf):
         return self.held_feedback(tick, state) + self.group.share_at(tick)
 
     def held_feedback(self, tick: int, state: Floats) -> Floats:
+        """`feedback` as of the last control instant."""
         if self.design.is_control_instant(tick):
             self._command = self.feedback_matrix.dot(state)
         return self._command
@@ -254,6 +259,7 @@ class LinearHalf(AgentsHalf):
     def _matrix_of(self, function: Callable[[Floats], Floats], size: int) -> Floats:
         """The matrix of a function that is not linear would silently be another law, so that is refused."""
         matrix = function(np.eye(size))
+        # The probe is large and has mixed signs, so a limit or a product shows. The tolerance is 10⁻⁹ of its scale.
         probe = 1e6 * np.cos(np.arange(size))[:, None]
         error = np.abs(function(probe) - matrix @ probe).max(initial=0)
         if error > 1e-3 * size * np.abs(matrix).max(initial=0):

@@ -42,13 +42,16 @@ class LocalDesign:
 
     # Their kind's place in the fleet.
     kind: int
+    """The kind's number, from 0."""
     kind_states: slice
     """Where their states are among all the kinds'."""
     all_states: int
+    """How many states all the kinds have together."""
     kind_scale: float
     """From μ to an agent's weight within its kind. It is 1 if there is one kind."""
 
     trigger: float | None = None
+    """A report is sent only if its news is worth more than this. None sends every report."""
     worth: Floats | None = None
     """With a trigger, news e in an agent's state is worth e' worth e, which is 1 for a usual period's news."""
     matrices: dict[str, Floats] = field(default_factory=dict)
@@ -56,6 +59,7 @@ class LocalDesign:
 
     # For the paper's law in a mixed fleet. The wire protocol and the exported file have keys of their own for these.
     centre: CentreDesign | None = None
+    """None for one kind under the hard constraint."""
     private_gains: Floats | None = None
     """With a penalty, the gains for news that only one agent has: by entry, ticks to go, input and state."""
     private_index: Indices | None = None
@@ -63,6 +67,7 @@ class LocalDesign:
 
     @property
     def size(self) -> int:
+        """The number of agents."""
         return len(self.weights)
 
     @property
@@ -102,8 +107,11 @@ class LawDesign:
     kinds: list[LocalDesign]
     """Each with all of its agents."""
     deadline: int
+    """How long after its stamp a round stays open."""
     acknowledge: bool
+    """Whether each agent is told what the aggregator used for its report."""
     broadcast_width: int
+    """How many numbers a broadcast has."""
 
     @property
     def weights(self) -> Floats:

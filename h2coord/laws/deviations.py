@@ -38,6 +38,7 @@ class SentReports:
         """Keep the next rounds' reports, which are indexed by round, row and agent."""
         stop = self._stop + len(reports)
         if stop - self._first > self.length:
+            # The ring is full. Drop the rounds that no broadcast can need, and grow if too little room is left.
             self._first = min(max(self._first, self._oldest_needed() // self._period), self._stop)
             needed = stop - self._first + SPARE_VALUES // reports[0].size
             if needed > self.length:
@@ -61,9 +62,11 @@ class SentReports:
         self.rounds = list(ring)
         """The round with the number k is at the place k modulo the length."""
         self._reports = ring[:, :-1]
+        """A view of the same ring, without the row of weights."""
         self.length = length
 
     def _places(self, first: int, stop: int) -> slice | Indices:
+        """Where the rounds from `first` up to `stop` are in the ring. That is a slice unless they wrap around."""
         start = first % self.length
         if start + stop - first <= self.length:
             return slice(start, start + stop - first)
@@ -89,7 +92,8 @@ class Deviations:
         self._states = group.design.states
         self._sent = SentReports(group, self._states)
         self._triggers = None if group.design.trigger is None else Triggers(group)
-        self._at_age = lru_cache(min(MAX_KEPT_AGES, 1 + MAX_KEPT_VALUES // at_stamp.size))(self._matrices_for_age)
+        kept_ages = min(MAX_KEPT_AGES, 1 + MAX_KEPT_VALUES // at_stamp.size)
+        self._at_age = lru_cache(kept_ages)(self._matrices_for_age)
 
     def remember(self, reports: Floats) -> None:
         """Keep the next rounds' reports, which are indexed by round, row and agent."""
@@ -103,16 +107,19 @@ class Deviations:
         return self._triggers.choose_senders(self._sent.newest(), decide)
 
     def receive(self, broadcast: Broadcast, rows: Floats) -> None:
+        """Overwrite `rows`, a view of the law's state, for the agents that the broadcast is news to."""
         tick, stamp, values, agents, acknowledged = broadcast
         ring = self._sent.rounds
-        sent = ring[stamp // self._period % len(ring)]
+        sent = ring[stamp // self._period % len(ring)]  # The reports of that stamp, and last a row of weights.
         if acknowledged is not None:  # An agent goes by what the aggregator used for it, in place of its own report.
             sent[:-1, slice(None) if agents is None else agents] = self._compared(acknowledged)
         if self._triggers is not None:
             self._triggers.note_broadcast(stamp, agents)
 
         matrix, weight_column, from_broadcast = self._at_age(tick - stamp)
-        from_broadcast.dot(values, weight_column)  # The last argument takes the result.
+        # The second argument of `dot` takes the result. So this writes the broadcast into the last column of `matrix`,
+        # where each agent's weight multiplies it.
+        from_broadcast.dot(values, weight_column)
         if agents is None:
             matrix.dot(sent, rows)
         else:
@@ -124,6 +131,7 @@ class Deviations:
         Returns that matrix, a view of its column for the weight, and the matrix that makes that column of a broadcast.
         """
         carried = np.linalg.matrix_power(self._drift, age - self._lead) @ self._at_stamp
+        # The last column is only room for `receive` to fill. Fortran order makes it contiguous, which `dot` requires.
         matrix = np.array(carried[:, : self._states + 1], order="F")
         return matrix, matrix[:, -1], carried[:, self._states :].copy()
 
@@ -142,7 +150,7 @@ class Triggers:
         self._known = np.zeros((design.states, design.size))
         """What the aggregator is taken to know of each agent, as of the round `_stamp`."""
         self._held = np.full(design.size, -1, np.int32)
-        """The stamp of each agent's newest broadcast."""
+        """The stamp of each agent's newest broadcast, or -1 before its first."""
         self._settled_from = np.full(design.size, group.first_stamp)
         """A broadcast with this stamp or a later one has the last word on what the aggregator knows."""
 
@@ -150,7 +158,10 @@ class Triggers:
         self._held[slice(None) if agents is None else agents] = stamp
 
     def apply_acknowledgements(self, used: SentReports) -> None:
-        """`used` has what the aggregator used for each agent in each round."""
+        """Correct `_known` for each agent whose newest broadcast is no older than its last report, and not yet applied.
+
+        `used` has what the aggregator used for each agent in each round.
+        """
         agents = np.flatnonzero(self._held >= self._settled_from)
         if agents.size:
             held = self._held[agents]
@@ -162,7 +173,7 @@ class Triggers:
         self._stamp += self._period
         self._known = self._powers.at(self._period) @ self._known
         news = reports - self._known
-        worth = np.sum(news * (self._worth @ news), axis=0)
+        worth = np.sum(news * (self._worth @ news), axis=0)  # The quadratic form, for each agent's column.
         senders: Mask = decide(worth) if decide else worth > self._threshold
         np.copyto(self._known, reports, where=senders)
         self._settled_from[senders] = self._stamp

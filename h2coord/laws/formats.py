@@ -58,4 +58,5 @@ class MessageFormat:
         """Where the numbers of one kind's message are in a message for all kinds."""
         state = self.state_of_each(all_states, inputs)
         is_own = (own_states.start <= state) & (state < own_states.stop)
+        # A number of no state, marked -1, is in every kind's message.
         return np.flatnonzero(is_own | (state < 0))

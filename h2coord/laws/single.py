@@ -14,11 +14,17 @@ class ArrayOfOne(SingleAgent):
         self._design = design
         self._tick = tick
         self._stamp = -1
+        """The stamp of the broadcast in use, or -1 before the first."""
         self._oldest_needed = next_multiple(tick, design.period)
         self._share = np.zeros((design.inputs, 1))
         self._arrived: dict[int, tuple[Floats, Floats | None]] = {}
         """By stamp, in the order of arrival: the broadcasts that wait for their delay, and their acknowledgements."""
-        group = Group(design, self._oldest_needed, lambda: self._oldest_needed, lambda tick: self._share)
+        group = Group(
+            design,
+            first_stamp=self._oldest_needed,
+            oldest_needed=lambda: self._oldest_needed,
+            share_at=lambda tick: self._share,
+        )
         self._half = law.agents(group)
         own_rows = self._half.rows if isinstance(self._half, LinearHalf) else 0
         self._state = np.zeros((design.states + own_rows, 1))
@@ -30,7 +36,7 @@ class ArrayOfOne(SingleAgent):
     def observe(self, x: Floats) -> Floats | None:
         self._state[: len(x), 0] = x
         self._half.observe(self._tick, self._state, None)
-        if self._tick % self._design.period:
+        if self._tick % self._design.period:  # This tick is no stamp.
             return None
         report = self._half.report(self._tick, self._state)[:, 0].copy()
         if self._design.trigger is not None and not self._half.choose_senders(self._tick, self._state)[0]:
@@ -59,6 +65,7 @@ class ArrayOfOne(SingleAgent):
 
     def _hand_over_due_broadcasts(self) -> None:
         for stamp, (values, acknowledged) in list(self._arrived.items()):
+            # The broadcast must be newer than the one in use, and its delay must have passed.
             if self._stamp < stamp <= self._tick - self._design.delay:
                 self._half.receive(Broadcast(self._tick, stamp, values, None, acknowledged), self._state)
                 self._stamp = stamp

@@ -12,8 +12,8 @@ from h2coord.theory.plant import EPS, AssumptionError, Matrix, Plant
 from h2coord.theory.riccati import solvers_silenced
 
 # Where a rank is judged, a singular value below these counts as zero. The columns are first scaled to unit size.
-RANK_TOLERANCE = 1e-7
-STEADY_RANK_TOLERANCE = 1e-13
+RANK_TOLERANCE = 1e-7  # For A5 and A6.
+STEADY_RANK_TOLERANCE = 1e-13  # For A7.
 # A zero is tested for A5 if it is this near the imaginary axis, relative to the fastest pole.
 NEAR_AXIS = 1e-5
 
@@ -51,13 +51,15 @@ def _is_hurwitz(plant: Plant) -> bool:
 
 def _stabilising_feedback(plant: Plant) -> Matrix | None:
     """Return an LQR gain, in the fewest digits that keep at least half of its decay rate. None if there is none."""
+    # If a unit weight on the states fails, try none, which asks for the least input that stabilises.
     for Q in (np.eye(plant.n), np.zeros((plant.n, plant.n))):
         with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             F = -plant.Bu.T @ la.solve_continuous_are(plant.A, plant.Bu, Q, np.eye(plant.m))
             if not _is_hurwitz(plant.shifted(F)):
                 continue
-            for digits in (3, 5, 8, 17):
+            for digits in (3, 5, 8, 17):  # 17 digits give any double back exactly.
                 rounded = _to_digits(F, digits)
+                # An unstable loop's time constant is NaN, which fails this test.
                 if plant.shifted(rounded).time_constant < 2 * plant.shifted(F).time_constant:
                     return rounded
     return None
@@ -95,7 +97,8 @@ def check_continuous(plant: Plant) -> None:
     candidates = np.linalg.eigvals(plant.A - plant.Bu @ np.linalg.solve(R, N.T))
     is_near_axis = np.abs(candidates.real) <= NEAR_AXIS * np.abs(plant.poles).max()
     # Inputs of unit cost, so that the inputs' own units do not decide the rank.
-    unit_input = np.linalg.inv(np.linalg.qr(plant.Dzu, mode="r"))
+    R_root = np.linalg.qr(plant.Dzu, mode="r")
+    unit_input = np.linalg.inv(R_root)
     for zero in candidates[is_near_axis]:
         response = plant.Cz @ np.linalg.solve(1j * zero.imag * np.eye(n) - plant.A, plant.Bu) + plant.Dzu
         if la.svdvals(response @ unit_input).min() < RANK_TOLERANCE:

@@ -27,6 +27,7 @@ class Senders(NamedTuple):
 
     loss: float
     number: int
+    """How many agents they are."""
     intensity: float
     """Their Σ σ²."""
     intensity_in_average: float
@@ -43,6 +44,7 @@ class ExchangeSettings:
     period: float | None
     delay: float
     zoh: bool
+    """Whether the hold is a zero-order one, and not the optimal one."""
     loss: float = 0.0
     """The chance that a broadcast is lost, independently of the others."""
     tick: float | None = None
@@ -50,12 +52,15 @@ class ExchangeSettings:
     """The latency of a broadcast. That of a report is `uplink_latency`."""
     uplink_latency: float = 0.0
     senders: tuple[Senders, ...] = ()
+    """The agents, grouped by the chance that a report is lost."""
     shared_uplink: bool = False
     """Whether the reports of a round are all lost together."""
     shared_downlink: bool = False
+    """Whether all agents lose a broadcast together."""
     deadline: float | None = None
     """None for the larger of the delay and the period."""
     acknowledged: bool = False
+    """Whether each agent is told what the aggregator used for its report."""
 
     @property
     def effective_deadline(self) -> float:
@@ -95,7 +100,9 @@ class PlantStep:
     A: Matrix
     Bu: Matrix
     noise: Matrix
+    """A square root of the covariance of a tick's noise."""
     cost: Matrix
+    """A square root of the weight on [x; u]."""
     noise_cost: float
 
 
@@ -133,6 +140,7 @@ class DiscreteDesign:
     covariance: Matrix
     """The covariance of an agent's news in a tick: its noise, or its filter's update."""
     gain: Matrix
+    """F̂."""
     X_hat: Matrix
     """The cost to go under that gain."""
     X_bar: Matrix
@@ -142,6 +150,7 @@ class DiscreteDesign:
     memory: int
     """For how long a piece of news affects the cost."""
     filter: Filter | None
+    """None if the agents know their states."""
 
     @property
     def least_cost(self) -> float:
@@ -150,7 +159,8 @@ class DiscreteDesign:
             return self.step.noise_cost
         n = self.plant.n
         weight = self.step.cost.T @ self.step.cost
-        return self.step.noise_cost + float(np.vdot(weight[:n, :n], self.filter.error))
+        error_covariance = self.filter.error
+        return self.step.noise_cost + float(np.vdot(weight[:n, :n], error_covariance))
 
 
 def discrete_design(plant: Plant, exchange: ExchangeSettings, sensor: Sensor | None = None) -> DiscreteDesign:
@@ -182,6 +192,7 @@ def _steps_to_forget(closed_loop: Matrix) -> int:
     """Return the control steps in which the closed loop shrinks a cost by the factor `FORGOTTEN`."""
     # The limits keep the logarithm finite and nonzero.
     radius = float(np.clip(np.abs(np.linalg.eigvals(closed_loop)).max(), 0.1, 1 - 1e-12))
+    # A cost is a square, so each step shrinks it by radius².
     decay_steps = math.ceil(math.log(FORGOTTEN) / (2 * math.log(radius)))
     # Even with every pole at zero, a loop needs a step for each state.
     return decay_steps + len(closed_loop) + 1
@@ -190,8 +201,8 @@ def _steps_to_forget(closed_loop: Matrix) -> int:
 def report_worth(design: DiscreteDesign, period: int, *, is_ahead: bool) -> Matrix:
     """Return the quadratic form that gives what a report's news saves, as a share of the usual saving.
 
-    That is A'ᵈ (X̄ − X̂) Aᵈ, over the saving S(d, d + p) that a period's news makes on average. If a report `is_ahead`,
-    it is already for the end of the delay, and needs no Aᵈ.
+    That is A'ᵈ (X̄ − X̂) Aᵈ, for a delay of d ticks, divided by the saving that a period's news makes on average. If a
+    report `is_ahead`, it is already for the end of the delay, and needs no Aᵈ.
     """
     flow = Powers(design.step.A)
     over_delay = flow.at(design.delay)

@@ -35,6 +35,7 @@ class Fleet:
     exchange: ExchangeSettings
     period: int
     penalty: float | None
+    """λ, or None for the hard constraint."""
 
     @property
     def is_mixed(self) -> bool:
@@ -48,6 +49,7 @@ class Fleet:
 
     @cached_property
     def law(self) -> MixedLaw:
+        """The optimal law in its mixed form."""
         return mixed_law(self.kinds, self.weights, self.period, self.penalty)
 
     def agent_costs(self, gamma0_sq: float, local_cost: float) -> Matrix:
@@ -107,10 +109,11 @@ class Fleet:
 
         estimated_plant, error_cost = as_estimated(local.plant, local.filter.sensor)
         of_estimate = local_costs(estimated_plant, self.exchange)
+        error_covariance = local.filter.error
         return with_true_state._replace(
             gamma_opt_sq=None if of_estimate.gamma_opt_sq is None else of_estimate.gamma_opt_sq + error_cost,
             gamma_alpha_sq=of_estimate.gamma_alpha_sq + error_cost,
-            gamma_alpha_sq_at_tick=exchange_cost(local.plant, self.exchange, local.filter.error),
+            gamma_alpha_sq_at_tick=exchange_cost(local.plant, self.exchange, error_covariance),
         )
 
     def _cost_without_constraint(self, gamma_opt_sq: float | None, intensity: float) -> float | None:
@@ -118,7 +121,7 @@ class Fleet:
         # A filter's error is least just after a reading, so a run may beat the limit of a short tick.
         may_beat_limit = self._has_sensor and gamma_opt_sq is not None and not self.exchange.zoh
         if self.is_mixed or may_beat_limit:
-            return self.costs_without_exchange(controls=True).total(0)
+            return self.costs_without_exchange(controls=True).total(penalty=0)
         return None if gamma_opt_sq is None else intensity * gamma_opt_sq
 
     def _sensor_cost(self, total: float) -> float | None:

@@ -20,14 +20,17 @@ from h2coord.theory.steady import discounted_sum
 def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | None:
     """Return the long-run RMS of ū, for one kind under the optimal law. None if lost reports have a part in it."""
     uplink_losses = [senders.loss for senders in exchange.senders]
+    # If no broadcast ever gets through, no agent acts. A lone agent never acts either.
     is_idle = exchange.loss == 1 or min(uplink_losses) == 1 or exchange.misses_deadline
     if is_idle or len(fleet.weights) == 1:
         return 0.0
 
     # A broadcast that all agents lose together leaves their inputs in balance.
     loss = 0 if exchange.shared_downlink else exchange.loss
+    # If the reports of a round are all lost together, any broadcast holds every agent's report as it was sent.
     knows_what_was_used = exchange.acknowledged or exchange.shared_uplink
-    if max(uplink_losses) and (loss or not knows_what_was_used):
+    loses_reports = max(uplink_losses) > 0
+    if loses_reports and (loss > 0 or not knows_what_was_used):
         return None
 
     local, _ = fleet.kinds[0]
@@ -43,6 +46,7 @@ def mean_square_imbalance(
     if not 0 < loss < 1:
         return 0.0
     mu_sq = mu**2
+    # Σⱼ σⱼ² μⱼ² (1 − 2μⱼ² + Σᵢ μᵢ⁴), as at the top of this file.
     fleet_factor = float((intensity * mu_sq) @ (1 - 2 * mu_sq + mu_sq @ mu_sq))
     return max(fleet_factor, 0) * _response_variance(design, period, age, loss)
 
@@ -54,6 +58,7 @@ def _response_variance(design: DiscreteDesign, period: int, age: int, loss: floa
     flow = Powers(design.step.A)
     open_period = flow.at(period)
     closed_period = np.linalg.matrix_power(design.closed_loop, steps)
+    # The covariance of one period's news, on the first tick on which its broadcast can be used.
     news = flow.at(age) @ NoiseOver(flow, design.covariance).at(period) @ flow.at(age).T
     # The sum of |F̂ x|² over one period of the closed loop.
     input_weight = NoiseOver(Powers(design.closed_loop.T), design.gain.T @ design.gain).at(steps)
@@ -65,7 +70,7 @@ def _response_variance(design: DiscreteDesign, period: int, age: int, loss: floa
     # The mean response has a part that is in use, and a part that still waits for a broadcast.
     zero = np.zeros((n, n))
     mean_flow = np.block([[closed_period, (1 - loss) * open_period], [zero, loss * open_period]])
-    split = np.array([1 - loss, loss])
+    split = np.array([1 - loss, loss])  # How the first broadcast divides the news between those two parts.
     split_news = np.kron(np.outer(split, split), news)
     square_of_mean = np.vdot(la.block_diag(input_weight, zero), _sum_over_periods(mean_flow, split_news))
 

@@ -74,9 +74,10 @@ def local_cost(plant: Plant, X: Matrix, delay: float, period: float | None) -> f
         return while_unknown + norm_sq(plant, over_delay.A.T @ X @ over_delay.A)
 
     over_period = sample(plant, period)
+    # Over one period, the agent cannot answer that period's own noise, nor the noise of the delay before it.
     while_unknown = over_period.noise_cost + np.sum(over_period.weight[:n, :n] * over_delay.W)
-    news = over_delay.A @ over_period.W @ over_delay.A.T
-    return float(while_unknown + np.sum(X * news)) / period
+    news_covariance = over_delay.A @ over_period.W @ over_delay.A.T
+    return float(while_unknown + np.sum(X * news_covariance)) / period
 
 
 def confirmed_cost(what: str, plant: Plant, cost: Callable[[Plant], float]) -> float:
@@ -93,10 +94,12 @@ def _noise_is_unseen(plant: Plant) -> bool:
     X_bar = open_loop_cost_to_go(plant) * units
     Bw_size = np.abs(balanced.Bw)
     X_bar_size = np.abs(X_bar) + CANCELLATION * np.abs(X_bar).max()
-    if norm_sq(balanced, X_bar) > CANCELLATION * np.sum(Bw_size * (X_bar_size @ Bw_size)):
+    gamma0_sq_term_sizes = np.sum(Bw_size * (X_bar_size @ Bw_size))  # tr(Bw' X̄ Bw), if no term cancelled another.
+    if norm_sq(balanced, X_bar) > CANCELLATION * gamma0_sq_term_sizes:
         return False
 
-    # So each Markov parameter Cz Aᵏ Bw must also vanish, against the size of its terms.
+    # γ₀² may be mere rounding. Each Markov parameter Cz Aᵏ Bw must then vanish too, against the size of its terms.
+    # On pass k, `reached` is Aᵏ Bw and `term_sizes` is |A|ᵏ |Bw|.
     A = balanced.A / np.linalg.norm(balanced.A, np.inf)
     reached = balanced.Bw
     term_sizes = Bw_size
@@ -121,6 +124,7 @@ def _confirmed_gamma_opt_sq(plant: Plant) -> float:
 
 def _made_ascending(plant: Plant, costs: list[float]) -> list[float]:
     """Return costs that ascend in theory, with any rounding that says otherwise taken out."""
+    # Raise each cost to the greatest before it, but never above the last, which so stays as it is.
     ascending = np.minimum(np.maximum.accumulate(costs), costs[-1])
     if not np.allclose(ascending, costs, rtol=ROUNDING, atol=_negligible_cost(plant)):
         raise imprecise("the costs")
@@ -135,7 +139,7 @@ def unconstrained_regulator(plant: Plant, *, required: bool) -> Regulator | None
     """
     try:
         check_continuous(plant)
-        _confirmed_gamma_opt_sq(plant)
+        _confirmed_gamma_opt_sq(plant)  # Only for its refusal.
         return continuous_regulator(plant)
     except AssumptionError:
         if required:
@@ -158,7 +162,7 @@ def local_costs(plant: Plant, exchange: ExchangeSettings) -> LocalCosts:
     gamma0_sq = confirmed_cost("γ₀²", plant, cost_with_no_exchange)
     at_tick = confirmed_cost("γα²", plant, cost_at_tick)
     in_paper = at_tick if holds_for_period else confirmed_cost("γα²", plant, continuous_cost)
-    gamma_opt_sq = _confirmed_gamma_opt_sq(plant) if unconstrained else 0
+    gamma_opt_sq = _confirmed_gamma_opt_sq(plant) if unconstrained else 0  # The 0 only fills a place in the order.
 
     gamma_opt_sq, in_paper, at_tick, gamma0_sq = _made_ascending(plant, [gamma_opt_sq, in_paper, at_tick, gamma0_sq])
     return LocalCosts(

@@ -27,6 +27,7 @@ class MixedKind:
 
     local: DiscreteDesign
     agents: slice
+    """Where the kind's agents are in the fleet."""
     states: slice
     """Where the kind's average is in the centre's state. `inputs` is the same for the centre's input."""
     inputs: slice
@@ -46,6 +47,7 @@ class MixedLaw:
 
     kinds: list[MixedKind]
     weights: Matrix
+    """Every agent's μ."""
     period: int
     delay: int
     A: Matrix
@@ -63,7 +65,9 @@ class MixedLaw:
 
 class _CentreSolution(NamedTuple):
     X: Matrix
+    """X_G."""
     gain: Matrix
+    """G."""
     imbalance: Matrix
     """The matrix that gives ū = Σ m v from the centre's state, under that gain."""
 
@@ -80,6 +84,7 @@ def mixed_law(kinds: list[tuple[DiscreteDesign, slice]], mu: Matrix, period: int
     for (local, agents), size, states, inputs in zip(kinds, sizes.tolist(), state_slices, input_slices, strict=True):
         mu_sq, gain_index = _distinct_weights(mu[agents] ** 2, size, penalty)
         gains, fresh_cost_to_go = _private_regulator(local, centre.X[states, states], mu_sq, size, period, penalty)
+        # The hard constraint is solved for two weights, but its gains are all zero, so one entry serves every agent.
         gains_in_use = gains[: gain_index.max() + 1]
         mixed_kinds.append(MixedKind(local, agents, states, inputs, size, gains_in_use, gain_index, fresh_cost_to_go))
 
@@ -110,14 +115,16 @@ def local_law(kinds: list[tuple[DiscreteDesign, slice]], mu: Matrix, *, controls
 def _solve_centre(designs: list[DiscreteDesign], sizes: Matrix, penalty: float | None) -> _CentreSolution:
     """Solve the Riccati equation of the kinds' averages. It is solved in balanced states."""
     m = designs[0].plant.m
-    scale = np.concatenate([local.plant.balanced[1] for local in designs])
-    units = np.outer(scale, scale)
+    balanced_plants, scales = zip(*(local.plant.balanced for local in designs), strict=True)
+    scale = np.concatenate(scales)
+    units = np.outer(scale, scale)  # X × units is X for the balanced states.
     X_bar = la.block_diag(*(local.X_bar for local in designs))
 
-    steps = [sample(local.plant.balanced[0], local.tick_s) for local in designs]
+    steps = [sample(plant, local.tick_s) for plant, local in zip(balanced_plants, designs, strict=True)]
     A = la.block_diag(*(step.A for step in steps))
     E = la.block_diag(*(step.change for step in steps))
     B = la.block_diag(*(step.Bu for step in steps))
+    # Each kind's weight is [[Q, S], [S', R]] on [x; u], and u has its last m rows.
     Q = la.block_diag(*(step.weight[:-m, :-m] for step in steps))
     S = la.block_diag(*(step.weight[:-m, -m:] for step in steps))
     R = la.block_diag(*(step.weight[-m:, -m:] for step in steps))
@@ -137,6 +144,7 @@ def _solve_centre(designs: list[DiscreteDesign], sizes: Matrix, penalty: float |
         return _CentreSolution(X_bar, gain=np.zeros((m, len(A))), imbalance=np.zeros((m, len(A))))
 
     weight = np.block([[Q, S @ basis], [basis.T @ S.T, basis.T @ R @ basis]])
+    # ū is `imbalance_scale` times the last m entries of z. Under the hard constraint that scale is 0.
     weight[-m:, -m:] += tick_penalty * imbalance_scale**2 * np.eye(m)
     name = "the Riccati equation of the kinds' averages"
     regulator = discrete_regulator(name, A, E, B @ basis, weight, X_bar * units, np.eye(len(A)))
@@ -166,8 +174,9 @@ def _private_regulator(
     This is a Riccati recursion, backwards from the tick on which the news becomes public.
     """
     n, m = local.step.Bu.shape
-    step = np.hstack([local.step.A, local.step.Bu])
-    tick_weight = local.step.cost.T @ local.step.cost
+    A_and_Bu = np.hstack([local.step.A, local.step.Bu])
+    cost_root = local.step.cost
+    tick_weight = cost_root.T @ cost_root
     gains = np.zeros((len(mu_sq), local.delay + period, m, n))
 
     # Y₀: public news puts ρ of itself into the centre, and the rest into deviations.
@@ -177,7 +186,7 @@ def _private_regulator(
     # Fresh news has from `delay` to `delay + period - 1` ticks to go.
     fresh_sum = Y if local.delay == 0 else np.zeros_like(Y)
     for ticks_to_go in range(1, local.delay + period):
-        weight = tick_weight + step.T @ Y @ step  # On [x; u]: this tick's cost, and the cost to go after it.
+        weight = tick_weight + A_and_Bu.T @ Y @ A_and_Bu  # On [x; u]: this tick's cost, and the cost to go after it.
         if penalty is not None:
             input_weight = weight[:, n:, n:] + penalty * local.tick_s * mu_sq[:, None, None] * np.eye(m)
             gains[:, ticks_to_go] = -np.linalg.solve(input_weight, weight[:, n:, :n])

@@ -43,6 +43,7 @@ class _PrivateStage(NamedTuple):
 
 def noise_costs(law: MixedLaw, intensity: Matrix, window: range | None = None) -> MixedCosts:
     """Return the costs that the noise causes. `intensity` has each agent's σ². With no window, it is the long run."""
+    # The agents' costs are for a tick until the last line. `least_cost` is the part that no law can avoid.
     agent_costs = np.zeros(len(intensity))
     imbalance = 0.0
 
@@ -74,6 +75,7 @@ def confirmed_costs(law: MixedLaw, intensity: Matrix, penalty: float | None) -> 
     total = 0.0
     for kind in law.kinds:
         local = kind.local
+        # tr(Y Σ) for each distinct weight, where Σ is the covariance of a tick's news.
         by_weight = np.tensordot(kind.fresh_cost_to_go, local.covariance)
         if penalty is None:  # The cost to go is linear in ρ², and was solved for 0 and 1.
             by_agent = by_weight[0] + (by_weight[1] - by_weight[0]) * _rho(law, kind) ** 2
@@ -96,6 +98,7 @@ def _private_stage(law: MixedLaw, kind: MixedKind, window: range | None) -> _Pri
     local = kind.local
     step = local.step
     n = local.plant.n
+    # On each pass, this is the covariance of the round's news with `ticks_to_go` ticks left.
     news = np.zeros((len(kind.gains), n, n))
     cost = np.zeros(len(kind.gains))
     input_square = np.zeros(len(kind.gains))
@@ -104,6 +107,7 @@ def _private_stage(law: MixedLaw, kind: MixedKind, window: range | None) -> _Pri
         if ticks_to_go >= law.delay:  # A round gathers noise up to its stamp.
             news = news + local.covariance
         gain = kind.gains[:, ticks_to_go]
+        # `step.cost` is a root of the weight on [x; u], so a tick costs |output x|², whose mean is the trace below.
         output = step.cost[:, :n] + step.cost[:, n:] @ gain
         flow = step.A + step.Bu @ gain
         frequency = _share_of_ticks(law, ticks_to_go, window)
@@ -120,6 +124,7 @@ def _share_of_ticks(law: MixedLaw, ticks_to_go: int, window: range | None) -> fl
     """Return the share of ticks on which some round is just this far from becoming public."""
     if not window:
         return 1 / law.period
+    # These are the rounds that become public `ticks_to_go` ticks after some tick of the window.
     rounds = _public_rounds(law, window.stop + ticks_to_go) - _public_rounds(law, window.start + ticks_to_go)
     return rounds / len(window)
 
@@ -150,6 +155,8 @@ def _public_costs(
     # A round adds to the deviation the agent's own news, less ρ times the news in its kind's average. The two are
     # correlated, as that average holds the agent's news too.
     average_news = centre_news[kind.states, kind.states]
+    # So an agent's cost has a term in σ², one in ρ² and one in ρ² σ²: `from_own_news`, `from_average` and
+    # `from_correlation`.
     from_average = np.vdot(on_centre, centre_news) + np.vdot(on_deviation - 2 * on_cross, average_news)
     from_own_news = np.tensordot(news, on_deviation)[kind.gain_index]
     from_correlation = np.tensordot(news, 2 * (on_cross - on_deviation))[kind.gain_index]
@@ -162,6 +169,7 @@ def _public_weight(law: MixedLaw, flow: Matrix, output: Matrix, window: range | 
     cost_to_go = each_tick.cost_to_go()
     if not window:
         return cost_to_go / law.period
+    # Summed over k rounds, this weight gives the cost to go of news that is 0, 1, … k − 1 periods old.
     each_round = Repeated(each_tick.over(law.period).flow, cost_to_go)
 
     def spent_by(tick: int) -> Matrix:
@@ -169,7 +177,8 @@ def _public_weight(law: MixedLaw, flow: Matrix, output: Matrix, window: range | 
         rounds = _public_rounds(law, tick)
         if not rounds:
             return 0 * cost_to_go
-        since_newest = each_tick.over(tick - law.delay - rounds * law.period).flow
+        newest_age = tick - law.delay - rounds * law.period  # The ticks since the newest round became public.
+        since_newest = each_tick.over(newest_age).flow
         still_to_come = since_newest.T @ each_round.over(rounds).weight @ since_newest
         return np.asarray(rounds * cost_to_go - still_to_come)
 
@@ -181,6 +190,7 @@ class KnownPart(NamedTuple):
 
     response: Response
     state: Matrix
+    """On tick 0."""
     changes: list[Change]
 
 
@@ -207,10 +217,12 @@ def noiseless_loops(law: MixedLaw, x0: list[Matrix]) -> Iterator[KnownPart]:
 
 
 def _private_start(law: MixedLaw, kind: MixedKind, x0: Matrix) -> _PrivateStart:
+    """Follow x0, which has a column for each agent, through the delay."""
     step = kind.local.step
     news = x0
     inputs = []
     for ticks_to_go in range(law.delay, 0, -1):
+        # Each agent a applies its own gain to its own column.
         u = np.einsum("aij,ja->ia", kind.gains[kind.gain_index, ticks_to_go], news)
         inputs.append(u)
         news = step.A @ news + step.Bu @ u
@@ -239,7 +251,8 @@ def _kind_response(law: MixedLaw, kind: MixedKind, start: _PrivateStart, centre:
     changes = [Change(tick, private_input_rows, inputs) for tick, inputs in enumerate(start.inputs)]
     rho = _rho(law, kind)
     deviation_and_y = np.vstack([start.news - np.outer(centre[kind.states], rho), np.outer(centre, rho)])
-    changes.append(Change(law.delay, slice(n, -2 * m), deviation_and_y))
+    deviation_and_y_rows = slice(n, -2 * m)
+    changes.append(Change(law.delay, deviation_and_y_rows, deviation_and_y))
     return KnownPart(response, state, changes)
 
 

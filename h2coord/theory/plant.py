@@ -45,10 +45,12 @@ class Plant:
 
     @property
     def n(self) -> int:
+        """The number of states."""
         return len(self.A)
 
     @property
     def m(self) -> int:
+        """The number of inputs."""
         return int(self.Bu.shape[1])
 
     @cached_property
@@ -79,6 +81,7 @@ class Plant:
         with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers, for the unused permutation.
             _, (scale, _) = scipy.linalg.matrix_balance(system, permute=False, separate=True)
 
+        # The last scale is that of the inputs and outputs, which keep their own units.
         scale = scale[:-1] / scale[-1]
         column = scale[:, None]
         return Plant(self.A * scale / column, self.Bw / column, self.Bu / column, self.Cz * scale, self.Dzu), scale
@@ -111,7 +114,7 @@ def square_root(M: Matrix) -> Matrix:
     row_size = np.sqrt(np.clip(np.diag(M), 0, None))
     divisor = np.where(row_size > 0, row_size, 1)
     values, vectors = np.linalg.eigh(symmetric(M) / np.outer(divisor, divisor))
-    values[values < len(M) * EPS] = 0
+    values[values < len(M) * EPS] = 0  # These are rounding, and may be negative.
     root = np.asarray(row_size[:, None] * (vectors * np.sqrt(values)) @ vectors.T)
 
     # Dropping negative eigenvalues adds a semidefinite error, so the diagonal shows all of that error.
@@ -122,6 +125,7 @@ def square_root(M: Matrix) -> Matrix:
     # Some diagonal entry is mere rounding, as when a state cancels out, and dividing by it spoiled other rows.
     factor = _pivoted_cholesky(symmetric(M))
     # Rotate onto the rows that were right (Procrustes), so that they turn random numbers into the same noise.
+    # A row's trust undoes its size, and falls once its error is more than rounding.
     trust = 1 / (divisor * (1 + row_error / ROUNDING))[:, None]
     left, _, right = np.linalg.svd((trust * factor).T @ (trust * root))
     factor = factor @ left @ right
@@ -135,10 +139,11 @@ def _pivoted_cholesky(M: Matrix) -> Matrix:
     remainder = M.copy()
     factor = np.zeros_like(M)
     rounding = len(M) * EPS * np.abs(np.diag(M))
+    # Each column is a view, which is filled in place. `remainder` is the part of M that is not yet factored.
     for column in factor.T:
         diagonal = np.where(np.diag(remainder) > rounding, np.diag(remainder), 0)
         pivot = diagonal.argmax()
-        if not diagonal[pivot]:
+        if not diagonal[pivot]:  # Only rounding is left.
             break
         bound = np.sqrt(diagonal + rounding)
         column[:] = np.clip(remainder[pivot] / np.sqrt(diagonal[pivot]), -bound, bound)
@@ -172,11 +177,12 @@ def _check_symmetric(name: str, M: Matrix) -> None:
 def _made_semidefinite(name: str, M: Matrix) -> Matrix:
     """Return M without the negative eigenvalues that few digits can cause. Larger ones are refused."""
     values, vectors = np.linalg.eigh(symmetric(M))
-    if values[0] < -ROUNDING * max(values[-1], 0):
+    least, greatest = values[0], values[-1]
+    if least < -ROUNDING * max(greatest, 0):
         raise AssumptionError(
-            f"{name} is indefinite (it has the eigenvalue {values[0]:.3g}), so some motion would have a negative "
+            f"{name} is indefinite (it has the eigenvalue {least:.3g}), so some motion would have a negative "
             "cost. Make it positive semidefinite, or give Cz and Dzu instead."
         )
-    if values[0] < -len(M) * EPS * values[-1]:
+    if least < -len(M) * EPS * greatest:  # More negative than the eigensolver's own rounding.
         return np.asarray((vectors * np.clip(values, 0, None)) @ vectors.T)
     return symmetric(M)

@@ -39,10 +39,11 @@ def from_discrete(A: Matrix, B: Matrix, step: float) -> tuple[Matrix, Matrix]:
     poles = np.linalg.eigvals(A)
     is_zero = np.abs(poles) < ZERO_POLE
     is_negative = np.abs(np.angle(poles)) > np.pi - POLE_MARGIN
-    unreachable = poles[is_zero | is_negative]
-    if unreachable.size:
+    without_logarithm = poles[is_zero | is_negative]
+    if without_logarithm.size:
+        shown_pole = without_logarithm[0].real + 0  # Adding 0 turns -0.0 into 0.0.
         raise AssumptionError(
-            f"A has the eigenvalue {unreachable[0].real + 0:.4g}, so it has no real logarithm, and no continuous model "
+            f"A has the eigenvalue {shown_pole:.4g}, so it has no real logarithm, and no continuous model "
             "gives it under a zero-order hold. A pole at 0 is usually a delay: remove those states. "
             "If the model is in continuous time, write Ts = 0."
         )
@@ -57,8 +58,8 @@ def from_discrete(A: Matrix, B: Matrix, step: float) -> tuple[Matrix, Matrix]:
         held[:n] = np.hstack([A, B])
         held = held * scale / scale[:, None]
         logarithm = np.real(la.logm(held))
-        error = np.abs(la.expm(logarithm) - held).max() / np.abs(held).max()
-    if not error < ROUND_TRIP_TOLERANCE:
+        round_trip_error = np.abs(la.expm(logarithm) - held).max() / np.abs(held).max()
+    if not round_trip_error < ROUND_TRIP_TOLERANCE:  # A NaN is refused too.
         raise AssumptionError(
             "The discrete model cannot be converted to six digits: its poles are too near the negative axis. "
             "Give the continuous-time model, or one with a shorter sample time."

@@ -55,8 +55,9 @@ class Repeated:
     def cost_to_go(self) -> Matrix:
         """Return the weight of all the steps to come. The flow must be stable."""
         flow, weight = self._once
+        # After k passes, `flow` and `weight` are those of 2ᵏ steps.
         for _ in range(MAX_DOUBLINGS):
-            if not np.abs(flow).max() > NEGLIGIBLE_FLOW:
+            if not np.abs(flow).max() > NEGLIGIBLE_FLOW:  # A NaN ends the sum too.
                 break
             weight = weight + flow.T @ weight @ flow
             flow = flow @ flow
@@ -88,7 +89,10 @@ class Response:
         self._control_steps = Repeated(held.flow @ self._control, self._control.T @ held.weight @ self._control)
 
     def costs(self, z: Matrix, changes: Iterable[Change], edges: Iterable[int]) -> Iterator[Matrix]:
-        """Yield each column's cost from one edge to the next. `z` is at tick 0, and the changes are in time order."""
+        """Yield each column's cost from one edge to the next.
+
+        The edges are ticks. They and the changes are in time order, and `z` is at tick 0.
+        """
         z = z.copy()
         tick = 0
         pending = iter(changes)
@@ -111,6 +115,7 @@ class Response:
 
     def _advance(self, z: Matrix, start: int, stop: int, cost: Matrix) -> Matrix:
         """Take z from one tick to another, and add each column's cost to `cost`."""
+        # There are three stretches: up to the first control instant, whole control steps, and the start of one more.
         until_instant = min((self._delay - start) % self._control_step, stop - start)
         full_steps, last_ticks = divmod(stop - start - until_instant, self._control_step)
         z = self._held_ticks.advance(z, until_instant, cost)

@@ -36,7 +36,7 @@ STALLED = 0.9
 STEP_TOLERANCE = 1e-6
 # The product of two numbers of this many bits is exact in a double, with room for a sum of 2¹³ such products.
 SPLIT_BITS = 20
-# Warning filters are global, so two threads that overlapped could leave all warnings off for good.
+# Warning filters are global. Without this lock, two threads that overlapped could leave all warnings off for good.
 _FILTERS = threading.RLock()
 
 # From X, the matrices A and R of the equation A'D + DA + R = 0 for the Newton step D.
@@ -100,13 +100,13 @@ def continuous_regulator(plant: Plant) -> Regulator:
     A = balanced.A
     B = balanced.Bu
     size, Q, N, R = _unit_weights(balanced.weight, plant.n)
-    units = np.outer(scale, scale) / size
+    units = np.outer(scale, scale) / size  # X × units is X for the balanced states and the unit weight.
 
     def gain(X: Matrix) -> Matrix:
         return np.asarray(-np.linalg.solve(R, B.T @ X + N.T))
 
     def first_guess() -> Matrix:
-        if isinstance(plant, Nudged):
+        if isinstance(plant, Nudged):  # A copy that `precision` made, which differs only in its last bits.
             return continuous_regulator(plant.original).X * units
         return np.asarray(la.solve_continuous_are(A, B, Q, R, s=N))
 
@@ -126,7 +126,7 @@ def sampled_regulator(plant: Plant, h: float) -> Regulator:
     """Return X̂ and F̂ of [18], for an input that changes every h seconds."""
     balanced, scale = plant.balanced
     step = sample(balanced, h)
-    units = np.outer(scale, scale)
+    units = np.outer(scale, scale)  # X × units is X for the balanced states.
     name = f"the sampled Riccati equation (18) for a step of {h:g} s"
     # A nudged copy starts from the original's solution.
     near = (lambda: sampled_regulator(plant.original, h).X * units) if isinstance(plant, Nudged) else None
@@ -148,7 +148,7 @@ def discrete_regulator(
     """Return the regulator for a stable x ← A x + B u, at the cost [x; u]' weight [x; u]. Give it in balanced states.
 
     E is A − I, and `X_bar` is the cost to go with no control. `near` gives a solution to start from, and `name` names
-    the equation in a refusal.
+    the equation in a refusal. `Bw` serves only to judge which entries of X must be accurate.
     """
     size, Q, N, R = _unit_weights(weight, len(A))
 
@@ -180,7 +180,10 @@ def _unit_weights(weight: Matrix, n: int) -> _UnitWeights:
 
 
 def _solve_lyapunov(what: str, A: Matrix, Q: Matrix, Bw: Matrix) -> Matrix:
-    """Solve A'X + XA + Q = 0. The equation is linear, so Newton's method is iterative refinement."""
+    """Solve A'X + XA + Q = 0. The equation is linear, so Newton's method is iterative refinement.
+
+    `what` names the figure in a refusal. `Bw` serves only to judge which entries of X must be accurate.
+    """
 
     def linearised(X: Matrix) -> tuple[Matrix, Matrix]:
         # Where states are nearly parallel, the rounding of a plain A'X would make each step worse than none.
@@ -207,6 +210,7 @@ def _solve_riccati(
     name: str, first_guess: Callable[[], Matrix], linearised: Linearised, X_bar: Matrix, Bw: Matrix
 ) -> Matrix:
     """Refine the first guess, or else start again from X̄, whose gain stabilises because A is Hurwitz."""
+    # X is at most X̄, so a solution that is as small as the rounding of X̄ counts as zero.
     for guess in (first_guess, lambda: X_bar):
         with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             X = _newton(guess(), linearised, Bw, zero=100 * EPS * np.abs(X_bar).max())
@@ -239,6 +243,7 @@ def _newton(X: Matrix, linearised: Linearised, Bw: Matrix, zero: float) -> Matri
         step_sizes = sizes(step)
         X_sizes = sizes(X)
         has_settled = (step_sizes <= CONVERGED * X_sizes) | (step_sizes >= STALLED * least_step_sizes)
+        # Both sizes must settle, but only the first, the largest entry, decides the accuracy.
         is_accurate = step_sizes[0] <= STEP_TOLERANCE * X_sizes[0] or X_sizes[0] <= zero
         if has_settled.all() and is_accurate:
             return X

@@ -58,10 +58,11 @@ def sample(plant: Plant, h: float) -> Sampled:
 
     # The order matters: each line reads the others' values for the step before it is doubled.
     for _ in range(doublings):
+        # Each half pays for its own noise, and the second half also for the covariance W that the first leaves.
         noise_cost = 2 * noise_cost + float(np.sum(weight[:n, :n] * W))
         W = W + flow[:n, :n] @ W @ flow[:n, :n].T
         weight = weight + flow.T @ weight @ flow
-        change = 2 * change + change @ change
+        change = 2 * change + change @ change  # (I + change)² − I
         flow = flow @ flow if doublings <= MAX_SQUARINGS else np.eye(len(flow)) + change
 
     # Return to the plant's own units.
@@ -88,7 +89,7 @@ def _short_step(plant: Plant, h: float) -> _HeldStep:
 
 
 def _expm1(M: Matrix) -> Matrix:
-    """Return e^M − I by its series, for a step short enough that |A h| ≤ 1/2."""
+    """Return e^M − I by its series in Horner's form, for a step short enough that |A h| ≤ 1/2."""
     total = np.zeros_like(M)
     for order in range(SERIES_ORDER, 0, -1):
         total = (M + M @ total) / order
@@ -105,6 +106,7 @@ def _van_loan_integrals(A: Matrix, Q: Matrix, h: float) -> tuple[Matrix, Matrix]
     # Q is scaled to the size of the other blocks, and the factors of h that go with it are put back at the end.
     size = float(np.abs(Q).max()) or 1.0
     exponential = expm(np.block([[-A.T * h, np.eye(n), zero], [zero, -A.T * h, Q / size], [zero, zero, A * h]]))
+    # The last column of blocks holds the double integral and the integral, each times e^{-A'h}, and then e^{Ah}.
     top, middle, flow = np.split(exponential[:, 2 * n :], 3)
     integral = flow.T @ middle * (size * h)
     double_integral = flow.T @ top * (size * h * h)

@@ -40,8 +40,9 @@ class Filter:
 
 def _dual(plant: Plant, Cy: Matrix, V: Matrix) -> Plant:
     """Return the dual plant, whose regulator is this plant's filter."""
-    noise = la.block_diag(plant.Bw.T, square_root(V).T)
-    return Plant(plant.A.T, np.eye(plant.n), Cy.T, noise[:, : plant.n], noise[:, plant.n :])
+    # The dual's [Cz, Dzu] is a root of the two noise intensities, so its Q is Bw Bw' and its R is V.
+    noise_root = la.block_diag(plant.Bw.T, square_root(V).T)
+    return Plant(plant.A.T, np.eye(plant.n), Cy.T, noise_root[:, : plant.n], noise_root[:, plant.n :])
 
 
 def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
@@ -53,8 +54,9 @@ def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
 
     # P⁻, the error's covariance before a reading, is the cost to go of the dual regulator.
     try:
-        unfiltered = open_loop_cost_to_go(_dual(balanced, Cy, sensor.V))
+        unfiltered = open_loop_cost_to_go(_dual(balanced, Cy, sensor.V))  # The state's covariance with no readings.
         weight = la.block_diag(step.W, R)
+        # The equation needs no name, as `_FAILURE` replaces its refusal.
         prior = discrete_regulator("", step.A.T, step.change.T, Cy.T, weight, unfiltered, np.eye(plant.n)).X
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None
@@ -77,6 +79,7 @@ def as_estimated(plant: Plant, sensor: Sensor) -> tuple[Plant, float]:
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None
 
+    # The estimate is driven by the innovations, which have the intensity V. `dual.X` is the error's covariance.
     filter_gain = -dual.F.T
     estimated = Plant(plant.A, filter_gain @ square_root(sensor.V), plant.Bu, plant.Cz, plant.Dzu)
     error_cost = float(np.trace(plant.Cz @ dual.X @ plant.Cz.T))

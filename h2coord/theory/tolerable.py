@@ -38,6 +38,7 @@ def benefit_share(plant: Plant, exchange: ExchangeSettings) -> float:
 
 def crossing_of_decreasing(margin: Callable[[float], float], scale: float) -> float:
     """Find where a margin that is positive near zero, and never rises, reaches zero. `scale` is a first guess."""
+    # Bracket the crossing between `low` and `high`, by doubling and then by halving.
     low = scale
     high = scale
     while margin(high) > 0:
@@ -69,6 +70,7 @@ def first_crossing(margin: Callable[[float], float], plant: Plant | None, bound:
     margins = [margin(grid[0])]
     for index, value in enumerate(grid[1:], start=1):
         margins.append(margin(value))
+        # The point before this one is a local minimum of the grid, so the margin may be negative close to it.
         has_dipped = index >= 2 and margins[-3] > margins[-2] <= margins[-1]
         if has_dipped:
             before = grid[index - 2]
@@ -84,6 +86,7 @@ def _around_resonances(plant: Plant, bound: float) -> Iterator[float]:
     """Yield periods at and between the multiples of each oscillating mode's half cycle."""
     for pole in plant.poles[plant.poles.imag > 0]:
         half_cycle = math.pi / pole.imag
+        # The pole is stable, so its time constant is −1 / pole.real.
         reach = min(bound, -MAX_TIME_CONSTANTS / pole.real, MAX_HALF_CYCLES * half_cycle)
         yield from np.arange(half_cycle / 2, reach, half_cycle / POINTS_A_HALF_CYCLE)
 

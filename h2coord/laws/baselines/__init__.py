@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Baseline(Law):
+    """What the three share with the paper's law: its messages, its design and its aggregator."""
+
     report_format = X_AND_F
     broadcast_format = X_AND_F
     features = frozenset(Feature)

@@ -13,6 +13,7 @@ from h2coord.theory.mixed import local_law
 
 class CostsWithoutExchange(ExactCosts):
     def __init__(self, *, controls: bool) -> None:
+        """`controls` is True for local LQR, and False for no control."""
         self._controls = controls
 
     def of_run(self, expected: Expectation, record: Record) -> Prediction:

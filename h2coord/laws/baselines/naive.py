@@ -15,11 +15,12 @@ class NaiveAgents(LinearHalf):
         n = self.design.states
         self.rows = 2 * n
         self._x, self._f, self._d = consecutive_slices([n, n, n])
+        # Each of these picks its rows out of [own x; μ x̄; μ f̄].
         own_x, average_x, _average_f = np.split(np.eye(3 * n), 3)
         self._deviations = Deviations(group, self._x_of, at_stamp=own_x - average_x, drift=np.eye(n))
 
     def report_rounds(self, states: Floats) -> Floats:
-        reports = states[:, : self._f.stop]
+        reports = states[:, : self._f.stop]  # The rows x and f of each round.
         self._deviations.remember(reports)
         return reports
 

@@ -32,6 +32,7 @@ X_AND_F = MessageFormat(x=Per.STATE, f=Per.STATE)
 
 
 def sum_of_x_and_f(design: LawDesign) -> AggregatorHalf:
+    """The weighted sum, in which a missing report's x and f both drift on with the open loop."""
     A, _ = design.side_by_side()
     return WeightedSum(design, carry_forward(A, design.period))
 

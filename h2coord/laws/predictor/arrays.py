@@ -46,8 +46,9 @@ class PredictorAgents(LinearHalf):
         self._x, self._f, self._d, self._centre_d, self._centre_f, self._g, self._r, self._side = rows
         self._x_and_f = slice(self._f.stop)
         self._from_broadcasts = slice(self._d.start, self._centre_d.stop)
-        self.rows = self._side.stop - n
+        self.rows = self._side.stop - n  # All but x.
 
+        # With a penalty, a report's x − f is r, which is already for the end of the delay.
         lead = design.delay if self._private else 0
         self._deviations = Deviations(group, self._free_response, _deviations_at_stamp(design), _drift(design), lead)
 
@@ -121,6 +122,7 @@ class PredictorAgents(LinearHalf):
         return self.design.centre.gain @ (state[self._centre_f] + state[self._centre_d])
 
     def _own_part(self, centre_input: Floats) -> Floats:
+        """This kind's rows of the centre's input."""
         first = self.design.kind * self.design.inputs
         return centre_input[first : first + self.design.inputs]
 
@@ -152,8 +154,9 @@ class PrivateNews:
         self._delay = design.delay
         self._over_period = np.linalg.matrix_power(design.A, design.period)
 
-        gains = design.private_gains_by_agent()
+        gains = design.private_gains_by_agent()  # By agent, ticks to go, input and state.
         assert gains is not None
+        # What each agent's gains make of a piece, from its stamp until it is public.
         over_delay = np.eye(design.states)[None]
         for ticks_to_go in range(design.delay, 0, -1):
             over_delay = (design.A + design.Bu @ gains[:, ticks_to_go]) @ over_delay
@@ -161,10 +164,12 @@ class PrivateNews:
         self._gains = np.ascontiguousarray(np.moveaxis(gains, 0, -1))
         self._over_delay = np.ascontiguousarray(np.moveaxis(over_delay, 0, -1))
 
+        # A piece has at most delay + period − 1 ticks to go, and the pieces are a period apart.
         pieces = (design.delay + design.period - 1) // design.period + 1
         self._pieces = np.zeros((pieces, design.states, design.size))
         """The first is for the next stamp, and each of the others for a period earlier."""
         self._expected = np.zeros((design.states, design.size))
+        """What x − f would be on this tick with no news."""
         self.when_public = np.zeros((design.states, design.size))
         """r, as of the last stamp."""
 
@@ -172,17 +177,20 @@ class PrivateNews:
         self._pieces[0] += free_response - self._expected
         self._expected = self._A @ free_response
         if tick % self._period == 0:
+            # Each agent's matrix times its own column.
             newest = np.sum(self._over_delay * self._pieces[0], axis=1)
             self.when_public = self._over_period @ self.when_public + newest
 
     def act(self, tick: int) -> Floats:
         """The sum of the pieces' inputs on this tick. A piece with no ticks to go has no gain."""
-        newest_to_go = -tick % self._period + self._delay
+        newest_to_go = -tick % self._period + self._delay  # The ticks to the next stamp, and then the delay.
+        # Each older piece has a period less to go. The pieces past the last of these gains are public already.
         gains = self._gains[newest_to_go :: -self._period]
         pieces = self._pieces[: len(gains)]
+        # The product's axes are piece, input, state and agent.
         inputs = np.sum(gains * pieces[:, None], axis=2)
         pieces[:] = self._A @ pieces + self._Bu @ inputs
-        if tick % self._period == 0:
+        if tick % self._period == 0:  # The first piece has been reported, so a new one begins.
             self._pieces[1:] = self._pieces[:-1]
             self._pieces[0] = 0
         return np.asarray(inputs.sum(axis=0))

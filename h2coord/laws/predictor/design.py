@@ -14,6 +14,7 @@ def with_predictor_gains(shared: LawDesign, scenario: "Scenario") -> LawDesign:
 
 
 def _completed(design: LocalDesign, scenario: "Scenario") -> LocalDesign:
+    """One kind's design, with the centre in a mixed fleet, and with the private gains under a penalty."""
     if not scenario.fleet.is_mixed:
         return design
     mixed = scenario.fleet.law

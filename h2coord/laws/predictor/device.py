@@ -23,6 +23,7 @@ class PredictorDevice(SingleAgent):
         return None if report is None else np.concatenate([report.x, report.f])
 
     def receive(self, stamp: int, values: Floats, acknowledged: Floats | None) -> None:
+        # Both vectors hold x and then f.
         used = None if acknowledged is None else Report(stamp, *np.split(acknowledged, 2))
         self._plain.receive(Report(stamp, *np.split(values, 2)), used)
 
@@ -30,6 +31,7 @@ class PredictorDevice(SingleAgent):
         return self._plain.act(share, low, high)
 
     def forget_before(self, stamp: int) -> None:
+        # The plain agent keeps its reports by stamp, and ignores a broadcast for which it has none.
         sent = self._plain.sent
         while sent and next(iter(sent)) < stamp:  # The reports are in the order of their stamps.
             oldest = next(iter(sent))
@@ -39,6 +41,7 @@ class PredictorDevice(SingleAgent):
 
 def _plain_agent(design: LocalDesign) -> PlainAgent:
     trigger = None if design.trigger is None or design.worth is None else Trigger(design.worth, design.trigger)
+    # The design is for a single agent, so its arrays by agent have one entry.
     local = (design.A, design.Bu, design.gain, float(design.weights_in_kind[0]))
     if design.centre is None:
         return PlainAgent(

@@ -41,7 +41,10 @@ class MixedAgent(PlainAgent):
         delay: int,
         trigger: Trigger | None = None,
     ) -> None:
-        """`K` is None under the hard constraint."""
+        """`K[k]` is the gain for a piece with k ticks to go. `K` is None under the hard constraint.
+
+        `rho` takes the place of the weight, so `self.mu` is ρ.
+        """
         super().__init__(A, Bu, gain, rho, period=period, delay=delay, control_step=1, trigger=trigger)
         self.centre = centre
         self.K = K
@@ -54,6 +57,7 @@ class MixedAgent(PlainAgent):
         self.expected = np.zeros(len(A))
         """What x − f would be on this tick with no news."""
         self.r = np.zeros(len(A))
+        """Where all the news up to the last stamp will be, at the end of that stamp's delay."""
 
     def observe(self, x: Floats) -> Report | None:
         if self.K is not None:
@@ -70,7 +74,7 @@ class MixedAgent(PlainAgent):
         for k in range(self.delay, 0, -1):
             piece = (self.A + self.Bu @ self.K[k]) @ piece
         self.r = np.linalg.matrix_power(self.A, self.period) @ self.r + piece
-        return Report(self.tick, x, x - self.r)
+        return Report(self.tick, x, x - self.r)  # So that the report's x − f is r.
 
     def _learn(self, own: Floats, average: Floats, age: int) -> None:
         if self.K is not None:
@@ -86,7 +90,7 @@ class MixedAgent(PlainAgent):
         side = side + self.mu * v[self.centre.inputs]
         for stamp, piece in list(self.pieces.items()):
             k = stamp + self.delay - self.tick
-            if self.K is None or k <= 0:
+            if self.K is None or k <= 0:  # The piece is public now.
                 del self.pieces[stamp]
             else:
                 side = side + self.K[k] @ piece

@@ -18,6 +18,7 @@ from h2coord.user_code.loader import PluginLoader, returned_vector
 def user_agents(group: Group, name: str, parameters: dict[str, Any]) -> "UserAgents":
     loader = group.plugins
     assert loader
+    # The 0 is the worker's first agent. It only says whom to name if the user's code fails.
     if hasattr(loader.load(name, 0), "control_all"):
         return WholeArray(group, loader, [loader.make(name, 0, parameters)])
     # Each agent has its own copy, so none can learn of another except through the network.
@@ -37,6 +38,7 @@ class UserAgents(LinearHalf):
         self.rows = self._predictor.rows
         self._known = Knowledge(group.design, cache(self._make_generators))
         self._acts_every_tick = bool(getattr(laws[0], "every_tick", False))
+        """Whether the user's law is asked between control instants too, under a zero-order hold."""
 
     @abstractmethod
     def _control(self, tick: int, seen: Observations) -> Floats:
@@ -56,6 +58,7 @@ class UserAgents(LinearHalf):
         if not hasattr(self._laws[0], "should_report"):
             return self._predictor.choose_senders(stamp, state)
         share = self.group.share_at(stamp)
+        # The last argument of `Observations`, the reports' worth, is known only once the trigger has computed it.
         seen_at_worth = partial(Observations, self._known, stamp, state, self.feedback(state) + share, share)
         return self._predictor.choose_senders_by(lambda worth: self._should_report(stamp, seen_at_worth(worth)))
 
@@ -72,7 +75,7 @@ class UserAgents(LinearHalf):
             if not self._acts_every_tick:
                 return proposed
         u = self._control(tick, Observations(self._known, tick, state, proposed, share))
-        if self.design.control_step > 1:
+        if self.design.control_step > 1:  # A zero-order hold: keep the input for the ticks up to the next instant.
             self._command = u - share
         return u
 
@@ -119,14 +122,14 @@ class WholeArray(UserAgents):
             inputs = np.asarray(answer, float)
             if inputs.ndim == 1:  # With one input, a flat array will do.
                 inputs = inputs[:, None]
-            if inputs.T.shape != self._command.shape:
+            if inputs.T.shape != self._command.shape:  # The user gives a row for each agent, and not a column.
                 raise ValueError(
                     f"{type(law).__name__}.control_all() must return a row of {design.inputs} input(s) for each of "
                     f"this worker's {design.size} agent(s), as in seen.optimal, but it returned {_described(answer)}"
                 )
             # The sum of squares is the quicker test, but it may also overflow.
             if not math.isfinite(np.vdot(inputs, inputs)) and not np.isfinite(inputs).all():
-                row = int(np.isfinite(inputs).all(axis=1).argmin())
+                row = int(np.isfinite(inputs).all(axis=1).argmin())  # The first that is not finite.
                 raise ValueError(
                     f"{type(law).__name__}.control_all() returned {inputs[row]} for agent {design.first + row}, in "
                     f"the state {seen.x[row]}. Note that seen.average and seen.age are NaN before the first broadcast"

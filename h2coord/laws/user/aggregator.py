@@ -37,6 +37,8 @@ class Reports:
 
 @dataclass(frozen=True)
 class AggregatorJob:
+    """The user's class or object is `plugins[name]`. A class is made with the `parameters`, and an object is copied."""
+
     name: str
     plugins: Mapping[str, object]
     parameters: dict[str, Any]
@@ -49,6 +51,7 @@ class UserAggregator(AggregatorHalf):
     has_memory = False
 
     def __init__(self, replaced: AggregatorHalf, job: AggregatorJob, on_call: Callable[[], None]) -> None:
+        """`on_call` is called after each call into the user's code."""
         super().__init__(replaced.design, replaced.carry)
         self._job = job
         self._on_call = on_call
@@ -60,6 +63,7 @@ class UserAggregator(AggregatorHalf):
         time_s = closed.stamp * self._tick_s
         weights = renormalised_weights(self._weights, closed.present)[closed.agents]
         x, f = np.split(closed.reports.T, 2, axis=1)
+        # A stamp of -1 is that of an agent that has sent nothing yet.
         age_s = np.where(closed.report_stamps < 0, np.inf, (closed.stamp - closed.report_stamps) * self._tick_s)
         try:
             broadcast = self._call(Reports(time_s, closed.agents, weights, x, f, age_s))
@@ -75,6 +79,7 @@ class UserAggregator(AggregatorHalf):
         answer = self._plugin.combine(reports)
         averages = np.array(answer, float)
         states = self.design.all_states
+        # Any shape will do that has x̄ and f̄ along its first axis.
         if averages.shape[:1] != (2,) or averages.size != 2 * states or not np.isfinite(averages).all():
             raise ValueError(f"combine() must return x̄ and f̄, each of {states} finite number(s), not {answer!r:.200}")
         return averages.ravel()

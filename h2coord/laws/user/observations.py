@@ -49,16 +49,18 @@ class Knowledge:
     def __init__(self, design: LocalDesign, generators: Callable[[], list["np.random.Generator"]]) -> None:
         self.design = design
         self.generators = generators
+        """Gives each agent's random generator. They are made only when first wanted."""
         self.gain = design.gain.copy()
         self.gain.flags.writeable = False
         self.reading: Floats | None = None
+        """The sensor's reading on this tick, or None with no sensor."""
         self._averages = np.full((design.states, design.size), np.nan)
         self._stamps = np.full(design.size, np.nan)
         self._unwritten: Broadcast | None = None
         """The newest broadcast, if it is not yet in those arrays. A law that never looks then pays nothing."""
 
     def receive(self, broadcast: Broadcast) -> None:
-        if broadcast.agents is not None:  # The other agents keep the one before.
+        if broadcast.agents is not None:  # The other agents keep the one before, so `held` must write that first.
             self.held()
         self._unwritten = broadcast
 
@@ -67,6 +69,7 @@ class Knowledge:
         broadcast = self._unwritten
         if broadcast:
             agents = slice(None) if broadcast.agents is None else broadcast.agents
+            # A broadcast starts with every kind's x̄, and the agents are shown their own kind's.
             self._averages[:, agents] = broadcast.values[self.design.kind_states, None]
             self._stamps[agents] = broadcast.stamp
             self._unwritten = None

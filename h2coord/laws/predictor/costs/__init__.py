@@ -32,9 +32,8 @@ class PredictorCosts(ExactCosts):
             raise UnknownCost("the account of the stale reports is missing")
         gamma0_sq = expected.design.gamma0_sq
         assert gamma0_sq is not None
-        window = Window(
-            fleet, gamma0_sq, expected.timing, expected.x0[0], expected.set_point, expected.acknowledged, record
-        )
+        x0 = expected.x0[0]  # There is an entry for each kind, and this fleet has one.
+        window = Window(fleet, gamma0_sq, expected.timing, x0, expected.set_point, expected.acknowledged, record)
         return window.predict()
 
     def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
@@ -44,9 +43,10 @@ class PredictorCosts(ExactCosts):
         if scenario.fleet.is_mixed or design.gamma0_sq is None:
             return design.total_cost_at_tick if _is_on_time(exchange) else None
         kalman_filter = scenario.discrete.filter
+        error_covariance = kalman_filter.error if kalman_filter else None
         try:
-            local_cost = exchange_cost(scenario.plant, exchange, kalman_filter.error if kalman_filter else None)
-        except AssumptionError:
+            local_cost = exchange_cost(scenario.plant, exchange, error_covariance)
+        except AssumptionError:  # Double precision cannot verify the figure.
             return None
         return float(scenario.fleet.agent_costs(design.gamma0_sq, local_cost).sum())
 

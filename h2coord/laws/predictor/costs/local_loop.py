@@ -71,6 +71,7 @@ class LocalLoop:
     def __init__(self, design: DiscreteDesign) -> None:
         self._design = design
         self.memory = design.memory
+        """For how many ticks a reception affects the cost."""
         self._open = Powers(design.step.A)
         self._closed = Powers(design.closed_loop)
         self._noise = NoiseOver(self._open, design.covariance)
@@ -89,6 +90,7 @@ class LocalLoop:
 
         # Start with what drifts, and so has the cost to go X̄: the agent's own noise that it has not yet used, and
         # the opposite of the news that it has taken from the average.
+        # The weighing takes stacks, so these are stacks of one: a weight, a tick and a row of stamps.
         X_bar = self._design.X_bar[None]
         end = np.array([[log.stop]], np.int32)
         held = log.held_at_stop()[None]
@@ -97,11 +99,14 @@ class LocalLoop:
         cross = 0 * average
         stale = -rounds.weigh(X_bar, self._open, end, held)[0] if rounds else 0 * average
 
-        # Then add a term for the news of each reception.
+        # Then add a term for the news of each reception. `ticks` is a column with a row for each entry of the log,
+        # and `before` and `after` have the stamp that each agent held before and after that entry.
         for ticks, before, after in _in_stacks(log, self._design.plant.n):
             weights = self._news_weights(log.stop, ticks[:, 0])
             own_weight = weights.closed_transposed @ weights.on_itself
             cross_weight = weights.closed_transposed @ weights.on_average
+            # News ν from the average puts −ν into g and ν into e. Beyond e's own cost, which is counted above,
+            # ν costs −ν' L' (S + 2 R) ν.
             average_weight = -own_weight - 2 * cross_weight
 
             own_before = own_stamps(before)
@@ -137,6 +142,7 @@ class LocalLoop:
     def _weigh_noise(self, weights: Matrix, ticks: Ticks, stamps: Ticks) -> Matrix:
         """Return tr(weight W(0, age)), for a stack of weights that has a tick and a row of stamps each."""
         # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
+        # `distinct` is `np.unique` with its inverse. Each weight meets each distinct age once.
         ages, age_index = distinct(ticks - np.maximum(stamps, 0))
         flat_weights = weights.reshape(len(weights), -1)
         chunk_count = min(1 + len(ages) * weights[0].size // MAX_STACK_VALUES, len(ages))
@@ -163,9 +169,11 @@ class LocalLoop:
         held_for = (stop - design.delay) % design.control_step
         spent = sample(design.plant, held_for * design.tick_s).weight if held_for else 0 * design.plant.weight
         x_and_u = np.vstack([np.eye(n), design.gain])
+        # With g and e as of that instant, the terms of the cost to go that hold g are g' on_g g + 2 g' on_e e.
         on_g = design.X_hat - x_and_u.T @ spent @ x_and_u
         on_e = design.X_hat - x_and_u.T @ spent[:, :n]
 
+        # From each reception to that instant, g follows the closed loop, which gives L, and e follows the open loop.
         elapsed = stop - held_for - ticks
         closed = self._closed.stack(elapsed // design.control_step)
         on_itself = on_g @ closed
@@ -177,14 +185,17 @@ class LocalLoop:
         An agent then acts on its own noise before that noise is in the average. So each piece of noise has two ticks:
         the one on which the agent used it, and the one on which it came back in the average.
         """
-        span = log.stop + 1
+        span = log.stop + 1  # Above every stamp, so key // span is the agent and key % span the stamp.
         used, averaged = _keyed_receptions(log, agents, rounds, span)
 
         # Between two neighbouring keys of an agent lies a piece of noise that has the same two ticks throughout.
         keys = np.union1d(used.keys, averaged.keys)
         piece_agents = keys[1:] // span
+        # In each list, the reception that brought a piece is the first whose key reaches the piece's end.
         used_index = used.keys.searchsorted(keys[1:])
         averaged_index = averaged.keys.searchsorted(keys[1:])
+        # A search that lands on another agent's key means that the piece has not yet been used, or not yet come back.
+        # A tick of -1 means that it was used before the log began.
         matters = (
             (used.keys[used_index] // span == piece_agents)
             & (averaged.keys[averaged_index] // span == piece_agents)
@@ -198,11 +209,13 @@ class LocalLoop:
         traces = []
         chunk_count = 1 + pieces[0].size * self._design.X_bar.size // MAX_STACK_VALUES
         for used_at, averaged_at, from_stamp, to_stamp in np.array_split(pieces, chunk_count, axis=1):
+            # That of the noise between the two stamps, as of the tick on which the agent used it.
             covariance = self._noise.stack(used_at - from_stamp) - self._noise.stack(used_at - to_stamp)
             weights = (
                 self._news_weights(log.stop, used_at).closed_transposed
                 @ self._news_weights(log.stop, averaged_at).on_average
             )
+            # The trace of a product for each piece. The noise drifts between its two ticks.
             traces.append(np.einsum("pij,pji->p", weights @ self._open.stack(averaged_at - used_at), covariance))
         return np.bincount(piece_agents[matters], np.concatenate(traces)[piece_index], len(agents)).astype(float)
 
@@ -222,6 +235,7 @@ def _keyed_receptions(
     """List when each agent used its own noise up to each stamp, and when that noise came back in the average."""
 
     def advances(ticks: Ticks, before: Ticks, after: Ticks) -> _KeyedReceptions:
+        """Return the receptions that raise an agent's stamp. Stamp 0 raises none, as no noise precedes it."""
         rows, columns = np.nonzero(after > np.maximum(before, 0))
         return _KeyedReceptions(columns * span + after[rows, columns], ticks[rows, 0])
 

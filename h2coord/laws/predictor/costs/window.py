@@ -51,7 +51,9 @@ class Window:
     gamma0_sq: float
     timing: Timing
     x0: Matrix | None
+    """A row for each agent. None is a start from rest."""
     total: SetPoint | None
+    """The set-point for the weighted sum of the inputs, if there is one."""
     acknowledged: bool
     record: Record
 
@@ -66,7 +68,7 @@ class Window:
             raise UnknownCost(record.staleness.why_unknown)
 
         loop = LocalLoop(self._design)
-        window_s = record.agent_ticks * timing.tick_s
+        window_s = record.agent_ticks * timing.tick_s  # Each agent has a length of its own.
         end_effects, first_uses = self._end_effects(loop)
         exact = Prediction(self._long_run_costs(window_s) + end_effects / window_s)
         if self.x0 is not None or self.total:
@@ -75,7 +77,8 @@ class Window:
 
         # A steady run should predict the design's very figure. That spreads the savings over whole periods.
         periods = self._due_before(timing.warmup + record.agent_ticks) - self._due_before(timing.warmup)
-        if not (periods.all() and np.any(self.fleet.noise)):
+        has_steady_figure = periods.all() and np.any(self.fleet.noise)  # It needs noise, and a period for each agent.
+        if not has_steady_figure:
             return exact
         steady = Prediction(self._long_run_costs(periods * timing.period * timing.tick_s))
         return steady_if_alike(exact, steady, record, timing)
@@ -103,6 +106,8 @@ class Window:
         """Return each agent's long-run cost, if the news that it received had been spread over this time."""
         saved = self.record.agent_saved
         assert saved is not None
+        # `saved` is for unit noise, as if every round had been complete. Stale reports take `own_loss` from the
+        # saving of an agent's own news, and `fleet_loss` from that of the news in the average.
         stale = self._staleness
         from_own_noise = self.fleet.intensity * (self.gamma0_sq - (saved - stale.own_loss) / duration_s)
         from_average = self.fleet.weights**2 * (self._average_intensity * saved - stale.fleet_loss) / duration_s
@@ -119,7 +124,7 @@ class Window:
 
         def cost_to_come(history: History | None, agents: range, rounds: StaleRounds) -> Matrix:
             log, _, terms = read(history, len(agents))
-            if rounds.errors:
+            if rounds.errors:  # Some rounds were incomplete, so the cached terms do not hold.
                 terms = loop.cost_to_come(log, agents, rounds, acknowledged=self.acknowledged)
             columns = slice(agents.start, agents.stop)
             from_own_noise = intensity[columns] * (terms.own_noise + 2 * mu_sq[columns] * terms.cross)
@@ -142,9 +147,11 @@ class Window:
         mu = self.fleet.weights
         warmup = self.timing.warmup
         stops = agent_stops(self.record, warmup)
+        # The loop's rows are x, g, the held input and the share of the set-point: n, n, m and m of them.
         set_point_rows = slice(-m, None)
 
-        if self.x0 is None and not np.ptp(stops):
+        all_stop_together = not np.ptp(stops)
+        if self.x0 is None and all_stop_together:
             # Every agent's response is then its μ times that of an agent of weight 1, so one column is enough.
             changes = shares(self.total, np.ones(1), set_point_rows)
             at_rest = np.zeros((2 * (n + m), 1))
@@ -162,6 +169,8 @@ class Window:
         n = x0.shape[1]
         flow = Powers(self._design.step.A)
         deviations_so_far = np.zeros_like(x0)
+        # `average` is the part of x̄(0) that has been reported so far, and `knows_own` marks the agents that act on
+        # their own x0. The news is the change in a deviation, carried on from tick 0.
         for tick, agents, average, knows_own in self._receptions_of_x0(x0, first_uses):
             deviations = x0[agents] * knows_own[:, None] - np.outer(mu[agents], average)
             news = flow.at(tick) @ (deviations - deviations_so_far[agents]).T
@@ -175,13 +184,13 @@ class Window:
         account of the stale reports lists those agents.
         """
         receptions = list(self._staleness.starts)
-        told_at_once = first_uses.copy()
+        told_at_once = first_uses.copy()  # The tick for each agent, or -1 if it is told piece by piece, or never.
         for _, agents, _, _ in receptions:
             told_at_once[agents] = -1
 
         for tick in np.unique(told_at_once[told_at_once >= 0]).tolist():
             agents = np.flatnonzero(told_at_once == tick)
-            receptions.append(PartlyKnownStart(tick, agents, self.fleet.weights @ x0, np.ones(1, bool)))
+            receptions.append(PartlyKnownStart(tick, agents, self.fleet.weights @ x0, knows_own=np.ones(1, bool)))
         return sorted(receptions, key=lambda reception: reception.tick)
 
 
@@ -190,7 +199,8 @@ def _read_history(history: History | None, count: int, loop: LocalLoop) -> _Read
     if history is None:
         raise UnknownCost(_MISSING)
     log, first_uses = from_wire(history, count)
-    if log.start > max(log.stop - loop.memory, 0):
+    oldest_remembered = max(log.stop - loop.memory, 0)
+    if log.start > oldest_remembered:
         raise UnknownCost("the loop remembers more broadcasts than a worker keeps")
     first_uses = np.where(first_uses < log.stop, first_uses, -1)
     return _ReadHistory(log, first_uses, loop.cost_to_come(log, range(count)))
