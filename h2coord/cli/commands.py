@@ -1,4 +1,8 @@
-"""What the commands that take a scenario or a result do."""
+"""What the commands that take a scenario or a result do.
+
+`source` names a scenario's file or a shipped example. `sets` and `varies` hold the KEY=VALUE text of each --set and
+each --vary.
+"""
 
 import itertools
 import os
@@ -82,7 +86,7 @@ def _wait_for_run(running: Run, start_workers: bool) -> Outcome:
         # The user's code may open a debugger here, and the bar would draw over its prompt.
         shares_terminal = scenario.plugins and scenario.options.transport == "inprocess"
         with nullcontext() if shares_terminal else watch(scenario) as progress:
-            return _run_outcome(running.wait(progress=progress), 0, None)
+            return _run_outcome(running.wait(progress=progress), status=0, complaint=None)
     except RunFailedError as error:
         status = INTERRUPTED if error.result.status == "interrupted" else FAILED
         return _run_outcome(error.result, status, str(error))
@@ -96,9 +100,9 @@ def _announce_address(running: Run, start_workers: bool) -> None:
     """Tell the user which programs the hub waits for, and where they should connect."""
     scenario = running.scenario
     awaited = []
-    workers = sum(not slot.external for slot in worker_slots(scenario))
-    if workers and not start_workers:
-        awaited.append(f"{workers} worker(s)")
+    worker_count = sum(not slot.external for slot in worker_slots(scenario))
+    if worker_count > 0 and not start_workers:
+        awaited.append(f"{worker_count} worker(s)")
     if scenario.agents.external:
         awaited.append(f"{len(scenario.agents.external)} external agent(s)")
     print(f"Waiting for {' and '.join(awaited)} at {running.address}", file=sys.stderr, flush=True)
@@ -159,7 +163,7 @@ def _run_grid(
             result = api.sweep_grid(
                 grid, result_class, out, overwrite=overwrite, cluster=cluster, jobs=jobs, progress=progress
             )
-    except SweepNotSaved as failure:
+    except SweepNotSaved as failure:  # The runs are done, so their table is still shown.
         unsaved = result_class(failure.result.header, failure.result.rows)
         return Outcome({**unsaved.to_dict(), "path": None}, partial(show_sweep, unsaved), FAILED, str(failure))
     except KeyboardInterrupt:
@@ -199,8 +203,8 @@ def example(name: str | None) -> Outcome:
         text = find_example(name, "there is no such example").read_text("utf-8")
         return Outcome({"name": name, "toml": text}, lambda console: console.file.write(text))
 
-    titles = {name: _example_title(path.read_text("utf-8")) for name, path in shipped_examples().items()}
-    lines = [f"{name:14}{title}" for name, title in titles.items()]
+    titles = {shipped: _example_title(path.read_text("utf-8")) for shipped, path in shipped_examples().items()}
+    lines = [f"{shipped:14}{title}" for shipped, title in titles.items()]
     lines.append("\nRun one with `h2coord run NAME`, or copy it with `h2coord example NAME > mine.toml`.")
     return Outcome(titles, show_lines(*lines))
 

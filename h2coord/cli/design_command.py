@@ -24,7 +24,8 @@ UNIT_NOISE = "The gammas, total_cost and agents.cost are for unit noise. total_c
 def design(source: str, sets: list[str] | None) -> Outcome:
     scenario = load(source, parse_overrides(sets))
     notes = _notes(scenario)
-    if scenario.design.gamma0_sq is not None and np.any(scenario.agents.noise != 1):
+    has_gammas = scenario.design.gamma0_sq is not None  # A fleet of several kinds has none.
+    if has_gammas and np.any(scenario.agents.noise != 1):
         notes.append(UNIT_NOISE)
     return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
 
@@ -65,9 +66,10 @@ def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at
     """Print the costs of a design that the paper covers, for the local problem and for the fleet."""
     design = scenario.design
     fleet = scenario.fleet
-    gamma_alpha_sq = design.gamma_alpha_sq or 0.0
+    gamma_alpha_sq = design.gamma_alpha_sq or 0.0  # Never None in a design that the paper covers.
     gamma_opt_sq = design.gamma_opt_sq
     total_in_paper = fleet.agent_costs(gamma0_sq, gamma_alpha_sq).sum()
+    # An agent's intensity is its noise's σ². γopt² is None if the continuous Riccati equation has no solution.
     total_unconstrained = None if gamma_opt_sq is None else fleet.intensity.sum() * gamma_opt_sq
 
     def row(label: str, symbol: str, local: float | None, total: float | None) -> tuple[str, ...]:
@@ -82,6 +84,7 @@ def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at
         row("this exchange, in the paper", "γα²", gamma_alpha_sq, total_in_paper),
         row("no constraint, in the paper", "γopt²", gamma_opt_sq, total_unconstrained),
     ]
+    # A filter's error is least just after a reading, so with a sensor a run may beat the paper's bound.
     if design.sensor_cost is not None and design.no_constraint is not None and scenario.hold != "zoh":
         rows.append(("no constraint, at this tick", "", "", _format_cost(design.no_constraint)))
 
@@ -161,7 +164,7 @@ def _show_agents(columns: dict[str, Any], console: Console) -> None:
 def _show_gains(scenario: Scenario, console: Console) -> None:
     design = scenario.design
     rows: GridRows
-    if design.gain is None:
+    if design.gain is None:  # Each kind has its own.
         rows = [(kind["name"], _format_gain(np.array(kind["gain"]))) for kind in design.kinds or []]
     else:
         label = "applied" if scenario.control_law.applies_gain else "designed"

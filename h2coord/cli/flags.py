@@ -75,27 +75,32 @@ def _parse_item(item: str) -> list[Any]:
     """Return the values of a range, or else the one value that the item is."""
     unit = _range_unit(item)
     unitless = item.replace(unit, "").replace(" ", "") if unit else item
-    if not re.fullmatch(f"{NUMBER}(:{NUMBER})+", unitless):
+    is_range = re.fullmatch(f"{NUMBER}(:{NUMBER})+", unitless)
+    if not is_range:
         return [parse_value(item)]
 
     # In Decimal the steps of 0:0.1:1 are exact, so the range reaches its end.
     parts = [Decimal(part) for part in unitless.split(":")]
-    if len(parts) != 3 or not parts[1]:
+    if len(parts) != 3:
         raise _bad_range(item)
     start, step, stop = parts
+    if step == 0:
+        raise _bad_range(item)
     steps = (stop - start) / step
     if not 0 <= steps < limits.SWEEP_RUNS:
         raise _bad_range(item)
     if 0 < steps < 1:
         print(f"h2coord: {item} is START:STEP:STOP, and so gives only {start}{unit}.", file=sys.stderr)
 
-    number_type = int if re.fullmatch(r"[-\d:]+", unitless) else float
+    has_only_integers = re.fullmatch(r"[-\d:]+", unitless)
+    number_type = int if has_only_integers else float
     numbers = [number_type(start + index * step) for index in range(int(steps) + 1)]
     return [f"{number}{unit}" for number in numbers] if unit else numbers
 
 
 def _range_unit(item: str) -> str:
     """Return the one unit that a range's parts have, as in 0%:10%:30%, or else an empty string."""
+    # A unit follows a number, perhaps after a space, and ends its part. Both µ (micro) and μ (mu) may be typed.
     units = set(re.findall(r"(?<=[\d.]) ?([a-zµμ%]+)(?=:|$)", item))
     if len(units) == 1 and units <= {*TIME_UNITS, "%"}:
         return str(units.pop())

@@ -33,12 +33,13 @@ def worker(
         connection = connect_worker(address, client_keys)
     except TransportError as error:
         raise ScenarioError(str(error)) from None
-    job = WorkerJob(Hello(VERSION, agent=agent, rejoin=True), dict.fromkeys(allow), timeout_s, client_keys)
+    plugins = dict.fromkeys(allow)  # A plug-in that is None is imported by its name.
+    job = WorkerJob(Hello(VERSION, agent=agent, rejoin=True), plugins, timeout_s, client_keys)
 
     complaint = None
     if processes == 1:
         try:
-            serve(connection, job.hello, Worker(job.plugins), timeout_s, lambda: False)
+            serve(connection, job.hello, Worker(job.plugins), timeout_s, abandoned=lambda: False)
         except HubLostError as error:
             complaint = str(error)
     else:
@@ -56,7 +57,7 @@ def _serve_in_processes(job: WorkerJob, address: str, processes: int) -> str | N
     raise_open_file_limit()
     workers = WorkerProcesses(quiet=False)
     workers.start(dict.fromkeys(range(processes), job), START_METHOD)
-    failure_codes = [code for _, code in workers.wait_for_exits(address) if code]
+    failure_codes = [code for _, code in workers.wait_for_exits(address) if code != 0]
     if not failure_codes:
         return None
     return f"{len(failure_codes)} of {processes} workers failed. The first {describe_exit(failure_codes[0])}."

@@ -28,7 +28,8 @@ def short_path(path: Path) -> str:
     text = str(path)
     if text.startswith("-"):  # It would be read as an option.
         text = f"./{text}"
-    if readable(text) == text:
+    is_utf8 = readable(text) == text
+    if is_utf8:
         return shlex.quote(text)
 
     # A name that is not UTF-8 needs the shell's $'...' quoting, which can spell any byte.

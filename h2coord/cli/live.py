@@ -57,7 +57,7 @@ def watch(scenario: Scenario) -> Iterator[Callable[[State], None]]:
 
 
 def _live_rows(state: State, count: int) -> GridRows:
-    ages = state.age[np.isfinite(state.age)]
+    ages = state.age[np.isfinite(state.age)]  # An age is NaN until the agent's first broadcast.
     age_label = "age" if len(state.traced) == count else "age, of traced agents"
     age = f"mean {ages.mean():.3g} s, max {ages.max():.3g} s" if ages.size else "none held"
     return [

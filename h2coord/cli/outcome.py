@@ -59,6 +59,7 @@ def perform(command: Callable[[], Outcome], *, as_json: bool) -> int:
         sys.stdout.buffer.write(_as_json(outcome.data) + b"\n")
     else:
         outcome.show(plain_console())
+    # Some of the standard output was lost, perhaps with the line that says where the result was saved.
     if output_failure() and outcome.data.get("path"):
         print(f"h2coord: The result is in {outcome.data['path']}.", file=sys.stderr)
     if outcome.complaint:
@@ -70,7 +71,8 @@ def _as_json(data: Any) -> bytes:
     """Encode the data. A path that is not UTF-8 gets escapes, from which Python's `json` gives a path that opens."""
     text = to_json(data)
     paths = {key: data[key] for key in ("path", "report", "figures") if key in data}
-    if readable(paths) == paths:
+    are_paths_utf8 = readable(paths) == paths
+    if are_paths_utf8:
         return text
     return json.dumps(json.loads(text) | paths).encode()
 

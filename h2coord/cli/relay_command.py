@@ -18,13 +18,13 @@ POLL_S = 0.1
 
 def relay(address: str, network: Path | None, sets: list[str], *, seed: int, topic: str | None, listen: str) -> Outcome:
     source = _network_source(network, sets)
-    table = source.document.get("network") or {}
+    network_table = source.document.get("network") or {}
 
     # Signals are only noted, and later ignored: a second one, as `timeout` sends, must not cost the counts.
     received_signals: list[int] = []
     for number in STOP_SIGNALS:
-        signal.signal(number, lambda number, frame: received_signals.append(number))
-    with Relay(address, table, source.folder, seed=seed, topic=topic, listen=listen) as running:
+        signal.signal(number, lambda received, frame: received_signals.append(received))
+    with Relay(address, network_table, source.folder, seed=seed, topic=topic, listen=listen) as running:
         print(*running.notes, f"Relaying {address} at {running.address}", sep="\n", file=sys.stderr, flush=True)
         while not received_signals:
             time.sleep(POLL_S)

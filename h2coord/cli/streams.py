@@ -41,6 +41,7 @@ def _guard_output(name: str) -> None:
         return
     # A console that cannot show ū should still show the numbers.
     stream.reconfigure(errors="replace")
+    # A stream that something else has put in place of sys.__stdout__ or sys.__stderr__ is not wrapped.
     is_original = stream is getattr(sys, f"__{name}__")
     if is_original and not stream.isatty():
         buffer = io.BufferedWriter(_ForgivingFile(stream.fileno(), "w", closefd=False))
@@ -50,6 +51,7 @@ def _guard_output(name: str) -> None:
 def output_failure() -> OSError | None:
     """Return the error that lost some of the standard output, or None if nothing was lost."""
     sys.stdout.flush()
+    # A guarded stream has three layers: text, buffer and `_ForgivingFile`. Any other stream may lack them.
     buffer = getattr(sys.stdout, "buffer", None)
     raw = getattr(buffer, "raw", None)
     return raw.failure if isinstance(raw, _ForgivingFile) else None

@@ -12,6 +12,8 @@ from h2coord.report.sweep_wording import as_table, remarks
 from h2coord.sweeps.pooling import pool
 
 MAX_SWEEP_ROWS = 14
+# The spaces that `grid` puts before each column.
+COLUMN_GAP = 2
 
 
 def show_result(result: Result, console: Console) -> None:
@@ -48,6 +50,7 @@ def _show_table(table: list[list[str]], console: Console) -> None:
     """Print a sweep's table. A note is too long for a cell, so it becomes a numbered footnote."""
     heading, *rows = table
     footnotes: dict[str, int] = {}
+    # The heading may be empty. The rows are those of `table`, so the numbers replace the notes there too.
     if heading[-1:] == ["note"]:
         for row in rows:
             note = row[-1]
@@ -56,7 +59,7 @@ def _show_table(table: list[list[str]], console: Console) -> None:
                 row[-1] = f"({number})"
 
     if not console.is_terminal:  # A file or a pipe has no width to fold the cells to.
-        column_widths = [max(map(len, column)) + 2 for column in zip(*table, strict=True)]
+        column_widths = [max(map(len, column)) + COLUMN_GAP for column in zip(*table, strict=True)]
         console.width = max(console.width, sum(column_widths))
     console.print(grid([tuple(row) for row in table]))
     for note, number in footnotes.items():

@@ -33,10 +33,12 @@ DEFAULT_WIDTH = 8.0
 DEFAULT_HEIGHT = 3.4
 # A figure narrower than this is taken to be for one column of a paper.
 NARROW = 5.0
-# Shares of the height that a figure's painter asks for. A narrower figure is lower too, down to the first. Several
-# panels need the second, whatever height the user chooses.
+# With no height chosen, a figure narrower than the default is lower too, down to this share of its painter's height.
 MIN_HEIGHT_SCALE = 0.8
+# Several panels keep this share of their painter's height, whatever height the user chooses.
 MIN_HEIGHT_SCALE_OF_PANELS = 0.55
+# The height that a figure needs besides that of its stacked panels.
+PANELS_MARGIN_HEIGHT = 0.9
 LEGEND_ROW_HEIGHT = 0.2
 # The room that a legend entry's marker and gaps take, in letters.
 LEGEND_HANDLE_LETTERS = 7
@@ -53,6 +55,7 @@ _STYLE: Any = {
     "font.size": 9.5,
     "legend.frameon": False,
     "lines.linewidth": 1.2,
+    # Text stays text in an SVG, and a PDF embeds TrueType fonts, which are its "Type 42".
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
     "text.usetex": False,
@@ -85,7 +88,7 @@ class Chart:
 
     def _style(self) -> Any:
         """Return Matplotlib's settings. A figure for one column of a paper has that paper's small type."""
-        if self.size and self.size[0] < NARROW:
+        if self.size and self.size[0] < NARROW:  # A size is a width and a height.
             return _STYLE | {"font.size": 8, "legend.fontsize": 7}
         return _STYLE
 
@@ -135,7 +138,7 @@ def panels(figure: Figure, labels: list[str], heights: list[float] | None = None
     if not heights:
         height = 1.5 if len(labels) > 1 else 2.0
         heights = [height] * len(labels)
-    figure.set_figheight(0.9 + sum(heights))
+    figure.set_figheight(PANELS_MARGIN_HEIGHT + sum(heights))
     axes: list[Axes] = list(figure.subplots(len(labels), sharex=True, squeeze=False, height_ratios=heights)[:, 0])
 
     for panel, label in zip(axes, labels, strict=True):
@@ -165,6 +168,7 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     letters_per_entry = max(map(len, entries)) + LEGEND_HANDLE_LETTERS
     most_columns = int(np.clip(width * letters_per_inch // letters_per_entry, 1, len(entries)))
     rows = ceil_div(len(entries), most_columns)
+    # The fewest columns that need no more rows, so that the rows are about equally full.
     columns = ceil_div(len(entries), rows)
 
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)

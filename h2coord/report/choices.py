@@ -10,6 +10,7 @@ from h2coord.scenario.table import BadValue, parse_argument
 
 # A width and perhaps a height, in inches.
 Size = tuple[float, float | None]
+# The factors are text because `values.quantity` multiplies in decimal. A pt is TeX's, 1/72.27 inch.
 INCHES_PER_UNIT = {"in": "1", "cm": "0.3937007874", "mm": "0.03937007874", "pt": "0.01383700138"}
 MIN_INCHES = 1.5
 MAX_INCHES = 40
@@ -23,8 +24,10 @@ class FigureOptions:
     """
 
     y: str | None = None
+    """The name of the quantity on a sweep's y axis."""
     size: Size | None = None
     window: tuple[float, float] | None = None
+    """The start and end of a run's plots, in seconds."""
     agents: Any = None
 
     @classmethod

@@ -18,7 +18,7 @@ from h2coord.sweeps.differences import Difference
 from h2coord.sweeps.pooling import pool
 from h2coord.sweeps.table import SweepTable
 
-MAX_DRAWN = 30
+MAX_DRAWN_DIFFERENCES = 30
 
 
 def compose(table: SweepTable, differences: list[Difference], choices: FigureOptions) -> Page:
@@ -26,7 +26,7 @@ def compose(table: SweepTable, differences: list[Difference], choices: FigureOpt
     first_sentence, *other_sentences = sentences(table, differences)
 
     charts = {}
-    drawn = [pair for pair in differences if pair.difference is not None][:MAX_DRAWN]
+    drawn = [pair for pair in differences if pair.difference is not None][:MAX_DRAWN_DIFFERENCES]
     if drawn:
         caption = f"{pairing_remark(table)} Bars are 95% intervals."
         paint = partial(_paint_differences, table, drawn)
@@ -42,6 +42,7 @@ def _paint_differences(table: SweepTable, differences: list[Difference], figure:
     panel = figure.subplots()
 
     measured = np.array([pair.difference for pair in differences], float)
+    # A row of low ends and a row of high ends. A NaN draws no bar.
     ends: Any = np.array([pair.interval or [np.nan, np.nan] for pair in differences]).T
     panel.errorbar(measured, rows, xerr=np.abs(ends - measured), fmt="o", color=BLUE, capsize=4, label="measured")
 
@@ -57,7 +58,8 @@ def _paint_differences(table: SweepTable, differences: list[Difference], figure:
 
     panel.axvline(0, color=GREY, linestyle="--")
     panel.set_yticks(rows, [wrapped(phrase(key, pair.value), 18) for pair in differences])
-    panel.set_xlabel(wrapped(f"total cost, less that with {in_sentence(key, differences[0].than)}", 60))
-    panel.set_ylim(len(rows) - 0.4, -0.6)
+    reference_value = differences[0].than
+    panel.set_xlabel(wrapped(f"total cost, less that with {in_sentence(key, reference_value)}", 60))
+    panel.set_ylim(len(rows) - 0.4, -0.6)  # Reversed, so that the first row is on top.
     panel.grid(visible=False, axis="y")
     legend_above(figure, panel)

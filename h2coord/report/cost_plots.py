@@ -33,6 +33,7 @@ def per_agent(view: View, figure: Figure) -> None:
     else:
         _draw_groups(panel, agents.measured, agents.predicted)
 
+    # The bounds are totals over the agents.
     for bound, style in (("no_exchange", "--"), ("no_constraint", ":")):
         if result.cost[bound] and bounds_apply(result):
             panel.axhline(result.cost[bound] / count, color=GREY, linestyle=style, label=bound.replace("_", " "))
@@ -45,8 +46,8 @@ def per_agent(view: View, figure: Figure) -> None:
 
 def _draw_single_agents(panel: Axes, measured: Floats, stderr: Floats | None, predicted: Floats | None) -> None:
     x = np.arange(len(measured))
-    errors = None if stderr is None else 2 * stderr
-    panel.errorbar(x, measured, errors, fmt="o", color=BLUE, capsize=3, label="measured")
+    bar_half_lengths = None if stderr is None else 2 * stderr
+    panel.errorbar(x, measured, bar_half_lengths, fmt="o", color=BLUE, capsize=3, label="measured")
     if predicted is not None:
         panel.hlines(predicted, x - 0.35, x + 0.35, **_EXACT_STYLE)
 
@@ -68,6 +69,7 @@ def per_kind(view: View, figure: Figure) -> None:
     """Draw a bar for each kind's cost per agent."""
     kinds = (view.result.kinds or [])[:MAX_BARS]
     counts = np.array([kind.count for kind in kinds])
+    # A kind's figures are totals over its agents. As floats, those that are None become NaN.
     measured = np.array([kind["measured"] for kind in kinds], float) / counts
     stderr = np.array([kind["stderr"] for kind in kinds], float) / counts
     exact = np.array([kind["predicted"] for kind in kinds], float) / counts
@@ -90,18 +92,19 @@ def spread(view: View, figure: Figure) -> None:
     """Draw a bar for each state's RMS after the warm-up, relative to its exact RMS with no exchange."""
     result = view.result
     x = result.traces.x[result.traces.t >= result.time.warmup]
+    # The axes of x are time, agent and state. An absent agent's NaN counts in neither the samples nor the sum.
     samples = np.maximum(np.isfinite(x).sum(axis=(0, 1)), 1)
-    measured = np.sqrt(np.nansum(x**2, axis=(0, 1)) / samples)
-    open_loop_cost_to_go = np.array(result.header["open_loop_rms"])
-    states = np.flatnonzero(open_loop_cost_to_go > NEGLIGIBLE_RMS * measured)[:MAX_BARS]
-    ratios = measured[states] / open_loop_cost_to_go[states]
+    measured_rms = np.sqrt(np.nansum(x**2, axis=(0, 1)) / samples)
+    open_loop_rms = np.array(result.header["open_loop_rms"])
+    states = np.flatnonzero(open_loop_rms > NEGLIGIBLE_RMS * measured_rms)[:MAX_BARS]
+    ratios = measured_rms[states] / open_loop_rms[states]
 
     figure.set_figheight(1.1 + 0.36 * len(states))
     panel = figure.subplots()
     rows = np.arange(len(states))
     panel.barh(rows, ratios, height=0.6, color=BLUE, label="this run")
     for row, state in zip(rows, states, strict=True):
-        words = f"{measured[state]:.3g}, from {open_loop_cost_to_go[state]:.3g}"
+        words = f"{measured_rms[state]:.3g}, from {open_loop_rms[state]:.3g}"
         panel.annotate(words, (max(ratios[row], 1), row), (6, 0), textcoords="offset points", va="center")
     panel.axvline(1, color=GREY, linestyle="--", label="no exchange")
 

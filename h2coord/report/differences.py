@@ -1,8 +1,8 @@
 """A comparison in sentences, shared by the terminal, the report and the assertions.
 
-A `Difference` sets the cost with one value of the key against the cost with another. Their points are called `point`
-and `reference` here. An imbalance is itself a way to lower the cost, so the sentences also say what became of the
-constraint.
+A `Difference` is the cost with one value of the key, `value`, less the cost with another, `than`. Their points are
+called `point` and `reference` here. An imbalance is itself a way to lower the cost, so the sentences also say what
+became of the constraint. A point's `kept` is None where that is not known, so only False means an imbalance.
 """
 
 from typing import Any
@@ -88,12 +88,14 @@ def _on_interval(pair: Difference, sign: float, tolerance: float) -> str:
 
 def _format_interval_end(value: float, width: float) -> str:
     """Format the value with enough digits to tell apart the ends of an interval of this width."""
+    # One digit for each power of ten by which the value exceeds the width, and two more.
     digits = np.log10(max(abs(value), width) / width) + 2
     return format_number(value, int(np.clip(digits, 3, 12)))
 
 
 def _on_exact_difference(pair: Difference, sign: float, tolerance: float, point: Point, reference: Point) -> str:
     """Give the exact difference. Its direction is named only if it is not that of the measured one."""
+    # A cost depends on the seed alone if there is no noise, and only the network's faults are random.
     if pair.exact is None or any(map(depends_on_seed_alone, [*point.rows, *reference.rows])):
         return ""
     if abs(pair.exact) <= tolerance:
@@ -104,6 +106,7 @@ def _on_exact_difference(pair: Difference, sign: float, tolerance: float, point:
         side = "higher" if pair.exact > 0 else "lower"
         exact = f"{format_number(abs(pair.exact), 3)} {side}"
 
+    # `pair.exact` is the long run's difference where that applies and is known, and otherwise that of these runs.
     long_run_difference = point.theory - reference.theory
     if abs(pair.exact - long_run_difference) <= tolerance:
         return f" The exact difference is {exact}."
@@ -143,7 +146,8 @@ def pairing_remark(table: SweepTable) -> str:
     """Say whether the runs saw the same disturbances, which is what makes a paired difference precise."""
     count = len(table.header["seeds"])
     seeds = f"{count} seeds" if count > 1 else "one seed"
-    if "batch_edges" in table.header and shares_disturbances(table):
+    measures_same_ticks = "batch_edges" in table.header  # Only then do the runs have batches in common.
+    if measures_same_ticks and shares_disturbances(table):
         return f"The runs saw the same disturbances ({seeds}), so a difference is surer than the costs themselves."
     return f"This key may change the disturbances ({seeds}), and pairing the runs then gains little."
 
@@ -166,7 +170,9 @@ def why_not_cheaper(table: SweepTable, pair: Difference, by: float, imbalance: f
         upper_bound = pair.difference
     else:
         upper_bound = np.inf
-    if not upper_bound < -max(by, TIED * reference.measured):
+    # A saving is a negative difference.
+    least_saving = max(by, TIED * reference.measured)
+    if not upper_bound < -least_saving:
         saving = f"A saving of {by:g}" if by else "A saving"
         return f"{saving} is not shown. {description}"
 

@@ -12,7 +12,7 @@ from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.netsim.impairments import IMPAIRMENT_UNITS, IMPAIRMENTS, Unit
 from h2coord.report.numbers import format_time
 
-# By the last part of the key.
+# Each key is given by its last part. "enter" and "leave" are the chances that a burst of losses begins and ends.
 _KEYS_BY_UNIT = {
     "s": [
         *("delay", "period", "deadline", "duration", "warmup", "tick", "interval"),
@@ -69,6 +69,7 @@ def key_name(key: str) -> str:
         link, parameter = latency.groups()
         return f"{_LATENCY_PARAMETERS.get(parameter, parameter)} {_MESSAGES_BY_LINK.get(link, link)} latency"
 
+    # Any other key is named by its parts, less the table that it begins with.
     words = re.sub(r"^(exchange\.(parameters\.)?|network\.|run\.|kinds\.|platoon\.)", "", key).split(".")
     return " ".join(_MESSAGES_BY_LINK.get(word, word) for word in words).replace("_", " ")
 
@@ -113,6 +114,7 @@ def cell(key: str, value: Any) -> str:
 
 
 def _is_absent_fault(key: str, value: str) -> bool:
+    """Whether the key is one of the network's faults, such as "network.uplink.loss", and was left out."""
     faults = "|".join(["outages", "overrides", "changes", *(kind.key for kind in IMPAIRMENTS)])
     return value == "default" and bool(re.fullmatch(rf"network\.(partitions|\w+link\.({faults}))", key))
 
@@ -120,10 +122,11 @@ def _is_absent_fault(key: str, value: str) -> bool:
 def _without_brackets(label: str) -> str:
     """Return the label of a table, or of a list of tables, in plain words such as "uniform, low 0, high 0.2"."""
     if label.startswith("[{'") and label.endswith("}]"):
-        tables = label[2:-2].split("}, {")
+        tables = label.removeprefix("[{").removesuffix("}]").split("}, {")
         return "; ".join(_without_brackets("{" + table + "}") for table in tables)
     if not label.startswith("{'"):
         return label
+    # Drop the key 'distribution', whose value speaks for itself, all braces and quotes, and the colon after each key.
     return re.sub(r"'distribution': |[{}']|(?<='):", "", label)
 
 
@@ -140,6 +143,7 @@ def phrase(key: str, value: Any) -> str:
         return law_named(value).title
     if (key, value) in _PHRASES:
         return _PHRASES[key, value]
+    # One plain word goes before the name, as in "optimal hold".
     is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
     return f"{value} {name}" if is_adjective else f"{name} {_without_brackets(value)}"
 

@@ -17,6 +17,7 @@ def format_number(value: float | None, digits: int = 4) -> str:
     """Format a number to this many significant digits. A large one is written out whole, with commas."""
     if value is None:
         return "none"
+    # From 10 ** digits on, "g" would give an exponent. From 10,000 on, a number gets commas whatever `digits` is.
     if 10 ** min(digits, 4) <= abs(value) < EXPONENT_FROM:
         return f"{value:,.0f}"
     return f"{value:.{digits}g}"

@@ -28,6 +28,7 @@ _STYLE = """
 .h2coord pre { background: #f6f6f6; padding: .8rem; overflow-x: auto; font-size: .8rem }
 .h2coord details { margin: 1.5rem 0 }
 """
+# The browser may load nothing but the page's own styles and embedded images.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 MAX_SCENARIO_LETTERS = 20_000
 
@@ -79,7 +80,7 @@ class Page:
     def _opening(self) -> str:
         warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in self.warnings)
         facts = _table([], [list(fact) for fact in self.facts]) if self.facts else ""
-        # A heading of several sentences would be hard to read.
+        # A heading of several sentences would be hard to read, so split at the first full stop before a capital.
         heading, *rest = re.split(r"(?<=\.) (?=[A-Z])", self.answer, maxsplit=1)
         more = "".join(f'<p class="answer">{escape(text)}</p>' for text in (*rest, *self.more_answers))
         return f'<h1>{escape(heading)}</h1>{more}<p class="quiet">{escape(self.setting)}</p>{warnings}{facts}'
@@ -100,7 +101,7 @@ def _table_row(cells: list[str], tag: str) -> str:
 
 def _section(chart: Chart) -> str:
     svg_file = chart.render("svg").decode()
-    svg_element = svg_file[svg_file.index("<svg") :]
+    svg_element = svg_file[svg_file.index("<svg") :]  # Without the XML declaration and doctype.
     return (
         f'<h2>{escape(chart.title)}</h2><p class="quiet">{escape(chart.caption)}</p>'
         f'<figure role="img" aria-label="{escape(chart.title)}">{svg_element}</figure>'

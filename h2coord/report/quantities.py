@@ -12,7 +12,9 @@ IMBALANCE_LABEL = "imbalance (RMS of ū)"
 @dataclass(frozen=True)
 class Quantity:
     name: str
+    """For a sentence."""
     label: str
+    """For an axis."""
     column: str | None = None
     """The column of the sweep's table, or None for the cost, which has an interval and bounds too."""
     is_per_agent: bool = False
@@ -42,7 +44,7 @@ class Quantity:
         if self.is_cost:
             return point.exact * self.scale(point)
         if self.is_imbalance:
-            return point.mean("constraint_theory")
+            return point.mean("constraint_theory")  # The exact RMS of ū in the long run.
         return float("nan")
 
 

@@ -2,7 +2,8 @@
 
 The figures come in four groups: tracking, costs, signals and the exchange. A generator for each group
 yields the figures that this run has the data for, with their captions. `time_plots` and `cost_plots` draw them, and a
-`View` tells both the caption and the drawing which times and agents are shown.
+`View` tells both the caption and the drawing which times and agents are shown. Its `columns` are the drawn agents'
+places in the traces, and are empty if there is no agent to draw.
 """
 
 from collections.abc import Callable, Iterator, Sized
@@ -23,6 +24,7 @@ from h2coord.report.run_wording import bounds_apply, facts, has_feedback, headli
 from h2coord.report.view import View
 from h2coord.results.stored import StoredRun
 
+# How many kinds get their own plots over time.
 MAX_KINDS = 6
 
 
@@ -81,7 +83,8 @@ def _charts(result: StoredRun, choices: FigureOptions) -> dict[str, Chart]:
 
 def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
     """Yield the figures of how well a platoon kept its formation, or the total followed its set-point."""
-    if "position" in view.traces and view.columns:
+    is_platoon = "position" in view.traces
+    if is_platoon and view.columns:
         caption = (
             "Positions are relative to the reference trajectory, and the dotted lines are the vehicles' places in "
             f"the formation. {view.agents_caption}"
@@ -107,11 +110,12 @@ def _cost_charts(view: View) -> Iterator[_PlannedChart]:
         caption = f"The mean over its agents.{remarks}" + _cut_off_remark(cost_plots.MAX_BARS, kinds, "kinds")
         yield _PlannedChart("kinds", "What each kind pays", caption, cost_plots.per_kind)
 
-    if view.count > cost_plots.MAX_SINGLE_AGENTS:
+    if view.count > cost_plots.MAX_SINGLE_AGENTS:  # A group has no error bar.
         remarks = " Agents are pooled in groups by number."
     yield _PlannedChart("cost", "What each agent pays", f"Lower is better.{remarks}", cost_plots.per_agent)
 
-    is_traced_after_warmup = len(view.traces.agents) and (view.traces.t >= result.time.warmup).any()
+    is_traced_after_warmup = len(view.traces.agents) > 0 and (view.traces.t >= result.time.warmup).any()
+    # The header has None for "open_loop_rms" if the states' exact RMS with no exchange is not known.
     if is_traced_after_warmup and bounds_apply(result) and result.header["open_loop_rms"]:
         caption = "The RMS of each state over the traced agents, against its exact value with no exchange."
         if law_named(result.scenario["exchange"]["law"]).is_optimal:
@@ -162,7 +166,7 @@ def _cut_off_remark(most: int, items: Sized, noun: str) -> str:
 
 def _constraint_caption(view: View) -> str:
     result = view.result
-    if "total_peak" not in view.traces:
+    if "total_peak" not in view.traces:  # A result of an earlier release.
         return "The size of ū, the sum of the inputs in normalised weights, at its largest between traced points."
 
     less_set_point = " less the set-point" if "set_point" in view.traces else ""
@@ -183,6 +187,7 @@ def _age_caption(view: View) -> str:
     traced = len(view.traces.agents)
     holders = "the traced agent holds" if traced == 1 else f"the {traced} traced agents hold"
     caption = f"How old the average is that {holders}, at the traced points."
+    # The drops have a column for the uplink and one for the downlink.
     links_with_drops = view.traces.drops.any(axis=0).sum()
     if links_with_drops == 0:
         caption += " No message was dropped."

@@ -2,6 +2,9 @@
 
 The headline claims a saving only against a baseline that is true of this run, only beyond chance, and never if a hard
 constraint was broken. A result of an earlier release lacks some figures, and must still be worded.
+
+Two figures give the cost with no exchange. `cost.baseline` is exact for this run: its true plants, its start and its
+measured window. `cost.no_exchange` is the long run's. A transient shows as a gap between the two.
 """
 
 from collections.abc import Iterator, Mapping
@@ -28,6 +31,7 @@ Fact = tuple[str, str]
 
 def has_feedback(scenario: Mapping[str, Any]) -> bool:
     """Whether some plant has a local feedback F_bar x, which acts on top of the law's input."""
+    # Each kind has a plant. With no kinds, the scenario itself has the one plant.
     return any("F_bar" in owner.get("plant", {}) for owner in scenario.get("kinds", [scenario]))
 
 
@@ -40,8 +44,8 @@ def bounds_apply(result: StoredRun) -> bool:
     """Whether the design's long-run figures for one agent with no exchange are true of each agent in this run."""
     cost = result.cost
     agents = result.scenario["agents"]
-    is_uneven = len(result.kinds or []) > 1 or np.ptp(agents.get("noise", 1)) > 0
-    if _has_other_plants(result.scenario) or is_uneven or not cost.no_exchange:
+    agents_differ = len(result.kinds or []) > 1 or np.ptp(agents.get("noise", 1)) > 0
+    if _has_other_plants(result.scenario) or agents_differ or not cost.no_exchange:
         return False
     if "baseline" not in cost:  # A result of an earlier release.
         return not (agents.get("x0") or agents.get("departures") or result.events)
@@ -88,7 +92,7 @@ def _is_cheaper(result: StoredRun) -> bool:
     cost = result.cost
     if not cost.baseline or cost.measured is None or cost.stderr is None:
         return False
-    if law_named(result.scenario["exchange"]["law"]).is_idle:
+    if law_named(result.scenario["exchange"]["law"]).is_idle:  # A law with no feedback is itself the baseline.
         return False
     highest = cost.interval[1] if cost.interval else cost.measured
     return max(highest, cost.predicted or 0) < SAVING_BELOW * cost.baseline
@@ -97,7 +101,8 @@ def _is_cheaper(result: StoredRun) -> bool:
 def _saving(result: StoredRun) -> str:
     """Give the saving in brackets. Breaking a hard constraint itself lowers the cost, so such a run claims none."""
     cost = result.cost
-    if not (_is_cheaper(result) and (_is_kept(result) or cost.penalty is not None)):
+    is_broken = cost.penalty is None and not _is_kept(result)
+    if is_broken or not _is_cheaper(result):
         return ""
     assert cost.measured is not None and cost.baseline
     saving = min(1 - cost.measured / cost.baseline, MAX_SAVING_SHOWN)
@@ -121,7 +126,7 @@ def facts(result: StoredRun) -> Iterator[Fact]:
     yield from _reference_cost_facts(result)
     yield from _input_facts(result)
     yield from _age_and_delay_facts(result)
-    if result.messages:
+    if result.messages:  # Empty if the run never started.
         yield from message_facts(result.messages)
     yield from _execution_facts(result)
 
@@ -159,7 +164,8 @@ def _reference_cost_facts(result: StoredRun) -> Iterator[Fact]:
     if has_other_plants and "baseline" not in cost:  # An earlier release stored the design's bounds for any plant.
         return
 
-    if has_transient or (cost.baseline is not None and cost.no_exchange is None):
+    has_only_baseline = cost.baseline is not None and cost.no_exchange is None
+    if has_transient or has_only_baseline:
         window = "on the same record" if "disturbance" in result.scenario["agents"] else "over the measured window"
         yield "with no exchange", f"{format_number(cost.baseline, 5)}  ({window})"
     elif cost.no_exchange is None:
@@ -168,6 +174,8 @@ def _reference_cost_facts(result: StoredRun) -> Iterator[Fact]:
         yield "with no exchange", format_number(cost.no_exchange, 5)
 
     if cost.no_constraint is not None:
+        # The design takes this bound at the tick, not in continuous time, for a sensor with the optimal hold,
+        # and for several kinds or a penalty, which have no paper's value.
         is_filtered = result.design.sensor_cost is not None and result.scenario["exchange"]["hold"] != "zoh"
         conditions = "at this tick" if is_filtered or cost.paper is None else "no tick"
         if has_transient:
@@ -179,7 +187,7 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
     """Yield the size of the inputs' total, and how often an input was at a limit."""
     constraint = result.constraint
     if constraint.max is not None:
-        total = result.summary.get("total")
+        total = result.summary.get("total")  # The first release lacks the total.
         if total and total.max is not None:
             label = "total less set-point" if "total" in result.scenario["agents"] else "total of the inputs"
             feedback = "  (with F_bar x)" if has_feedback(result.scenario) else ""
@@ -188,10 +196,11 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
 
     limits = result.limits
     if limits and limits.share is not None and limits.agents is not None:
-        worst = int(np.nanargmax(limits.agents))
+        share_by_agent = limits.agents
+        worst = int(np.nanargmax(share_by_agent))
         if limits.share:
             how_often = (
-                f"{100 * limits.share:.3g}% of the time, and agent {worst} for {100 * limits.agents[worst]:.3g}%"
+                f"{100 * limits.share:.3g}% of the time, and agent {worst} for {100 * share_by_agent[worst]:.3g}%"
             )
         elif limits.reached:
             how_often = "only in the warm-up"
@@ -203,7 +212,7 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
 def _age_and_delay_facts(result: StoredRun) -> Iterator[Fact]:
     age = result.age
     if age.mean is not None:
-        # Reports in a broadcast may be older than its stamp.
+        # A stand-in for a missing report, or for one that a trigger kept silent, is older than the broadcast's stamp.
         has_stale_reports = result.messages.rounds.incomplete or result.messages.silent
         label = "age of the broadcast" if has_stale_reports else "age of information"
         yield label, f"mean {format_time(age.mean, 4)}, max {format_time(age.max or 0, 4)}"
@@ -224,8 +233,9 @@ def message_facts(messages: MessageCounts) -> Iterator[Fact]:
         yield link, ", ".join(parts)
 
     rounds = messages.rounds
-    if messages.silent and messages.report_rate is not None:
-        share = messages.uplink.sent / (messages.uplink.sent + messages.silent)
+    held_by_trigger = messages.silent
+    if held_by_trigger and messages.report_rate is not None:
+        share = messages.uplink.sent / (messages.uplink.sent + held_by_trigger)
         yield "reports", f"{messages.report_rate:.3g} per agent per second, {share:.1%} of those due"
     elif rounds.incomplete or rounds.empty:
         yield "rounds", ", ".join(f"{rounds[kind]:,} {kind}" for kind in ("complete", "incomplete", "empty"))

@@ -3,6 +3,9 @@
 Only steady points are ranked, which are those with a cost that is finite and does not grow. Any other point either is
 known to be unsteady, or has an unknown cost because its run failed or it has no closed form. The headline claims
 nothing about a cost that is unknown.
+
+A point's status is "theory" in a sweep with no runs. Its `kept` says whether the constraint held, and is None if that
+is not known. A number that is not known is NaN.
 """
 
 import math
@@ -18,8 +21,9 @@ from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
 from h2coord.sweeps.table import SweepTable
 
-# Costs that agree to this are tied.
+# Costs that agree to this relative tolerance are tied.
 TIED = 1e-9
+# How many values of one key a sentence may list.
 MAX_LISTED = 3
 # These keys choose between ways to solve one problem, so their values compete.
 METHOD_KEYS = ("exchange.law", "exchange.hold", "exchange.aggregator")
@@ -89,6 +93,7 @@ def _on_trade_off(steady: list[Point]) -> str:
     """Say what a higher penalty buys. A ranking would say nothing, as the lowest penalty always costs least."""
 
     def penalty(point: Point) -> Any:
+        # The label "default" is the hard constraint, which is the limit of an infinite penalty.
         return point.settings[0] if is_number(point.settings[0]) else math.inf
 
     softest, *_, hardest = sorted(steady, key=penalty)
@@ -116,6 +121,7 @@ def _on_ranking(sweep: SweepTable, points: list[Point], steady: list[Point]) -> 
         opening = "Where the constraint holds, the"
 
     quantity = default_cost(points)
+    # Exact costs are ranked in a sweep with no runs, and also among methods if every rival has an exact cost.
     is_exact = all(point.status == "theory" or (method_key and math.isfinite(point.exact)) for point in rivals)
     cost = quantity.exact if is_exact else quantity.of
     source = "exact" if is_exact else "measured"
@@ -160,6 +166,7 @@ def _describe_winner(sweep: SweepTable, key: str, rivals: list[Point], cost: Cal
     for point in rivals:
         other_settings = point.settings[:index] + point.settings[index + 1 :]
         by_other_settings.setdefault(other_settings, []).append(point)
+    # A contest is two or more points that differ only in this key, cheapest first. A tied contest has no winner.
     contests = [sorted(group, key=cost) for group in by_other_settings.values() if len(group) > 1]
     winners = [first for first, second, *_ in contests if cost(first) * (1 + TIED) < cost(second)]
 
@@ -167,7 +174,8 @@ def _describe_winner(sweep: SweepTable, key: str, rivals: list[Point], cost: Cal
     if not tally:
         return None
     best_value, wins = tally.most_common(1)[0]
-    if list(tally.values()).count(wins) > 1:
+    is_lead_shared = list(tally.values()).count(wins) > 1
+    if is_lead_shared:
         return None
 
     name = in_sentence(key, best_value)
@@ -219,15 +227,17 @@ def _where(sweep: SweepTable, selected: list[Point], all_points: list[Point]) ->
     """Name the smallest box of settings that holds the selected points, and count them unless they fill the box."""
     if len(selected) == len(all_points):
         return "at every point"
+    # The box has a side for each key: the set of that key's values among the selected points.
     box = [{point.settings[index] for point in selected} for index in range(len(sweep.axes))]
 
     def is_in_box(point: Point) -> bool:
         return all(value in side for value, side in zip(point.settings, box, strict=True))
 
-    sides = [_describe_values(key, side, swept) for (key, swept), side in zip(sweep.axes.items(), box, strict=True)]
-    conditions = [side for side in sides if side]
+    phrases = [_describe_values(key, side, swept) for (key, swept), side in zip(sweep.axes.items(), box, strict=True)]
+    conditions = [phrase for phrase in phrases if phrase]
     fills_box = sum(map(is_in_box, all_points)) == len(selected)
-    if fills_box and None not in sides:
+    is_every_side_described = None not in phrases
+    if fills_box and is_every_side_described:
         return f"with {joined(conditions)}"
     words = f"at {len(selected)} of {len(all_points)} points"
     if conditions:

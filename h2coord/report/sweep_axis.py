@@ -20,6 +20,9 @@ MAX_LOG_TICKS = 8
 # The ratio of the largest value to the smallest from which an axis is logarithmic. Counts tend to double.
 LOG_RATIO = 100
 LOG_RATIO_OF_COUNTS = 16
+# With 0 among the values, an axis is logarithmic only if the largest is over this many times the median positive one.
+# So evenly spaced values from 0 stay on a linear axis.
+LOG_RATIO_TO_MEDIAN = 8
 LETTERS_PER_INCH = 11
 MARKER_SIZE = 4.5
 
@@ -89,12 +92,15 @@ class Axis:
         """Make the axis logarithmic if the values span a wide range."""
         positive = [value for value in self.values if value > 0]
         log_ratio = LOG_RATIO_OF_COUNTS if self._is_count else LOG_RATIO
-        if not (len(positive) > 2 and min(self.values) >= 0 and max(positive) >= log_ratio * min(positive)):
+        spans_wide_range = len(positive) > 2 and max(positive) >= log_ratio * min(positive)
+        suits_log_scale = spans_wide_range and min(self.values) >= 0
+        if not suits_log_scale:
             return
         if len(positive) == len(self.values):
             panel.set_xscale("log")
-        elif np.median(positive) < max(positive) / 8:  # Evenly spaced values from 0 stay on a linear axis.
+        elif np.median(positive) < max(positive) / LOG_RATIO_TO_MEDIAN:
             unit, _ = self._unit
+            # Linear from 0 to the smallest positive value, and logarithmic beyond.
             panel.set_xscale("symlog", linthresh=min(positive) / unit, linscale=0.6)
 
 
@@ -107,5 +113,6 @@ def series_styles(count: int) -> list[dict[str, Any]]:
     """Return a colour and a marker for each series. More series than the palette has colours get ordered shades."""
     colours: Any = COLOURS
     if count > len(COLOURS):
+        # The shades stop short of the map's palest yellow.
         colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.92, count))
     return [{"color": colours[index], "marker": MARKERS[index % len(MARKERS)]} for index in range(count)]

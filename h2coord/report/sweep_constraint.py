@@ -2,6 +2,9 @@
 
 A point with an imbalance is one or the other. With a penalty the constraint is soft, and the cost pays for the
 imbalance. Without a penalty the constraint is broken, and the cost cannot be set against that of other points.
+
+A point's `kept` is False if it has an imbalance, and None if that is not known. Its mean of the column "penalty" is
+the penalty's part of its cost, or NaN if there is no penalty.
 """
 
 import math
@@ -21,8 +24,9 @@ def has_penalty(sweep: SweepTable, point: Point) -> bool:
     """Whether this point has a penalty. A sweep over the penalty can have the hard constraint among its points."""
     settings = dict(zip(sweep.axes, point.settings, strict=True))
     if PENALTY in settings:
+        # The hard constraint has the label "default".
         return is_number(settings[PENALTY])
-    if "exchange" in settings:
+    if "exchange" in settings:  # The whole table is varied, so only the point's own figures show a penalty.
         return not math.isnan(point.mean("penalty"))
     return is_soft(sweep)
 

@@ -3,6 +3,9 @@
 A line is the points of one series in one panel. Markers are the points' values. A solid curve is drawn only where it
 is exact between the points too. Otherwise each point's exact value is a dash, and dots only join the points. A point
 with no value that fits is marked at the panel's top edge.
+
+A point's `settings` has a value for each key. So `[0]` is its place on the axis, `[1:2]` names its series, `[2:]` its
+panel, and `[1:]` its line. A name is the empty tuple if the sweep has too few keys.
 """
 
 from dataclasses import dataclass
@@ -27,14 +30,17 @@ from h2coord.sweeps.curves import SMOOTH_VALUES
 from h2coord.sweeps.pooling import Point, has_transients
 from h2coord.sweeps.table import SweepTable
 
-# A loop that is about to diverge would squash everything else, so the axis stops this far above no exchange.
+# A loop that is about to diverge would squash everything else, so the axis stops at this multiple of no exchange.
 HEADROOM = 1.6
-# In typographic points: how far apart the series' error bars stand, and how far all of them may spread.
+# To dodge is to shift sideways. In typographic points: how far apart the series' error bars stand, and how
+# far all of them may spread.
 DODGE = 4.5
 MAX_DODGE = 22
 # Series stand this many times further apart on an axis of categories, which has the room.
 CATEGORY_DODGE_FACTOR = 4
 POINTS_PER_INCH = 72
+# How many letters of the panels' titles fit across the figure.
+TITLE_LETTERS = 84
 
 # The values of some of the keys, which name a series or a panel.
 Settings = tuple[Any, ...]
@@ -70,7 +76,7 @@ class Curves:
         self._styles = series_styles(len(self._series))
         self._exact_curves = _stored_curves(sweep, quantity)
         self._ceiling = _ceiling(points, quantity)
-        self._largest = np.nanmax([0, *map(quantity.of, points)])
+        self._largest_value = np.nanmax([0, *map(quantity.of, points)])
 
         self.panels: dict[Settings, dict[Settings, list[Point]]] = {}
         """The points of each series in each panel."""
@@ -89,7 +95,8 @@ class Curves:
         exact = [self._quantity.exact(point) for point in points]
         if not (self._axis.is_numeric and len(points) > 1 and np.isfinite(exact).all()):
             return False
-        return bool(len(points) >= SMOOTH_VALUES or np.ptp(exact) == 0)
+        is_dense = len(points) >= SMOOTH_VALUES
+        return bool(is_dense or np.ptp(exact) == 0)
 
     @property
     def has_dotted_lines(self) -> bool:
@@ -120,14 +127,14 @@ class Curves:
             if self._quantity.is_cost:
                 self._draw_bounds(panel, list(lines.values()), shared_handles)
             self._finish_panel(panel, name, figure.get_figwidth(), columns)
-            if number >= count - columns:
+            if number >= count - columns:  # No panel lies below this one.
                 panel.set_xlabel(self._axis.label)
             if number % columns == 0:
                 panel.set_ylabel(y_label)
 
         bottom, top = axes[0].get_ylim()
         if not self._quantity.is_cost and bottom < 0:  # None of the other quantities can be negative.
-            top = top if self._largest else 1
+            top = top if self._largest_value > 0 else 1
             axes[0].set_ylim(-0.03 * top, top)
         self._add_legend(figure, axes, series_handles, shared_handles)
 
@@ -142,7 +149,7 @@ class Curves:
         values = [self._quantity.of(point) for points in self.panels[name].values() for point in points]
         if not np.isfinite(values).any():
             panel.text(0.5, 0.5, "no values", ha="center", color=GREY, transform=panel.transAxes)
-        panel.set_title(wrapped(in_words(self._keys[2:], name), 84 // columns), fontsize="medium", pad=9)
+        panel.set_title(wrapped(in_words(self._keys[2:], name), TITLE_LETTERS // columns), fontsize="medium", pad=9)
 
     def _add_legend(
         self, figure: Figure, axes: list[Axes], series_handles: dict[Settings, Handles], shared_handles: Handles
@@ -160,6 +167,7 @@ class Curves:
         key = self._keys[1]
         values = [value for (value,) in self._series]
         shades = ListedColormap([style["color"] for style in self._styles])
+        # Series i gets the band of colour from i - 0.5 to i + 0.5.
         scale = ScalarMappable(Normalize(-0.5, len(values) - 0.5), shades)
         bar = figure.colorbar(scale, ax=axes, label=literal(axis_label(key)))
         ticks = spaced_ticks(len(values))
@@ -234,6 +242,7 @@ class Curves:
     def _draw_markers(self, panel: Axes, line: _PlottedLine, in_range: Mask, shared_handles: Handles) -> None:
         """Draw the points with their error bars. A point that breaks the constraint is hollow."""
         quantity = self._quantity
+        # A row of reaches below the points, and a row above. Only a cost has an interval, and NaN draws no bar.
         bars = np.array([point.error_bars for point in line.points]).T
         bars *= [quantity.scale(point) if quantity.is_cost else np.nan for point in line.points]
         broken = np.array([not quantity.is_imbalance and is_broken(self._sweep, point) for point in line.points])
@@ -244,9 +253,9 @@ class Curves:
         shifted = panel.transData + line.shift
         for selected, face in ((filled, line.style["color"]), (hollow, "white")):
             if selected.any():
-                errors = bars[:, selected] if np.isfinite(bars[:, selected]).any() else None
+                y_bars = bars[:, selected] if np.isfinite(bars[:, selected]).any() else None
                 panel.errorbar(
-                    line.x[selected], line.y[selected], errors, transform=shifted, markerfacecolor=face, **marks
+                    line.x[selected], line.y[selected], y_bars, transform=shifted, markerfacecolor=face, **marks
                 )
         if hollow.any():
             handle = Line2D([], [], linestyle="", marker="o", color=GREY, markerfacecolor="white")
@@ -257,6 +266,7 @@ class Curves:
         y = np.concatenate([height[in_range] for height in heights])
         x = np.tile(line.x[in_range], len(heights))
         panel.update_datalim(np.column_stack([x, y])[np.isfinite(y)])
+        # Every point counts towards the x limits, even one out of range. The second column is ignored.
         panel.update_datalim(np.column_stack([line.x, line.x]), updatey=False)
         panel.autoscale()
 
@@ -271,6 +281,7 @@ class Curves:
         ):
             if selected.any():
                 on_edge: Any = {"transform": panel.get_xaxis_transform() + line.shift, "clip_on": False}
+                # In this transform x is in data units, and y = 1 is the panel's top edge.
                 top = np.ones(selected.sum())
                 panel.plot(line.x[selected], top, marker, color=line.style["color"], markersize=7, **on_edge)
                 panel.margins(y=0.1)
@@ -283,6 +294,7 @@ class Curves:
             for points in lines:
                 x = self._axis.place([point.settings[0] for point in points])
                 y = np.array([getattr(point, bound) * self._quantity.scale(point) for point in points])
+                # As text, curves that differ only by rounding get the same key, and so do their NaNs.
                 rounded = tuple(f"{value:.9g}" for value in y)
                 distinct_curves[rounded] = (np.sort(x), y[x.argsort()])
 
@@ -292,7 +304,8 @@ class Curves:
                 finite = y[np.isfinite(y)]
                 if not finite.size:
                     continue
-                if np.ptp(finite) <= ROUNDING * finite[0]:
+                is_flat = np.ptp(finite) <= ROUNDING * finite[0]
+                if is_flat:
                     shared_handles[label] = panel.axhline(finite[0], **style)
                 else:
                     (shared_handles[label],) = panel.plot(x, y, **style)
@@ -317,8 +330,9 @@ def _ceiling(points: list[Point], quantity: Quantity) -> float:
     """Return the highest value that is drawn to scale. Only a cost has a limit, and only if some point is below it."""
     if not quantity.is_cost:
         return np.inf
+    # This is 0 if no point has a cost with no exchange.
     ceiling = float(HEADROOM * np.nanmax([0, *(point.no_exchange * quantity.scale(point) for point in points)]))
-    if ceiling and any(quantity.of(point) <= ceiling for point in points):
+    if ceiling > 0 and any(quantity.of(point) <= ceiling for point in points):
         return ceiling
     return np.inf
 
@@ -326,6 +340,6 @@ def _ceiling(points: list[Point], quantity: Quantity) -> float:
 def _column_count(panels: int, figure: Figure) -> int:
     if figure.get_figwidth() < NARROW:
         return 1
-    if panels == 4:
+    if panels == 4:  # Two by two, rather than three and one.
         return 2
     return min(panels, 3)

@@ -36,6 +36,7 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
     x_key, y_key = sweep.axes
     xs = list(dict.fromkeys(sweep.axes[x_key]))
     ys = list(dict.fromkeys(sweep.axes[y_key]))
+    # Each point by its row and column.
     cells = {(ys.index(point.settings[1]), xs.index(point.settings[0])): point for point in points}
     values = np.full((len(ys), len(xs)), np.nan)
     for place, point in cells.items():
@@ -71,8 +72,9 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
 def _colour_scale(values: Floats) -> Normalize:
     finite = values[np.isfinite(values)]
     if not finite.size:
-        finite = np.ones(1)
-    if 0 < LOG_COLOUR_RATIO * finite.min() < finite.max():
+        finite = np.ones(1)  # No cell has a colour, so any scale will do.
+    is_positive_and_wide = 0 < LOG_COLOUR_RATIO * finite.min() < finite.max()
+    if is_positive_and_wide:
         return LogNorm(finite.min(), finite.max())
     return Normalize(finite.min(), finite.max() or 1)
 
@@ -120,10 +122,12 @@ def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure
 
         places = np.array([(point.imbalance, cost_without_penalty(point) * scale) for point in line])
         bars = scale * np.array([point.error_bars for point in line]).T
-        errors = bars if np.isfinite(bars).any() else None
-        panel.errorbar(places[:, 0], places[:, 1], errors, linestyle="", capsize=2, markersize=MARKER_SIZE, **style)
+        y_bars = bars if np.isfinite(bars).any() else None
+        panel.errorbar(places[:, 0], places[:, 1], y_bars, linestyle="", capsize=2, markersize=MARKER_SIZE, **style)
 
-        if len(series) <= MAX_LEGEND_ENTRIES and (other_keys or line[0].status != "theory"):
+        # A series is named by its other settings. A lone series has none, and is named only if it was measured.
+        has_name = bool(other_keys) or line[0].status != "theory"
+        if has_name and len(series) <= MAX_LEGEND_ENTRIES:
             label = literal(in_words(other_keys, other_settings), 60) or "measured"
             linestyle: Any = "-" if other_keys and curve else ""
             entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
@@ -151,7 +155,8 @@ def _label_penalties(panel: Axes, penalties: list[Any], places: Floats) -> None:
     labelled: list[Floats] = []
     for penalty, place in zip(penalties, places, strict=True):
         is_clear = all(np.any(abs(place - other) > spacing) for other in labelled)
-        if penalty != "default" and is_clear:
+        is_hard_constraint = penalty == "default"
+        if is_clear and not is_hard_constraint:
             labelled.append(place)
             text = f"λ = {cell(PENALTY, penalty)}"
             panel.annotate(text, tuple(place), (7, 6), textcoords="offset points", fontsize="small")

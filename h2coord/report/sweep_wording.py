@@ -19,6 +19,7 @@ MAX_NOTE_LETTERS = 300
 
 def shares_disturbances(sweep: SweepTable) -> bool:
     """Whether no varied key can change the disturbances."""
+    # Keys and whole tables. Those of the plant only weigh the cost.
     harmless = ("exchange", "network", "run.transport", "run.workers", "plant.Q", "plant.R", "plant.Cz", "plant.Dzu")
     return all(key in harmless or key.startswith(tuple(f"{table}." for table in harmless)) for key in sweep.axes)
 
@@ -26,11 +27,11 @@ def shares_disturbances(sweep: SweepTable) -> bool:
 def remarks(sweep: SweepTable, points: list[Point]) -> list[str]:
     """Return the sentences that follow the headline: agreement with the theory, and any runs that gave no cost."""
     sentences = []
-    predicted = [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]
-    if predicted:
-        agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in predicted)
+    testable = [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]
+    if testable:
+        agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in testable)
         sentences.append(
-            f"{agreeing} of the {len(predicted)} points with an exact prediction "
+            f"{agreeing} of the {len(testable)} points with an exact prediction "
             f"are within {AGREES_WITHIN} standard errors of it."
         )
 
@@ -91,13 +92,13 @@ def _number_cell(value: float, digits: int = 4) -> str:
 
 
 def _interval_cell(point: Point) -> str:
-    if not math.isfinite(point.low):
+    if not math.isfinite(point.low):  # The ends are NaN if there is no interval.
         return ""
     return f"{_number_cell(point.low)} to {_number_cell(point.high)}"
 
 
 def _constraint_cell(sweep: SweepTable, point: Point) -> str:
-    if point.kept is not False:
+    if point.kept is not False:  # None means that it is not known.
         return "kept" if point.kept else ""
     state = "broken" if is_broken(sweep, point) else "soft"
     imbalance = _number_cell(point.imbalance, 3)

@@ -2,6 +2,9 @@
 
 `states`, `inputs` and `average` show the view's short stretch. The others show the whole run, or the user's window,
 and gather a long trace into bins.
+
+A trace's axes are time, agent and component, where each applies. A column is a place along the agent axis, and
+`traces.agents` has each column's agent number. NaN marks an absent agent, and the time before its first broadcast.
 """
 
 import math
@@ -22,6 +25,7 @@ from h2coord.report.view import MAX_SHADED, View
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
 
 MAX_PANELS = 6
+# About the most bins that a long trace is gathered into. The dropped messages get a third as many.
 BINS = 500
 MAX_FORMATION_POINTS = 1500
 # With more periods than this in a plot, a bin holds whole periods.
@@ -47,12 +51,12 @@ def inputs(view: View, figure: Figure) -> None:
 def _draw_per_agent(view: View, figure: Figure, t: Floats, signal: Floats, names: list[str], drawstyle: str) -> None:
     """Draw a panel for each component of the signal, with a line for each agent."""
     axes = panels(figure, names[:MAX_PANELS])
-    unit = view.set_time_axis(axes, t)
+    unit_s = view.set_time_axis(axes, t)
     for component, panel in enumerate(axes):
         for line_number, column in enumerate(sorted(view.columns)):
             label = f"agent {view.traces.agents[column]}"
             dashes = DASHES[line_number // len(COLOURS)]
-            panel.plot(t / unit, signal[:, column, component], drawstyle=drawstyle, linestyle=dashes, label=label)
+            panel.plot(t / unit_s, signal[:, column, component], drawstyle=drawstyle, linestyle=dashes, label=label)
     legend_above(figure, *axes)
 
 
@@ -65,11 +69,11 @@ def average(view: View, figure: Figure) -> None:
     indices = np.flatnonzero(is_nonzero)[:2].tolist() or [0]
 
     stretch = view.stretch(every_tick=True)
-    column = view.columns[0]
+    column = view.columns[0]  # The view puts the agent with the oldest news first.
     label = f"as received by agent {traces.agents[column]}"
     axes = panels(figure, [f"x̄: {view.states[index]}" for index in indices], [1.7] * len(indices))
-    unit = view.set_time_axis(axes, stretch.t)
-    t = stretch.t / unit
+    unit_s = view.set_time_axis(axes, stretch.t)
+    t = stretch.t / unit_s
     for index, panel in zip(indices, axes, strict=True):
         panel.plot(t, stretch.average[:, index], color="black", label="true")
         panel.step(t, stretch.received[:, column, index], where="post", color=VERMILION, label=label)
@@ -95,6 +99,7 @@ def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
             in_brackets = re.search(r" \((.*)\)$", names["inputs"][index])
             units.add(in_brackets[1] if in_brackets else "units of u")
     unit = units.pop() if len(units) == 1 else "units of u"
+    # A result of an earlier release has no trace of the total, and shows ū in its place.
     is_unweighted = "total" not in view.traces or (np.abs(scenario_weights(view.result.scenario)) == 1).all()
     return unit if is_unweighted else f"weight × {unit}"
 
@@ -106,8 +111,8 @@ def set_point(view: View, figure: Figure) -> None:
     axes = panels(
         figure, [f"total ({_unit_of_total(view, [index])})" for index in range(len(view.inputs))[:MAX_PANELS]]
     )
-    unit = view.set_time_axis(axes, traces.t[points])
-    t = traces.t[points] / unit
+    unit_s = view.set_time_axis(axes, traces.t[points])
+    t = traces.t[points] / unit_s
     for index, panel in enumerate(axes):
         panel.step(t, traces.total[points, index], where="post", color=SKY, linewidth=2, label="total of the inputs")
         panel.step(t, traces.set_point[points, index], "k--", where="post", linewidth=1, label="set-point")
@@ -122,7 +127,7 @@ def constraint(view: View, figure: Figure) -> None:
     elif "total" in traces:
         name = "total"
     else:
-        name = "ū"
+        name = "ū"  # A result of an earlier release has no trace of the total.
     (panel,) = panels(figure, [f"|{name}| ({_unit_of_total(view, range(len(view.inputs)))})"])
 
     points = view.in_window(traces.t)
@@ -133,8 +138,8 @@ def constraint(view: View, figure: Figure) -> None:
     if 0 < peaks.max() < LOG_SCALE_BELOW * typical_input:
         panel.set_yscale("log", nonpositive="mask")
 
-    unit = view.set_time_axis([panel], t)
-    panel.plot(_binned(t, np.fmin, width) / unit, peaks, color=BLUE)
+    unit_s = view.set_time_axis([panel], t)
+    panel.plot(_binned(t, np.fmin, width) / unit_s, peaks, color=BLUE)
     if typical_input:
         panel.axhline(typical_input, color=GREY, linestyle="--", label="one agent's typical part, for scale")
     legend_above(figure, panel)
@@ -145,27 +150,27 @@ def age(view: View, figure: Figure) -> None:
     traces = view.traces
     has_drops = traces.drops.any()
     axes = panels(figure, ["age (s)", "dropped (1/s)"], [2, 1.1]) if has_drops else panels(figure, ["age (s)"])
-    unit = view.set_time_axis(axes, traces.t[view.in_window(traces.t)])
+    unit_s = view.set_time_axis(axes, traces.t[view.in_window(traces.t)])
 
-    _draw_ages(view, axes[0], unit)
+    _draw_ages(view, axes[0], unit_s)
     if has_drops:
-        _draw_drops(view, axes[1], unit)
+        _draw_drops(view, axes[1], unit_s)
     for event in view.result.events[:MAX_SHADED]:
         if event.kind == "lost":
-            axes[0].axvline(event.time / unit, color=VERMILION, linestyle="--", label="worker lost")
+            axes[0].axvline(event.time / unit_s, color=VERMILION, linestyle="--", label="worker lost")
     legend_above(figure, *axes)
 
 
-def _draw_ages(view: View, panel: Axes, unit: float) -> None:
+def _draw_ages(view: View, panel: Axes, unit_s: float) -> None:
     points = view.in_window(view.traces.t)
     ages = view.traces.age[points]
     width = ceil_div(len(ages), BINS)
-    period = _period_in_ticks(view.result)
-    if len(ages) > MAX_RESOLVED_PERIODS * period:
+    period_ticks = _period_in_ticks(view.result)
+    if len(ages) > MAX_RESOLVED_PERIODS * period_ticks:
         # Otherwise the rise and fall within each period would show as a false pattern.
-        width = ceil_div(width, period) * period
+        width = ceil_div(width, period_ticks) * period_ticks
 
-    t = _binned(view.traces.t[points], np.fmin, width) / unit
+    t = _binned(view.traces.t[points], np.fmin, width) / unit_s
     youngest = _binned(np.fmin.reduce(ages, axis=1), np.fmin, width)
     oldest = _binned(np.fmax.reduce(ages, axis=1), np.fmax, width)
     counts = _binned(np.isfinite(ages).sum(axis=1), np.add, width)
@@ -178,14 +183,16 @@ def _draw_ages(view: View, panel: Axes, unit: float) -> None:
     panel.set_ylim(0, 1.08 * panel.get_ylim()[1])
 
 
-def _draw_drops(view: View, panel: Axes, unit: float) -> None:
+def _draw_drops(view: View, panel: Axes, unit_s: float) -> None:
     """Draw the rates of dropped reports and broadcasts, one stacked on the other."""
     result = view.result
     traces = view.traces
-    # A bin holds whole periods, or bins with no broadcast in them would show as gaps.
+    # The appended 0 only serves a trace of one point, which has no spacing of its own.
     ticks_per_point = round(np.diff([*traces.drops_t, 0])[0] / result.time.tick)
-    period = _period_in_ticks(result)
-    min_width = period // math.gcd(period, ticks_per_point)
+    period_ticks = _period_in_ticks(result)
+    # A bin holds whole periods, or bins with no broadcast in them would show as gaps. Widths are in points, and
+    # `min_width` is the fewest points that span a whole number of periods.
+    min_width = period_ticks // math.gcd(period_ticks, ticks_per_point)
     points_shown = len(traces.drops_t[view.in_window(traces.drops_t)])
     width = min_width * ceil_div(points_shown or 1, min_width * BINS // 3)
 
@@ -195,7 +202,7 @@ def _draw_drops(view: View, panel: Axes, unit: float) -> None:
         drops = traces.drops[:, link]
         if drops.any():
             top = bottom + _binned(drops, np.add, width) / np.diff(edges)
-            panel.stairs(top, edges / unit, baseline=bottom, color=colour, fill=True, label=f"{messages} dropped")
+            panel.stairs(top, edges / unit_s, baseline=bottom, color=colour, fill=True, label=f"{messages} dropped")
             bottom = top
 
 
@@ -205,18 +212,18 @@ def formation(view: View, figure: Figure) -> None:
     offsets = view.result.scenario["platoon"]["offsets"]
     window = view.in_window(traces.t)
     points = slice(window.start, window.stop, ceil_div(window.stop - window.start, MAX_FORMATION_POINTS))
-    reference = traces.reference[points]
+    reference = traces.reference[points]  # Its columns are position, speed and acceleration, as the panels' are.
 
     axes = panels(figure, ["position less reference (m)", "speed (m/s)", "thrust (m/s²)"], [2.4, 1.5, 1.5])
     position_panel, speed_panel, thrust_panel = axes
-    unit = view.set_time_axis(axes, traces.t[points])
-    t = traces.t[points] / unit
+    unit_s = view.set_time_axis(axes, traces.t[points])
+    t = traces.t[points] / unit_s
     for column in sorted(view.columns):
         vehicle = traces.agents[column]
         position_panel.axhline(offsets[vehicle], color=GREY, linestyle=":", linewidth=0.8)
         position_panel.plot(t, traces.position[points, column] - reference[:, 0], label=f"vehicle {vehicle}")
         speed_panel.plot(t, traces.speed[points, column], linewidth=0.8)
         thrust_panel.plot(t, traces.thrust[points, column], linewidth=0.6)
-    for index in (1, 2):
+    for index in (1, 2):  # The positions are already relative to the reference.
         axes[index].plot(t, reference[:, index], color="black", linestyle="--", linewidth=1.6, label="reference")
     legend_above(figure, *axes)
