@@ -50,6 +50,7 @@ MAX_ROUNDS_AHEAD = 160
 MAX_MESSAGES_AHEAD = 2**13
 # A time this far past one tick is rounded up to the next, in spite of `TICK_TOLERANCE`.
 _JUST_AFTER = 1e-6
+# No tick lies in this span, so `members` works out its mask afresh.
 _EMPTY_SPAN = (0.0, 0.0)
 _BY_TIME = attrgetter("time", "stamp")
 
@@ -87,6 +88,7 @@ class Exchange:
         self.shim = Shim(setup.schedule, design.deadline, setup.count, setup.seed, network.uplink, network.downlink)
         self._keeper = RoundKeeper(aggregator or law.aggregator(design))
         self.acknowledges = self._keeper.aggregator.acknowledges
+        """Whether a broadcast also tells each agent what the aggregator used for that agent's report."""
         self.width = law.report_format.width(design.all_states, design.inputs)
         """How many numbers a report has."""
 
@@ -97,8 +99,10 @@ class Exchange:
 
         # A downlink with memory, such as a queue, must see the rounds in the order in which they close.
         self._routes_ahead = network.is_fixed and not self.shim.downlink.has_memory
+        # The fewest rounds to plan at a time. With 0, only those whose reports have come are planned.
         self._rounds_ahead = min(MAX_ROUNDS_AHEAD, MAX_MESSAGES_AHEAD // setup.count) if network.is_foreseeable else 0
         self._planned: tuple[Arrivals, RoundBatch] | None = None
+        """The latest plan of `submit_rounds`. Its rounds from `shim.next_stamp` on still wait for their values."""
         self._unsummed: list[Round] = []
         """With a perfect uplink, the rounds that are routed and wait for their sums."""
         self._unrouted: list[tuple[float, int, Round]] = []
@@ -153,6 +157,7 @@ class Exchange:
         `silent` marks, by round and agent, the reports that a trigger held back.
         """
         next_stamp = self.shim.next_stamp
+        # Plan anew once every planned round is closed.
         if not self._planned or next_stamp >= self._planned[1].stamps.stop:
             self._planned = self._plan(self._stamps_to_plan(next_stamp, len(values)), silent, None)
         arrivals, batch = self._planned
@@ -198,14 +203,14 @@ class Exchange:
         partial.silent[agents] = False if silent is None else silent
         if stamp < self.shim.next_stamp:
             self._submit_late(stamp, self._partial_rounds.pop(stamp))
-        self._close_partial_rounds(overdue_below=0)
+        self._close_partial_rounds(overdue_below=0)  # No stamp is below 0, so only complete rounds close.
 
     def no_reports_before(self, stamp: int) -> None:
         """Close the rounds before this stamp, and forget them. No more of their reports will be handed in."""
         self._close_partial_rounds(overdue_below=stamp)
         fates = self._fates_for_late_reports
         while fates:
-            oldest = next(iter(fates))
+            oldest = next(iter(fates))  # The stamps were inserted in order.
             if oldest >= stamp:
                 break
             del fates[oldest]
@@ -216,8 +221,11 @@ class Exchange:
             stamp = self.shim.next_stamp
             partial = self._partial_rounds.get(stamp)
             members = self.members(stamp)
-            if stamp >= overdue_below and not (partial and (partial.handed_in >= members).all()):
+            # On masks, `a >= b` says that a is set wherever b is.
+            may_close = stamp < overdue_below or (partial is not None and (partial.handed_in >= members).all())
+            if not may_close:
                 return
+            # An overdue round may have no report at all. `[None]` adds the axis of rounds, for a batch of one.
             partial = self._partial_rounds.pop(stamp, None) or self._new_partial_round()
             arrivals, batch = self._plan(self._stamps_to_plan(stamp, 1), partial.silent[None], partial.handed_in[None])
             self._close(batch, arrivals.values(partial.values[None]), arrivals)
@@ -228,7 +236,7 @@ class Exchange:
     def _submit_late(self, stamp: int, partial: _PartialRound) -> None:
         """Send reports whose round has closed, with the fates drawn for them then. They may serve a later round."""
         fate = self._fates_for_late_reports.get(stamp)
-        if fate is None:
+        if fate is None:  # The round missed no report, or `no_reports_before` has forgotten the round.
             return
         reporting = partial.handed_in & self.members(stamp)
         senders = self._count_and_drop_silent(reporting[None], partial.silent[None])
@@ -237,7 +245,7 @@ class Exchange:
 
         values = arrivals.values(partial.values[None])[0]
         due = arrivals.due[0]
-        agents = np.flatnonzero(due < np.inf)
+        agents = np.flatnonzero(due < np.inf)  # A report that is dropped or unsent is due at infinity.
         self._keeper.aggregator.keep_late(np.full(len(agents), stamp), agents, values[:, agents], due[agents])
 
     # Planning and closing rounds
@@ -252,6 +260,7 @@ class Exchange:
         The masks are indexed by round and agent. `handed_in` is None on the virtual clock, where every member reports.
         """
         self.shim.count_sent()
+        # For `members` and `senders`, None is all agents.
         members = np.array([self.members(stamp) for stamp in stamps]) if self._absences else None
         senders = self._count_and_drop_silent(members, silent)
         fate = self.shim.uplink_fate(stamps, senders)
@@ -287,6 +296,7 @@ class Exchange:
         self.shim.next_stamp = next_stamp
         self._keeper.aggregator.close(batch, values, altered=bool(arrivals.altered))
 
+        # Every round closes by its deadline, so none of these can close after the last tick.
         all_are_routed = self._routes_ahead and next_stamp + self._deadline < self._schedule.ticks
         if all_are_routed:
             self._count_rounds(batch.rounds)
@@ -305,7 +315,7 @@ class Exchange:
             self._close_partial_rounds(overdue_below=tick + 1 - max(self._deadline, 1))
 
         closed = []
-        while self._unrouted and self._unrouted[0][0] - TICK_TOLERANCE <= tick:
+        while self._unrouted and self._unrouted[0][0] - TICK_TOLERANCE <= tick:  # [0][0] is the earliest closing time.
             _, _, round_ = heapq.heappop(self._unrouted)
             closed.append(round_)
         if closed:
@@ -316,6 +326,7 @@ class Exchange:
 
     def _route(self, rounds: list[Round]) -> None:
         """Hand the downlink the broadcasts of these rounds, which are in the order of their closing times."""
+        # An empty round has no broadcast, unless the aggregator `broadcasts_empty_rounds`.
         sent = [round_ for round_ in rounds if round_.is_sent]
         if sent:
             recipients = np.array([self._recipients(round_) for round_ in sent]) if self._absences else None
@@ -356,5 +367,6 @@ class Exchange:
             **link_counts,
             "rounds": {**self._round_counts, "late_reports": self.shim.reports.late},
             "silent": self._silent_count,
+            # A report is due once a period, so the rate is the share that was sent, over the period.
             "report_rate": sent / sent_or_silent / period_s if sent_or_silent else None,
         }

@@ -22,6 +22,7 @@ class FaultLog:
         self._end = end
         self._observer = observer
         self.rejected = dict.fromkeys(Rejections.__annotations__, 0)
+        """A count for each field of `Rejections`. Those are the values of `ProtocolError.kind`."""
         self._last_rejection = ""
         self._had_trouble = False
 
@@ -31,13 +32,14 @@ class FaultLog:
         count = self.rejected[error.kind]
         description = f"({error.kind}): {str(error)[:MAX_ERROR_CHARACTERS].rstrip('.')}."
         self._last_rejection = f"The last message that the hub rejected {description}"
-        if count <= ALWAYS_LOGGED or count.bit_count() == 1:
+        is_power_of_two = count.bit_count() == 1
+        if count <= ALWAYS_LOGGED or is_power_of_two:
             self._observer.log(logging.WARNING, f"Rejected message {count} of its kind {description}")
 
     def check_transport(self) -> None:
         """Log the loss and the return of the hub's own connection."""
         self._end.advice()  # Asking also clears the transport's queue of events.
-        trouble = self._end.trouble()
+        trouble = self._end.trouble()  # Why no peer can be heard, or an empty string.
         if trouble and not self._had_trouble:
             self._observer.log(logging.WARNING, trouble)
         elif self._had_trouble and not trouble:
@@ -52,5 +54,6 @@ class FaultLog:
             wants_advice = any(system.now() - slot.heard_s < RECENTLY_HEARD_S for slot in stuck)
         else:
             wants_advice = not started
+        # The transport's advice says what may keep one peer's frames from arriving, such as a refused key.
         advice = self._end.advice() if wants_advice else ""
         return " ".join(filter(None, [self._end.trouble(), self._last_rejection, advice]))

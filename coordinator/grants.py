@@ -22,6 +22,7 @@ def grant_frames(
     oldest_pending_stamp = exchange.oldest_pending_stamp()
 
     has_one_worker = len(slots[0].agents) == exchange.count
+    # One frame also serves several workers if all agents get every broadcast, and none gets an acknowledgement.
     if has_one_worker or (not acknowledges and all(agents is None for agents in recipients)):
         common_frame = _frame(parcels, recipients, slots[0].agents, until, oldest_pending_stamp, flush, acknowledges)
         return [common_frame] * len(slots)
@@ -40,6 +41,8 @@ def _frame(
     flush: bool,
     acknowledges: bool,
 ) -> bytes:
+    # These lists have an entry for each parcel, and are named as the fields of `Grant`. `to` has the recipients, and
+    # `used` the acknowledgements. Either is left out of the grant if all its entries are None.
     stamps = []
     due = []
     averages = []
@@ -48,7 +51,8 @@ def _frame(
     for parcel, agents in zip(parcels, recipients):
         stamps.append(parcel.stamp)
         due.append(parcel.due)
-        values = parcel.values if parcel.alterations else parcel.round.broadcast  # The second saves a call.
+        # Where the link altered nothing, `parcel.values` is the round's broadcast, and reading that saves a call.
+        values = parcel.values if parcel.alterations else parcel.round.broadcast
         assert values is not None
         averages.append(values.tobytes())
         to.append(None if agents is None else agents.tobytes())
@@ -74,7 +78,7 @@ def _split_by_worker(parcels: list[Parcel], slots: list[WorkerSlot]) -> list[Wor
         # A parcel's recipients are sorted, so each slot's lie between two positions.
         positions = bounds if parcel.agents is None else parcel.agents.searchsorted(bounds)
         for (slot_parcels, recipients), slot, (start, stop) in zip(shares, slots, positions.tolist(), strict=True):
-            if start == stop:
+            if start == stop:  # The parcel reaches none of this slot's agents.
                 continue
             slot_parcels.append(parcel)
             if parcel.agents is None or stop - start == len(slot.agents):

@@ -36,8 +36,10 @@ from h2coord.wire.messages import Alive, Bye, Hello, Log, Ping, Pong, Ready, Rep
 from h2coord.wire.parcels import Parcel
 from h2coord.wire.transport import HubEnd
 
+# The longest that one `listen` waits, and the time between two turns of the periodic work.
 POLL_S = 0.05
 HEARTBEAT_S = 0.25
+# The longest that `finish` waits for the workers' goodbyes.
 GOODBYE_S = 2.0
 # An agent's law and its plant are each called once a tick at most. A higher count is not believed as progress.
 MAX_CALLS_PER_TICK = 2
@@ -64,6 +66,7 @@ class Policy:
     start_timeout_s: float
     continue_without_lost: bool
     max_frame: int
+    """In bytes."""
 
 
 class Hub:
@@ -91,9 +94,11 @@ class Hub:
         self.started = False
         self.tick = 0
         self.pause_at = setup.schedule.ticks
+        """The tick at which the virtual clock waits until the observer moves this on. The run's end is no pause."""
         self.paused = False
         self._ending = False
         self._checked_s = system.now()
+        """When the periodic work was last done. Stalls are judged as of then."""
         self._next_check_s = self._checked_s
         self._next_heartbeat_s = self._checked_s
 
@@ -102,8 +107,10 @@ class Hub:
         self.rejected = self.faults.rejected
         self.traffic = dict.fromkeys(Traffic.__annotations__, 0)
         self.step_lateness = Lateness()
+        """On the real clock, how late the workers stepped. `release_lateness` is how late the hub sent broadcasts."""
         self.release_lateness = Lateness()
         self.overruns = 0
+        """On the real clock, how often a worker fell more than a tick behind."""
 
     # The start and the end
 
@@ -113,6 +120,7 @@ class Hub:
         waiting = list(self.slots)
         while waiting:
             self.listen(POLL_S)
+            # Only the end of the list is looked at, so `waiting` may still have ready slots further up.
             while waiting and waiting[-1].ready:
                 waiting.pop()
             if waiting and system.now() > deadline_s:
@@ -136,6 +144,7 @@ class Hub:
         frame = encode(stop)
         deadline_s = system.now() + GOODBYE_S
         resend_s = 0.0
+        # `grace_s` is how long the transport waits for a disconnected peer, and is 0 if none can reconnect.
         awaits_reconnection = stop.reason != "failed" and bool(self.end.grace_s)
         awaited = [slot for slot in self.slots if slot.peer is not None]
         while awaited:
@@ -178,7 +187,7 @@ class Hub:
     def release(self, tick: int) -> list[Parcel]:
         """Take from the shim the broadcasts that may be used by this tick."""
         parcels = self.exchange.shim.release(tick)
-        if self.setup.metering.uptakes:
+        if self.setup.metering.uptakes:  # The run accounts for what stale reports cost, which needs the rounds.
             self.observer.released(parcels)
         return parcels
 
@@ -222,6 +231,8 @@ class Hub:
         if isinstance(message, Ping):
             self.send(slot, encode(Pong(message.sent_s, system.now(), self.observer.recorded(slot))))
         elif isinstance(message, Alive):
+            # `probe_s` echoes when the hub sent its probe, or is 0. Frames keep their order, so all that the hub
+            # sent before the probe has been answered or lost.
             slot.in_sync_s = max(slot.in_sync_s, min(message.probe_s, now_s))
             if slot.calls < message.calls <= MAX_CALLS_PER_TICK * (self.schedule.ticks + 1) * len(slot.agents):
                 slot.calls = message.calls
@@ -239,7 +250,9 @@ class Hub:
         slot.heard_s = system.now()
         # A worker says hello until its set-up has come, and answering each hello would swamp a slow link.
         # Where no peer can reconnect, the set-up is sent only once.
-        may_send = self.end.grace_s or not slot.next_setup_s
+        peers_can_reconnect = self.end.grace_s > 0
+        is_first_setup = not slot.next_setup_s
+        may_send = peers_can_reconnect or is_first_setup
         if may_send and not slot.ready and slot.heard_s >= slot.next_setup_s:
             slot.next_setup_s = slot.heard_s + slot.setup_wait_s
             slot.setup_wait_s *= 2
@@ -257,7 +270,7 @@ class Hub:
         slot.give_to(peer, hello.features)
         self._slot_of_peer[peer] = slot
         self.observer.log(logging.INFO, f"{slot} joined.")
-        if "parts" in hello.features:
+        if "parts" in hello.features:  # The peer can put together a frame that comes in several packets.
             self.end.allow_parts(peer)
         return slot
 
@@ -272,7 +285,7 @@ class Hub:
                 slot.progress_s = now_s
 
     def _handle_goodbye(self, slot: WorkerSlot, bye: Bye) -> None:
-        if slot.finished:
+        if slot.finished:  # A repeat must not be counted again.
             return
         for measurement in bye.measurements:
             self.observer.record(slot, measurement)
@@ -312,11 +325,14 @@ class Hub:
         """Send each worker a `Wait`, and lose those that have been disconnected for too long."""
         oldest_pending_stamp = self.exchange.oldest_pending_stamp()
         for slot in self.slots:
+            # A peer with the feature "alive" answers a heartbeat that has a time. A time of 0 asks for no answer.
             needs_probe = "alive" in slot.features and now_s - slot.progress_s > HEARTBEAT_S
             heartbeat = Wait(self.observer.recorded(slot), oldest_pending_stamp, now_s if needs_probe else 0)
             disconnected_since_s = slot.disconnected_s
             self.send(slot, encode(heartbeat))
-            if disconnected_since_s and slot.disconnected_s and now_s - disconnected_since_s > self.end.grace_s:
+            # `send` has just found out whether the worker is connected now.
+            is_still_disconnected = slot.disconnected_s is not None
+            if is_still_disconnected and disconnected_since_s and now_s - disconnected_since_s > self.end.grace_s:
                 self.lose(slot, "closed its connection")
 
     def lose_if_stalled(self, slot: WorkerSlot, allowance_s: float = 0.0) -> None:
@@ -325,7 +341,7 @@ class Hub:
         if self._checked_s - slot.progress_s <= timeout_s + allowance_s:
             return
         trouble = self.end.trouble()
-        if trouble:
+        if trouble:  # The hub's own connection is down, so the worker is not to blame.
             raise RunEnded("failed", f"{trouble} It did not return within {timeout_s:g} s (run.timeout).")
         causes = self.faults.likely_causes([slot], started=self.started)
         stalled = f"has made no progress for {timeout_s:g} s. {causes}".rstrip()
@@ -333,10 +349,12 @@ class Hub:
 
     def lose(self, slot: WorkerSlot, what_happened: str) -> None:
         """Carry on without a worker if the policy allows, and otherwise end the run."""
+        # A lost slot that has a peer has a new worker, which is not yet readmitted and can be lost in its turn.
         if slot.lost and slot.peer is None:
             return
         reason = f"{slot} {what_happened}."
-        may_continue = self.started and self._policy.continue_without_lost and self.active != [slot]
+        is_last_worker = self.active == [slot]
+        may_continue = self.started and self._policy.continue_without_lost and not is_last_worker
         if not may_continue:
             slot.finished = True
             raise RunEnded("failed", reason)

@@ -35,7 +35,7 @@ class WorkerSlot:
     features: tuple[str, ...] = ()
     """The optional parts of the protocol that the worker knows."""
     disconnected_s: float | None = None
-    """Since when the connection has been closed."""
+    """Since when the connection has been closed. None unless it is known to be."""
     heard_s: float = 0.0
     """When the worker last sent anything."""
     in_sync_s: float = 0.0
@@ -48,6 +48,7 @@ class WorkerSlot:
     progress_s: float = 0.0
     """When the worker last showed that it had done more work. Other messages could hide a stall, and do not count."""
     first_tick: int = 0
+    """The tick on which the worker starts. It is later than 0 only for a lost slot's new worker."""
     next_stamp: int = 0
     """The first round for which the worker has not reported."""
 
@@ -117,6 +118,7 @@ def choose_slot(slots: list[WorkerSlot], hello: Hello, setup: Setup) -> WorkerSl
     """
     if hello.version != VERSION:
         raise RefusedError(f"The hub speaks protocol version {VERSION}, not {hello.version}. Match the releases.")
+    # A hello that names no run will join any.
     if hello.run not in ("", setup.run):
         raise RefusedError(f"This hub serves another run than {hello.run[:64]!r}. Check the address.")
     wanted = _slots_asked_for(slots, hello)
@@ -141,6 +143,7 @@ def _slots_asked_for(slots: list[WorkerSlot], hello: Hello) -> list[WorkerSlot]:
         wanted = [slot for slot in slots if slot.external and hello.agent in slot.agents]
         refusal = f"Agent {hello.agent} is no external slot. List it in agents.external."
     else:
+        # A hello that names no worker will take any worker's slot.
         wanted = [slot for slot in slots if not slot.external and hello.worker in (None, slot.number)]
         refusal = "The run has no such worker's slot. Check run.workers, or name an external agent's slot."
     if not wanted:
@@ -154,6 +157,7 @@ def _check_features(hello: Hello, setup: Setup, *, external: bool) -> None:
     if external:
         # An external agent runs its own law, whatever the parameters of the others'.
         offered.add("parameters")
+    # `setup.needs` maps each feature that the run needs to the scenario's key that asks for it.
     missing = [feature for feature in setup.needs if feature not in offered]
     if missing:
         scenario_keys = " and ".join(setup.needs[feature] for feature in missing)
@@ -168,16 +172,21 @@ def share_of(setup: Setup, agents: range) -> Setup:
     kind = setup.kind_of(agents.start)
 
     def cut(by_agent: bytes) -> bytes:
+        """Return the worker's part of an array that is packed by the kind's agents. An empty array stays empty."""
         agent_bytes = len(by_agent) // kind.size
         return by_agent[agent_bytes * (agents.start - kind.first) : agent_bytes * (agents.stop - kind.first)]
 
     disturbance = kind.disturbance
+    # A staggered recording is one series for all agents, so each worker needs the whole of it.
     if disturbance and not disturbance.staggered:
         disturbance = replace(disturbance, values=cut(disturbance.values))
 
     # The gains for private news are either one set for all agents, or a set for each.
     centre = kind.centre
-    gain_set_size = (kind.schedule.delay + kind.schedule.period) * len(kind.gain) * len(kind.dynamics.A)
+    ticks_to_go = kind.schedule.delay + kind.schedule.period
+    inputs = len(kind.gain)
+    states = len(kind.dynamics.A)
+    gain_set_size = ticks_to_go * inputs * states
     if centre and len(centre.private) > DOUBLE_BYTES * gain_set_size:
         centre = replace(centre, private=cut(centre.private))
 
@@ -206,7 +215,7 @@ def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: i
     if reports.agent != slot.agents.start:
         raise ProtocolError("wrong_agent", f"{slot} reported for agent {reports.agent}")
     values = reports.values
-    if not values:
+    if not values:  # A batch may have no round, and only measurements or the tick reached.
         return
 
     # The batch has every round from its stamp up to the tick reached, but the run's end has no round.
@@ -214,14 +223,14 @@ def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: i
     ticks = setup.schedule.ticks
     last_tick = ticks - 1 if reports.tick == ticks else reports.tick
     rounds = (last_tick - reports.stamp) // period + 1
-    columns = 1 if setup.summed else len(slot.agents)
+    columns = 1 if setup.summed else len(slot.agents)  # If `summed`, the worker sends its agents' weighted sum.
     if len(values) != DOUBLE_BYTES * rounds * width * columns:
         raise ProtocolError("malformed", "the values do not fit the rounds")
     if reports.stamp % period or last_tick >= ticks:
         raise ProtocolError("malformed", "there is no such round")
     if not is_finite(values):
         raise ProtocolError("non_finite", "a report")
-    if reports.silent:
+    if reports.silent:  # A bit for each round and agent, set where the trigger held the report back.
         if not setup.trigger:
             raise ProtocolError("malformed", "no report may be held back in a run with no trigger")
         unpack_bits(reports.silent, rounds, len(slot.agents))  # For its check of the size.

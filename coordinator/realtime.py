@@ -27,6 +27,7 @@ class RealClock:
         self._exchange = hub.exchange
         self._ticks = hub.schedule.ticks
         self._wall_tick_s = hub.schedule.tick_s / hub.schedule.speed
+        """How long a tick lasts on the wall clock."""
         self.origin_s = system.now() + NOTICE_S
         """The time of tick 0."""
 
@@ -43,6 +44,7 @@ class RealClock:
             wait_s = self._time_of(next_tick) - system.now() if next_tick < self._ticks else POLL_S
             self._listen(min(wait_s, POLL_S))
 
+            # This is negative until the origin, and `exchange.tick` is -1 until tick 0 is done.
             tick = min(math.floor(self._now_in_ticks()), self._ticks - 1)
             if tick > exchange.tick:
                 self._send_due_broadcasts(tick)
@@ -56,6 +58,7 @@ class RealClock:
                 exchange.advance(tick)
                 self._send_due_broadcasts(tick)
 
+            # Look for stalls on each new tick, and on each poll while no tick is near.
             if tick >= next_tick or wait_s >= POLL_S:
                 for slot in hub.active:
                     if hub.observer.recorded(slot) < self._ticks:
@@ -91,6 +94,7 @@ class RealClock:
 
     def _submit(self, slot: WorkerSlot, reports: ReportBatch) -> None:
         """Hand the exchange those rounds of the batch that this slot has not reported before."""
+        # A worker may be ahead of the hub by one tick and the notice, and no more.
         if reports.tick > self._now_in_ticks() + 1 + NOTICE_S / self._wall_tick_s:
             self._hub.faults.reject(ProtocolError("malformed", f"{slot} reported ahead of the clock"))
             return
@@ -111,6 +115,7 @@ class RealClock:
         parcels = hub.release(tick)
         if not parcels:
             return
+        # The grant's `until` is the next tick, but on this clock no worker waits for it.
         frames = grant_frames(parcels, hub.active, self._exchange, tick + 1, flush=False)
         now_s = system.now()
         for slot, frame in zip(hub.active, frames, strict=True):

@@ -30,6 +30,7 @@ class RoundKeeper:
         """
         stamp_column = np.arange(stamps.start, stamps.stop, stamps.step, dtype=np.int32)[:, None]
         is_heard = due <= stamp_column + self._deadline
+        # A report that is heard has waited no longer than the deadline, so at that length there is no more to find.
         if self.longest_wait < self._deadline:
             last_heard = np.where(is_heard, due, 0).max(axis=1, keepdims=True)
             self.longest_wait = max(self.longest_wait, int((last_heard - stamp_column).max()))
@@ -39,17 +40,18 @@ class RoundKeeper:
         awaited_counts = [self._count] * len(stamps) if present is None else present.sum(axis=1).tolist()
         rounds = list(map(self._round, stamps, last_arrivals, heard_counts, awaited_counts))
 
-        late = np.where(is_heard, np.inf, due)
+        late_due = np.where(is_heard, np.inf, due)  # Finite only for a report that arrives after its deadline.
         return RoundBatch(
             stamps=stamps,
             rounds=rounds,
             present=present,
             has_gaps=[heard < self._count for heard in heard_counts],
-            on_time_stamps=np.where(is_heard, stamp_column, np.int32(-1)),
-            late=late if late.min() < np.inf else None,
+            on_time_stamps=np.where(is_heard, stamp_column, np.int32(-1)),  # -1 is no report on time.
+            late=late_due if late_due.min() < np.inf else None,
         )
 
     def _round(self, stamp: int, last_arrival: float, heard: int, awaited: int) -> Round:
+        # The fields are the closing time, the stamp, the kind, and whether a broadcast is sent, as it is by default.
         if heard == awaited > 0:
             round_ = Round(last_arrival, stamp, "complete")
         elif heard:
@@ -57,7 +59,7 @@ class RoundKeeper:
         else:
             round_ = Round(stamp + self._deadline, stamp, "empty", self.aggregator.broadcasts_empty_rounds)
         if self.aggregator.has_memory:
-            # Its broadcast may depend on the earlier rounds, so it must not leave before those have closed.
+            # This aggregator's broadcast may depend on the earlier rounds, so it must wait until those have closed.
             self._last_closing = max(self._last_closing, round_.time)
             round_.time = self._last_closing
         return round_

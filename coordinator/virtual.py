@@ -35,7 +35,7 @@ from h2coord.wire.messages import ReportBatch
 
 # A grant is kept short enough that its answer comes well within the timeout, and a stop is prompt.
 MAX_TICKS = 1024
-MAX_VALUES = 2**23
+MAX_VALUES = 2**23  # Bounds ticks × agents × states.
 # For a peer that answers no probe: the first wait before a grant is repeated, and the longest, as part of the timeout.
 FIRST_RESEND_S = 0.25
 MAX_RESEND_SHARE = 1 / 8
@@ -55,13 +55,16 @@ def run_virtual(hub: Hub) -> None:
     exchange = hub.exchange
     ticks = hub.schedule.ticks
     period = hub.schedule.period
-    longest = longest_grant(hub.setup.count, len(hub.setup.dynamics.A))
+    states = len(hub.setup.dynamics.A)
+    longest = longest_grant(hub.setup.count, states)
     until = 0
-    next_stamp = 0
+    next_stamp = 0  # The first round that is not yet submitted.
     while True:
         slots = hub.active
         parcels = hub.release(until - 1)
+        # `flush` asks for all measurements so far, so that a paused run's figures are up to date.
         frames = grant_frames(parcels, slots, exchange, until, flush=until == hub.pause_at)
+        # The stamps from `next_stamp` up to and including `until`, which may be none. The run's end has no round.
         rounds = (min(until, ticks - 1) - next_stamp) // period + 1
         answers = _send_and_await(hub, dict(zip(slots, frames)), until, next_stamp, rounds)
         _submit(hub, answers, rounds)
@@ -110,6 +113,7 @@ def _send_and_await(hub: Hub, unanswered: dict[WorkerSlot, bytes], until: int, s
                     answers[slot] = message
                     slot.next_stamp = next_stamp
 
+        # The hub replaces its list `active` whenever it loses a worker.
         if active is not hub.active or (unanswered and system.now() > next_check_s):
             next_check_s = system.now() + POLL_S
             for slot in unanswered:
@@ -133,6 +137,7 @@ def _repeat_lost_grants(
 
 def _grant_seems_lost(hub: Hub, slot: WorkerSlot, first_sent_s: float, last_sent_s: float) -> bool:
     if "alive" in slot.features or not hub.end.drops_silently:
+        # The answer to a probe, or a reconnection, shows that all that was sent before `in_sync_s` is answered or lost.
         return slot.in_sync_s > last_sent_s
     # This peer answers no probe, so guess, and wait twice as long each time.
     wait_s = max(last_sent_s - first_sent_s, FIRST_RESEND_S)
@@ -146,6 +151,7 @@ def _submit(hub: Hub, answers: Answers, rounds: int) -> None:
     exchange = hub.exchange
     width = exchange.width
     if hub.setup.summed:
+        # Each worker has sent the weighted sum of its own agents' reports, so only the slots are left to add up.
         packed_sums = b"".join([answers[slot].values for slot in hub.slots])
         sums = unpack(packed_sums, len(answers), rounds, width)
         exchange.submit_sums(sums[0] if len(sums) == 1 else np.add.reduce(sums))
@@ -167,7 +173,7 @@ def _submit(hub: Hub, answers: Answers, rounds: int) -> None:
 def _side_by_side(hub: Hub, parts: dict[WorkerSlot, NDArray[Any]]) -> NDArray[Any]:
     """Join the slots' arrays along their last axis, which is the agents. A slot with no array gets zeros."""
     first = next(iter(parts.values()))
-    if first.shape[-1] == hub.setup.count:
+    if first.shape[-1] == hub.setup.count:  # One slot has all the agents.
         return first
     joined = np.zeros((*first.shape[:-1], hub.setup.count), first.dtype)
     for slot, part in parts.items():

@@ -13,9 +13,11 @@ class CloseUp:
     def __init__(self, setup: Setup, all_states: int) -> None:
         self._metering = setup.metering
         self._tick_s = setup.schedule.tick_s
-        self._columns = TraceColumns(*np.shape(setup.dynamics.Bu))
+        states, inputs = np.shape(setup.dynamics.Bu)
+        self._columns = TraceColumns(states, inputs)
         self._ticks = range(*setup.metering.close_up)
-        self._agents = np.full((len(self._ticks), len(setup.metering.traced), self._columns.width), np.nan)
+        self._agent_traces = np.full((len(self._ticks), len(setup.metering.traced), self._columns.width), np.nan)
+        """Indexed by tick, traced agent and column. NaN until a slot fills its part."""
         self._average = np.zeros((len(self._ticks), all_states))
         self.is_complete = True
         """False once a worker of an earlier release has left out its part."""
@@ -25,7 +27,7 @@ class CloseUp:
 
     def add_agents(self, ticks: range, traced: slice, columns: Indices, values: Floats) -> None:
         """Take one slot's traces, which are indexed by tick, traced agent and column."""
-        self._agents[self._rows(ticks), traced, columns] = values
+        self._agent_traces[self._rows(ticks), traced, columns] = values
 
     def add_average(self, start: int, average: Floats) -> None:
         """Keep the part of the fleet's average that lies in the close-up. It has a row for each tick from `start`."""
@@ -38,7 +40,7 @@ class CloseUp:
         ticks = self._metering.close_up_in(0, reached)
         if len(ticks) < 2 or not self.is_complete:
             return {}
-        agents = self._agents[self._rows(ticks)]
+        agents = self._agent_traces[self._rows(ticks)]
         arrays = {
             "t": np.array(ticks) * self._tick_s,
             "x": agents[..., self._columns.x],

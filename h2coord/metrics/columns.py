@@ -4,7 +4,7 @@ import numpy as np
 
 from h2coord.common.arrays import Indices
 
-# The columns of `Measurement.series`, which has a row for each tick.
+# The columns of `Measurement.series`, which has a row for each tick: the cost of a slot's agents, and their Σ μᵢ uᵢ.
 SERIES_COST = 0
 SERIES_U = slice(1, None)
 
@@ -24,6 +24,7 @@ class TraceColumns:
     def places_of_kind(self, states: int) -> Indices:
         """Return where each column goes of a kind with so many states, which may be fewer than n."""
         received = self.received.start
+        # `np.r_` lists the indices in these slices. The kind's states are the first of `x` and of `received`.
         return np.asarray(np.r_[:states, self.u, received : received + states, self.age])
 
 

@@ -2,6 +2,9 @@
 
 Receptions come as often as once a round, so `HeldAverage.add` only logs them. `settle` then does the accounting for
 many ticks at once. While every agent has had the same broadcasts, the arrays have one column, which stands for all.
+A stamp of -1 stands for no broadcast yet.
+
+X̄ and X̂ are the costs to go with no control and with it, and W(0, k) is the covariance that k ticks of noise leave.
 """
 
 from collections import deque
@@ -13,6 +16,7 @@ from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.metrics.receptions import ALL_BITS, TICK, AgeStats, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
+# The tick of first use of an agent that has had no broadcast.
 NEVER = np.iinfo(TICK).max
 # A watch looks at its receptions in bulk, once this many values have gathered.
 MAX_UNSEEN = 2**20
@@ -29,10 +33,12 @@ class SavingTable:
 
     def __init__(self, setup: Setup) -> None:
         self._A = np.array(setup.dynamics.A)
-        self._saving = np.array(setup.metering.saving)
+        self._saving_weight = np.array(setup.metering.saving)
+        """X̄ − X̂."""
         self._covariance = np.array(setup.metering.covariance)
         """Of one tick's noise, carried on for as many ticks as the table's last age."""
         self._values = [0.0]
+        """The saving at each age. `_array` is a copy for lookups, which `at` brings up to date."""
         self._array = np.zeros(1)
         self._has_converged = False
 
@@ -40,13 +46,13 @@ class SavingTable:
         values = self._values
         oldest = int(ages.max(initial=0))
         while oldest >= len(values) and not self._has_converged:
-            values.append(values[-1] + float(np.vdot(self._saving, self._covariance)))
+            values.append(values[-1] + float(np.vdot(self._saving_weight, self._covariance)))
             self._covariance = self._A @ self._covariance @ self._A.T
             # Once older news saves nothing, a long outage needs no longer table.
             self._has_converged = len(values) % CONVERGENCE_INTERVAL == 0 and values[-1] == values[len(values) // 2]
         if len(self._array) < len(values):
             self._array = np.array(values)
-        return self._array.take(ages, mode="clip")
+        return self._array.take(ages, mode="clip")  # An age beyond a converged table gets the last value.
 
 
 class Watch:
@@ -91,7 +97,8 @@ class Watch:
             averages = np.concatenate((averages, *new_averages))
             reached = np.concatenate(new_reached)
 
-        # The row that each agent holds at first, and after each reception.
+        # The row that each agent holds at first, and after each reception. Later receptions have higher rows, and the
+        # mask makes a row 0 for the agents that it missed, so the running maximum is the last that reached each.
         rows = np.arange(len(stamps), dtype=TICK)
         held_rows = running_max(rows[:size], rows[size:, None] * reached)
         receptions_by_tick = np.array(self._ticks, TICK).searchsorted(np.asarray(ticks), "right")
@@ -110,6 +117,7 @@ class HeldAverage:
     def __init__(self, setup: Setup, tick: int) -> None:
         self._size = setup.size
         self._memory = setup.metering.memory
+        """How many ticks the history should reach back."""
         self._n = len(setup.dynamics.A)
         self._saving_table = SavingTable(setup)
         self._watches: list[Watch] = []
@@ -122,7 +130,7 @@ class HeldAverage:
 
         self._history = deque([ReceptionLog.empty(tick, self._held)])
         """The settled ticks in pieces, as far back as the hub may ask."""
-        self._history_entries = 0
+        self._history_entries = 0  # In all the pieces.
         self._recent = [*self._history] if setup.metering.uptakes else None
         """The ticks that were settled since the last `take_recent`. None if the hub does not want them."""
 
@@ -142,10 +150,11 @@ class HeldAverage:
         stamp_array = np.array(stamps, TICK)
         reached = _as_mask(recipients, self._size)
         if reached is None:
+            # A set bit for each column of `_held`, in whole bytes.
             bits = np.full((len(ticks), (len(self._held) + 7) // 8), ALL_BITS, np.uint8)
         else:
             bits = np.packbits(reached, axis=1)
-            if len(self._held) < self._size:
+            if len(self._held) < self._size:  # The agents differ for the first time, so each needs its own column.
                 self._held = self._held.repeat(self._size)
                 self._first_uses = self._first_uses.repeat(self._size)
 
@@ -168,6 +177,7 @@ class HeldAverage:
         agents_per_column = log.agents_per_column(present)
         for receptions in log.by_agents():
             agents = receptions.agents
+            # News saves the table's value at the age of the broadcast held before, less that at the new one's age.
             # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
             saved = self._saving_table.at(receptions.ticks - np.maximum(receptions.before, 0))
             saved -= self._saving_table.at(receptions.ticks - np.maximum(receptions.after, 0))
@@ -217,6 +227,7 @@ class HeldAverage:
         """Return the settled receptions, as far back as the hub wants them and they fit in a frame."""
         log = joined(self._history)
         room = max_entries(self._size)
+        # Start just after the tick of the latest entry that has no room.
         fits_from = int(log.ticks[-room - 1]) + 1 if len(log.ticks) > room else 0
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
 

@@ -7,7 +7,7 @@ neither is so, and that is where Student's t is applied.
 import math
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtrit  # stdtrit(degrees of freedom, p) is the p-quantile of Student's t.
 
 from h2coord.common.arrays import Floats
 
@@ -39,17 +39,18 @@ def standard_error(batch_means: Floats, lengths: Floats) -> float:
 
 def carry_over(batches: int, time_constants: float) -> float:
     """Return the factor by which to raise a standard error, since neighbouring batches are correlated."""
+    # The ratio is 1 / b, for batches of b time constants. A batch counts as at least two time constants long.
     return math.sqrt(1 + CARRY_OVER * min(batches / time_constants, 0.5))
 
 
 def interval(mean: float, stderr: float, batches: int, time_constants: float) -> tuple[float, float]:
     """Return the 95% interval, for a window of so many time constants. It never reaches below zero."""
-    if not mean > 0:
+    if not mean > 0:  # Written so that NaN is caught too.
         return 0.0, 0.0
-    spread = stderr / mean * carry_over(batches, time_constants)
-    margin = float(stdtrit(batches - 1, 0.975)) * spread
+    log_stderr = stderr / mean * carry_over(batches, time_constants)
+    margin = float(stdtrit(batches - 1, 0.975)) * log_stderr
     # The log of a mean is low by half its relative variance.
-    centre = mean * math.exp(spread**2 / 2)
+    centre = mean * math.exp(log_stderr**2 / 2)
     return centre * math.exp(-margin), centre * math.exp(margin)
 
 
@@ -57,7 +58,8 @@ def is_beyond_chance(mean: float, expected: float, stderr: float, batches: int, 
     """Return whether a mean differs from its prediction by more than chance and `rounding` explain."""
     if abs(mean - expected) <= rounding:
         return False
-    if not (stderr and mean > 0 and expected > 0):
+    can_test_on_log_scale = bool(stderr) and mean > 0 and expected > 0
+    if not can_test_on_log_scale:
         return True
     margin = stdtrit(batches - 1, 1 - FALSE_ALARM / 2) * stderr / mean
     return bool(abs(math.log(mean / expected)) > margin)
@@ -81,7 +83,7 @@ def is_rising(batch_means: Floats) -> bool:
     # Neighbours differ by the scatter and the trend. Their second differences are of the scatter alone, and have
     # 1 + 4 + 1 times its variance.
     scatter = math.sqrt(np.mean(np.diff(logs, 2) ** 2) / 6)
-    rise_stderr = scatter * math.sqrt(2 / third)
+    rise_stderr = scatter * math.sqrt(2 / third)  # The rise is the difference of two means, each of `third` batches.
     rise_by_chance = stdtrit(len(means) // 2, 1 - FALSE_ALARM) * rise_stderr
     has_risen = rise > max(math.log(RISE), rise_by_chance)
     still_rises = late - middle > min(rise * LAST_SHARE_OF_RISE, math.log(RISE))

@@ -22,6 +22,7 @@ class Lateness:
         if late_s < 0:
             self.counts[0] += 1
         else:
+            # Bin 1 also takes all that is below FIRST_S, and the last bin all that is beyond its end.
             index = 1 + int(math.log(max(late_s / FIRST_S, 1), RATIO))
             self.counts[min(index, BINS - 1)] += 1
 
@@ -34,7 +35,7 @@ class Lateness:
             if not count:
                 return None
             index = int(np.searchsorted(cumulative, share * count))
-            return FIRST_S * RATIO**index
+            return FIRST_S * RATIO**index  # The upper end of the bin.
 
         return {
             "count": int(count),

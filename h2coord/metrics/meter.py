@@ -27,7 +27,9 @@ class Meter:
         self._columns = TraceColumns(n, self._m)
         self.weights = unpack(setup.weights, setup.size)
         self._noise_cost = _noise_costs(setup)
+        """What the noise within a tick adds to each agent's cost in that tick."""
         self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
+        """The gain of the agents' local feedback, if they have any."""
         self.held = HeldAverage(setup, tick)
         self._traced = local_indices(setup, setup.metering.traced)
         self._stride = setup.metering.trace_stride
@@ -43,13 +45,14 @@ class Meter:
         self.edge = next_edge(setup.metering, tick)
 
         self._present = np.ones(setup.size)
+        """1 or 0 for each agent."""
         for absence in setup.absences:
             if absence.start <= tick < absence.stop:
                 self._present[local_indices(setup, absence.agents)] = 0
         self._present_weights = self.weights * self._present
         self._present_noise_cost = float(self._noise_cost @ self._present)
 
-        self._cost = np.zeros(setup.size)
+        self._agent_costs = np.zeros(setup.size)
         self.limited = np.zeros(setup.size if setup.limits else 0)
         """For how many ticks each agent's input was clipped."""
         # The pieces of the fields of `Measurement` with these names.
@@ -69,6 +72,7 @@ class Meter:
         cost = np.einsum("tra,tra->ta", z, z)
         if not cost.max() < metering.cost_limit:  # Written so that NaN fails too.
             self.diverged = True
+            # `argmin` finds the first False.
             sound_ticks = int(np.argmin(cost.max(axis=1) < metering.cost_limit))
             x = x[:sound_ticks]
             u = u[:sound_ticks]
@@ -76,7 +80,7 @@ class Meter:
         start = self.tick
         stop = start + len(cost)
 
-        self._cost += cost[0] if len(cost) == 1 else cost.sum(axis=0)
+        self._agent_costs += cost[0] if len(cost) == 1 else cost.sum(axis=0)
         series = np.empty((len(cost), 1 + self._m))
         series[:, SERIES_COST] = cost @ self._present + self._present_noise_cost
         series[:, SERIES_U] = u @ self._present_weights
@@ -92,6 +96,7 @@ class Meter:
             self._close_up_average.append(x[close_up] @ self._present_weights)
             self._close_up.append(every_tick[close_up])
 
+        # The rows whose ticks are multiples of the stride.
         kept = slice(-start % self._stride, None, self._stride)
         kept_ticks = range(start, stop)[kept]
         if kept_ticks:
@@ -108,12 +113,13 @@ class Meter:
         """Return the traces, indexed by tick, traced agent and column. An absent agent has NaN."""
         columns = self._columns
         rows = np.empty((len(ticks), len(self._traced), columns.width))
-        if not self._watch:
+        if not self._watch:  # No agent of this worker is traced, so `rows` has no values.
             return rows
         stamps, averages = self._watch.at(ticks)
         rows[..., columns.x] = x[:, :, self._traced].transpose(0, 2, 1)
         rows[..., columns.u] = u[:, :, self._traced].transpose(0, 2, 1)
         rows[..., columns.received] = averages
+        # A stamp of -1 is no broadcast yet, which has no age.
         rows[..., columns.age] = np.where(stamps < 0, np.nan, np.array(ticks)[:, None] - stamps)
         rows[:, self._present[self._traced] == 0] = np.nan
         return rows
@@ -127,8 +133,9 @@ class Meter:
         measurement = Measurement(
             start=self.start,
             stop=self.tick,
+            # An empty field means that all agents are present.
             present=b"" if self._present.all() else pack(self._present),
-            cost=pack((self._cost + self._noise_cost * (self.tick - self.start)) * self._present),
+            cost=pack((self._agent_costs + self._noise_cost * (self.tick - self.start)) * self._present),
             series=b"".join(map(pack, self._series)),
             trace=b"".join(map(pack, self._trace)),
             average=b"".join(map(pack, self._average)),
@@ -160,9 +167,9 @@ def _noise_costs(setup: Setup) -> Floats:
     """Return, for each agent, the constant that the noise within a tick adds to that tick's cost."""
     costs = np.full(setup.size, setup.dynamics.noise_cost)
     for variant in setup.variants:
-        if variant.dynamics:
+        if variant.dynamics:  # These agents' true plant has other matrices than the design's.
             costs[local_indices(setup, variant.agents)] = variant.dynamics.noise_cost
-    if setup.noise:
+    if setup.noise:  # Each agent's scale for the noise. Empty unless they differ.
         costs *= unpack(setup.noise, setup.size) ** 2
     return costs
 

@@ -105,10 +105,11 @@ class Receptions(NamedTuple):
     before: Ticks
     """The stamp that the agent held until then."""
     after: Ticks
+    """The stamp that the agent held from then on."""
 
     def first_uses(self, otherwise: int) -> Ticks:
         """Return the tick of each agent's first broadcast, or `otherwise` if that is not in this log."""
-        if self.held_at_start.min() >= 0:
+        if self.held_at_start.min() >= 0:  # Every agent had its first broadcast before this log.
             return np.full(len(self.held_at_start), otherwise, TICK)
         is_first = (self.before < 0) & (self.after >= 0)
         return np.asarray(self.ticks.min(axis=0, where=is_first, initial=otherwise))
@@ -122,7 +123,8 @@ class Receptions(NamedTuple):
         # An agent has an age only from its first broadcast on.
         holds_from = np.where(self.held_at_start < 0, self.first_uses(stop), start)
         ticks_held = (stop - holds_from).astype(float)
-        # With no news, an agent would hold its first stamp, or 0, to the end. News makes all the ticks left younger.
+        # The age is the tick less the stamp. With no news, an agent would hold its first stamp, or 0, to the end.
+        # Each piece of news then lowers the age on all the ticks left, by as much as it raises the stamp.
         mean_tick = (holds_from + (stop - 1.0)) / 2
         sum_without_news = ticks_held * (mean_tick - np.maximum(self.held_at_start, 0))
         stamp_rises = (self.after - np.maximum(self.before, 0)) * is_news
@@ -133,6 +135,7 @@ class Receptions(NamedTuple):
         max_at_end = np.max(stop - 1 - self.held_at_stop, where=agents_per_column * ticks_held > 0, initial=0)
 
         # A broadcast that a newer one replaces on the same tick never reaches the input.
+        # So news is used only if it has more ticks left than all news with a higher stamp.
         is_used = is_news & (ticks_left > _max_of_later_rows(ticks_left * is_news))
         use_ages = (ticks - self.after) * is_used
         # No age is as high as `stop`, so that keeps the unused broadcasts out of the minimum.
@@ -151,6 +154,7 @@ class Receptions(NamedTuple):
 
 def _max_of_later_rows(rows: NDArray[Any]) -> NDArray[Any]:
     """Return, for each row, the maximum of the rows below it. The last row gets zeros."""
+    # Row k of the running maximum covers the last k rows. The slice drops the one that covers all, and turns it over.
     return running_max(0, rows[::-1])[-2::-1]
 
 
@@ -173,11 +177,13 @@ class _EntriesByStamp:
         """Each stamp once, in order."""
 
         longest_first = (-run_lengths).argsort(kind="stable")
+        # Layer k has as many entries as there are runs longer than k. Negating gives `searchsorted` an ascending array.
         layer_sizes = (-run_lengths[longest_first]).searchsorted(-np.arange(run_lengths.max(initial=0)))
         self._layers: list[Indices] = [
             order[run_starts[longest_first[:size]] + depth] for depth, size in enumerate(layer_sizes.tolist())
         ]
         self._to_stamp_order: Indices = longest_first.argsort()
+        """Takes rows in the layers' order back to the order of `stamps`."""
 
     def first_to_reach(self, recipients: PackedBits, agents: int) -> NDArray[Any]:
         """Return, for each stamp and agent, the first entry that reached the agent.
@@ -226,8 +232,10 @@ class ReceptionLog:
     def by_agents(self) -> Iterator[Receptions]:
         """Yield the receptions of some agents at a time."""
         grouped = _EntriesByStamp(self.stamps)
+        # Indexed as `first_to_reach` counts: 1 is the last entry, and 0 is none, which gets the tick `stop`.
         ticks_from_end = np.concatenate([[self.stop], self.ticks[::-1]], dtype=TICK)
         # A chunk takes whole bytes of `recipients`, and each of its arrays has about half of CHUNK values.
+        # A byte is 8 agents, so that makes 16 for each stamp. `or 1` is for a log with no entries.
         chunk_bytes = max(1, CHUNK // (16 * len(grouped.stamps) or 1))
         for first_byte in range(0, _bytes_for_bits(len(self.held)), chunk_bytes):
             agents = slice(8 * first_byte, 8 * (first_byte + chunk_bytes))

@@ -65,9 +65,11 @@ class Record:
     """How far every worker's measurements reach."""
 
     cost: float = np.nan
+    """The mean over the measured window. Here and below, NaN or None means that there is no figure."""
     stderr: float = np.nan
     batch_costs: Floats = field(default_factory=lambda: np.empty(0))
     batch_ticks: Floats = field(default_factory=lambda: np.empty(0))
+    """The length of each batch. `batch_costs` has each batch's mean."""
     batch_peaks: Floats = field(default_factory=lambda: np.empty(0))
     """For each batch, the highest mean cost of any one agent."""
     stretch_edges: list[int] = field(default_factory=list)
@@ -112,10 +114,13 @@ class Record:
     started_at: float | None = None
     """On this machine's monotonic clock."""
     run_s: float = 0.0
+    """The time on the wall clock since `started_at`."""
     lateness: dict[str, Any] = field(default_factory=dict)
+    """The real clock's figures, such as its overruns."""
 
     traces: dict[str, Floats] = field(default_factory=dict)
     """Only the points that no earlier record had."""
     close_up: dict[str, Floats] = field(default_factory=dict)
     """Only in the last record."""
     drops: dict[str, Any] = field(default_factory=dict)
+    """The dropped messages over time, as traces."""

@@ -79,6 +79,7 @@ class Recorder:
         self._setup = setup
         self._slots = slots
         self._batch_edges = batch_edges
+        """The tick at which each batch ends, so the first is the end of the warm-up."""
         self._weight_norm = weight_norm
         self._stride = setup.metering.trace_stride
         self._set_point_ticks, self._set_points = _set_point_steps(setup)
@@ -106,6 +107,7 @@ class Recorder:
 
         # Over the measured window.
         self.agents = BatchMeans(setup.count)
+        """Each agent's cost. `cost` is the fleet's, with the penalty."""
         self.cost = BatchMeans(1)
         self.saved = np.zeros(setup.count)
         self.limited = np.zeros(setup.count)
@@ -117,7 +119,7 @@ class Recorder:
         self._batch_costs = np.zeros(batches)
         self._batch_ticks = np.zeros(batches)
         self._slot_peaks = {slot: np.zeros(batches) for slot in slots}
-        self._kind_costs = np.zeros((max(len(setup.kinds), 1), batches))
+        self._kind_costs = np.zeros((max(len(setup.kinds), 1), batches))  # A fleet of one kind may list none.
 
         # For each traced point.
         points = ceil_div(setup.schedule.ticks, self._stride)
@@ -171,19 +173,21 @@ class Recorder:
     def _is_on_time(self, measured: Measurement, agents: int) -> bool:
         delay = self._setup.schedule.delay
         period = self._setup.schedule.period
+        # Count the broadcasts that are due before each end. Round k's is due on the tick k × period + delay.
         due_before_start = max(ceil_div(measured.start - delay, period), 0)
         due_before_stop = max(ceil_div(measured.stop - delay, period), 0)
-        return measured.uses == (due_before_stop - due_before_start) * agents and measured.use_age_max <= delay
+        all_were_used = measured.uses == (due_before_stop - due_before_start) * agents
+        return all_were_used and measured.use_age_max <= delay
 
     def _add_to_batch(self, batch: int, slot: Slot, measured: Measurement, totals: AgentTotals) -> None:
         agents = slice(slot.agents.start, slot.agents.stop)
         ticks = range(measured.start, measured.stop)
-        kind = self._setup.kind_of(agents.start).kind_place.kind
+        kind_number = self._setup.kind_of(agents.start).kind_place.kind
         self.agents.add(agents, batch, totals.cost, totals.present * len(ticks))
         self._slot_peaks[slot][batch] = self.agents.open_peak(agents)
         self.saved[agents] += totals.saved
         self.limited[agents] += totals.limited
-        self._kind_costs[kind, batch] += totals.cost.sum()
+        self._kind_costs[kind_number, batch] += totals.cost.sum()
 
         ages = _ages_in(measured, agent_ticks=float(totals.present.sum()) * len(ticks))
         self._queued_ages.append(_QueuedAges(slot, ticks, measured.present, ages))
@@ -221,6 +225,7 @@ class Recorder:
 
         set_point = self._set_point_at(ticks)
         input_error = sums[:, columns.u] - set_point
+        # The total is of the whole inputs, with the local feedback, and is in the scenario's own weights.
         total_error = self._weight_norm * (input_error + sums[:, columns.feedback])
         # Among the agents that are present, the weights are normalised again.
         squared_weights = sums[:, columns.squared_weights, None]
@@ -241,6 +246,7 @@ class Recorder:
         np.add.at(self._cost_trace, points, cost)
         self.u_bar.add(u_bar, points)
         self.total.add(total_error, points)
+        # The rows whose ticks are multiples of the stride: the first of each point.
         traced = slice(-start % self._stride, None, self._stride)
         self._u_bar_trace[points[traced]] = u_bar[traced]
         self._average_trace[points[traced]] = average[traced]
@@ -268,11 +274,12 @@ class Recorder:
 
     def _set_point_at(self, ticks: np.ndarray) -> Floats:
         """Return what Σ μᵢuᵢ should be, with a row for each tick."""
+        # The row is the number of changes so far, and row 0 is the zero before the first.
         return self._set_points[self._set_point_ticks.searchsorted(ticks, side="right")]
 
     def _penalty_on(self, u_bar: Floats) -> Floats:
         """Return what the imbalance adds to the cost of each tick."""
-        weight = self._setup.metering.penalty
+        weight = self._setup.metering.penalty  # On ū'ū, for each second.
         if not weight:
             return np.zeros(len(u_bar))
         return np.asarray(weight * self._setup.schedule.tick_s * np.sum(u_bar**2, axis=1))
@@ -293,7 +300,7 @@ class Recorder:
             if history and history.start <= ticks.start < self.tick <= history.stop:
                 size = len(slot.agents)
                 log, _ = from_wire(history, size)
-                present = unpack(packed_present, size) if packed_present else np.ones(size)
+                present = unpack(packed_present, size) if packed_present else np.ones(size)  # Empty is all agents.
                 ages += log.since(ticks.start).until(self.tick).ages(present)
         return ages
 
@@ -348,14 +355,15 @@ class Recorder:
 
 def _set_point_steps(setup: Setup) -> tuple[Indices, Floats]:
     """Return the ticks on which the set-point changes, and its values: zero, and then a row for each change."""
-    m = len(setup.gain)
-    if not setup.total:
+    m = len(setup.gain)  # The number of inputs.
+    if not setup.total:  # The run has no set-point.
         return np.empty(0, np.intp), np.zeros((1, m))
     ticks = np.array(setup.total.ticks, np.intp)
     return ticks, np.vstack([np.zeros(m), unpack(setup.total.totals, len(ticks), m)])
 
 
 def _ages_in(measured: Measurement, agent_ticks: float) -> AgeStats:
+    # A measurement with no `age_count` has an age for every present agent on every tick.
     return AgeStats(
         held_count=agent_ticks if measured.age_count is None else measured.age_count,
         held_sum=measured.age_sum,

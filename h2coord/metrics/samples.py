@@ -19,8 +19,10 @@ class SampleMeter:
         self._meter = Meter(setup, tick)
         self._ticks = setup.schedule.ticks
         self._held_stamp = tick - 1
+        """Only a higher stamp is news. From tick 0 this is -1, which stands for no broadcast yet."""
         self._n, self._m = np.shape(setup.dynamics.Bu)
-        self._cost = np.array(setup.dynamics.cost)[:, : self._n + self._m]
+        self._cost_factor = np.array(setup.dynamics.cost)[:, : self._n + self._m]
+        """A tick costs |factor [x; u]|². The columns that are cut off are those of a recorded disturbance."""
 
     @property
     def diverged(self) -> bool:
@@ -34,19 +36,22 @@ class SampleMeter:
         rows = unpack_finite(samples.values, len(samples.values) // (DOUBLE.itemsize * width), width)
         if samples.start > meter.tick:
             return []
-        rows = rows[meter.tick - samples.start :]
-        if meter.tick + len(rows) > self._ticks or (rows[:, STAMP] > meter.tick + np.arange(len(rows))).any():
+        rows = rows[meter.tick - samples.start :]  # The earlier ones are repeats.
+        outlasts_run = meter.tick + len(rows) > self._ticks
+        if outlasts_run or (rows[:, STAMP] > meter.tick + np.arange(len(rows))).any():
             raise ProtocolError("malformed", "a sample or its stamp lies in the future")
 
         measurements = []
         for index, row in enumerate(rows):
             if row[STAMP] > self._held_stamp:
                 self._held_stamp = int(row[STAMP])
-                # A sample does not have the values that the agent received.
+                # A sample does not have the values that the agent received, so they are NaN. The recipients None
+                # are all the meter's agents, which is just this one.
                 meter.held.add([meter.tick], [self._held_stamp], np.full((1, n), np.nan), [None])
+            # The meter wants axes for the tick, the row and the agent. Each None adds one of length 1.
             x = row[:n, None]
             u = row[n:STAMP, None]
-            z = self._cost @ row[:STAMP, None]
+            z = self._cost_factor @ row[:STAMP, None]
             meter.add(x[None], u[None], z[None])
 
             must_close = meter.tick == meter.edge or index == len(rows) - 1 or meter.diverged

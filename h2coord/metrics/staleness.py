@@ -1,7 +1,8 @@
 """What stale reports cost each agent, from the rounds that had them and the broadcasts that the agents received.
 
 A broadcast stamped s holds a report of each agent j with a stamp sⱼ ≤ s. Its error has the covariance
-Σ μⱼ² σⱼ² W(0, s − sⱼ): one small matrix a round, which is zero for a complete one. Times are ticks.
+Σ μⱼ² σⱼ² W(0, s − sⱼ): one small matrix a round, which is zero for a complete one. Here σⱼ scales agent j's noise, and
+W(0, k) is the covariance that k ticks of unit noise leave. Times are ticks, and a stamp of -1 stands for none.
 
 Only the hub knows which reports a round had, and only a worker knows which broadcasts its agents received. The `Ledger`
 in the hub puts the two together as the measurements come, and sums up in a `Staleness` what the prediction needs.
@@ -44,7 +45,7 @@ class StaleRounds:
         for row, stamp in enumerate(distinct_stamps.tolist()):
             if stamp in self.report_stamps:
                 table[row] = self.report_stamps[stamp][agents.start : agents.stop]
-        return table.take(rows * len(agents) + np.arange(len(agents)))
+        return table.take(rows * len(agents) + np.arange(len(agents)))  # table[row, agent], by its flat index.
 
     def _errors_of(self, stamps: Counts, shape: tuple[int, ...]) -> Floats:
         no_error = np.zeros(shape)
@@ -55,19 +56,21 @@ class StaleRounds:
 
         A tick and a weight go with each row of `stamps`.
         """
-        # Many agents hold the same broadcast, so each pair of a row and a stamp is worked out once.
+        # Many agents hold the same broadcast, so each pair of a row and a stamp is worked out once. A pair is coded
+        # as one number, which `divmod` takes apart.
         distinct_stamps, stamp_indices = distinct(stamps)
         pairs, pair_indices = distinct(stamp_indices + len(distinct_stamps) * np.arange(len(stamps))[:, None])
         pair_rows, pair_stamps = np.divmod(pairs, len(distinct_stamps))
-        errors = self._errors_of(distinct_stamps, weights.shape[-2:])
-        stale_pairs = np.flatnonzero(np.take(errors.any(axis=(1, 2)), pair_stamps))
+        covariances = self._errors_of(distinct_stamps, weights.shape[-2:])
+        stale_pairs = np.flatnonzero(np.take(covariances.any(axis=(1, 2)), pair_stamps))
 
         traces = np.zeros(len(pairs))
         for stack in np.array_split(stale_pairs, 1 + len(stale_pairs) * weights[0].size // STACK_VALUES):
             rows = pair_rows[stack]
             broadcasts = pair_stamps[stack]
-            carried = powers.stack(ticks[rows, 0] - distinct_stamps[broadcasts])
-            traces[stack] = np.einsum("pij,pij->p", weights[rows] @ carried, carried @ errors[broadcasts])
+            # With the flow Φ = Aᵏ over the age k, tr(weight Φ E Φ') sums the entrywise product of weight Φ and Φ E.
+            flows = powers.stack(ticks[rows, 0] - distinct_stamps[broadcasts])
+            traces[stack] = np.einsum("pij,pij->p", weights[rows] @ flows, flows @ covariances[broadcasts])
         return traces.take(pair_indices)
 
     def added_error(self, weight: Floats, powers: Powers, receptions: Receptions) -> Floats:
@@ -78,12 +81,12 @@ class StaleRounds:
         is_news = receptions.after > receptions.before
         ages, columns = distinct(np.stack([receptions.ticks - held[:-1], receptions.ticks - held[1:]]) * is_news)
 
-        # The trace, with a row for each stamp and a column for each age.
+        # tr(E Φ' weight Φ), with a row for each stamp's covariance E and a column for each age's flow Φ.
         table = np.empty((len(stamps), len(ages)))
-        flat_errors = self._errors_of(stamps, weight.shape[-2:]).reshape(len(stamps), -1)
+        flat_covariances = self._errors_of(stamps, weight.shape[-2:]).reshape(len(stamps), -1)
         for stack in np.array_split(np.arange(len(ages)), 1 + len(ages) * weight.size // STACK_VALUES):
-            carried = powers.stack(ages[stack])
-            table[:, stack] = flat_errors @ (carried.swapaxes(1, 2) @ weight @ carried).reshape(len(stack), -1).T
+            flows = powers.stack(ages[stack])
+            table[:, stack] = flat_covariances @ (flows.swapaxes(1, 2) @ weight @ flows).reshape(len(stack), -1).T
 
         rows *= len(ages)  # `take` indexes the flat table.
         columns_before, columns_after = columns
@@ -110,8 +113,10 @@ class Staleness:
     """How much less everyone's news in the average would have saved, with the weights μⱼ² σⱼ²."""
     starts: list[PartlyKnownStart] = field(default_factory=list)
     at_warmup: StaleRounds = field(default_factory=StaleRounds)
+    """The incomplete rounds that were kept at the end of the warm-up. `at_end` has those at the end of the run."""
     at_end: StaleRounds = field(default_factory=StaleRounds)
     why_unknown: str | None = None
+    """Why the ledger gave up, so that the run gets no prediction. None if it did not."""
 
 
 class _StampsInUse(NamedTuple):
@@ -130,11 +135,12 @@ class Ledger:
         self._intensities = intensities
         self._memory = memory
         self._saving_table = SavingTable(setup)
-        self._saving = np.array(setup.metering.saving)
+        self._saving_weight = np.array(setup.metering.saving)
+        """X̄ − X̂: the cost to go with no control, less that with it."""
         self._powers = Powers(np.array(setup.dynamics.A))
-        self._noise = NoiseOver(self._powers, np.array(setup.metering.covariance))
+        self._noise_covariances = NoiseOver(self._powers, np.array(setup.metering.covariance))
         self._weights = unpack(setup.weights, setup.count)
-        self._x0 = unpack(setup.x0, setup.count, len(self._saving)) if setup.x0 else None
+        self._x0 = unpack(setup.x0, setup.count, len(self._saving_weight)) if setup.x0 else None
 
         schedule = setup.schedule
         self._max_lateness: float = schedule.control_step
@@ -154,10 +160,11 @@ class Ledger:
             return
         for parcel in parcels:
             report_stamps = parcel.round.report_stamps
-            if report_stamps is not None:
+            if report_stamps is not None:  # A complete round has none.
                 self._rounds.report_stamps[parcel.stamp] = report_stamps
                 self._last_due[parcel.stamp] = parcel.due
-        round_bytes = TICK.itemsize * self._setup.count + self._saving.nbytes
+        # A round is kept as a stamp for each agent, and a covariance as large as the weight.
+        round_bytes = TICK.itemsize * self._setup.count + self._saving_weight.nbytes
         if len(self._last_due) * round_bytes > MAX_BYTES:
             self._give_up("the loop remembers more incomplete rounds than the hub keeps")
 
@@ -170,7 +177,7 @@ class Ledger:
 
     def add(self, agents: range, log: ReceptionLog | None, recorded: int) -> None:
         """Take the receptions in one measurement. `recorded` is the tick up to which all workers' have been taken."""
-        if not self._last_due:
+        if not self._last_due:  # No incomplete round is kept, so no reception can have been stale.
             return
         if log is None:
             self._give_up("a worker did not list the broadcasts that it took up")
@@ -207,8 +214,9 @@ class Ledger:
         # Agents with the same lag share one W, so their intensities are summed by round and lag.
         distinct_lags, columns = distinct(lags.take(stale))
         width = len(distinct_lags)
+        # `bincount` adds each stale report's intensity to its cell of the flat table of rounds by lags.
         intensities = np.bincount(columns + width * rows, self._intensities.take(agents), len(stamps) * width)
-        return np.tensordot(intensities.reshape(len(stamps), width), self._noise.stack(distinct_lags), 1)
+        return np.tensordot(intensities.reshape(len(stamps), width), self._noise_covariances.stack(distinct_lags), 1)
 
     def _add_losses(self, log: ReceptionLog, slot_agents: range) -> None:
         if not len(log.ticks):
@@ -217,9 +225,12 @@ class Ledger:
             # Agents that hold the same broadcasts still differ in their own reports.
             log = log.widened(len(slot_agents))
         for receptions in log.by_agents():
+            # A log with one column stands for all the slot's agents.
             agents = slot_agents[receptions.agents] if len(log.held) > 1 else slot_agents
             entries = slice(agents.start, agents.stop)
-            self.staleness.fleet_loss[entries] += self._rounds.added_error(self._saving, self._powers, receptions)
+            self.staleness.fleet_loss[entries] += self._rounds.added_error(
+                self._saving_weight, self._powers, receptions
+            )
             if self._setup.acknowledge:
                 loss_before = self._own_loss(receptions.ticks, receptions.before, agents)
                 loss_after = self._own_loss(receptions.ticks, receptions.after, agents)
@@ -234,6 +245,7 @@ class Ledger:
         """Note the receptions that tell agents more of x0. The arrays are from `ReceptionLog.steps`."""
         count = self._setup.count
         stamps, stamp_indices = distinct(np.concatenate([before[:1], after]))
+        # For each stamp, the stamps of its round's reports, or None if the round was complete.
         rounds = [self._rounds.report_stamps.get(stamp) for stamp in stamps.tolist()]
         reporters = np.array([count if reports is None else np.count_nonzero(reports >= 0) for reports in rounds])
         # Once a broadcast has had a report of everyone's, later ones say nothing new of x0.
@@ -249,6 +261,7 @@ class Ledger:
         for row in np.flatnonzero(learns.any(axis=1)).tolist():
             columns = np.flatnonzero(learns[row])
             agents = columns + slot_agents.start
+            # One entry has one broadcast, so the first agent that learns gives the round. Row 0 is before any entry.
             report_stamps = rounds[stamp_indices[row + 1, columns[0]]]
             has_reported = np.ones(count, bool) if report_stamps is None else report_stamps >= 0
             average = (self._weights * has_reported) @ x0

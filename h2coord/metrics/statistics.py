@@ -20,6 +20,7 @@ class BatchMeans:
         self._closed_squares = np.zeros(series)
         """Σ length × mean² over the closed batches."""
         self._open_batch = np.zeros(series, np.int32)
+        """The number of each series' open batch."""
         self._open_sum = np.zeros(series)
         self._open_length = np.zeros(series)
 
@@ -37,6 +38,7 @@ class BatchMeans:
         self.length[series] += lengths
 
     def _open_square(self, series: slice) -> Floats:
+        """Return length × mean² for the open batch, or 0 where it is empty."""
         return self._open_sum[series] ** 2 / np.maximum(self._open_length[series], 1)
 
     def open_peak(self, series: slice) -> float:
@@ -53,6 +55,7 @@ class BatchMeans:
 
     def stderr(self) -> Floats:
         """Return the standard error of each mean, or NaN with fewer than two batches."""
+        # Σ length × (batch's mean − mean)² = Σ length × batch's mean² − sum × mean. Rounding could make it negative.
         spread = np.maximum(self._closed_squares + self._open_square(slice(None)) - self.sum * self.mean(), 0)
         return np.sqrt(spread / np.where(self.batches > 1, (self.batches - 1) * self.length, np.nan))
 
@@ -68,7 +71,7 @@ class Extent:
 
     def add(self, values: Floats, points: Indices) -> None:
         """Take the next ticks. Each has a row of `values`, and falls under one of the traced `points`."""
-        sizes = np.hypot.reduce(np.abs(values), axis=1)
+        sizes = np.hypot.reduce(np.abs(values), axis=1)  # Each row's Euclidean norm, with no square to overflow.
         self.max = float(sizes.max(initial=self.max))
         self.latest = float(sizes[-1])
         if self.max:

@@ -74,6 +74,7 @@ class MeasurementUnpacker:
         if not start < stop <= min(next_edge(self._setup.metering, start), self._setup.schedule.ticks):
             raise ProtocolError("malformed", "a measurement crosses an edge")
         kind = self._setup.kind_of(agents.start)
+        # Where the kind's states lie among all the kinds', and the `scale` from μ to the weights within the kind.
         place = kind.kind_place
         n = len(kind.dynamics.A)
         m = self._inputs
@@ -90,17 +91,18 @@ class MeasurementUnpacker:
         # This is a view of the columns of `sums` that have this kind's states.
         first_state = columns.x.start + place.first_state
         average = sums[:, first_state : first_state + n]
+        # The rows whose ticks are multiples of the stride.
         traced_rows = slice(-start % self._stride, None, self._stride)
         average[traced_rows] = place.scale * unpack(measured.average, len(traces.thinned), n)
 
         close_up_ticks = self._setup.metering.close_up_in(start, stop)
         close_up = None
-        if measured.close_up_average:
+        if measured.close_up_average:  # Unlike `close_up`, this has values even where the slot traces no agent.
             close_up = unpack(measured.close_up, len(close_up_ticks), *traces.latest.shape)
             close_up_rows = slice(close_up_ticks.start - start, close_up_ticks.stop - start)
             average[close_up_rows] = place.scale * unpack(measured.close_up_average, len(close_up_ticks), n)
 
-        if kind.metering.F_bar is not None:
+        if kind.metering.F_bar is not None:  # The agents have local feedback.
             # A worker of an earlier release does not send the feedback, and the total is then unknown.
             feedback = unpack_finite(measured.feedback, stop - start, m) if measured.feedback else np.nan
             sums[:, columns.feedback] = feedback
@@ -110,6 +112,7 @@ class MeasurementUnpacker:
 
     def _traces(self, measured: Measurement, agents: range, n: int) -> SlotTraces:
         points = slice(ceil_div(measured.start, self._stride), ceil_div(measured.stop, self._stride))
+        # `_traced` is sorted, so this slot's traced agents lie between two positions.
         first, stop = self._traced.searchsorted((agents.start, agents.stop)).tolist()
         columns = self._trace_columns.places_of_kind(n)
         thinned = unpack(measured.trace, points.stop - points.start, stop - first, len(columns))
@@ -119,6 +122,7 @@ class MeasurementUnpacker:
 
 def _agent_totals(measured: Measurement, size: int) -> AgentTotals:
     all_saved_the_same = len(measured.saved) == DOUBLE.itemsize
+    # An empty `present` means that all agents are present, and an empty `limited` that their inputs have no limits.
     return AgentTotals(
         present=unpack_finite(measured.present, size) if measured.present else np.ones(size),
         cost=unpack_finite(measured.cost, size),
@@ -128,7 +132,7 @@ def _agent_totals(measured: Measurement, size: int) -> AgentTotals:
 
 
 def _receptions(measured: Measurement, size: int) -> ReceptionLog | None:
-    if not measured.uptakes:
+    if not measured.uptakes:  # The wire's name for the receptions in this measurement's ticks.
         return None
     log, _ = from_wire(measured.uptakes, size)
     if (log.start, log.stop) != (measured.start, measured.stop):
