@@ -64,7 +64,9 @@ class NetworkTraits:
     def of(cls, scenario: Scenario) -> "NetworkTraits":
         uplink = scenario.network["uplink"]
         downlink = scenario.network["downlink"]
+        # With "shared", all agents' links use the same random draws.
         is_shared = bool(downlink and downlink[0].settings.get("shared"))
+        # In messages a tick. 0 stands for a link with no rate limit.
         uplink_rates = [rule.settings.get(Rate.key) or 0 for rule in uplink]
         return cls(
             has_faults=bool(uplink or downlink),
@@ -85,6 +87,7 @@ class Expectation:
     fleet: Fleet
     idle: IdleFleet
     has_true_plants: bool
+    """Whether some agent's plant has other matrices than those that its law was designed for."""
     timing: Timing
     law: Law
     x0: list[Matrix | None]
@@ -92,7 +95,9 @@ class Expectation:
     set_point: SetPoint | None
     disturbance: Disturbance | None
     limits: Matrix | None
+    """The inputs' limits, indexed by agent, low or high, and input."""
     has_feedback: bool
+    """Whether some kind has an F_bar, so that its agents add the local feedback F_bar x to their inputs."""
     needs_feedback: bool
     """Whether some kind's plant is unstable without its F_bar."""
     acknowledged: bool
@@ -137,6 +142,7 @@ class Expectation:
             disturbance=agents.disturbance,
             limits=agents.limits,
             has_feedback=any(kind.section.F_bar is not None for kind in scenario.kinds),
+            # A plant that is not stable has a time constant of NaN.
             needs_feedback=not all(kind.section.physical.time_constant > 0 for kind in scenario.kinds),
             acknowledged=scenario.reporting.acknowledge,
             is_triggered=scenario.reporting.trigger is not None,
@@ -152,6 +158,7 @@ class Expectation:
     def is_noisy(self) -> bool:
         """Whether white noise reaches the agents."""
         has_sensor = any(local.filter for local, _ in self.fleet.kinds)
+        # A recorded disturbance takes the place of the plants' white noise, but not of a sensor's.
         return bool(np.any(self.fleet.noise)) and (has_sensor or not self.disturbance)
 
     @property
@@ -178,8 +185,9 @@ class Expectation:
     def is_rounding(self, imbalance: float, cost: float) -> bool:
         """Whether this |ū| is negligible beside an input that would cause the whole cost, with that of x0."""
         cost += self.x0_scale / self.slowest_s
-        input_weight = max(float(np.abs(local.plant.Dzu).max()) for local, _ in self.fleet.kinds)
-        return imbalance <= ROUNDING * math.sqrt(cost) / (input_weight or 1)
+        # An input u costs |Dzu u|², so the input that causes this cost has a size of about √cost / |Dzu|.
+        largest_Dzu = max(float(np.abs(local.plant.Dzu).max()) for local, _ in self.fleet.kinds)
+        return imbalance <= ROUNDING * math.sqrt(cost) / (largest_Dzu or 1)
 
     @property
     def slowest_s(self) -> float:
@@ -205,6 +213,7 @@ class Expectation:
         if self.limits is None:
             return
         levels = self.set_point.levels if self.set_point else np.zeros((1, self.limits.shape[2]))
+        # Each agent's share of the lowest and of the highest level, with the same axes as `limits`.
         extremes = self.fleet.weights[:, None, None] * np.array([levels.min(axis=0), levels.max(axis=0)])
         is_outside = (extremes < self.limits[:, :1]).any() or (extremes > self.limits[:, 1:]).any()
         if is_outside or self.has_feedback:
@@ -247,6 +256,7 @@ class Expectation:
     def x0_scale(self) -> float:
         """The size of the cost that the initial states cause over all time, as a scale for rounding errors."""
         starts = zip(self.x0, self.fleet.kinds, strict=True)
+        # Σ x0' X̄ x0 over the agents, where X̄ is the cost to go with no control.
         return sum(float(np.sum(x0 @ local.X_bar * x0)) for x0, (local, _) in starts if x0 is not None)
 
     def rounding(self, record: Record) -> float:

@@ -24,7 +24,7 @@ HEADER = "result.json"
 RESULT_FILES = (HEADER, "summary.json", "scenario.toml", "traces.npz")
 LOG = "h2coord.log"
 MESSAGES = "messages.csv"
-# The names of the figures that h2coord draws.
+# The names of the figures that h2coord draws: a subject, the number of any kind or part, and a format.
 FIGURE = re.compile(
     r"(age|average|constraint|cost|difference|formation|inputs|kinds|map|spread|states|total|trade_off"
     r"|age_mean|constraint_max|report_rate|total_max|total_rms)"
@@ -67,7 +67,8 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
         cut_short = entries is not None and _was_cut_short(folder)
     except OSError as error:
         raise ScenarioError(f"Cannot use {folder}: {error.strerror}. Name another folder with --out.") from None
-    if exists and entries != set() and not cut_short:
+    is_empty_folder = entries == set()  # `entries` is None for anything but a folder.
+    if exists and not is_empty_folder and not cut_short:
         if not (folder / HEADER).is_file():
             raise ScenarioError(f"{folder} exists and is not a run's result. Name a new or empty folder with --out.")
         if not overwrite:
@@ -123,15 +124,16 @@ def write_folder(folder: Path, fill: Callable[[Path], None], *, overwrite: bool)
 
 def _may_move_in(draft: Path, folder: Path, *, overwrite: bool) -> bool:
     """Whether the draft would replace nothing that the user wants to keep."""
-    taken = visible_entries(folder) & {*RESULT_FILES, "sweep.json"}
+    taken_names = visible_entries(folder) & {*RESULT_FILES, "sweep.json"}
     if (draft / MESSAGES).exists() and has_foreign_messages(folder):
         return False
-    return not taken or _was_cut_short(folder) or (overwrite and HEADER in taken)
+    may_replace_result = overwrite and HEADER in taken_names
+    return not taken_names or _was_cut_short(folder) or may_replace_result
 
 
 def _move_in(draft: Path, folder: Path) -> None:
     """Move any earlier result's files out of the folder, and the draft's files in. A failure undoes the moves."""
-    replaces = (folder / HEADER).exists() or _was_cut_short(folder)
+    replaces_result = (folder / HEADER).exists() or _was_cut_short(folder)
     moving = draft.rename(folder / f"{MOVING}{secrets.token_hex(6)}")
 
     # The header is the first name, so it leaves first and arrives last.
@@ -141,10 +143,11 @@ def _move_in(draft: Path, folder: Path) -> None:
     moves_out = [(folder / name, moving / f"old-{name}") for name in names if os.path.lexists(folder / name)]
     moves_in = [(moving / name, folder / name) for name in reversed(names) if (moving / name).exists()]
 
+    # A move is noted before it is made, so that an interrupt cannot lose it. If its source remains, it was not made.
     begun = []
     try:
         for source, target in moves_out + moves_in:
-            if replaces and target == folder / HEADER:
+            if replaces_result and target == folder / HEADER:
                 remove_views(folder)
             begun.append((source, target))
             source.rename(target)
@@ -187,7 +190,7 @@ def _move_aside(draft: Path, folder: Path) -> Path:
                     continue
                 if parent == folder:
                     raise
-                break
+                break  # The draft cannot move beside the folder, so try within the folder.
     raise AssertionError("unreachable")
 
 

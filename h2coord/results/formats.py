@@ -21,7 +21,7 @@ def to_json(value: Any, *, indent: int = 0) -> bytes:
     """Encode a value as JSON. Arrays become lists, and NaN becomes null."""
     try:
         compact = msgspec.json.encode(value, enc_hook=_encode_numpy)
-    except UnicodeEncodeError:
+    except UnicodeEncodeError:  # Some text, such as a file's name, has bytes that are not UTF-8.
         compact = msgspec.json.encode(readable(value), enc_hook=_encode_numpy)
     return msgspec.json.format(compact, indent=indent) if indent else compact
 
@@ -44,6 +44,7 @@ def readable(value: Any) -> Any:
         return {readable(key): readable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [readable(item) for item in value]
+    # Python decodes each such byte as a lone surrogate, which UTF-8 cannot encode.
     return re.sub("[\ud800-\udfff]", "\ufffd", value) if isinstance(value, str) else value
 
 

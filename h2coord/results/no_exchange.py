@@ -30,13 +30,13 @@ class PlantGroup(NamedTuple):
     designed: Plant
     """The plant that their law was designed for."""
     x0: Matrix | None
-    initial_error: Matrix
+    initial_covariance: Matrix
     """The covariance of the state about x0 at the start, for unit noise."""
 
 
 @dataclass(frozen=True)
 class IdleFleet:
-    """An agent whose plant is a Python class counts as having the design's plant."""
+    """A fleet with no exchange. An agent whose plant is a Python class counts as having the design's plant."""
 
     groups: list[PlantGroup]
     weights: Floats
@@ -44,6 +44,7 @@ class IdleFleet:
     """Each agent's σ²."""
     tick_s: float
     total: SetPoint | None
+    """The set-point for the weighted sum of the inputs."""
     disturbance: Disturbance | None
 
     @classmethod
@@ -60,6 +61,7 @@ class IdleFleet:
 
     @property
     def is_stable(self) -> bool:
+        # A plant that is not stable has a time constant of NaN.
         return all(group.plant.time_constant > 0 for group in self.groups)
 
     def stabilised(self) -> "IdleFleet":
@@ -74,7 +76,7 @@ class IdleFleet:
         groups = []
         for group in self.groups:
             plant = group.plant
-            observed = Plant(plant.A, plant.Bw, plant.Bu, np.eye(plant.n), np.zeros((plant.n, plant.m)))
+            observed = Plant(plant.A, plant.Bw, plant.Bu, Cz=np.eye(plant.n), Dzu=np.zeros((plant.n, plant.m)))
             groups.append(group._replace(plant=observed))
         return replace(self, groups=groups)
 
@@ -95,18 +97,22 @@ class IdleFleet:
         x0 = np.zeros((len(group.agents), plant.n)) if group.x0 is None else group.x0
         intensity = self.intensity[group.agents].sum()
         white_intensity = 0 if self.disturbance else intensity
-        spread = intensity * group.initial_error
+        covariance_sum = intensity * group.initial_covariance
 
         def undriven_costs(starts: Matrix) -> Floats:
+            """The costs that the noise and these initial states cause, with no given signal."""
             spans_s = pairwise(edge * self.tick_s for edge in edges)
-            return np.array([cost_without_control(plant, white_intensity, starts, spread, *span) for span in spans_s])
+            return np.array(
+                [cost_without_control(plant, white_intensity, starts, covariance_sum, *span) for span in spans_s]
+            )
 
         if not (self.total or self.disturbance):
             return undriven_costs(x0)
         # The responses to x0 and to the given signals are not independent, so they are found together.
         step = recorded_step(plant, self.tick_s) if self.disturbance else plant_step(plant, self.tick_s)
         driven_costs = responses.without_control(step, x0, self._signals(group, edges[-1]), edges)
-        return undriven_costs(x0[:0]) + driven_costs / self.tick_s
+        no_starts = x0[:0]  # The response to x0 is in `driven_costs` already.
+        return undriven_costs(no_starts) + driven_costs / self.tick_s
 
     def _signals(self, group: PlantGroup, ticks: int) -> list[Iterable[Change]]:
         """The group's shares of the set-point, and its part of any recorded disturbance."""
@@ -129,9 +135,11 @@ def _plant_groups(scenario: Scenario) -> list[PlantGroup]:
     for kind, (local, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
         first = kind.agents.start
         as_designed = first + np.flatnonzero(is_as_designed[kind.agents])
-        initial_error = local.filter.error if local.filter else np.zeros_like(kind.plant.A)
+        # With a sensor, the state starts about x0 with the covariance of the filter's error.
+        initial_covariance = local.filter.error if local.filter else np.zeros_like(kind.plant.A)
+        # A scenario with true plants has only one kind, so no true plant is taken twice.
         for agents, plant in [(as_designed, kind.plant), *true_plants]:
             if agents.size:
                 x0 = None if kind.x0 is None else kind.x0[agents - first]
-                groups.append(PlantGroup(agents, plant, kind.plant, x0, initial_error))
+                groups.append(PlantGroup(agents, plant, kind.plant, x0, initial_covariance))
     return groups

@@ -16,12 +16,15 @@ from h2coord.theory.response import Change, Response, merged
 def window_costs(
     response: Response, state: Matrix, changes: Iterable[Change], record: Record, warmup: int, stops: Indices | int
 ) -> tuple[Matrix, Matrix]:
-    """Return the cost of each column from the warm-up to its stop, and the cost of all columns in each batch."""
+    """Return the cost of each column from the warm-up to its stop, and the cost of all columns in each batch.
+
+    `state` is at tick 0. `stops` has the tick on which each of its columns stops, or one tick for all.
+    """
     batch_edges = warmup + np.cumsum([0, *record.batch_ticks]).astype(int)
     edges = np.union1d(batch_edges, stops).tolist()
 
     column_costs = np.zeros(state.shape[1])
-    cumulative_costs = [0.0]
+    cumulative_costs = [0.0]  # Of all columns, from the first edge to each edge so far.
     for edge, cost in zip(edges[1:], response.costs(state, changes, edges), strict=True):
         column_costs += cost * (edge <= stops)
         cumulative_costs.append(cumulative_costs[-1] + cost.sum())
@@ -41,14 +44,18 @@ def shares(total: SetPoint | None, mu: Matrix, rows: slice) -> Iterator[Change]:
 def played(
     disturbance: Disturbance, agents: Indices, fleet_size: int, scales: Matrix, interval: int, ticks: int
 ) -> Iterator[Change]:
-    """Yield a recorded disturbance, as changes to the last rows of these agents' states."""
-    series_count, samples, width = disturbance.values.shape
+    """Yield a recorded disturbance, as changes to the last rows of these agents' states.
+
+    `scales` has each agent's σ. A sample lasts `interval` ticks, and the record is played in a loop up to `ticks`.
+    """
+    series_count, sample_count, width = disturbance.values.shape
     # Either each agent has a series to itself, or all play the same series from evenly spread starts.
     has_series_per_agent = series_count == fleet_size
     series = agents if has_series_per_agent else 0
-    starts = 0 if has_series_per_agent else agents * samples // fleet_size
+    starts = 0 if has_series_per_agent else agents * sample_count // fleet_size
     for number, tick in enumerate(range(0, ticks, interval)):
-        yield Change(tick, slice(-width, None), disturbance.values[series, (starts + number) % samples].T * scales)
+        w = disturbance.values[series, (starts + number) % sample_count].T  # A column for each agent.
+        yield Change(tick, slice(-width, None), w * scales)
 
 
 def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]], edges: list[int]) -> Matrix:
@@ -57,7 +64,8 @@ def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]]
     The rows of their state are x, their share of the set-point, and any recorded w.
     """
     n = len(step.A)
-    size = step.cost.shape[1]
+    size = step.cost.shape[1]  # The cost's factor acts on [x; u], or on [x; u; w] if w is recorded.
+    # The rows after x stay constant between changes. The cut to `size` drops the columns of a w that is white noise.
     transition = np.eye(size)
     transition[:n] = np.hstack([step.A, step.Bu, step.noise])[:, :size]
     state = np.vstack([x0.T, np.zeros((size - n, len(x0)))])

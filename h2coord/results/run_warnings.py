@@ -11,7 +11,7 @@ from h2coord.results.summary import Cost
 from h2coord.results.trend import Trend
 from h2coord.scenario.timing import SETTLING, Timing
 
-# Ten batches of five time constants each, or their means are not nearly independent.
+# In time constants: ten batches of five each, or their means are not nearly independent.
 SHORTEST_WINDOW = 50
 # In time constants. After a shorter warm-up the start still shows in the cost.
 SHORTEST_WARMUP = 2
@@ -67,7 +67,9 @@ def _inflated_error_warnings(expected: Expectation, cost: Cost) -> Iterator[str]
     if expected.set_point and cost.predicted is None:
         yield "The response to agents.total is part of the measured cost, and inflates its standard error."
     has_x0 = any(x0 is not None for x0 in expected.x0)
-    if has_x0 and (cost.baseline or 0) > NOTABLE_TRANSIENT * (cost.no_exchange or math.inf):
+    # Both costs are with no exchange: over this window, and in the long run. If either is not known, this is False.
+    has_notable_transient = (cost.baseline or 0) > NOTABLE_TRANSIENT * (cost.no_exchange or math.inf)
+    if has_x0 and has_notable_transient:
         inflated = "the standard errors and the interval" if cost.predicted is None else "each agent's standard error"
         yield f"The measured cost includes the transient from agents.x0, which inflates {inflated}."
 
@@ -77,6 +79,7 @@ def _short_run_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     timing = expected.timing
     slowest_s = expected.slowest_s
     warmup_s = timing.warmup * timing.tick_s
+    # The time that the start from rest takes to die away.
     settling_s = SETTLING * slowest_s
     window_s = (record.ticks - timing.warmup) * timing.tick_s
     shortest_window_s = SHORTEST_WINDOW * slowest_s

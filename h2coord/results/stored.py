@@ -43,6 +43,7 @@ class StoredRun(SummaryFields):
     if not TYPE_CHECKING:  # Hidden, so that a misspelt attribute is a type error.
 
         def __getattr__(self, name: str) -> Any:
+            # A copy that is being unpickled has no `summary` yet, and the last line would then recurse for ever.
             if name.startswith("_") or name == "summary":
                 raise AttributeError(name)
             return getattr(self.summary, name)
@@ -86,6 +87,7 @@ class StoredRun(SummaryFields):
         first_state = sum(state_counts[:-1])
         n = state_counts[-1]
 
+        # The index that picks this kind from each trace, and from its close-up. `...` keeps any other trace whole.
         indices: dict[str, Any] = {
             "agents": is_of_kind,
             "x": np.s_[:, is_of_kind, :n],
@@ -162,6 +164,7 @@ class StoredRun(SummaryFields):
 
 def signal_names(run: StoredRun) -> list[dict[str, list[str]]]:
     """Return the names of the `states` and `inputs` of each kind, or of the one plant."""
+    # With no [[kinds]], the header itself has those two keys.
     return list(run.header.get("kinds") or [run.header])
 
 

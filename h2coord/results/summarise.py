@@ -44,12 +44,16 @@ STEERED = "Links were changed through the run's handle. That is in `events`, and
 
 
 def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[Summary, Prediction | None]:
-    """Return the run's summary, and the prediction that went into it."""
+    """Return the run's summary, and the prediction that went into it.
+
+    `began_at` is when the launch began, in seconds on the monotonic clock of `record.started_at`.
+    """
     timing = expected.timing
     tick_s = timing.tick_s
 
     predicted, why_not_predicted = _exact_or_reason(expected.predict, record)
-    may_grow = not (_why_no_cost(record) or expected.is_stable(record))
+    has_cost = _why_no_cost(record) is None
+    may_grow = has_cost and not expected.is_stable(record)
     trend = find_trend(expected, record) if may_grow else None
     cost = _cost(expected, record, predicted, why_not_predicted, trend)
 
@@ -116,6 +120,7 @@ def _kind_costs(expected: Expectation, record: Record, cost: Cost, predicted: Pr
     fleet = expected.fleet
     tick_s = expected.timing.tick_s
     kinds = []
+    # `fleet.names` is empty for one unnamed plant, though `fleet.kinds` has that plant.
     for number, (name, (_, agents)) in enumerate(zip(fleet.names, fleet.kinds, strict=False)):
         measured = None
         if cost.measured is not None and record.agent_cost is not None:
@@ -133,14 +138,14 @@ def _kind_costs(expected: Expectation, record: Record, cost: Cost, predicted: Pr
 
 
 def _at_limits(record: Record) -> AtLimits:
-    ticks = record.agent_ticks
+    present_ticks = record.agent_ticks
     limited_ticks = record.agent_limited
-    if ticks is None or limited_ticks is None or not ticks.any():
+    if present_ticks is None or limited_ticks is None or not present_ticks.any():
         return AtLimits(reached=record.reached_a_limit, share=None, agents=None)
     return AtLimits(
         reached=record.reached_a_limit,
-        share=float(limited_ticks.sum() / ticks.sum()),
-        agents=limited_ticks / np.where(ticks > 0, ticks, np.nan),
+        share=float(limited_ticks.sum() / present_ticks.sum()),
+        agents=limited_ticks / np.where(present_ticks > 0, present_ticks, np.nan),
     )
 
 
@@ -154,6 +159,7 @@ def _imbalance(expected: Expectation, record: Record, cost: Cost) -> Imbalance:
 
 def _age(record: Record, tick_s: float) -> Age:
     ages = record.ages
+    # The `held` figures are of the broadcast that each agent holds, on every tick.
     if not ages.held_count:
         return Age(mean=None, max=None)
     return Age(mean=ages.held_sum / ages.held_count * tick_s, max=ages.held_max * tick_s)
@@ -161,6 +167,7 @@ def _age(record: Record, tick_s: float) -> Age:
 
 def _delay(record: Record, timing: Timing) -> Delay:
     ages = record.ages
+    # The `use` figures are of a broadcast's age when an agent first uses it.
     if not ages.use_count:
         return Delay(requested=timing.delay_s, achieved_min=None, achieved_mean=None, achieved_max=None)
     return Delay(
@@ -221,7 +228,7 @@ def _cost(
         if predicted and predicted.transient is not None:
             stderr = standard_error(record.batch_costs - predicted.transient, record.batch_ticks) / tick_s
         window_s = (record.ticks - expected.timing.warmup) * tick_s
-        interval_ends = list(interval(measured, stderr, batches, window_s / expected.slowest_s))
+        interval_ends = list(interval(measured, stderr, batches, time_constants=window_s / expected.slowest_s))
 
     baseline, why_no_baseline = _exact_or_reason(expected.baseline, record)
     long_run = expected.bounds(record)

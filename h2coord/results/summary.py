@@ -122,6 +122,7 @@ class WallTimes(FieldDict):
 class _DesignedAgents(FieldDict, AgentCosts):  # type: ignore[misc]
     """Frozen, unlike other sections, which is what the type checker objects to."""
 
+    # `FieldDict` reads an optional key that is absent as None.
     _optional = frozenset({"cost_at_tick"})
 
 
@@ -137,7 +138,7 @@ class StoredDesign(FieldDict, Design):  # type: ignore[misc]
     def restore(cls, keys: Mapping[str, Any], weights: Floats) -> Self:
         """Make a design from its stored keys. The weights are not among them, since the scenario has the weights."""
         design = cls.of({**keys, "agents": _DesignedAgents.of(keys["agents"])})
-        vars(design)["weights"] = weights
+        vars(design)["weights"] = weights  # An attribute that is no key, set past the frozen `Design`.
         return design
 
     @property
@@ -226,4 +227,5 @@ class Traces(FieldDict):
 
 def shows_transient(baseline: float | None, no_exchange: float | None) -> bool:
     """Whether x0 or the start from rest is measured, so that the long-run figures are not the window's."""
+    # A long-run cost that is not known counts as 0, so any positive baseline then shows a transient.
     return baseline is not None and abs(baseline - (no_exchange or 0)) > TRANSIENT_SHARE * baseline

@@ -22,7 +22,7 @@ def run_columns(run: StoredRun, table: str) -> Columns:
     """Return the columns of one of `RUN_TABLES`."""
     if table == "agents":
         return _agent_columns(run)
-    if "t" not in run.traces:
+    if "t" not in run.traces:  # Nothing was traced.
         return {}
     if table == "fleet":
         return _fleet_columns(run)
@@ -67,7 +67,10 @@ def _fleet_columns(run: StoredRun) -> Columns:
 
 
 def _trace_columns(run: StoredRun, prefix: str) -> Columns:
-    """Return a table with a row for each time and traced agent. Kinds share the column of a signal of the same name."""
+    """Return a table with a row for each time and traced agent. Kinds share the column of a signal of the same name.
+
+    `prefix` is `CLOSE_UP_PREFIX` for the close-up, and "" for the whole run.
+    """
     traces = run.traces
     agents = traces.agents
     t = traces[prefix + "t"]
@@ -79,9 +82,10 @@ def _trace_columns(run: StoredRun, prefix: str) -> Columns:
         columns["kind"] = np.tile(_kind_names(run)[agents], len(t))
     reserved = {*columns, "age"}
 
+    # An agent's kind is how many kinds after the first start at or before that agent: 0 with no [[kinds]].
     first_agents = [kind.first for kind in run.kinds or []]
     kind_of_agent = np.searchsorted(first_agents[1:], agents, "right")
-    signals: Columns = {}
+    signals: Columns = {}  # Each is indexed by time and traced agent, with NaN for a kind that lacks the signal.
     for number, names in enumerate(signal_names(run)):
         is_of_kind = kind_of_agent == number
         values = np.concatenate([x[:, is_of_kind, : len(names["states"])], u[:, is_of_kind]], axis=2)

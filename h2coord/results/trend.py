@@ -21,8 +21,12 @@ from h2coord.results.expectation import Expectation
 from h2coord.results.no_exchange import IdleFleet
 from h2coord.theory.plant import AssumptionError, Plant
 
-# A series that runs away must also end this far above its yardstick. From FAR_ABOVE on, a gentle rise is growth too.
-ABOVE, FAR_ABOVE = 10, 1000
+# A series that runs away is growth only if it also reaches this many times its yardstick.
+ABOVE = 10
+# From this many times the yardstick on, a gentle rise is growth too, and a surge is reported.
+FAR_ABOVE = 1000
+# A state's size is capped at this, so that its square cannot overflow.
+LARGEST_STATE = 1e100
 
 
 class Trend(NamedTuple):
@@ -48,6 +52,7 @@ class _Series:
         yardstick = self._yardstick()
         if not yardstick.any():  # Nothing that we know of drives the plants, so nothing explains the shape.
             return True
+        # Where the yardstick is still zero, its least positive value takes its place.
         excess = self.sizes / np.maximum(yardstick, yardstick[yardstick > 0].min())
         return shape(excess) and bool(excess.max() >= above)
 
@@ -64,17 +69,17 @@ class _Series:
 def find_trend(expected: Expectation, record: Record) -> Trend | None:
     """None if the cost shows no trend."""
     idle = expected.idle
-    stable = idle.stabilised()
+    stabilised_fleet = idle.stabilised()
     # The most of the fleet's yardstick that the set-point or the noise puts on one agent.
-    share = max(float(np.max(idle.weights**2)), idle.intensity.max() / (idle.intensity.sum() or 1))
+    agent_share = max(float(np.max(idle.weights**2)), idle.intensity.max() / (idle.intensity.sum() or 1))
     batch_edges = (expected.timing.warmup + np.cumsum([0, *record.batch_ticks])).astype(int).tolist()
-    cost_yardstick = cache(lambda: _yardstick(stable, batch_edges))
-    state_yardstick = cache(lambda: _yardstick(stable.with_state_as_cost(), record.stretch_edges))
+    cost_yardstick = cache(lambda: _yardstick(stabilised_fleet, batch_edges))
+    state_yardstick = cache(lambda: _yardstick(stabilised_fleet.with_state_as_cost(), record.stretch_edges))
 
     total = _Series(record.batch_costs / idle.tick_s, cost_yardstick)
     # The total hides one agent in a large fleet, and the cost may not weigh the state that grows.
-    costliest_agent = _Series(record.batch_peaks / idle.tick_s, lambda: cost_yardstick() * share)
-    largest_state = _Series(np.minimum(record.state_peaks, 1e100) ** 2, lambda: state_yardstick() * share)
+    costliest_agent = _Series(record.batch_peaks / idle.tick_s, lambda: cost_yardstick() * agent_share)
+    largest_state = _Series(np.minimum(record.state_peaks, LARGEST_STATE) ** 2, lambda: state_yardstick() * agent_share)
 
     if total.grows():
         return _growing_cost(expected, total.rise)
@@ -85,10 +90,13 @@ def find_trend(expected: Expectation, record: Record) -> Trend | None:
         return _unstable_average(idle.groups[0].plant)
     if total.shows(has_surged, FAR_ABOVE):
         return _surge(total.sizes, batch_edges, idle.tick_s)
+    # A driven cost must also reach RISE times its yardstick. For any other, the shape is enough.
     if total.shows(is_rising, RISE if expected.is_driven else 0):
         return _unsettled_cost(total.sizes, "This run is too short to show whether it will. Lengthen run.duration.")
-    is_kicked = any(x0 is not None for x0 in expected.x0)
-    if is_kicked and expected.is_noisy and not expected.is_driven and is_rising(total.sizes[::-1]):
+    has_x0 = any(x0 is not None for x0 in expected.x0)
+    should_be_steady = expected.is_noisy and not expected.is_driven
+    # A cost that rises when it is read backwards falls.
+    if has_x0 and should_be_steady and is_rising(total.sizes[::-1]):
         return _unsettled_cost(total.sizes, "The response to agents.x0 outlasts the warm-up. Lengthen run.warmup.")
     return None
 
@@ -96,19 +104,24 @@ def find_trend(expected: Expectation, record: Record) -> Trend | None:
 def _has_unstable_average(expected: Expectation, record: Record) -> bool:
     """While the constraint holds, the average of like agents gets no input, so it is as unstable as they are."""
     plants = {group.plant for group in expected.idle.groups}
-    if expected.foreign_plant or len(plants) > 1 or plants.pop().poles.real.max() <= 0:
+    are_alike = not expected.foreign_plant and len(plants) <= 1
+    if not are_alike or plants.pop().poles.real.max() <= 0:
         return False
     return expected.is_rounding(record.u_bar_max, record.cost / expected.timing.tick_s)
 
 
 def _yardstick(idle: IdleFleet, edges: list[int]) -> Floats:
-    """Zeros if double precision cannot give it."""
+    """Return the highest cost with no exchange so far, for each span from one edge to the next.
+
+    The result is zeros if double precision cannot give that cost.
+    """
     try:
         # From tick 0, so that what x0 causes in the warm-up counts too.
         costs = idle.costs(sorted({0, *edges}))
     except AssumptionError:
         costs = np.zeros(len(edges))
     so_far = np.maximum.accumulate(np.nan_to_num(costs))
+    # Keep the last len(edges) - 1 spans, which drops any span before the first edge.
     return so_far[len(so_far) - len(edges) + 1 :]
 
 

@@ -37,6 +37,7 @@ class Prediction:
     transient: Matrix | None = None
     """For each batch, the part of a tick's mean total cost that is known in advance, and so is no scatter."""
     penalty: float = 0.0
+    """The expected cost of the penalty on ū, which belongs to no agent."""
 
     @property
     def total(self) -> float:
@@ -49,16 +50,18 @@ def predict_mixed(
     """Predict the cost of a law in which nothing depends on the network, or of a run with every broadcast on time."""
     if (agent_stops(record, timing.warmup) != record.ticks).any():
         raise UnknownCost("the workers stopped on different ticks")
-    penalty = fleet.penalty or 0
+    penalty_weight = fleet.penalty or 0  # On ū'ū. The fleet has None for the hard constraint.
     window = range(timing.warmup, record.ticks)
 
-    agent_costs, imbalance = noise_costs(law, fleet.intensity, window)
+    # First, the part that the noise causes.
+    agent_costs, u_bar_mean_square = noise_costs(law, fleet.intensity, window)
     if total is None and all(start is None for start in x0):
         long_run = noise_costs(law, fleet.intensity)
-        exact = Prediction(agent_costs, penalty=penalty * imbalance)
-        steady = Prediction(long_run.agents, penalty=penalty * long_run.imbalance)
+        exact = Prediction(agent_costs, penalty=penalty_weight * u_bar_mean_square)
+        steady = Prediction(long_run.agents, penalty=penalty_weight * long_run.imbalance)
         return steady_if_alike(exact, steady, record, timing)
 
+    # Then the part that is known in advance: a noiseless loop for each kind's cost, and one whose cost is ū'ū.
     starts = [
         np.zeros((len(kind.gain_index), kind.local.plant.n)) if start is None else start
         for kind, start in zip(law.kinds, x0, strict=True)
@@ -66,16 +69,17 @@ def predict_mixed(
     *kind_parts, imbalance_part = noiseless_loops(law, starts)
 
     imbalance_sums, batch_imbalances = window_costs(*imbalance_part, record, timing.warmup, record.ticks)
-    imbalance = imbalance + imbalance_sums[0] / len(window)
-    batch_costs = penalty * timing.tick_s * batch_imbalances
+    u_bar_mean_square = u_bar_mean_square + imbalance_sums[0] / len(window)
+    batch_costs = penalty_weight * timing.tick_s * batch_imbalances
 
     for kind, (response, state, changes) in zip(law.kinds, kind_parts, strict=True):
-        set_point_changes = shares(total, law.weights[kind.agents], slice(-kind.local.plant.m, None))
+        set_point_rows = slice(-kind.local.plant.m, None)  # The loop keeps its last rows for this further input.
+        set_point_changes = shares(total, law.weights[kind.agents], set_point_rows)
         all_changes = merged(changes, set_point_changes)
         cost_sums, kind_batch_costs = window_costs(response, state, all_changes, record, timing.warmup, record.ticks)
         agent_costs[kind.agents] += cost_sums / (len(window) * timing.tick_s)
         batch_costs += kind_batch_costs
-    return Prediction(agent_costs, batch_costs / record.batch_ticks, penalty * imbalance)
+    return Prediction(agent_costs, batch_costs / record.batch_ticks, penalty_weight * u_bar_mean_square)
 
 
 def agent_stops(record: Record, warmup: int) -> Indices:
@@ -88,6 +92,7 @@ def steady_if_alike(exact: Prediction, steady: Prediction, record: Record, timin
     """Return the long-run prediction if it is negligibly far from the exact one, in total and for every agent."""
     if record.agent_stderr is None:
         return exact
+    # The record's errors are of a cost per tick, so each test is |gap| × tick_s < NEGLIGIBLE × error. A NaN fails it.
     scale = timing.tick_s / NEGLIGIBLE
     if not abs(exact.total - steady.total) * scale < record.stderr:
         return exact

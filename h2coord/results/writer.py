@@ -33,10 +33,12 @@ class ResultWriter:
     header: dict[str, Any]
     scenario_toml: str
     traced: list[int]
+    """The numbers of the traced agents."""
     platoon: Platoon | None
     out: Path | None
     overwrite: bool
     began_at: float
+    """When the launch began, in seconds on the monotonic clock."""
     message_log: Path | None
     """The temporary file to which the hub writes."""
 
@@ -65,7 +67,7 @@ class ResultWriter:
             traces |= self.platoon.physical(traces["t"], traces["x"], traces["u"], self.traced)
         summary, _ = summarise(self.expected, record, self.began_at)
         return StoredRun(
-            self.header, summary, Traces.of(traces), self.scenario_toml, None, record.log, self.message_log
+            self.header, summary, Traces.of(traces), self.scenario_toml, log=record.log, message_log=self.message_log
         )
 
     def save(self, result: StoredRun) -> None:
@@ -86,7 +88,7 @@ class ResultWriter:
 def _header(scenario: Scenario) -> dict[str, Any]:
     names = [{"states": kind.section.state_names, "inputs": kind.section.input_names} for kind in scenario.kinds]
     header = make_header("run", scenario.name)
-    header |= readable(names[0])
+    header |= readable(names[0])  # The first kind's names are at the top, with or without [[kinds]].
     if scenario.fleet.names:
         header["kinds"] = readable(names)
     header["open_loop_rms"] = _open_loop_rms(scenario)
@@ -113,6 +115,7 @@ def _open_loop_rms(scenario: Scenario) -> list[float] | None:
     if len(scenario.kinds) > 1 or not traced:
         return None
     try:
+        # `open_loop_rms` is for unit noise, and `intensity` is σ².
         return [float(np.sqrt(intensity[traced].mean()) * size) for size in open_loop_rms(scenario.plant)]
     except AssumptionError:  # The RMS serves only one figure of the report.
         return None

@@ -20,6 +20,7 @@ def cells_without_run(scenario: Scenario, expected: Expectation) -> Cells:
 
     penalty = None
     if scenario.penalty is not None and imbalance is not None:
+        # The scenario's penalty is the weight on ū'ū, and the row's is the cost that results.
         penalty = (scenario.penalty or 0) * (imbalance or 0) ** 2
 
     # With no noise the long run is at rest, which says nothing of a transient.
@@ -47,7 +48,7 @@ def _remark(scenario: Scenario, cost: float | None) -> str | None:
 
 def measured_cells(expected: Expectation, record: Record, *, by_batch: bool) -> Cells:
     """Return what a run measured. `by_batch` adds the batches' costs, which a comparison needs."""
-    summary, predicted = summarise(expected, record, began_at=0)
+    summary, predicted = summarise(expected, record, began_at=0)  # A row has no start-up time, so any origin will do.
     cost = summary.cost
     low, high = cost.interval or (None, None)
     cells = {
@@ -73,7 +74,7 @@ def _batches(record: Record, predicted: Prediction | None, tick_s: float) -> Cel
     """Return the mean cost in each batch, and the part of that cost which no noise causes, if that is known."""
     transient = None
     if predicted and record.status == "completed":
-        if predicted.transient is None:
+        if predicted.transient is None:  # The noise causes all of the cost.
             transient = (0 * record.batch_costs).tolist()
         else:
             transient = (predicted.transient / tick_s).tolist()

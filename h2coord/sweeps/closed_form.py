@@ -69,12 +69,14 @@ def _steady_links(scenario: Scenario) -> tuple[Settings, Settings, Floats] | Non
     report_losses = np.zeros(scenario.agents.count)
     for direction, rules in scenario.network.items():
         for rule in rules:
-            is_temporary = rule.start or rule.stop < math.inf
-            if is_temporary or set(switched_on(rule.settings)) - {Loss, Latency}:
+            is_temporary = rule.start != 0 or rule.stop < math.inf
+            other_impairments = set(switched_on(rule.settings)) - {Loss, Latency}
+            if is_temporary or other_impairments:
                 return None
-            if rule.agents is None:
+            sets_only_uplink_loss = direction == "uplink" and set(rule.settings) <= {Loss.key}
+            if rule.agents is None:  # The rule is for every agent.
                 everyone[direction] = {**everyone[direction], **rule.settings}
-            elif direction == "downlink" or set(rule.settings) - {Loss.key} or everyone[direction].get("shared"):
+            elif not sets_only_uplink_loss or everyone[direction].get("shared"):
                 return None
             if direction == "uplink" and Loss.key in rule.settings:
                 agents = slice(None) if rule.agents is None else rule.agents
@@ -88,6 +90,7 @@ def _senders(scenario: Scenario, report_losses: Floats) -> tuple[Senders, ...] |
     if len(chances) > MAX_UPLINK_LOSSES:
         return None
     agents = scenario.agents
+    # Each agent's σ². A fleet with no noise counts as having equal noise.
     intensity = scenario.fleet.intensity if np.any(agents.noise) else np.ones(agents.count)
     sizes = np.bincount(group_of_agent).tolist()
     intensities = np.bincount(group_of_agent, intensity).tolist()
@@ -96,6 +99,7 @@ def _senders(scenario: Scenario, report_losses: Floats) -> tuple[Senders, ...] |
 
 
 def _latency_s(link: Settings, tick_s: float) -> float:
+    """Return a link's constant latency. Its model is in ticks."""
     model = link.get(Latency.key)
     return (model.offset + model.value) * tick_s if model else 0.0
 

@@ -25,8 +25,8 @@ TRADE_OFF_DECADES = (-2, 4)
 # These bound the time that the curves add to a sweep.
 MAX_CURVES = 32
 MAX_TRADE_OFFS = 8
-LARGEST_SMOOTH_PLANT = 30
-LARGEST_SMOOTH_FLEET = 1000
+LARGEST_SMOOTH_PLANT = 30  # In states.
+LARGEST_SMOOTH_FLEET = 1000  # In agents.
 PENALTY = "exchange.penalty"
 
 
@@ -35,12 +35,12 @@ def curves(grid: Grid) -> list[dict[str, Any]]:
     key, *other_keys = grid.axes
     if not _needs_curves(grid, key):
         return []
-    count = min(MAX_CURVES, math.prod(len(grid.axes[other]) for other in other_keys))
-    xs = _curve_values(grid.labels[key], CURVE_POINTS if count <= FEW_CURVES else SMOOTH_VALUES)
+    curve_count = min(MAX_CURVES, math.prod(len(grid.axes[other]) for other in other_keys))
+    xs = _curve_values(grid.labels[key], CURVE_POINTS if curve_count <= FEW_CURVES else SMOOTH_VALUES)
 
     # The first key changes slowest, so the first points have each setting of the other keys once.
     all_curves = []
-    for number, settings, cells in itertools.islice(grid.points(), count):
+    for number, settings, cells in itertools.islice(grid.points(), curve_count):
         with suppress(ScenarioError):
             curve = _curve(grid.scenario(number, settings), QUANTITIES[key], xs)
             if curve:
@@ -55,7 +55,7 @@ def _needs_curves(grid: Grid, key: str) -> bool:
         return False
     if grid.first.plant.n > LARGEST_SMOOTH_PLANT:
         return False
-    # Overrides keep their own loss.
+    # At the grid's points, agents with an override keep their own loss. A curve would give every agent the same.
     if key == "network.uplink.loss" and any(rule.agents for rule in grid.first.network["uplink"]):
         return False
     # Between many values, straight lines are smooth enough.
@@ -75,10 +75,11 @@ def _curve_values(grid_values: list[Any], points: int) -> list[float]:
 
 def _curve(scenario: Scenario, quantity: str, xs: list[float]) -> dict[str, Any] | None:
     """Return the exact cost at these values of the quantity, or None if it is not known."""
-    if scenario.fleet.is_mixed or scenario.discrete.filter:  # Their formulas need whole ticks.
+    # The formulas for several kinds, a penalty or a sensor need whole ticks.
+    if scenario.fleet.is_mixed or scenario.discrete.filter:
         return None
     exchange = closed_form(scenario)
-    if not (exchange and long_run_cost(scenario)):
+    if exchange is None or not long_run_cost(scenario):  # A cost of zero gets no curve either.
         return None
     exchanges = [with_quantity(exchange, quantity, x) for x in xs]
     curve: dict[str, Any] = {"x": list(xs), "theory": [long_run_cost(scenario, varied) for varied in exchanges]}
@@ -100,7 +101,8 @@ def trade_offs(grid: Grid) -> list[dict[str, Any]]:
         with suppress(ScenarioError, AssumptionError):
             unconstrained = parse_scenario(grid.source.overridden(settings | {PENALTY: 0}))
             agents = unconstrained.agents
-            if unconstrained.control_law.is_optimal and not (agents.total or agents.disturbance or agents.plants):
+            differs_from_design = agents.total or agents.disturbance or agents.plants
+            if unconstrained.control_law.is_optimal and not differs_from_design:
                 imbalance, cost = zip(*_trade_off(unconstrained, grid.labels[PENALTY]), strict=True)
                 all_trade_offs.append({"series": list(cells.values()), "imbalance": imbalance, "cost": cost})
     return all_trade_offs
@@ -112,6 +114,6 @@ def _trade_off(scenario: Scenario, grid_penalties: list[Any]) -> Iterator[tuple[
     if scenario.agents.count <= LARGEST_SMOOTH_FLEET and scenario.plant.n <= LARGEST_SMOOTH_PLANT:
         input_weight = max(float(np.linalg.norm(kind.plant.Dzu, 2)) ** 2 for kind in scenario.kinds)
         penalties |= set((input_weight * np.logspace(*TRADE_OFF_DECADES, TRADE_OFF_POINTS)).tolist())
-    for penalty in (*sorted(penalties | {0}), None):
+    for penalty in (*sorted(penalties | {0}), None):  # 0 is no constraint, and None is the hard one.
         design = replace(scenario.fleet, penalty=penalty).design()
         yield math.sqrt(max(design.u_bar_mean_square, 0)), float(design.agents.cost_at_tick.sum())

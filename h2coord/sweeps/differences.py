@@ -21,6 +21,7 @@ from h2coord.sweeps.table import SweepTable
 NO_NOISE = "there is no noise"
 # One seed's scatter needs this many batches, or half of them, whose gaps are not negligible beside the largest.
 FEWEST_BATCHES = 5
+# A batch's gap is negligible if its distance from the median gap is at most this share of the largest such distance.
 NEGLIGIBLE = 0.02
 # A gap below this share of the cost is rounding.
 ROUNDING = 1e-9
@@ -109,14 +110,15 @@ def _exact_gap(pairs: list[Pair]) -> float | None:
 
 def _scatter(table: SweepTable, pairs: list[Pair]) -> _Scatter | str:
     """Return the standard error of the mean difference, or the reason why there is none."""
-    edges = table.header.get("batch_edges")
+    edges = table.header.get("batch_edges")  # None if the runs measure different ticks.
+    # A run's standard error is 0 if it has no noise, and NaN if the error is not known.
     errors = np.array([[row.stderr for row in pair] for pair in pairs], float)
     if edges is None or not (errors > 0).any():
         return _scatter_without_batches(pairs, errors)
 
     lengths = np.diff(edges).astype(float)
     gaps = np.array([np.subtract(row["batches"]["cost"], other["batches"]["cost"]) for row, other in pairs])
-    carry_over = table.header["carry_over"]
+    carry_over = table.header["carry_over"]  # A factor on the error, since neighbouring batches are correlated.
     if len(pairs) > 1:
         return _scatter_across_seeds(gaps, lengths, carry_over)
     return _scatter_within_run(pairs[0], gaps[0], lengths, carry_over)
@@ -128,7 +130,8 @@ def _scatter_without_batches(pairs: list[Pair], errors: Floats) -> _Scatter | st
     if seeds > 1:
         return _Scatter(float(_gaps(pairs, "measured").std(ddof=1)) / math.sqrt(seeds), seeds - 1)
     if (errors > 0).all():  # The runs measure different ticks, so their errors are taken as independent.
-        return _Scatter(float(np.hypot(*errors[0])), BATCHES[0] - 1)
+        fewest_batches_of_a_run = BATCHES[0]
+        return _Scatter(float(np.hypot(*errors[0])), fewest_batches_of_a_run - 1)
     if any(map(depends_on_seed_alone, pairs[0])):
         return "it rests on one draw of the network's faults. Add --seeds 20"
     return NO_NOISE if (errors == 0).all() else "the runs are too short"
@@ -138,6 +141,7 @@ def _scatter_across_seeds(gaps: Floats, lengths: Floats, carry_over: float) -> _
     """Find the error from how each batch's gap varies between seeds. `gaps` is indexed by seed and batch."""
     seeds = len(gaps)
     # What all seeds have in common in a batch, such as the response to a set-point, is no error.
+    # The mean weights each batch by its length, so each term is that batch's part of the variance of the mean.
     variances = gaps.var(axis=0, ddof=1) * (lengths / lengths.sum()) ** 2 / seeds
     # Satterthwaite's approximation, for a sum of unequal variances.
     freedom = (seeds - 1) * variances.sum() ** 2 / np.sum(variances**2) if variances.any() else 1
@@ -147,6 +151,7 @@ def _scatter_across_seeds(gaps: Floats, lengths: Floats, carry_over: float) -> _
 def _scatter_within_run(pair: Pair, gaps: Floats, lengths: Floats, carry_over: float) -> _Scatter | str:
     """Find the error from how one pair's gap varies between batches, less the part that is known in advance."""
     transients = [row["batches"]["transient"] for row in pair]
+    # A run with no prediction has None, and then nothing is subtracted.
     transient_gaps = 0 if None in transients else np.subtract(*transients)
     residuals = gaps - transient_gaps
     rounding = ROUNDING * (pair[1].measured or 0)

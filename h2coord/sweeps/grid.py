@@ -34,7 +34,7 @@ from h2coord.theory.plant import AssumptionError
 
 # Checked scenarios are kept for their runs, up to so many numbers in all.
 KEPT_VALUES = 10**7
-MAX_SEED = 2**53
+MAX_SEED = 2**53  # Up to here, a float holds every whole number.
 # The keys of [run] that all points share, unless the user varies them.
 RUN_TIMES = ("tick", "duration", "warmup")
 
@@ -46,6 +46,7 @@ class Study:
     source: Source
     vary: Mapping[str, Iterable[Any]]
     seeds: int | Iterable[int] = 1
+    """The seeds, or how many to take from the scenario's own seed upwards."""
     theory_only: bool = False
     compares: bool = False
 
@@ -68,6 +69,7 @@ class Grid:
     labels: dict[str, list[Label]]
     """The axes as the table shows them."""
     code: UserCode
+    """Loads the user's plug-ins, for all points."""
     batch_edges: list[int] | None
     """In a comparison whose runs all measure the same ticks."""
     kept: dict[int, Scenario]
@@ -117,7 +119,7 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> G
     room = KEPT_VALUES
     for number, (settings, scenario) in enumerate(_parse_points(source, axes)):
         hash_with_labels.update(repr([plain_label(value) for value in settings.values()]).encode())
-        if not scenario:
+        if not scenario:  # The point is outside the theory.
             continue
         point_identity = _identity(scenario, None if study.theory_only else code).encode()
         hash_with_labels.update(point_identity)
@@ -128,7 +130,7 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> G
         if study.compares:
             compared_timings.append(scenario.timing)
         room -= _size(scenario)
-        if room > 0 or not kept:
+        if room > 0 or not kept:  # The first scenario is kept whatever its size.
             kept[number] = scenario
 
     if has_code:
@@ -254,19 +256,21 @@ def chosen_times(source: Source, axes: Mapping[str, Any]) -> set[str]:
 
 def _common_timing(source: Source, axes: dict[str, list[Any]]) -> dict[str, float]:
     """Return settings for a tick that suits every point, and for the longest duration and warm-up that any needs."""
-    if "run.tick" in axes or "run" in axes:
+    if "run.tick" in axes or "run" in axes:  # Each point then has its own tick.
         return {}
     chosen = chosen_times(source, axes)
 
-    # Each of these times must be a whole number of ticks.
+    # Each of these times, in seconds, must be a whole number of ticks. 0 stands for a time that a point lacks.
     times: set[float] = set()
     finest_tick = math.inf
     longest = {"duration": 0.0, "warmup": 0.0}
+    # With run.tick taken out, each point chooses a tick that suits it.
     for _, scenario in _parse_points(source.overridden({"run.tick": None}), axes):
         if not scenario:
             continue
         resolved = scenario.resolved
         times |= {resolved["exchange"].get(key, 0) for key in ("period", "delay", "deadline")}
+        # A duration or a warm-up counts only if the user chose it, and then as it was before any rounding.
         times |= {scenario.timing.given_s[key] or 0 for key in chosen & longest.keys()}
         times.add(resolved["agents"].get("disturbance", {}).get("interval", 0))
         finest_tick = min(finest_tick, scenario.timing.tick_s)

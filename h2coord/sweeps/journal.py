@@ -21,6 +21,7 @@ from h2coord.sweeps.row import SweepRow
 
 HEADER = "sweep.json"
 JOURNAL = "runs.jsonl"
+# The files that are made from the journal.
 DERIVED = ("table.csv", "table.json")
 
 
@@ -40,9 +41,9 @@ def count_runs(header: dict[str, Any]) -> int:
 
 def read_rows(folder: Path, header: dict[str, Any]) -> dict[int, SweepRow]:
     """Return the sweep's finished rows by run number. Those of a widened sweep start at `first_line` in the journal."""
-    first = header.get("first_line", 0)
+    first_line = header.get("first_line", 0)  # Only a widened sweep has this key.
     runs = count_runs(header)
-    return {line - first: row for line, row in _read_lines(folder).items() if 0 <= line - first < runs}
+    return {line - first_line: row for line, row in _read_lines(folder).items() if 0 <= line - first_line < runs}
 
 
 def _read_lines(folder: Path) -> dict[int, SweepRow]:
@@ -76,9 +77,10 @@ class Journal:
             self.flush()
 
     def flush(self) -> None:
+        """Write the queued rows, and sync after the last. A row stays queued until all of it is written."""
         while self._unsaved:
             rest = self._unsaved[0]
-            while rest:
+            while rest:  # The file is unbuffered, so a write may take only some of the bytes.
                 rest = rest[self._file.write(rest) :]
             if len(self._unsaved) == 1:
                 os.fsync(self._file.fileno())
@@ -131,6 +133,7 @@ def _copy_rows(rows: dict[int, SweepRow], narrower: NarrowerSweep, keys: list[st
     for number, row in rows.items():
         labelled = row | narrower.fixed_labels
         labels = {key: labelled[key] for key in keys}
+        # The labels come first in a row, in the order of the wider sweep's keys.
         journal.queue(narrower.new_numbers[number], SweepRow.of(labels | row))
     journal.flush()
 

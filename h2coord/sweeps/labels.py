@@ -24,7 +24,8 @@ def labels(axis: list[Any]) -> list[Label]:
     distinct_labels: list[Label] = []
     for value, label in zip(axis, bare_labels, strict=True):
         describes_object = isinstance(label, str) and not isinstance(value, str | None)
-        if describes_object and (uses[label] > 1 or "..." in str(label)):
+        is_abridged = "..." in str(label)  # As in NumPy's text for a large array.
+        if describes_object and (uses[label] > 1 or is_abridged):
             label = f"{label} #{CodeDigest(value).digest[:DIGEST_LENGTH]}"
         distinct_labels.append(label)
     return distinct_labels
@@ -45,7 +46,7 @@ def plain_label(value: Any) -> Label:
         return value
     if isinstance(value, str):
         try:
-            return values.quantity(value, values.TIME_UNITS | {"%": "0.01"}, "")
+            return values.quantity(value, values.TIME_UNITS | {"%": "0.01"}, example="")
         except BadValue:
             return value
     if value is None:
@@ -54,5 +55,5 @@ def plain_label(value: Any) -> Label:
         return str(value.tolist() if isinstance(value, np.ndarray) else value)
     if isinstance(value, type):
         return value.__name__
-    attributes = getattr(value, "__dict__", "") or ""
+    attributes = getattr(value, "__dict__", "") or ""  # An object with none is labelled by its class alone.
     return f"{type(value).__name__}{attributes}"

@@ -34,6 +34,7 @@ class Point:
     no_constraint: float
     reason: str
     agents: float
+    """How many agents there are."""
     kept: bool | None
     """Whether the constraint held in every run. None if that is not known."""
     imbalance: float
@@ -81,6 +82,7 @@ def pool(sweep: SweepTable) -> list[Point]:
         rows_by_point.setdefault(settings, {})[row.seed] = row
 
     has_transient = has_transients(sweep)
+    # The stored scenario is the first point's, so its count holds for all points only if the count is not varied.
     agent_count = None if "agents.count" in sweep.axes else sweep.scenario["agents"]["count"]
     return [
         _pool_seeds(settings, list(rows_by_seed.values()), has_transient, agent_count)
@@ -89,6 +91,7 @@ def pool(sweep: SweepTable) -> list[Point]:
 
 
 def _column(rows: list[SweepRow], name: str) -> list[float]:
+    """Return each row's value, with NaN where the value is missing or the run failed."""
     return [math.nan if row.get(name) is None or row.status == "failed" else row[name] for row in rows]
 
 
@@ -118,7 +121,7 @@ def _pooled_status(rows: list[SweepRow]) -> str:
     for status in ("diverged", "completed", "theory"):
         if status in statuses:
             return status
-    return min(statuses)
+    return min(statuses)  # By the alphabet, so "failed" comes before "interrupted".
 
 
 def _margin(rows: list[SweepRow], end: str) -> float:
@@ -126,6 +129,7 @@ def _margin(rows: list[SweepRow], end: str) -> float:
     measured = _column(rows, "measured")
     if len(rows) > 1 and all(map(depends_on_seed_alone, rows)):
         return t_factor(len(rows) - 1) * stdev(measured) / math.sqrt(len(rows))
+    # The seeds are independent, so their margins add in squares.
     margins = [bound - cost for bound, cost in zip(_column(rows, end), measured, strict=True)]
     return math.hypot(*margins) / len(rows)
 

@@ -33,8 +33,8 @@ from h2coord.sweeps.table import SweepNotSaved, SweepTable
 from h2coord.sweeps.widening import widened
 
 Table = TypeVar("Table", bound=SweepTable)
-MAX_JOBS = 10_000
-# A small fleet's jobs wait in line, so that no process idles while this process plans or summarises.
+MAX_JOBS = 10_000  # The most runs that the user may ask to have under way at once.
+# Up to SMALL_FLEET agents, jobs wait in line, so that no process idles while this process plans or summarises.
 SMALL_FLEET = 10_000
 JOBS_PER_PROCESS = 3
 # How a run is carried changes no result on the virtual clock, so it is carried the quickest way.
@@ -88,7 +88,7 @@ def run_sweep(
     """Return the grid's table as an instance of `kind`. With `out`, go on from the runs there, and save the rest."""
     if jobs is not None:
         jobs = parse_argument("jobs", jobs, values.whole(1, MAX_JOBS))
-    narrower = None
+    narrower = None  # The sweep in `out`, if this grid adds values, keys or seeds to that sweep.
     if out and not overwrite:
         grid, narrower = widened(grid, out)
     theory_only = grid.study.theory_only
@@ -141,6 +141,7 @@ def _open_pool(stack: ExitStack, grid: Grid, cluster: str | None, jobs: int | No
 
     # Real-time runs would spoil one another's timing.
     processes = 1 if grid.real_time else jobs or cores()
+    # `ready` processes start before any job comes.
     submit, width = stack.enter_context(local_pool(processes, ready=min(len(grid.kept), cores())))
     if grid.first.agents.count <= SMALL_FLEET:
         width *= JOBS_PER_PROCESS
@@ -164,7 +165,7 @@ def _plan_runs(
                     expected = Expectation.of(scenario)
                     theory_cells = cells_without_run(scenario, expected)
                 cells |= theory_cells
-                if seed is None:
+                if seed is None:  # A sweep with no runs has None for its only seed.
                     finished.add(number, cells | {"status": "theory"})
                 else:
                     job = plan(_for_running(grid, scenario, seed), launch_options)
@@ -205,6 +206,6 @@ def _for_running(grid: Grid, scenario: Scenario, seed: int) -> Scenario:
     if not carriage_matters:
         options = replace(options, transport="inprocess", workers=1)
     seeded = replace(scenario, options=options)
-    # The design does not depend on these options, so all seeds share it.
+    # The design does not depend on these options, so all seeds share it. This fills the cached property `fleet`.
     vars(seeded)["fleet"] = scenario.fleet
     return seeded

@@ -43,6 +43,7 @@ class SweepTable:
         return tomllib.loads(self.header["scenario"])
 
     def __getitem__(self, column: str) -> np.ndarray[Any, Any]:
+        # A row may lack one of `COLUMNS`, which then reads as None. Any other name must be in every row.
         cells = [row.get(column) if column in COLUMNS else row[column] for row in self.rows]
         return np.asarray(as_array(cells))
 

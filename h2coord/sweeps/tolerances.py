@@ -27,6 +27,7 @@ from h2coord.theory.plant import AssumptionError, Plant
 from h2coord.theory.sensing import as_estimated
 from h2coord.theory.tolerable import benefit_share, crossing_of_decreasing, first_crossing
 
+# The share to keep must be at least this far from 0 and from 1.
 SMALLEST_SHARE = 1e-6
 # A benefit below this share of the cost is rounding.
 SMALLEST_BENEFIT = 1e-12
@@ -84,7 +85,7 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
         alone = "That is for two agents or more. One alone has no benefit to keep."
         return replace(limit, note=" ".join([alone, *_ignored_settings(scenario)]))
     if quantity.endswith("loss") and limit.value is not None:
-        fleet = replace(scenario, law=DEFAULT_LAW).fleet
+        fleet = replace(scenario, law=DEFAULT_LAW).fleet  # The limit is the optimal law's, whatever the scenario's law.
         imbalance = imbalance_under_loss(fleet, with_quantity(exchange, quantity, limit.value))
         limit = replace(limit, imbalance=imbalance)
     return replace(limit, note=" ".join(_notes(scenario, exchange, quantity, limit)) or None)
@@ -120,16 +121,18 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
     if quantity == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
         yield "That is with the same loss for every agent, in place of the overrides."
 
+    best_share_is_zero = limit.best_share == 0
     if quantity == "uplink_latency":
         if limit.value and math.isclose(limit.value, exchange.effective_deadline, rel_tol=1e-4):
             yield "That is the deadline, which later reports miss. Raise exchange.deadline to allow more."
-    elif not limit.best_share:
+    elif best_share_is_zero:  # As when every report misses its deadline.
         deadline_note = missed_deadline(exchange)
         if deadline_note:
             yield deadline_note
 
     loses_reports = bool(limit.value) if quantity == "uplink_loss" else _loses_reports(exchange)
-    if loses_reports and limit.best_share and not (exchange.acknowledged or exchange.shared_uplink):
+    loss_keeps_constraint = exchange.acknowledged or exchange.shared_uplink
+    if loses_reports and not best_share_is_zero and not loss_keeps_constraint:
         yield (
             "Lost reports break the constraint, and part of this benefit comes from that. "
             "exchange.acknowledge = true would mend the constraint."
@@ -159,6 +162,7 @@ def _constraint_note(scenario: Scenario, imbalance: float | None, *, is_shared: 
         return "All agents miss the same broadcasts, so that loss does not break the constraint."
     if not imbalance:
         return "Any such loss breaks the constraint. `h2coord run` measures by how much."
+    # The RMS of ū if each agent applied its own control on every tick, and ignored the constraint.
     every_tick = replace(scenario, hold="optimal").fleet
     uncoordinated = math.sqrt(every_tick.costs_without_exchange(controls=True).imbalance)
     F_bar = scenario.plant_section.F_bar
@@ -181,7 +185,8 @@ def _search(scenario: Scenario, at_tick: ExchangeSettings, quantity: str, share:
     tick_s = scenario.timing.tick_s
     sensor = scenario.plant_section.sensor
     if sensor:
-        plant = as_estimated(plant, sensor)[0]
+        plant, _ = as_estimated(plant, sensor)  # The plant that the filter's estimate follows.
+    # γ₀² is the local cost with no exchange and γopt² that with no constraint, so their gap is the full benefit.
     if design.gamma_opt_sq is None or design.gamma0_sq is None:
         raise ScenarioError("plant: the full benefit is undefined while an input is free of cost. Weight every input.")
     if not design.gamma0_sq - design.gamma_opt_sq > SMALLEST_BENEFIT * design.gamma0_sq:
@@ -222,20 +227,23 @@ def _crossing(plant: Plant, exchange: ExchangeSettings, quantity: str, share: fl
     if quantity == "loss":
         return float(brentq(margin, 0, 1, xtol=1e-12))
     if quantity == "uplink_loss":
-        return first_crossing(margin, None, 1)
+        return first_crossing(margin, plant=None, bound=1)
 
-    # Less information never helps the optimal hold, and no hold beats the optimal hold.
+    # Less information never helps the optimal hold, and no hold beats the optimal hold. So the optimal hold's limit
+    # on the period bounds that of a zero-order hold, whose margin may fall and rise again.
     bounding_exchange = replace(exchange, zoh=exchange.zoh and quantity != "period")
     bound = crossing_of_decreasing(partial(margin, exchange=bounding_exchange), tick_s)
     if exchange.zoh and quantity == "period":
-        return first_crossing(margin, plant, bound)
+        return first_crossing(margin, plant, bound)  # Given the plant, the search also tries its resonant periods.
     # A deadline or a hold can make a later start the better one.
     may_rise = _loses_reports(exchange) or (exchange.zoh and (exchange.latency or exchange.uplink_latency))
-    return first_crossing(margin, None, bound) if may_rise else bound
+    return first_crossing(margin, plant=None, bound=bound) if may_rise else bound
 
 
 def _parse_quantity(value: Any) -> str:
     """Return a quantity's name in `ExchangeSettings`. The user may also give its key, as "network.downlink.loss"."""
+    # Drop a leading "network" or "exchange", then any "downlink", then the dots.
+    # So "network.downlink.loss" becomes "loss", and "network.uplink.loss" becomes the alias "uplinkloss".
     words = re.sub(r"^((network|exchange)\W*)?(downlink\W*)?", "", str(value).strip().lower()).replace(".", "")
     choose = values.choice("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", **_UPLINK_ALIASES)
     return choose(words).replace(".", "_")

@@ -29,7 +29,7 @@ def widened(grid: Grid, folder: Path) -> tuple[Grid, NarrowerSweep | None]:
     if why_not_wider:
         raise _refusal(folder, why_not_wider)
 
-    stored_run = tomllib.loads(stored["scenario"])["run"]
+    stored_run = tomllib.loads(stored["scenario"])["run"]  # The [run] table of the stored sweep's first point.
     study = _with_stored_times(grid, stored_run)
     stored_part, fixed_labels = _find_stored_part(study, grid, stored, folder)
     try:
@@ -56,7 +56,7 @@ def _with_stored_times(grid: Grid, stored_run: dict[str, Any]) -> Study:
     """
     study = grid.study
     open_times = set(RUN_TIMES) - chosen_times(study.source, grid.axes)
-    if "run.duration" in grid.axes or "run.tick" in grid.axes:
+    if "run.duration" in grid.axes or "run.tick" in grid.axes:  # The points then have no window in common.
         open_times &= {"tick"}
     settings = {f"run.{key}": stored_run[key] for key in sorted(open_times)}
     return replace(study, source=study.source.overridden(settings))
@@ -64,6 +64,7 @@ def _with_stored_times(grid: Grid, stored_run: dict[str, Any]) -> Study:
 
 def _find_stored_part(study: Study, grid: Grid, stored: dict[str, Any], folder: Path) -> tuple[Grid, dict[str, Label]]:
     """Return the part of the study that is the stored sweep, and the labels that it has for the new keys."""
+    # The stored runs had one value for each new key, and each combination of the listed values is tried for that.
     new_keys = {key: list(range(len(axis))) for key, axis in grid.axes.items() if key not in stored["axes"]}
     for indices in combinations(new_keys):
         source = study.source.overridden({key: grid.axes[key][index] for key, index in indices.items()})
@@ -81,13 +82,14 @@ def _why_not_wider(grid: Grid, stored: dict[str, Any]) -> str | None:
     """Say what the stored sweep has that the new grid would lose, if anything."""
     if (stored.get("kind") == "comparison") != grid.study.compares:
         return f"it is a {'sweep' if grid.study.compares else 'comparison'}, whose runs are measured in other batches."
-    if (stored["seeds"] == [None]) != grid.study.theory_only:
+    stored_is_theory_only = stored["seeds"] == [None]
+    if stored_is_theory_only != grid.study.theory_only:
         return f"it was made {'without' if grid.study.theory_only else 'with'} --theory-only."
     for key, cells in stored["axes"].items():
         missing = [cell for cell in cells if cell not in grid.labels.get(key, ())]
         if missing:
             return f"it has {key} = {shown(missing[0])}. To keep its runs, vary all of its values too."
-    if not (grid.study.theory_only or set(stored["seeds"]) <= set(grid.seeds)):
+    if not stored_is_theory_only and not set(stored["seeds"]) <= set(grid.seeds):
         return f"it has the seeds {shown(stored['seeds'])}. To keep its runs, give those too, as with --seeds."
     return None
 
@@ -103,8 +105,10 @@ def _matching_part(study: Study, grid: Grid, stored: dict[str, Any]) -> Grid | N
     new_spelling = {}
     stored_spelling = {}
     for key, cells in stored["axes"].items():
+        # `cells` are the stored labels. These are the new grid's values that have those labels.
         axis = [grid.axes[key][grid.labels[key].index(cell)] for cell in cells]
         new_spelling[key] = axis
+        # A label that is a number can serve as the value. One that is text only describes its value.
         stored_spelling[key] = [
             value if isinstance(cell, str) else cell for cell, value in zip(cells, axis, strict=True)
         ]
