@@ -9,30 +9,40 @@ from h2coord.wire.codec import ProtocolError, decode_to_worker, encode
 from h2coord.wire.messages import Alive, Log, Message, Ping, Pong, Setup, ToWorker, Wait
 from h2coord.wire.transport import WorkerEnd
 
+# The longest wait for a frame before the hub is checked on, and the least time between signs that user code is alive.
 POLL_S = 0.25
 # A worker waits this much longer than the hub, whose account of what went wrong is the better one.
 GRACE_S = 1.0
+# The hub's clock is estimated from this many of the latest answers to pings.
+MAX_ECHOES = 16
+# How much of the complaint about an unreadable frame is quoted.
+MAX_QUOTED_CHARACTERS = 200
 
 
 class Connection:
     def __init__(self, end: WorkerEnd, patience_s: float, abandoned: Callable[[], bool]) -> None:
+        """`patience_s` is how long the hub may be silent. `abandoned` says if this worker's starter has ended."""
         self._end = end
         self._abandoned = abandoned
         self._patience_s = patience_s
         self._setup: Setup | None = None
+        """None until the worker has joined."""
         self._unreadable = ""
+        """A sentence on the last frame that could not be decoded, or empty if there was none."""
         self._calls = 0
-        self._next_sign_s = 0.0
+        self._next_alive_s = 0.0
         self._heard_s = system.now()
-        self._echoes: deque[tuple[float, float]] = deque(maxlen=16)
+        self._echoes: deque[tuple[float, float]] = deque(maxlen=MAX_ECHOES)
+        """For each recent ping that was answered: its round trip, and the offset of the clocks that it implies."""
         self._offset_s = 0.0
+        """The hub's clock less this one."""
         self.records: Callable[[], Iterable[Log]] = tuple
-        """Gives what the user's code has logged since it was last called."""
+        """Gives what the user's code has logged since it was last called. The default gives nothing."""
 
     def joined(self, setup: Setup) -> None:
         self._setup = setup
         self._patience_s = setup.schedule.timeout_s
-        self._next_sign_s = system.now() + POLL_S
+        self._next_alive_s = system.now() + POLL_S
         self._end.joined(self._patience_s, parts="parts" in setup.features)
 
     def note_call(self) -> None:
@@ -40,8 +50,8 @@ class Connection:
         self._calls += 1
         self._send_records()
         now_s = system.now()
-        if now_s > self._next_sign_s and self._setup and "alive" in self._setup.features:
-            self._next_sign_s = now_s + POLL_S
+        if now_s > self._next_alive_s and self._setup and "alive" in self._setup.features:
+            self._next_alive_s = now_s + POLL_S
             self.send(Alive(self._setup.run, calls=self._calls))
             if self._abandoned():
                 raise HubLostError("The process that started this worker has ended.")
@@ -63,14 +73,16 @@ class Connection:
         try:
             message = decode_to_worker(frame)
         except ProtocolError as error:
-            self._unreadable = f"What came from there could not be read: {str(error)[:200]}."
+            self._unreadable = f"What came from there could not be read: {str(error)[:MAX_QUOTED_CHARACTERS]}."
             self._check_hub()
             return None
         self._heard_s = system.now()
+        # A heartbeat whose `probe_s` is not zero asks for an answer that repeats the value.
         if isinstance(message, Wait) and message.probe_s and self._setup:
             self.send(Alive(self._setup.run, message.probe_s))
         elif isinstance(message, Pong):
             round_trip_s = self._heard_s - message.sent_s
+            # The hub is taken to have read its clock halfway through the round trip.
             offset_s = message.hub_s - (message.sent_s + self._heard_s) / 2
             self._echoes.append((round_trip_s, offset_s))
             # The quickest recent echo was the least delayed in either direction, so trust that one.

@@ -48,8 +48,10 @@ class AgentGroup:
         self.outbox = Outbox(law, design, first_stamp, summed=setup.summed)
         self._measurements: tuple[Measurement, ...] = ()
         self._x_in_broadcast = law.broadcast_format.slices(design.all_states, design.inputs).get("x")
+        """Where the average state is in a broadcast, or None if the law's broadcast has no x."""
 
         loader = PluginLoader(plugins, range(setup.first, setup.first + setup.size), setup.seed, design.tick_s, on_call)
+        # `law.plugin` names the user's class, for a law that has one.
         loader.load_and_seed([law.plugin, *model_names(setup)] if law.plugin else model_names(setup))
         self._actuator = Actuator(setup)
         self._law = law.agents(Group(design, first_stamp, self.inbox.oldest_needed, self._actuator.share_at, loader))
@@ -59,6 +61,8 @@ class AgentGroup:
         self._sensor = FilteredSensor(setup.sensor, plant) if setup.sensor else None
         self._true_plants = TruePlants(setup, self._rows, self._sensor, loader) if setup.variants else None
 
+        # The two matrices of a tick. One applies the input in the rows of u, and so holds it between control instants.
+        # The other applies the law's feedback, and is None unless the law's input and the actuator are both linear.
         self._with_given_input = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=False)
         self._with_feedback = None
         if self._linear_law and self._linear_law.has_linear_input and self._actuator.is_linear:
@@ -75,6 +79,7 @@ class AgentGroup:
         meter = self.meter
         buffer = self._buffer
         while self.tick < until and not meter.diverged:
+            # `meter.edge` is the tick on which the open measurement must end.
             stop = min(until, buffer.end, meter.edge)
             if self._stops_on_stamps and self.outbox.next_stamp <= self._last_tick:
                 stop = min(stop, self.outbox.next_stamp)
@@ -93,6 +98,7 @@ class AgentGroup:
         """End the current measurement here."""
         self._measure()
         if self.meter.tick > self.meter.start:
+            # After a divergence the meter stands still, so its tick may lie before the buffer's start.
             now = self._buffer.array[max(self.meter.tick - self._buffer.start, 0)]
             self._measurements += (self.meter.close(now[self._rows.x], now[self._rows.u]),)
 
@@ -115,10 +121,10 @@ class AgentGroup:
         tick = self.tick
         now = buffer.views[tick - buffer.start]
         for following in buffer.views[tick - buffer.start + 1 : stop - buffer.start + 1]:
-            if (tick - delay) % control_step:
+            if (tick - delay) % control_step:  # Not a control instant, so the input is held.
                 multiply(self._with_given_input, now.inputs, following.outputs)
             else:
-                while waiting and waiting[0][0] <= tick:
+                while waiting and waiting[0][0] <= tick:  # The first broadcast's due tick has come.
                     broadcast = pop(tick)
                     if broadcast:
                         receive(broadcast, now.state)
@@ -151,7 +157,7 @@ class AgentGroup:
 
     def _receive(self, tick: int, now: TickView) -> None:
         waiting = self.inbox.waiting
-        while waiting and waiting[0][0] <= tick:
+        while waiting and waiting[0][0] <= tick:  # The first broadcast's due tick has come.
             broadcast = self.inbox.pop(tick)
             if broadcast:
                 self._law.receive(broadcast, now.state)
@@ -160,12 +166,13 @@ class AgentGroup:
         wanted = self._law.act(tick, now.state)
         if wanted.shape != now.u.shape:  # NumPy would otherwise broadcast it.
             raise PluginError(f"{type(self._law).__name__}.act() returned the shape {wanted.shape}, not {now.u.shape}.")
+        # NaN from a state of ordinary size is the law's mistake. From an overflowing state, it is a divergence.
         if not self._linear_law and np.isnan(wanted).any() and np.abs(now.state).max() < OVERFLOWING:
             raise PluginError(f"{type(self._law).__name__}.act() returned NaN on tick {tick}.")
         u = wanted
         if self._actuator.has_limits:
             u = self._actuator.clip(wanted, now.whole[self._rows.estimate])
-            self.meter.limited += (u != wanted).any(axis=0)
+            self.meter.limited += (u != wanted).any(axis=0)  # One more clipped tick for each such agent.
 
         # The matrix takes the input from the rows of u, in which the meter still expects the last tick's input.
         previous_input = now.u.copy()
@@ -188,7 +195,7 @@ class AgentGroup:
         state = self._buffer.views[stamp - start].state
         report = self._law.report(stamp, state)
         senders = None if self._design.trigger is None else self._law.choose_senders(stamp, state)
-        self.outbox.add(report[None], senders)
+        self.outbox.add(report[None], senders)  # The new axis makes a batch of one round.
 
     def _measure(self) -> None:
         self._log_receptions()
@@ -197,6 +204,7 @@ class AgentGroup:
         if stop > first and not self.meter.diverged:
             before = self._buffer.array[first:stop]
             after = self._buffer.array[first + 1 : stop + 1]
+            # A tick's input u and its cost factor z are stored in the array of the tick after it.
             self.meter.add(before[:, self._rows.x], after[:, self._rows.u], after[:, self._rows.z])
 
     def _log_receptions(self) -> None:
@@ -207,8 +215,10 @@ class AgentGroup:
         if self._x_in_broadcast:
             # Joining them as bytes is four times as fast as stacking them.
             rows = np.frombuffer(b"".join(values), DOUBLE).reshape(len(values), -1)
+            # A broadcast has the average state of every kind. Keep this kind's.
             averages = rows[:, self._x_in_broadcast][:, self._design.kind_states]
         else:
+            # With no x in the broadcast, there is no average to trace.
             averages = np.full((len(ticks), self._design.states), np.nan)
         self.meter.held.add(ticks, stamps, averages, agents)
 
@@ -223,6 +233,7 @@ def local_design(setup: Setup) -> LocalDesign:
     if setup.centre:
         centre = CentreDesign(np.array(setup.centre.A), np.array(setup.centre.Bu), np.array(setup.centre.gain))
     if setup.centre and setup.centre.private:
+        # The gains for news that only one agent has, by entry, ticks to go, input and state.
         ticks_private = schedule.delay + schedule.period
         private_gains = np.frombuffer(setup.centre.private, DOUBLE).reshape(-1, ticks_private, inputs, states)
     return LocalDesign(
@@ -245,5 +256,6 @@ def local_design(setup: Setup) -> LocalDesign:
         worth=np.array(setup.trigger.worth) if setup.trigger else None,
         centre=centre,
         private_gains=private_gains,
+        # There is an entry for each agent, or a single one for all.
         private_index=None if private_gains is None else np.arange(setup.size) % len(private_gains),
     )

@@ -17,8 +17,10 @@ from h2coord.wire.inprocess import InProcessHub
 from h2coord.wire.messages import FEATURES, LAW_FEATURES, Bye, Hello, Log, Ready, Setup, Stop
 from h2coord.wire.transport import WorkerEnd
 
+# The wait for an answer to a hello doubles from the first of these up to the second.
 FIRST_RETRY_S = 0.01
 LAST_RETRY_S = 0.25
+# How often `_follow` repeats its first message while the hub has not shown that it has it.
 REPEAT_S = 1.0
 
 _LOG = logging.getLogger("h2coord.worker")
@@ -43,12 +45,13 @@ def serve(
             if isinstance(answer, Ready) and worker.setup.schedule.clock == "real":
                 answer = PacedWorker(connection, worker).run()
             if answer:
+                # On the virtual clock this is the whole run. On the real one it only delivers an early goodbye.
                 _follow(connection, worker, answer)
     except BaseException as error:
         # The worker's own failure is the cause, whatever has become of the hub since.
         if isinstance(error, HubLostError) and worker.failure:
             raise HubLostError(worker.failure) from None
-        # Otherwise the hub would wait for it to reconnect.
+        # With no goodbye, the hub would wait for a reconnection. A worker has `setup` only once it has joined.
         if hasattr(worker, "setup"):
             connection.send(Bye(worker.setup.run, "left"))
         raise
@@ -83,7 +86,7 @@ def _follow(connection: Connection, worker: Worker, first: Ready | Bye) -> None:
         if answer:
             connection.send(answer)
             if answer is not first:
-                repeat_at = None
+                repeat_at = None  # A new answer means that the hub has moved on, so the repeats end.
         elif repeat_at and system.now() > repeat_at:
             connection.send(first)
             repeat_at = system.now() + REPEAT_S

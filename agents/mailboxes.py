@@ -15,8 +15,10 @@ from h2coord.user_code.loader import PluginError
 from h2coord.wire.codec import DOUBLE, INDEX, ProtocolError, pack
 from h2coord.wire.messages import Grant
 
-# The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant.
+# The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant. `to` is the packed
+# recipients, or None for all. `used` is what the aggregator took for their reports, or None if it took what they sent.
 WaitingBroadcast = tuple[int, int, Floats, bytes | None, bytes | None]
+# Stands in for a grant's `to` or `used` where the grant leaves the whole list out.
 _ALL_NONE = repeat(None)
 # Takes a tuple of the fields. It is made once a round, and `Broadcast(...)` would take half as long again.
 _new_broadcast: Callable[[tuple[Any, ...]], Broadcast] = partial(tuple.__new__, Broadcast)
@@ -29,6 +31,7 @@ class Inbox:
         self._width = law.broadcast_format.width(design.all_states, design.inputs)
         self._report_width = law.report_format.width(design.all_states, design.inputs)
         self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
+        """Where this kind's numbers are in a report for all kinds."""
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
         self.delivered: list[Broadcast] = []
@@ -42,10 +45,11 @@ class Inbox:
         self._reached_all = first_stamp - 1
         self._reached_some = np.full(design.size, first_stamp - 1, np.int32)
         self._newest = first_stamp - 1
+        """The highest stamp that has reached any agent."""
 
     def add(self, grant: Grant) -> None:
         count = len(grant.stamps)
-        if len(grant.averages) != 8 * self._width * count or len(grant.due) != count:
+        if len(grant.averages) != 8 * self._width * count or len(grant.due) != count:  # 8 bytes a double.
             raise ProtocolError("malformed", "a grant's sizes do not fit")
         values = np.ndarray((count, self._width), DOUBLE, grant.averages)
         self.waiting.extend(zip(grant.due, grant.stamps, values, grant.to or _ALL_NONE, grant.used or _ALL_NONE))
@@ -91,6 +95,7 @@ class Inbox:
             columns = columns[self._own_rows]
         if agents is None or agents is recipients:
             return columns
+        # `recipients` is sorted, so a search finds each agent's column.
         return columns[:, agents if recipients is None else recipients.searchsorted(agents)]
 
     def oldest_needed(self) -> int:
@@ -110,6 +115,7 @@ class Outbox:
         self._weights = design.weights_in_kind if summed else None
         self._width = law.report_format.width(design.all_states, design.inputs)
         self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
+        """Where this kind's numbers are in a report for all kinds."""
         self._shape = (len(self._own_rows), design.size)
         self._is_one_of_several_kinds = len(self._own_rows) < self._width
         self.next_stamp = first_stamp
@@ -117,6 +123,7 @@ class Outbox:
         self._first_unsent = first_stamp
         self._reports: list[bytes] = []
         self._silent: list[Mask] = []
+        """With a trigger, for each unsent round, the agents that held their report back."""
 
     def add(self, reports: Floats, senders: Mask | None = None) -> None:
         """Take the next rounds' reports, indexed by round, row and agent. `senders` is for a single round."""

@@ -21,11 +21,18 @@ from h2coord.user_code.loader import OVERFLOWING, returned_vector
 from h2coord.user_code.randomness import copy_for_agent, global_generators
 
 # In one Runge-Kutta step, step × |eigenvalue| may be up to ACCURATE. The method is unstable from 2.78 on. Once a tick
-# has to be cut into substeps, each is given half of that.
+# has to be cut into substeps, each is given half of ACCURATE.
 ACCURATE = 1.0
 MAX_SUBSTEPS = 1000
 # A plant that has needed substeps is examined again after so many ticks, in case it needs fewer.
 REEXAMINE_TICKS = 100
+# The share of a harmless rough rate that is still trusted a tick later.
+HARMLESS_RATE_DECAY = 0.9
+# The Jacobian is taken twice, with nudges that are these shares of each state's size. A size is at least the floor.
+NUDGE_SHARES = (1e-6, 0.1)
+STATE_SIZE_FLOOR = 0.01
+# Two next states are the same if they differ by less than this share of the disturbance between their starts.
+ROUNDING_SHARE = 1e-9
 # How far into a plant's attributes to look for its own state, and at how many values.
 MAX_DEPTH = 4
 MAX_VALUES = 1000
@@ -44,6 +51,7 @@ class ModelPlant(ABC):
         self._model = model
         self._method = method
         self._F_bar = F_bar
+        """The gain of the local feedback. The user's plant gets the whole input, u + F_bar x."""
         self._tick_s = tick_s
         self._rng = rng
         self._keywords = {"rng": rng} if _needs_rng(getattr(model, method)) else {}
@@ -57,10 +65,12 @@ class ModelPlant(ABC):
         """The state a tick later, before the disturbance. None leaves the tick to the design's plant."""
 
     def _call(self, model: Any, t: float, x: Floats, u: Floats, *more: float) -> Floats | None:
+        """Return the next state or the derivative, whichever the method gives, or None for NotImplemented."""
         value = getattr(model, self._method)(t, x, u + self._F_bar @ x, *more, **self._keywords)
         if value is NotImplemented:
             return None
         motion = returned_vector(model, self._method, value, len(x))
+        # NaN from a state of ordinary size is the user's mistake. From an overflowing state, it is a divergence.
         if np.isnan(motion).any() and np.abs(x).max() < OVERFLOWING:
             raise ValueError(f"{type(model).__name__}.{self._method}() returned {motion} for the state {x}")
         return motion
@@ -68,8 +78,8 @@ class ModelPlant(ABC):
     @contextmanager
     def _trial(self) -> Iterator[None]:
         """Put back every generator that a copy of the user's object would share with the original."""
-        module = getattr(getattr(self._model, self._method), "__globals__", {})
-        shared = [self._rng, *global_generators(), *module.values(), *vars(type(self._model)).values()]
+        module_globals = getattr(getattr(self._model, self._method), "__globals__", {})
+        shared = [self._rng, *global_generators(), *module_globals.values(), *vars(type(self._model)).values()]
         with ExitStack() as undo:
             for generator in shared:
                 if isinstance(generator, np.random.Generator):
@@ -86,11 +96,14 @@ class SteppedPlant(ModelPlant):
 
     _calls = 0
     _is_cleared = False
+    """Whether the check that `step` reads its x has been passed, or given up."""
     _returned: Floats | None = None
+    """What `step` last returned, which is the present x without its disturbance."""
 
     def advance(self, t: float, x: Floats, u: Floats) -> Floats | None:
         self._calls += 1
         # A plant at rest shows nothing, so the check is repeated, ever more seldom, until it is decided.
+        # It runs on calls 2, 4, 8 and so on, whose numbers have a single bit set.
         is_checked = not self._is_cleared and self._calls.bit_count() == 1 and self._returned is not None
         if not is_checked:
             self._returned = self._call(self._model, t, x, u, self._tick_s)
@@ -105,6 +118,8 @@ class SteppedPlant(ModelPlant):
         return self._returned
 
     def _refuse_if_x_is_ignored(self, t: float, x: Floats, undisturbed: Floats, u: Floats) -> None:
+        """Raise if `step` gives the same from both starts, and yet something else when it is called again."""
+
         def two_steps(start: Floats) -> Floats:
             with self._trial():
                 model = copy_for_agent(self._model)
@@ -118,7 +133,7 @@ class SteppedPlant(ModelPlant):
         except Exception:  # It cannot be copied, or does not bear a repeated call.
             self._is_cleared = True
             return
-        rounding = 1e-9 * np.abs(x - undisturbed).max()
+        rounding = ROUNDING_SHARE * np.abs(x - undisturbed).max()
         if not np.allclose(first, without_disturbance, rtol=0, atol=rounding):
             self._is_cleared = True
         elif (first != second).any():  # A constant ignores x too, but has no state of its own.
@@ -132,7 +147,8 @@ class SteppedPlant(ModelPlant):
 class IntegratedPlant(ModelPlant):
     """`derivative(t, x, u)` is integrated by the classical Runge-Kutta method, in one step a tick unless it is stiff.
 
-    The stages of each step give a rough rate for free. Where that rate is high, the Jacobian gives the true one.
+    The stages of each step give a *rough rate* for free: an estimate of the fastest mode's |eigenvalue|. Where that
+    rate is high, an *examination* finds the true one from the Jacobian, and chooses the substeps.
     """
 
     _substeps = 1
@@ -144,7 +160,7 @@ class IntegratedPlant(ModelPlant):
         if self._ticks_to_examination <= 0:
             self._examine(t, x, u)
         self._ticks_to_examination -= 1
-        self._harmless_rate *= 0.9
+        self._harmless_rate *= HARMLESS_RATE_DECAY
 
         try:
             moved, rough_rate = self._integrate(t, x, u)
@@ -154,6 +170,7 @@ class IntegratedPlant(ModelPlant):
             if self._substeps <= substeps:
                 raise
             moved, rough_rate = self._integrate(t, x, u)
+        # Examine if the substeps look too long for the rough rate, unless a rate of about that size proved harmless.
         if rough_rate * self._tick_s > ACCURATE * self._substeps and rough_rate > 2 * self._harmless_rate:
             substeps = self._substeps
             self._examine(t, x, u)
@@ -164,6 +181,7 @@ class IntegratedPlant(ModelPlant):
 
     def _slope(self, model: Any, t: float, x: Floats, u: Floats) -> Floats:
         slope = self._call(model, t, x, u)
+        # A derivative may not leave the tick to the design's plant. Given None, `returned_vector` raises the error.
         return returned_vector(model, self._method, None, len(x)) if slope is None else slope
 
     def _integrate(self, t: float, x: Floats, u: Floats) -> tuple[Floats, float]:
@@ -178,6 +196,7 @@ class IntegratedPlant(ModelPlant):
             k4 = self._slope(self._model, start + h, x + h * k3, u)
             x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
             # A change of slope, over the change of state behind it. One direction alone may miss the fast mode.
+            # The states at which k1 and k2 are taken differ by h/2 k1, and those of k2 and k3 by h/2 (k2 − k1).
             for slope_change, state_change in ((k2 - k1, k1), (k3 - k2, k2 - k1)):
                 distance = h / 2 * math.hypot(*state_change.tolist())
                 if distance > 0:
@@ -187,8 +206,9 @@ class IntegratedPlant(ModelPlant):
     def _examine(self, t: float, x: Floats, u: Floats) -> None:
         """Choose the substeps for the plant's fastest mode near this state."""
         # A jump or a square root is steep only from close by, and a stiff mode is steep from further off as well.
-        sizes = np.maximum(np.abs(x), 0.01)
-        fastest = min(self._fastest_mode(t, x, u, scale * sizes) for scale in (1e-6, 0.1))
+        sizes = np.maximum(np.abs(x), STATE_SIZE_FLOOR)
+        fastest = min(self._fastest_mode(t, x, u, share * sizes) for share in NUDGE_SHARES)
+        # How many steps a tick would just be accurate. A tick that is cut gets twice as many.
         stiffness = fastest * self._tick_s / ACCURATE
         if 2 * stiffness > MAX_SUBSTEPS:
             raise ValueError(

@@ -6,8 +6,10 @@ from h2coord.common.arrays import Floats, ceil_div
 from h2coord.wire.codec import DOUBLE
 from h2coord.wire.messages import Setup
 
+# The whole fleet is cut into at most this many blocks of agents, each with a generator.
 MAX_GENERATORS = 64
-DISTURBANCE, SENSOR, START = 0, 6, 7  # The shim and the user's code have the streams between.
+# The numbers of the random streams. START is for the sensor's initial error. The shim and the user's code have 1 to 5.
+DISTURBANCE, SENSOR, START = 0, 6, 7
 
 
 class Noise:
@@ -17,7 +19,8 @@ class Noise:
         """`shape` is the ticks and the dimensions of each draw."""
         block_size = ceil_div(setup.count, MAX_GENERATORS)
         stop = setup.first + setup.size
-        self._block = np.empty((*shape, block_size))
+        self._draws = np.empty((*shape, block_size))
+        """Room for one block's numbers. A block is always drawn whole, even if this worker has only part of it."""
         self._blocks = []
         """For each block that has some of this worker's agents: its generator, and their columns here and in it."""
         for block in range(setup.first // block_size, (stop - 1) // block_size + 1):
@@ -32,8 +35,8 @@ class Noise:
     def fill(self, out: Floats, tick: int) -> None:
         """Write the next ticks' numbers into an array indexed by tick, dimension and agent."""
         for generator, in_worker, in_block in self._blocks:
-            generator.standard_normal(out=self._block)
-            out[:, :, in_worker] = self._block[:, :, in_block]
+            generator.standard_normal(out=self._draws)
+            out[:, :, in_worker] = self._draws[:, :, in_block]
 
 
 class Playback:
@@ -42,12 +45,14 @@ class Playback:
     def __init__(self, setup: Setup) -> None:
         recording = setup.disturbance
         assert recording
-        self._samples = recording.samples
-        self._interval = recording.interval
-        self._values = np.frombuffer(recording.values, DOUBLE).reshape(-1, len(setup.dynamics.noise[0]))
+        self._series_length = recording.samples
+        self._ticks_per_sample = recording.interval
+        components = len(setup.dynamics.noise[0])  # The columns of Bw.
+        self._values = np.frombuffer(recording.values, DOUBLE).reshape(-1, components)
+        """A row for each sample, with one series after another."""
         agents = np.arange(setup.size)
         # Where each agent's series begins in the values, and the sample of it at which the agent starts.
-        if recording.staggered:
+        if recording.staggered:  # One series for all, with the fleet's starts spread evenly over it.
             self._series = np.zeros_like(agents)
             self._starts = (setup.first + agents) * recording.samples // setup.count
         else:
@@ -56,5 +61,6 @@ class Playback:
 
     def fill(self, out: Floats, tick: int) -> None:
         """As `Noise.fill`, from this tick on."""
-        samples = np.arange(tick, tick + len(out))[:, None] // self._interval + self._starts
-        out[:] = self._values[self._series + samples % self._samples].swapaxes(1, 2)
+        samples = np.arange(tick, tick + len(out))[:, None] // self._ticks_per_sample + self._starts
+        # The look-up is indexed by tick, agent and component, and `out` has the agent last.
+        out[:] = self._values[self._series + samples % self._series_length].swapaxes(1, 2)

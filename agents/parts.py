@@ -21,36 +21,36 @@ class LinearPlant:
         self.A = np.array(dynamics.A)
         self.Bu = np.array(dynamics.Bu)
         self.Bw = np.array(dynamics.noise)
-        self._step = np.hstack([self.A, self.Bu, self.Bw])
-        self._cost = np.array(dynamics.cost)
+        self._A_Bu_Bw = np.hstack([self.A, self.Bu, self.Bw])
+        self._cost_factor = np.array(dynamics.cost)
 
     def step(self, x: Floats, u: Floats, w: Floats) -> tuple[Floats, Floats]:
         """The next state, and z, such that z'z is the tick's cost."""
         signals = np.vstack([x, u, w])
-        # The cost has columns for w only if w is a record. That of white noise is a constant, which the meter adds.
-        return self._step @ signals, self._cost @ signals[: self._cost.shape[1]]
+        # The cost has columns for w only if w is recorded. White noise's cost is a constant, which the meter adds.
+        return self._A_Bu_Bw @ signals, self._cost_factor @ signals[: self._cost_factor.shape[1]]
 
 
 class FilteredSensor:
-    """Reads y = Cy x + v, and keeps the Kalman filter's estimate of x."""
+    """Reads y = Cy x + noise, and keeps the Kalman filter's estimate of x. The noise is a factor times the unit v."""
 
     def __init__(self, sensor: SensorSetup, plant: LinearPlant) -> None:
         self._plant = plant
         self._Cy = np.array(sensor.Cy)
-        self._noise = np.array(sensor.noise)
-        self._gain = np.array(sensor.gain)
+        self._noise_factor = np.array(sensor.noise)
+        self._kalman_gain = np.array(sensor.gain)
 
     def step(self, next_x: Floats, v: Floats, estimate: Floats, u: Floats) -> tuple[Floats, Floats]:
         """The next reading and the next estimate."""
-        reading = self._Cy @ next_x + self._noise @ v
+        reading = self._Cy @ next_x + self._noise_factor @ v
         predicted = self._plant.A @ estimate + self._plant.Bu @ u
-        return reading, predicted + self._gain @ (reading - self._Cy @ predicted)
+        return reading, predicted + self._kalman_gain @ (reading - self._Cy @ predicted)
 
     def correct(self, surprise: Floats, reading: Floats, estimate: Floats) -> None:
-        """Mend the results of `step` in place, given that the true states differ by so much from its `next_x`."""
+        """Mend the results of `step` in place, where `surprise` is the true next state less its `next_x`."""
         seen = self._Cy @ surprise
         reading += seen
-        estimate += self._gain @ seen
+        estimate += self._kalman_gain @ seen
 
 
 class Actuator:
@@ -61,6 +61,7 @@ class Actuator:
         self._weights = unpack(setup.weights, setup.size)
         self._step_ticks = setup.total.ticks if setup.total else []
         self._levels = unpack(setup.total.levels if setup.total else b"", len(self._step_ticks), inputs, 1)
+        """From each of `_step_ticks` on, an agent's share is its weight times that step's level, which is a column."""
         self._steps_passed = 0
         self._share = np.zeros((inputs, setup.size))
         self._limits = None
@@ -68,11 +69,12 @@ class Actuator:
         if setup.limits:
             self._limits = unpack(setup.limits, setup.size, 2, inputs).transpose(1, 2, 0).copy()
         self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
+        """The gain of the local feedback, if there is any. The whole input is u + F_bar x."""
         self.has_limits = self._limits is not None
         self.is_linear = not (self.has_limits or setup.total)
 
     def share_at(self, tick: int) -> Floats:
-        """The ticks must not go back."""
+        """Each agent's share of the set-point, which is zero before its first step. The ticks must not go back."""
         steps_passed = bisect_right(self._step_ticks, tick)
         if steps_passed > self._steps_passed:
             self._steps_passed = steps_passed
@@ -89,7 +91,7 @@ class Actuator:
 def tick_matrix(
     rows: SignalRows, plant: LinearPlant, sensor: FilteredSensor | None, law: AgentsHalf, *, with_feedback: bool
 ) -> Floats:
-    """One tick's `rows.inputs` times this matrix gives the next tick's `rows.outputs`.
+    """This matrix times one tick's `rows.inputs` gives the next tick's `rows.outputs`.
 
     The input is the law's feedback if `with_feedback`, and otherwise whatever stands in the rows of u.
     """

@@ -14,7 +14,9 @@ from h2coord.wire.messages import Setup
 
 def model_names(setup: Setup) -> list[str]:
     """The classes that this worker's agents have for plants."""
-    return [true.model for true in setup.variants if true.model and len(local_indices(setup, true.agents))]
+    return [
+        variant.model for variant in setup.variants if variant.model and len(local_indices(setup, variant.agents)) > 0
+    ]
 
 
 class TruePlants:
@@ -27,12 +29,15 @@ class TruePlants:
         self._tick_s = setup.schedule.tick_s
         self._Bw = np.array(setup.dynamics.noise)
         self._linear: list[tuple[Indices, LinearPlant]] = []
+        """Each true plant that is given by matrices, with the columns of its agents."""
         self._models: dict[int, ModelPlant] = {}
+        """By the agent's column."""
         for variant in setup.variants:
             agents = local_indices(setup, variant.agents)
             if variant.dynamics:
                 self._linear.append((agents, LinearPlant(variant.dynamics)))
             elif variant.model:
+                # The local feedback's gain. With none it is zero, in the shape of the law's gain.
                 F_bar = np.array(variant.F_bar or np.zeros_like(setup.gain))
                 for agent in agents.tolist():
                     self._models[agent] = self._make_model(variant.model, agent, F_bar)
@@ -43,9 +48,10 @@ class TruePlants:
             return model_plant(model, F_bar, self._tick_s, self._loader.generator(randomness.PLANT, agent))
 
     def step(self, tick: int, now: Floats, following: Floats) -> None:
+        """Overwrite the design's step in `following`. `now` and `following` are two ticks' arrays of signals."""
         rows = self._rows
         x = now[rows.x]
-        u = following[rows.u]
+        u = following[rows.u]  # A tick's input is stored in the array of the tick after it.
         w = now[rows.w]
         next_x = following[rows.x]
         designed = next_x.copy()
@@ -54,7 +60,7 @@ class TruePlants:
         for agent, model in self._models.items():
             with self._loader.blamed("The plant", agent, tick):
                 moved = model.advance(tick * self._tick_s, x[:, agent].copy(), u[:, agent].copy())
-            if moved is not None:
+            if moved is not None:  # None keeps the design's step.
                 next_x[:, agent] = moved + self._Bw @ w[:, agent] if model.is_disturbed else moved
         if self._sensor:
             self._sensor.correct(next_x - designed, following[rows.y], following[rows.estimate])

@@ -19,6 +19,8 @@ class Worker:
     def __init__(self, plugins: Plugins) -> None:
         self._plugins = plugins
         self._answer: Ready | ReportBatch | Bye | None = None
+        """The last answer, or None before the set-up."""
+        # These two do not exist until `prepare` sets them.
         self.setup: Setup
         self.group: AgentGroup
         self.stop: Stop | None = None
@@ -29,11 +31,12 @@ class Worker:
         """Returns the answer to send, if the message needs one."""
         answer = self._answer
         if isinstance(message, Grant):
+            # A grant is new if it is the first, or if it reaches past the tick that was last answered.
             is_new = isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick)
             if is_new:
                 self.group.inbox.add(message)
                 answer = self.step(message.until, message.flush)
-                self.group.inbox.oldest_to_come = message.floor
+                self.group.inbox.oldest_to_come = message.floor  # The oldest pending stamp.
             return answer
         if isinstance(message, Setup):
             return answer or self.prepare(message)
@@ -96,6 +99,7 @@ class Worker:
         group = self.group
         group.flush()
         ended_early = group.meter.tick < self.setup.schedule.ticks
+        # The history lists the broadcasts lately received. At the run's planned end, the last measurement has it.
         history = group.meter.history() if ended_early else None
         return Bye(self.setup.run, reason, detail, unsent + group.take_measurements(), history=history)
 

@@ -50,7 +50,7 @@ def relay() -> Iterator[Callable[..., "h2coord.Relay"]]:
 
 def _require_not_failed(result: "h2coord.Result", what: str) -> None:
     """Fail the test if the run failed or diverged. `what` names the figure that was to be checked."""
-    __tracebackhide__ = True
+    __tracebackhide__ = True  # pytest then shows the failure at the caller's line.
     if result.status in ("failed", "diverged"):
         raise AssertionError(f"The run has no {what} to check. Its status is {result.status}: {result.reason}")
 
@@ -61,7 +61,7 @@ def _measured_cost(result: "h2coord.Result") -> float:
     _require_not_failed(result, "cost")
     if result.cost.measured is None:
         raise AssertionError(f"The run has no cost to check: it reached {result.time.reached:g} s, within its warm-up.")
-    if result.cost.growth:
+    if result.cost.growth:  # None unless the cost grows. The first warning then says so.
         raise AssertionError(f"The run has no steady cost to check. {result.warnings[0]}")
     return float(result.cost.measured)
 
@@ -86,7 +86,7 @@ def assert_cost_matches(result: "h2coord.Result", expected: float | None = None,
     if cost.stderr is None:
         raise AssertionError("The run is too short for a standard error. Lengthen run.duration.")
 
-    if cost.stderr:
+    if cost.stderr:  # It is zero in a run with no noise.
         allowed = errors * cost.stderr
         what_allows = f"{errors:g} standard errors allow"
     else:
@@ -127,6 +127,7 @@ def _describe_costs(result: "h2coord.Result") -> str:
     assert result.agents.measured is not None
     cost = result.cost
     dearest = np.nanargmax(result.agents.measured)
+    # `paper` is the cost by the paper's theorem, where there is one. `baseline` is this run's exact cost with u = 0.
     designed = result.design.total_cost_at_tick if cost.paper is None else cost.paper
     baseline = f", and this run with no exchange {cost.baseline:.6g}" if cost.baseline else ""
     return (
@@ -157,7 +158,7 @@ def assert_constraint_holds(result: "h2coord.Result", tolerance: float = 1e-9, *
 
     is_checked = traces.t >= after
     times = traces.t[is_checked]
-    peaks = traces.u_bar_peak[is_checked]
+    peaks = traces.u_bar_peak[is_checked]  # The largest |ū| from each point of the trace until the next.
     broken_at = times[~(peaks <= tolerance)]  # Written so that NaN breaks the constraint too.
     if not len(broken_at):
         return

@@ -95,6 +95,7 @@ class Passage:
     def uniform(self, purpose: str) -> Floats:
         """Draw a number in [0, 1) for each message. Links that are `shared` get one column for all."""
         numbers = self.streams.uniform(purpose, self.rounds)
+        # The streams give a column for each agent, and a last one for the shared links.
         return numbers[:, -1:] if self.settings.get("shared") else numbers[:, self.agents]
 
     def drop(self, cause: str, hit: Mask | bool) -> None:
@@ -123,6 +124,7 @@ class Impairment(ABC):
     """Whether a message's fate depends on earlier messages. The impairment is then shown the rounds in time order."""
 
     def __init_subclass__(cls) -> None:
+        # IMPAIRMENTS is made once, at the foot of this file, from the classes that are declared by then.
         if "IMPAIRMENTS" in globals():
             raise TypeError(f"Define {cls.__name__} in {__name__} above IMPAIRMENTS, or no scenario can use it.")
         _DECLARED.append(cls)
@@ -142,7 +144,7 @@ class Impairment(ABC):
 
 
 class Outage(Impairment):
-    """Drops every message, before any other impairment sees it. The key's value is the cause."""
+    """Drops every message, before any other impairment sees it. The key's value is the cause, or "" once healed."""
 
     key = "down"
     unit = None
@@ -169,7 +171,7 @@ class Latency(Impairment):
 
     def apply(self, passage: Passage, model: LatencyModel) -> None:
         passage.fate.arrival += self.draw(passage, "latency")
-        if model.samples is not None:
+        if model.samples is not None:  # A trace has NaN for a lost message.
             passage.drop("trace", np.isnan(passage.fate.arrival))
 
     @staticmethod
@@ -188,7 +190,7 @@ class Latency(Impairment):
         if model.samples is None:
             return model.draw(lambda suffix: passage.uniform(purpose + suffix))
 
-        # Each link enters the trace at a random place. Shared links all enter it at the beginning.
+        # Each link enters the trace at a random place, which is always round 0's draw. Shared links enter at the start.
         starts = passage.streams.uniform("trace", [0])[:, passage.agents]
         if passage.settings.get("shared"):
             starts = np.zeros(starts.shape)
@@ -230,11 +232,12 @@ class Burst(Impairment):
     def apply(self, passage: Passage, chances: Mapping[str, float]) -> None:
         enter = chances["enter"]
         leave = chances["leave"]
-        # Indexed by the state before: good, bad, and the long-run share for a link with no past.
+        # Indexed by the state before: good, then bad. The state -1 takes the last entry, the long-run share of bad.
         chance_of_bad = np.array([enter, 1 - leave, enter / (enter + leave)])
 
         is_bad = np.empty(passage.fate.cause.shape, bool)
         states = self._states[passage.agents]
+        # Each pass fills one round's row of `is_bad`. That row, read as 0 or 1, is the next round's `states`.
         for is_bad_now, numbers in zip(is_bad, passage.uniform("burst state"), strict=True):
             np.less(numbers, chance_of_bad.take(states), out=is_bad_now)
             states = is_bad_now.view(np.int8)
@@ -355,4 +358,5 @@ def switched_on(settings: Settings) -> list[type[Impairment]]:
     """Return the impairments that these settings call for, in the order in which a message meets them."""
     if settings.get(Outage.key):
         return [Outage]
+    # A key that is missing or zero is off. `np.any` is for a value that is an array, such as the steps of `quantize`.
     return [kind for kind in IMPAIRMENTS if np.any(settings.get(kind.key, False))]

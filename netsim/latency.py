@@ -10,7 +10,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 
-# Gives a number in [0, 1) for each message. Different words give independent numbers.
+# Gives a number in [0, 1) for each message. The argument labels the draw, and different labels are independent.
 Uniform = Callable[[str], Floats]
 # A time that is this share of an interval short of a trace's next sample, by rounding, reads that sample.
 SAMPLE_SLACK = 1e-9
@@ -46,6 +46,7 @@ class LatencyModel:
             case "normal":
                 drawn = np.maximum(self.mean + self.std * _normal(uniform), 0)
             case "exponential":
+                # The inverse distribution function, as for Pareto below. With u in [0, 1), 1 − u is never zero.
                 drawn = -self.mean * np.log1p(-uniform(""))
             case "lognormal":
                 drawn = self.median * np.exp(self.sigma * _normal(uniform))
@@ -59,12 +60,12 @@ class LatencyModel:
         """Return each message's latency from the trace. Each link reads it in a loop, from its start in [0, 1)."""
         assert self.samples is not None
         if self.interval is None:
-            steps = np.array(rounds)[:, None]
+            samples_passed = np.array(rounds)[:, None]
         else:
-            steps = (times / self.interval + SAMPLE_SLACK).astype(np.intp)
+            samples_passed = (times / self.interval + SAMPLE_SLACK).astype(np.intp)
         length = len(self.samples)
         first_samples = (starts * length).astype(np.intp)
-        latencies: Floats = self.samples[(first_samples + steps) % length]
+        latencies: Floats = self.samples[(first_samples + samples_passed) % length]
         return self.offset + latencies
 
 

@@ -17,6 +17,7 @@ from h2coord.netsim.streams import RandomStreams
 
 # Some rounds, some agents, and the fate of just those messages.
 _FatePart = tuple[slice, Indices | slice, Fate]
+# A span that holds no time, so that the next `_regroup` makes the groups afresh.
 _NO_SPAN = (0, 0)
 
 
@@ -55,10 +56,12 @@ class Links:
         self._groups_span: tuple[float, float] = _NO_SPAN
         """The groups are valid from the first of these times up to the second."""
         self._groups_are_clear = True
+        """Whether no group has an impairment."""
 
     def add_rule(self, rule: Rule) -> None:
         """Add a rule that wins over those that have begun by its start, and yields to those still to come."""
         self._rules.append(rule)
+        # The sort is stable and False comes first, so the rules still to come move behind the new one, in their order.
         self._rules.sort(key=lambda other: other.start > rule.start + TICK_TOLERANCE)
         self._groups_span = _NO_SPAN
 
@@ -94,8 +97,9 @@ class Links:
             for agents, settings, impairments in self._groups:
                 link_count = self._count if isinstance(agents, slice) else len(agents)
                 arrival = sent_at.repeat(link_count, axis=1)
-                fate = Fate(np.zeros(arrival.shape, np.int8), arrival)
+                fate = Fate(np.zeros(arrival.shape, np.int8), arrival)  # A cause of zero is ARRIVES.
                 used = None if in_use is None else in_use[rows, agents]
+                # `sent_at` serves as both `times` and `departure`, until a queue holds a message up.
                 passage = Passage(fate, agents, settings, rounds[rows], sent_at, used, self._streams, sent_at, bits)
                 _apply_impairments(passage, impairments)
                 parts.append((rows, agents, fate))
@@ -127,6 +131,7 @@ class Links:
 
     def _split_by_rule(self, groups: list[tuple[Indices, Settings]], rule: Rule) -> list[tuple[Indices, Settings]]:
         """Split each group into the agents that the rule covers, which take on its settings, and the others."""
+        # A rule whose `agents` is None covers all.
         is_covered = np.full(self._count, rule.agents is None)
         is_covered[rule.agents or []] = True
 

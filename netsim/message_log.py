@@ -31,6 +31,7 @@ class _Message:
     sent: float
     arrived: float | None = None
     used: float | None = None
+    """The tick on which its round closed, or on which its agent is to use it."""
     is_repeat: bool = False
     """Whether this is the later to arrive of an original and its copy."""
 
@@ -57,6 +58,7 @@ class MessageLog:
         """Follow these rounds' reports. The arguments are those of `Shim.route_reports`."""
         for row, stamp in enumerate(stamps):
             for message in itertools.chain(*self._send("uplink", stamp, stamp, fate, row, sent)):
+                # The due tick, as the shim finds it. `_send` yields only messages that arrive, so `arrived` is set.
                 arrival = min(message.arrived or 0, self._schedule.ticks)
                 due = max(math.ceil(arrival - TICK_TOLERANCE), not_before)
                 if message.is_repeat or due > stamp + self._deadline:
@@ -80,7 +82,7 @@ class MessageLog:
         agents = self._traced if sent is None else self._traced[sent[row, self._traced]]
         for agent in agents.tolist():
             cause = fate.cause[row, agent]
-            if cause:
+            if cause:  # Zero is a message that arrives, and a drop is 1 + its place in CAUSES.
                 self._write_row(_Message(direction, agent, stamp, time), "dropped", CAUSES[cause - 1])
                 continue
 
@@ -113,11 +115,13 @@ class MessageLog:
             return
 
         delay = self._schedule.delay
+        # The first control instant from `due` on. The instants are at the delay plus a multiple of the control step.
         message.used = delay + next_multiple(due - delay, self._schedule.control_step)
         self._newest[message.agent] = message
 
         if previous is None:
             return
+        # If both wait for the same control instant, the agent uses only the newer.
         if previous.used == message.used:
             self._write_row(previous, "unused", "superseded")
         else:

@@ -110,6 +110,7 @@ class Shim:
 
         # The hub moves these two on.
         self.tick = -1
+        """The present tick, or -1 before the first."""
         self.next_stamp = 0
         """The stamp of the first round whose reports are not yet sent."""
 
@@ -159,6 +160,7 @@ class Shim:
     def _arrival_times(self, fate: Fate) -> list[Floats]:
         """Return the times at which the originals arrive and, if any message is duplicated, those of the copies."""
         end = self._schedule.ticks
+        # ARRIVES is zero, so a true cause is a drop or NOT_SENT. `end` is the tick after the run's last.
         arrivals = [np.where(fate.cause, np.inf, np.minimum(fate.arrival, end))]
         if fate.copy_arrival is not None:
             arrivals.append(np.where(_has_copy(fate), np.minimum(fate.copy_arrival, end), np.inf))
@@ -175,6 +177,7 @@ class Shim:
 
         The rounds must come in the order in which they close. `recipients` marks the agents to send to, unless all.
         """
+        # With no fate to draw or to log, a round needs one parcel for all. Its stamp breaks any tie, so its order is 0.
         if recipients is None and self.downlink.is_perfect and not self.message_log:
             delay = self._schedule.delay
             parcels = []
@@ -210,11 +213,12 @@ class Shim:
         earliest = self._due_ticks(np.array(times), np.array(stamps) + self._schedule.delay)[:, None]
         parcels = []
         for arrival in self._arrival_times(fate):
+            # `due_together` is the agents for whom the round in this row falls due on the tick `due`.
             for row, due, due_together in _group_by_due_tick(self._due_ticks(arrival, earliest), earliest):
                 groups = _group_by_alterations(fate, row, due_together) if fate.altered else ((due_together, ()),)
                 for agents, alterations in groups:
                     number = next(self._parcel_numbers)
-                    to = None if len(agents) == self._count else agents
+                    to = None if len(agents) == self._count else agents  # None is all agents.
                     parcels.append(Parcel(due, times[row], stamps[row], number, rounds[row], to, alterations))
         return parcels
 
@@ -222,6 +226,7 @@ class Shim:
         """Hand over the broadcasts that may be used by this tick, in the order in which they fall due."""
         released = self._going_down[: bisect_right(self._going_down, tick, key=_DUE)]
         del self._going_down[: len(released)]
+        # Forget the oldest batch once its last due tick has come. A finished batch behind it waits its turn.
         while self._pending_batches and self._pending_batches[0][1] <= tick:
             heappop(self._pending_batches)
 
@@ -255,6 +260,7 @@ class Shim:
         batches = self._uncounted
         self._uncounted = []
         for batch in batches:
+            # A batch that reaches past `next_stamp` is split, and the rounds still ahead go back to wait.
             if max(batch.stamps) >= self.next_stamp:
                 is_sent = np.array(batch.stamps) < self.next_stamp
                 self._uncounted.append(batch.of_rounds(np.flatnonzero(~is_sent).tolist()))
@@ -315,9 +321,11 @@ def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int
 
     # Sort each row by the wait beyond its earliest tick. That is a short integer, and those are sorted in linear time.
     waits = due - earliest
+    # `never` stands in for infinity, as the integer above the longest finite wait.
     never = int(waits.max(where=waits < np.inf, initial=0)) + 1
     waits = np.minimum(waits, never).astype(np.min_scalar_type(never))
     order = waits.argsort(axis=1, kind="stable")
+    # This puts each row in its `order`. `take` indexes the flat array, so each row's offset is added.
     waits = waits.take(order + agent_count * np.arange(round_count)[:, None])
 
     # A group starts at the head of each row, and wherever the sorted wait changes. Its bounds index the flat array.

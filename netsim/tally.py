@@ -46,10 +46,12 @@ class Tally:
         causes = np.concatenate(self._noted_causes)
         self.sent += int(np.count_nonzero(causes != NOT_SENT))
 
+        # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in CAUSES.
         is_dropped = causes > ARRIVES
         if is_dropped.any():
             self._drops_by_cause += np.bincount(causes[is_dropped] - 1, minlength=len(CAUSES))
             bins = np.array(self._noted_times, np.intp) // self.bin_width
+            # Unlike `+=`, this adds once for each round where several rounds share a bin.
             np.add.at(self._drops_by_bin, bins, is_dropped.sum(axis=1))
 
         self._noted_times = []
@@ -87,7 +89,8 @@ class ReportTally(Tally):
 
     def expect(self, stamps: Sequence[int], due: Floats, now: int) -> None:
         """Note the due ticks of these rounds' reports: a row for each round, with infinity where none will arrive."""
-        # A count goes through all that is in flight, so it waits until at least as much is noted.
+        # A count goes through all that is in flight, so it waits until at least as much is noted. The product
+        # estimates how much that is, by taking each noted array to be of this one's size.
         if len(self._noted_due) * due.size > max(MAX_UNCOUNTED, len(self._in_flight_due)):
             self.count_arrivals(now)
         self._noted_stamps += stamps

@@ -36,12 +36,14 @@ class _ProgramLeft(BaseException):
 class _Bridge:
     """The law and the plant, as the worker's thread sees them."""
 
+    # The worker reads these from any plug-in: call `control` on every tick, and add no disturbance to `step`'s result.
     every_tick = True
     disturbed = False
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._next_state: Any = None
+        """From the program's last answer, for `step` to return. None if the answer gave no state."""
         self.observations: asyncio.Queue[Observation | BaseException | None] = asyncio.Queue()
         """To the program. The last item is None if the run has ended, or else the error that ended the worker."""
         self.answers: queue.SimpleQueue[tuple[Any, Any] | None] = queue.SimpleQueue()
@@ -81,6 +83,7 @@ class _BridgedWorker(Worker):
         if self._x0 is not None and np.size(self._x0) != states:
             raise ValueError(f"x0 has {np.size(self._x0)} entries, and the plant has {states} states.")
         x0 = setup.x0 if self._x0 is None else pack(self._x0)
+        # The slot has one agent, `setup.first`, whose true plant becomes the bridge.
         variant = Variant([setup.first], model=PLUGIN_NAME)
         return super().prepare(replace(setup, law=PLUGIN_NAME, variants=[variant], x0=x0))
 
@@ -167,5 +170,5 @@ async def connect(
         yield ExternalAgent(bridge)
     finally:
         program_left.set()
-        bridge.answers.put(None)
+        bridge.answers.put(None)  # Frees the worker if it is waiting in `control`.
         await asyncio.to_thread(thread.join)

@@ -73,6 +73,7 @@ class Run:
         self._rate_changes: list[tuple[tuple[str, ...], Rule]] = []
         """The changes so far that set `shared` or `rate`, each with its directions."""
         self._stopping = threading.Lock()
+        """Held by `stop`, so that the result is made and saved once."""
 
         # All bad input is refused before the first process starts.
         job = plan(scenario, launch_options)
@@ -80,6 +81,7 @@ class Run:
         self._writer = ResultWriter.of(scenario, folder, overwrite=overwrite)
         job.message_log = self._writer.message_log
         if job.transport != "inprocess":
+            # A hub in a process of its own calls this to save the result, if the launcher dies.
             job.rescue = pickle.dumps(self._writer.rescue)
 
         self._launch = ClusterLaunch(job, launch_options.cluster) if launch_options.cluster else Launch(job)
@@ -89,7 +91,7 @@ class Run:
     @property
     def done(self) -> bool:
         """Whether the run has ended, and its processes are gone."""
-        return self._launch.record is not None
+        return self._launch.record is not None  # The record is the hub's account of the ended run.
 
     @property
     def hub_pid(self) -> int | None:
@@ -99,7 +101,7 @@ class Run:
     @property
     def address(self) -> str:
         """Where workers and external agents connect."""
-        return self.wait_for(lambda state: True).address
+        return self.wait_for(lambda state: True).address  # Any state will do, so this waits for the first.
 
     def state(self) -> State:
         """Look at the run.
@@ -107,7 +109,7 @@ class Run:
         Returns:
             How it stands now, or how it last stood if it has ended.
         """
-        self._launch.ask()
+        self._launch.ask()  # With no command, this only refreshes the state.
         return self._launch.state or self.wait_for(lambda state: True)
 
     def wait_for(self, condition: Callable[[State], object], timeout: float = math.inf) -> State:
@@ -202,6 +204,7 @@ class Run:
             agents: Whose links. By default everyone's.
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
         """
+        # An outage's value is its cause, and an empty cause switches it off.
         self._change_links(direction, agents, lambda _: {Outage.key: ""}, "healed", "no longer cut")
 
     def _change_links(
@@ -225,7 +228,8 @@ class Run:
 
         The rule may set just one of the two keys. The other may come from the scenario, or from an earlier call.
         """
-        if not rule.settings.keys() & {"shared", Rate.key}:
+        sets_either_key = "shared" in rule.settings or Rate.key in rule.settings
+        if not sets_either_key:
             return []
         scenario = self.scenario
         tick = scenario.timing.next_tick(self.state().time)
@@ -294,6 +298,7 @@ class Run:
         """
         deadline_s = system.now() + timeout
         self._resume()
+        # With a condition that never holds, `wait_until` returns True only once the run has ended.
         while not self._launch.wait_until(lambda: False, min(POLL_S, deadline_s - system.now())):
             if system.now() >= deadline_s:
                 raise TimeoutError(f"The run did not end within {timeout:g} s.")
@@ -316,6 +321,7 @@ class Run:
             What was measured.
         """
         self._resume()
+        # Wait for the run's end in short pieces, so that a cancelled wait soon frees its thread.
         while not await asyncio.to_thread(self._launch.wait_until, lambda: False, POLL_S):
             pass
         return await asyncio.to_thread(self.wait)
@@ -332,6 +338,7 @@ class Run:
         with self._stopping:
             if self._result is None:
                 record = self._launch.stop("interrupted", "The run was interrupted.")
+                # The writer gives a `StoredRun`. A `Result` has the same fields, and the ways to view them.
                 self._result = Result(**vars(self._writer.result(record)))
                 try:
                     self._writer.save(self._result)
@@ -339,7 +346,7 @@ class Run:
                     problem = f"Cannot save the result in {self._writer.out}: {error.strerror}."
                     raise RunFailedError(problem, self._result) from error
                 finally:
-                    release(self.stop)
+                    release(self.stop)  # Undoes `stop_on_sigterm`.
             return self._result
 
     def __enter__(self) -> Self:

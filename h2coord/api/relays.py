@@ -28,8 +28,11 @@ from h2coord.wire.mqtt import tls_context
 from h2coord.wire.transport import TransportError
 
 ClientNumbers = int | str | Iterable[int] | None
+# By scheme. ZeroMQ's tcp has no usual port, so its address must give one.
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "tcp": None}
 _MAX_PORT = 65535
+# An MQTT topic filter: levels between slashes, each of them + or text with no wildcard. The last may also be #.
+_TOPIC_FILTER = r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)"
 _MAX_SEED = 2**53  # Up to here, a float holds every whole number.
 
 
@@ -89,9 +92,10 @@ class Relay:
         self.host = str(host)
         self.port = int(port)
         scheme = "mqtt" if is_mqtt else "tcp"
-        url_host = f"[{self.host}]" if ":" in self.host else self.host
+        url_host = f"[{self.host}]" if ":" in self.host else self.host  # A URL has an IPv6 host in brackets.
         self.address = f"{scheme}://{url_host}:{self.port}"
 
+        # The target is on the relay's own host if the two have the same name, or if both are local addresses.
         if self.port == target.port and (target.host == self.host or (is_local(address) and is_local(self.address))):
             listener.close()
             raise ScenarioError(f"The relay would listen on its own target, {address}. Give it another port.")
@@ -137,6 +141,7 @@ class Relay:
             agents: The numbers of the clients. By default all.
             direction: "uplink", "downlink" or "both".
         """
+        # An outage's value is its cause, and an empty cause switches it off.
         self._change_links(direction, agents, {Outage.key: ""})
 
     def _change_links(self, direction: str, agents: ClientNumbers, settings: dict[str, Any]) -> None:
@@ -170,7 +175,9 @@ def _parse_target(value: Any) -> Upstream:
         url = urlsplit(address)
         host = url.hostname
         port = url.port or _DEFAULT_PORTS[url.scheme]
-        if url.scheme not in _DEFAULT_PORTS or not (host and port) or host == "*" or url.path.strip("/"):
+        has_path = bool(url.path.strip("/"))
+        # ZeroMQ's host * is for binding, and names nothing to connect to.
+        if url.scheme not in _DEFAULT_PORTS or not (host and port) or host == "*" or has_path:
             raise ValueError
     except (ValueError, KeyError):
         raise BadValue('give a broker as "mqtt://127.0.0.1:1883", or a publisher as "tcp://127.0.0.1:5556".') from None
@@ -187,7 +194,7 @@ def _parse_target(value: Any) -> Upstream:
 
 def _parse_topic_filter(value: Any) -> str:
     topic = values.text(value)
-    if not re.fullmatch(r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)", topic):
+    if not re.fullmatch(_TOPIC_FILTER, topic):
         raise BadValue('+ must fill a level, and # the last one, as in "fleet/+/report" or "fleet/#".')
     return topic
 

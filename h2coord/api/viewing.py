@@ -213,7 +213,7 @@ class Sweep(SweepTable, Viewable):
         return sweep_report.compose(self, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        _table_name(table, "runs")
+        _table_name(table, "runs")  # Refuses any other name.
         return self.columns()
 
 
@@ -246,7 +246,7 @@ class Comparison(Sweep):
         return difference(self, self._label_of(value), self._label_of(than))
 
     def _compared_values(self) -> list[Any]:
-        (labels,) = self.axes.values()
+        (labels,) = self.axes.values()  # A comparison varies just one key.
         return list(labels)
 
     def _label_of(self, value: Any) -> Any:
@@ -290,6 +290,7 @@ class Comparison(Sweep):
 
 def open_folder(folder: Path) -> Result | Sweep:
     """Read the run, sweep or comparison that a folder holds."""
+    # Only a sweep's folder has the file HEADER. What is read there is rebuilt as the viewable class with its fields.
     if os.path.exists(folder / HEADER):  # noqa: PTH110  Path.exists raises on an overlong name.
         table = read_sweep(folder)
         kind = Comparison if table.header.get("kind") == "comparison" else Sweep

@@ -20,6 +20,7 @@ from h2coord.netsim.relaying.mqtt_packets import PUBACK, PUBCOMP, PUBREC, PUBREL
 from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
 from h2coord.netsim.relaying.session import OPPOSITE, CannotRelay, Session
 
+# Bounds the total length of the topics that one side of a connection has given aliases.
 MAX_ALIAS_BYTES = 2**20
 # A broker waits 1.5 times the keep-alive, which is at least 1 s [3.1.2.10]. This fits into the half that is to spare.
 PING_AFTER_S = 0.4
@@ -85,6 +86,7 @@ class MqttSession(Session):
         self._last_wrote_up_s = system.now()
 
     def read(self, direction: str, data: bytearray) -> int:
+        # A connection must begin with the client's CONNECT. A packet's type is the top four bits of its first byte.
         if self._is_mqtt_5 is None and (direction != UP or data[0] != packets.CONNECT << 4):
             raise CannotRelay(packets.NOT_MQTT)
 
@@ -95,7 +97,7 @@ class MqttSession(Session):
             except IndexError:
                 raise CannotRelay(f"an MQTT packet on its {direction} is malformed") from None
             at = end
-        if direction == UP and at:
+        if direction == UP and at > 0:
             self._keep_alive()
         return at
 
@@ -104,6 +106,7 @@ class MqttSession(Session):
         if packet_type == packets.PUBLISH:
             self._handle_publish(direction, packet)
         elif packet_type in (PUBACK, PUBREC):
+            # QoS 1 is PUBLISH, PUBACK. QoS 2 is PUBLISH, PUBREC, PUBREL, PUBCOMP, and the two sides take turns [4.3].
             sender = self._senders[OPPOSITE[direction]]
             identifier, has_failed = packets.read_ack(packet)
             if packet_type == PUBREC and not has_failed:
@@ -122,7 +125,7 @@ class MqttSession(Session):
         elif packet_type == packets.DISCONNECT:
             self.flows[direction].goodbye = packet
         else:
-            if self._is_mqtt_5 is None:
+            if self._is_mqtt_5 is None:  # Then this is the first packet, the CONNECT.
                 self._is_mqtt_5, client_name = packets.read_connect(packet)
                 self.join(client_name or self.name)
             self.write(direction, packet)
@@ -143,7 +146,7 @@ class MqttSession(Session):
             self.write(direction, packet)
             return
         will_arrive = self.carry(direction, packet, packets.at_qos_0)
-        if will_arrive or not publish.qos:
+        if will_arrive or publish.qos == 0:
             return
 
         # A sender repeats a message only after it reconnects [4.4], and would wait for ever for a lost one's answer.
@@ -160,9 +163,10 @@ class MqttSession(Session):
         """
         flow = self.flows[UP]
         now_s = system.now()
+        # `unwritten` may hold empty bytes from `AckQueue.release`, so `any` asks whether something is about to go up.
         if not any(flow.unwritten) and now_s - self._last_wrote_up_s >= PING_AFTER_S and not flow.is_shut:
             self._unanswered_pings += 1
-            self.write(UP, bytes([packets.PINGREQ << 4, 0]))
+            self.write(UP, bytes([packets.PINGREQ << 4, 0]))  # The type, and a body of length 0.
         if any(flow.unwritten):
             self._last_wrote_up_s = now_s
 

@@ -30,10 +30,12 @@ QOS_BITS = 0b0110
 # The properties of a PUBLISH [3.3.2.3]. Each is a byte that identifies it, and then its value.
 _TOPIC_ALIAS = 0x23
 _SUBSCRIPTION_IDENTIFIER = 0x0B  # Its value is a variable byte integer.
+# The properties of a fixed size, with how many bytes the value takes.
 _PROPERTY_BYTES = {
     0x01: 1,  # payload format indicator
     0x02: 4,  # message expiry interval
 }
+# The properties that are strings, with how many strings the value has.
 _PROPERTY_STRINGS = {
     0x03: 1,  # content type
     0x08: 1,  # response topic
@@ -68,6 +70,7 @@ def _encode_varint(value: int) -> bytes:
 
 
 def _string_end(packet: bytes, at: int) -> int:
+    """Return where the string that starts here ends. Its first two bytes are its length, the high byte first."""
     length = (packet[at] << 8) | packet[at + 1]
     end = at + 2 + length
     if end > len(packet):
@@ -103,13 +106,13 @@ def read_ack(packet: bytes) -> tuple[bytes, bool]:
     """Return an acknowledgement's packet identifier, and whether its reason code ends the exchange with a failure."""
     _, at = _read_varint(packet, 1)
     identifier = packet[at : at + 2]
-    reason_code = packet[at + 2 : at + 3]
+    reason_code = packet[at + 2 : at + 3]  # Empty if there is none, which sorts below any failure.
     return identifier, reason_code >= _FIRST_FAILURE
 
 
 def ack(packet_type: int, identifier: bytes) -> bytes:
     """Make an acknowledgement with no reason code, which means success in both versions."""
-    return bytes([packet_type << 4, 2]) + identifier
+    return bytes([packet_type << 4, 2]) + identifier  # 2 is the length of the body, which is the identifier.
 
 
 @dataclass(slots=True)
@@ -127,6 +130,7 @@ class Publish:
     def read(cls, packet: bytes) -> "Publish":
         _, body_start = _read_varint(packet, 1)
         topic_end = _string_end(packet, body_start)
+        # Above QoS 0, an identifier of two bytes follows the topic.
         rest_start = topic_end + 2 if packet[0] & QOS_BITS else topic_end
         return cls(packet[0], packet[body_start + 2 : topic_end], packet[topic_end:rest_start], packet[rest_start:])
 
@@ -140,7 +144,7 @@ class Publish:
 
     def pop_alias(self) -> bytes | None:
         """Remove the topic alias from the properties and return it, or return None if there is none. MQTT 5 only."""
-        length, start = _read_varint(self.rest, 0)
+        length, start = _read_varint(self.rest, 0)  # Of the properties, which come first.
         at = start
         while at < start + length:
             property_id = self.rest[at]

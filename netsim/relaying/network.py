@@ -73,6 +73,7 @@ class RelayedLinks:
 
     def _new_client(self) -> Client:
         client = Client(next(self._client_numbers), {})
+        # Client n has the random streams 2n and 2n + 1. Its links have one column, so its rules name no agents.
         for stream, direction in enumerate((UP, DOWN), start=2 * client.number):
             rules = [Rule({"reorder_delay": REORDER_DELAY_S})]
             rules += [replace(rule, agents=None) for rule in self._rules[direction] if _covers(rule, client)]
@@ -107,14 +108,14 @@ class RelayedLinks:
         client.messages[direction] += 1
         fate = links.fate([number], [now_s], bits=8 * size)
         cause = int(fate.cause[0, 0])
-        if cause:
+        if cause:  # Zero is a message that arrives, and a drop is 1 + its place in CAUSES.
             tally[CAUSES[cause - 1]] += 1
             return []
 
         arrivals = [float(fate.arrival[0, 0])]
         if fate.copy_arrival is not None and not math.isnan(fate.copy_arrival[0, 0]):
             arrivals.append(float(fate.copy_arrival[0, 0]))
-        if arrivals == [now_s]:
+        if arrivals == [now_s]:  # Neither delayed nor copied.
             tally["delivered"] += 1
             return None
 
@@ -143,6 +144,7 @@ class RelayedLinks:
     def counts(self, direction: str) -> LinkCounts:
         tally = self._tally[direction]
         dropped = {cause: tally[cause] for cause in (*CAUSES, "overflow", "disconnect")}
+        # Each field of LinkCounts but `dropped` is the tally's count of the same name.
         return LinkCounts.of({key: dropped if key == "dropped" else tally[key] for key in LinkCounts.__annotations__})
 
 

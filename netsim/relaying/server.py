@@ -44,6 +44,7 @@ class Server:
         self._topic = topic
         self._sessions: set[Session] = set()
         self._opening: set[asyncio.Task[None]] = set()
+        """A task for each accepted client whose connection to the target is not yet open."""
         self._last_complaint = ""
 
         self._loop = asyncio.new_event_loop()
@@ -71,6 +72,7 @@ class Server:
 
         for session in list(self._sessions):
             session.abort()
+        # A session leaves the set when the loop reports that both its sockets have closed.
         while self._sessions:
             await asyncio.sleep(0)
 
@@ -87,7 +89,7 @@ class Server:
                 client.close()
                 continue
 
-            host, port = peer[:2]
+            host, port = peer[:2]  # An IPv6 address has two more fields.
             task = asyncio.create_task(self._open_session(client, f"{host}:{port}"))
             self._opening.add(task)
             task.add_done_callback(self._opening.discard)
@@ -116,7 +118,7 @@ class Server:
             target_transport.abort()
             raise
 
-        self._last_complaint = ""
+        self._last_complaint = ""  # After a success, the same trouble is worth a new warning.
         self._sessions.add(session)
         _hand_over([(client_transport, session.flows[UP]), (target_transport, session.flows[DOWN])])
 

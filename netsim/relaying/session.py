@@ -56,12 +56,13 @@ class Flow(asyncio.Protocol):
         self._direction = direction
         self._unread = bytearray()
         self.unwritten: list[bytes] = []
+        """What the next `flush` sends to the sink."""
         self.held: list[HeldMessage] = []
         """A heap."""
         self.timer: asyncio.TimerHandle | None = None
         """Fires when the first held message is due."""
         self.goodbye = b""
-        """The source's last words, which must come after all held messages."""
+        """The source's last words, which must come after all held messages. Empty until it has said them."""
         self.has_ended = False
         """Whether the source has closed."""
         self.is_shut = False
@@ -104,6 +105,7 @@ class Session(ABC):
         self._tie_breakers = itertools.count()
         self.loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[None] = self.loop.create_future()
+        """Done once both sockets have closed."""
         self._awaits_old_connection = False
 
     @abstractmethod
@@ -148,21 +150,22 @@ class Session(ABC):
     def carry(self, direction: str, message: bytes, make_copy: Callable[[bytes], bytes] = bytes) -> bool:
         """Send a message over the client's link. Returns False if the link loses it."""
         assert self._client
-        if self.flows[OPPOSITE[direction]].has_ended:
+        if self.flows[OPPOSITE[direction]].has_ended:  # The receiver has left, so the link never sees the message.
             return True
         arrivals = self._network.send(self._client, direction, len(message))
-        if arrivals is None:
+        if arrivals is None:  # It passes at once.
             self.write(direction, message)
             return True
-        if not arrivals:
+        if not arrivals:  # It is lost.
             return False
 
         held = self.flows[direction].held
+        # The original is at place 0, and any copy at place 1.
         for is_copy, due_s in enumerate(arrivals):
             data = make_copy(message) if is_copy else message
             heapq.heappush(held, (due_s, next(self._tie_breakers), len(message), data))
         first_due_s = held[0][0]
-        if first_due_s in arrivals:
+        if first_due_s in arrivals:  # The new message is the next due, so the timer must move.
             self._set_timer(direction)
         return True
 
@@ -187,6 +190,7 @@ class Session(ABC):
 
     def flush(self) -> None:
         """Send what has been written, and shut each direction that has nothing more to deliver."""
+        # Should the client return before this session ends, its new session waits for `leaving` in `join`.
         client_is_leaving = self.flows[UP].has_ended or self.flows[UP].goodbye
         if self._client and client_is_leaving and not self._ended.done():
             self._client.leaving = self._ended

@@ -26,7 +26,8 @@ COMMAND = 4
 
 SENDERS = (b"PUB", b"XPUB", b"PUSH")
 RECEIVERS = (b"SUB", b"XSUB", b"PULL")
-# A property of the handshake. The group is the length of its value, which follows.
+# A property of the handshake: the length of its name (0x0b), the name, and the length of its value in four bytes.
+# The group is the last of those bytes, and the value follows.
 _SOCKET_TYPE = re.compile(rb"\x0bSocket-Type\0\0\0(.)", re.DOTALL | re.IGNORECASE)
 
 
@@ -42,6 +43,7 @@ class ZmtpSession(Session):
 
     def read(self, direction: str, data: bytearray) -> int:
         # Three places move through the data, in this order: written <= message_start <= at, which is the next frame.
+        # All before `written` has been handed on. From there to `message_start` lie `clear_messages` whole messages.
         written = self._pass_greeting(direction, data)
         message_start = written
         at = message_start + self._scanned[direction]
@@ -50,12 +52,12 @@ class ZmtpSession(Session):
         # On a clear link, messages are only counted, and go on together.
         is_clear = not self._prefix and self._is_impaired(direction) and self.is_clear(direction)
         clear_messages = 0
-        while at + 1 < size:
+        while at + 1 < size:  # A frame has at least its flags and one byte of length.
             flags = data[at]
             if flags & LONG:
                 _, frame_end = _frame_body(data, at)
             else:
-                frame_end = at + 2 + data[at + 1]
+                frame_end = at + 2 + data[at + 1]  # The flags, one byte of length, and the body.
             if frame_end - message_start > MAX_MESSAGE_BYTES:  # Testing it here saves a call for each frame.
                 check_size(frame_end - message_start)
             if frame_end > size:
@@ -99,6 +101,7 @@ class ZmtpSession(Session):
                 self._read_socket_type(direction, message)
             self.write(direction, message)
         elif self._is_impaired(direction) and message.startswith(self._prefix, *_frame_body(message, 0)):
+            # A topic is a prefix of the first frame's body, and the empty prefix matches every message.
             self.carry(direction, message)
         else:
             self.write(direction, message)
