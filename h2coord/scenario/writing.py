@@ -43,9 +43,9 @@ def identity(resolved: dict[str, Any]) -> list[str]:
             return hashlib.sha256(_packed(numbers)).hexdigest()
         return numbers.tolist()
 
-    text = tomli_w.dumps(_convert_arrays("", resolved, list_or_hash))
     # The machine's core count sets the default number of workers, which changes no result.
-    return [line for line in text.splitlines() if not line.startswith("workers = ")]
+    run = {key: value for key, value in resolved["run"].items() if key != "workers"}
+    return tomli_w.dumps(_convert_arrays("", resolved | {"run": run}, list_or_hash)).splitlines()
 
 
 def _convert_arrays(key: str, value: Any, convert: Callable[[str, _Numbers], Any]) -> Any:

@@ -13,6 +13,7 @@ from support import BASE
 
 import h2coord
 from h2coord.scenario.loading import find_source
+from h2coord.scenario.writing import identity
 from h2coord.sweeps.grid import Study, make_grid
 
 LAW = """
@@ -89,3 +90,11 @@ def test_jobs_bounds_the_processes():
     assert max(counts) == 1
     with pytest.raises(h2coord.ScenarioError, match="jobs = 0"):
         h2coord.sweep(BASE, {"exchange.delay": [0]}, jobs=0)
+
+
+def test_only_the_runs_own_count_of_workers_is_left_out_of_a_scenarios_identity():
+    def identity_with(keys):
+        return identity(h2coord.load(BASE, {"exchange.law": parts.Optimal} | keys).resolved)
+
+    assert identity_with({"run.workers": 2}) == identity_with({"run.workers": 3})
+    assert identity_with({"exchange.parameters.workers": 2}) != identity_with({"exchange.parameters.workers": 3})
