@@ -99,20 +99,19 @@ def _cost_charts(view: View) -> Iterator[_PlannedChart]:
     result = view.result
     if result.agents.measured is None:
         return
-    remarks = ""
-    if result.cost.stderr:
-        remarks += " Bars are two standard errors each way."
-    if result.cost.penalty is not None:
-        remarks += " The penalty is left out."
+    on_bars = " Bars are two standard errors each way." if result.cost.stderr else ""
+    on_penalty = "" if result.cost.penalty is None else " The penalty is left out."
 
     kinds = result.kinds or []
     if len(kinds) > 1:
-        caption = f"The mean over its agents.{remarks}" + _cut_off_remark(cost_plots.MAX_BARS, kinds, "kinds")
+        caption = f"The mean over its agents.{on_bars}{on_penalty}" + _cut_off_remark(
+            cost_plots.MAX_BARS, kinds, "kinds"
+        )
         yield _PlannedChart("kinds", "What each kind pays", caption, cost_plots.per_kind)
 
     if view.count > cost_plots.MAX_SINGLE_AGENTS:  # A group has no error bar.
-        remarks = " Agents are pooled in groups by number."
-    yield _PlannedChart("cost", "What each agent pays", f"Lower is better.{remarks}", cost_plots.per_agent)
+        on_bars = " Agents are pooled in groups by number."
+    yield _PlannedChart("cost", "What each agent pays", f"Lower is better.{on_bars}{on_penalty}", cost_plots.per_agent)
 
     is_traced_after_warmup = len(view.traces.agents) > 0 and (view.traces.t >= result.time.warmup).any()
     # The header has None for "open_loop_rms" if the states' exact RMS with no exchange is not known.
