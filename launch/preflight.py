@@ -66,6 +66,7 @@ def _checked_tcp_address(options: RunOptions) -> str:
                 f'run.listen = "{options.listen}": other machines can reach this address, so it needs keys. '
                 "Make them with `h2coord keys DIR`, and give --keys DIR or run.keys."
             )
+        # A trial only: the hub binds the address itself later. The system's word for ZeroMQ's port * is 0.
         socket.create_server((ip, 0 if port == "*" else int(port)), family=family).close()
     except (OSError, UnicodeError) as error:
         # `create_server` appends " (while attempting to bind on address …)", and our message has the address already.
@@ -95,7 +96,7 @@ def read_keys(
     """Return the hub's keys, if the run has any, and the workers' keys too if `for_workers`."""
     if options.keys is not None and options.transport == "mqtt":
         raise ScenarioError(f"run.keys: {NO_KEYS_OVER_MQTT}")
-    if options.keys is None or address is None:
+    if options.keys is None or address is None:  # With no address, the run is in process and has no socket to guard.
         return None, None
     try:
         hub_keys = read_hub_keys(options.keys)

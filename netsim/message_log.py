@@ -57,8 +57,10 @@ class MessageLog:
     def reports_sent(self, stamps: range, fate: Fate, sent: Mask | None, not_before: int) -> None:
         """Follow these rounds' reports. The arguments are those of `Shim.route_reports`."""
         for row, stamp in enumerate(stamps):
-            for message in itertools.chain(*self._send("uplink", stamp, stamp, fate, row, sent)):
-                # The due tick, as the shim finds it. `_send` yields only messages that arrive, so `arrived` is set.
+            arriving = self._sift_dropped("uplink", stamp, time=stamp, fate=fate, row=row, sent=sent)
+            for message in itertools.chain(*arriving):
+                # The due tick, as in `Shim._due_ticks`. An arrival after the end counts as on the tick after the last.
+                # `arrived` is always set here, and `or 0` is only for the type checker.
                 arrival = min(message.arrived or 0, self._schedule.ticks)
                 due = max(math.ceil(arrival - TICK_TOLERANCE), not_before)
                 if message.is_repeat or due > stamp + self._deadline:
@@ -72,13 +74,14 @@ class MessageLog:
             for _, report in self._open_rounds.pop(round_.stamp, []):
                 report.used = round_.time
                 self._write_row(report, "used")
-            for copies in self._send("downlink", round_.stamp, round_.time, fate, row, recipients):
+            for copies in self._sift_dropped("downlink", round_.stamp, round_.time, fate, row, recipients):
                 self._going_down[copies[0].agent, round_.stamp] = copies
 
-    def _send(
+    def _sift_dropped(
         self, direction: str, stamp: int, time: float, fate: Fate, row: int, sent: Mask | None
     ) -> Iterator[list[_Message]]:
         """Write the rows of a round's dropped messages. For each other message, yield it and any repeat of it."""
+        # `row` is this round's row in `fate` and in `sent`, whose columns are the agents. A `sent` of None is all.
         agents = self._traced if sent is None else self._traced[sent[row, self._traced]]
         for agent in agents.tolist():
             cause = fate.cause[row, agent]
@@ -99,7 +102,7 @@ class MessageLog:
         traced = self._traced if agents is None else np.intersect1d(self._traced, agents)
         for agent in traced.tolist():
             copies = self._going_down[agent, stamp]
-            message = copies.pop(0)
+            message = copies.pop(0)  # They are in order of arrival, and the shim releases each on its own.
             if not copies:
                 del self._going_down[agent, stamp]
             if message.is_repeat:
@@ -147,13 +150,13 @@ class MessageLog:
         for copies in self._going_down.values():
             in_flight += copies
         for due, message in itertools.chain(*self._open_rounds.values()):
-            if due < ticks:
+            if due < ticks:  # The report arrived, but its round had not closed when the run ended.
                 self._write_row(message, "unused", "ended")
             else:
                 in_flight.append(message)
 
         for message in in_flight:
-            message.arrived = None
+            message.arrived = None  # The time was drawn when it was sent, and the run never got that far.
             self._write_row(message, "in_flight", "ended")
 
     def _write_row(self, message: _Message, fate: str, cause: str = "") -> None:

@@ -84,6 +84,7 @@ class Relay:
         if topic is not None:
             topic = parse_argument("topic", topic, _parse_topic_filter if is_mqtt else values.text)
         seed = parse_argument("seed", seed, values.whole(0, _MAX_SEED))
+        # The server's thread owns the links once it starts, so the methods below reach them through `_server.call`.
         self._network = RelayedLinks(rules, seed)
         self.notes = self._reader.notes
 
@@ -95,8 +96,8 @@ class Relay:
         url_host = f"[{self.host}]" if ":" in self.host else self.host  # A URL has an IPv6 host in brackets.
         self.address = f"{scheme}://{url_host}:{self.port}"
 
-        # The target is on the relay's own host if the two have the same name, or if both are local addresses.
-        if self.port == target.port and (target.host == self.host or (is_local(address) and is_local(self.address))):
+        is_on_target_host = target.host == self.host or (is_local(address) and is_local(self.address))
+        if is_on_target_host and self.port == target.port:
             listener.close()
             raise ScenarioError(f"The relay would listen on its own target, {address}. Give it another port.")
         if not is_local(self.address):
@@ -145,7 +146,7 @@ class Relay:
         self._change_links(direction, agents, {Outage.key: ""})
 
     def _change_links(self, direction: str, agents: ClientNumbers, settings: dict[str, Any]) -> None:
-        directions, numbers = read_links(direction, agents, CLIENT_NUMBERS)
+        directions, numbers = read_links(direction, agents, count=CLIENT_NUMBERS)
 
         def add_rules() -> None:
             for name in directions:
@@ -169,7 +170,8 @@ def _parse_target(value: Any) -> Upstream:
     path = address.removeprefix("ipc://")
     if address.startswith("ipc://") and path and hasattr(socket, "AF_UNIX"):
         # ZeroMQ writes the name of an abstract socket with a leading @, where the system wants a zero byte.
-        return Upstream(address, re.sub("^@", "\0", path), port=None, tls=None, session=ZmtpSession)
+        socket_path = re.sub("^@", "\0", path)
+        return Upstream(address, host=socket_path, port=None, tls=None, session=ZmtpSession)
 
     try:
         url = urlsplit(address)

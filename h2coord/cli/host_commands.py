@@ -34,12 +34,14 @@ def worker(
     except TransportError as error:
         raise ScenarioError(str(error)) from None
     plugins = dict.fromkeys(allow)  # A plug-in that is None is imported by its name.
-    job = WorkerJob(Hello(VERSION, agent=agent, rejoin=True), plugins, timeout_s, client_keys)
+    hello = Hello(VERSION, agent=agent, rejoin=True)  # A worker started by hand may take over a slot that was lost.
+    job = WorkerJob(hello, plugins, timeout_s, client_keys)
 
     complaint = None
     if processes == 1:
         try:
-            serve(connection, job.hello, Worker(job.plugins), timeout_s, abandoned=lambda: False)
+            # No parent process watches over this worker, so there is none whose death would abandon it.
+            serve(connection, hello, Worker(job.plugins), timeout_s, abandoned=lambda: False)
         except HubLostError as error:
             complaint = str(error)
     else:
@@ -75,6 +77,7 @@ def keys(folder: Path, clients: list[str]) -> Outcome:
         f"Made keys in {folder} for: {', '.join(made)}." if made else f"{folder} already has those keys.",
         f"A worker's machine needs a folder with hub.key and {clients[0]}.key_secret. Keep hub.key_secret here.",
     ]
+    # The hub admits a client by its public NAME.key. `make_keys` does not restore one whose secret is still there.
     barred = [
         f"{name} is barred, as {name}.key is gone. Put it back, or delete {name}.key_secret and repeat this."
         for name in clients

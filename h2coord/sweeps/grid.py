@@ -91,13 +91,16 @@ def make_grid(study: Study) -> Grid:
     """Check a study, and give its points common times. Raises `ScenarioError` if it cannot be run."""
     study = _with_lists(study)
     axes = {key: list(axis) for key, axis in study.vary.items()}
-    if len(chosen_times(study.source, axes)) < len(RUN_TIMES):
+    has_open_times = len(chosen_times(study.source, axes)) < len(RUN_TIMES)
+    if has_open_times:
         source = study.source.overridden(_common_timing(study.source, axes))
         return _checked_grid(study, source, axes)
+
+    # The user gave all the times, so `_common_timing`, which parses every point, is needed only to explain a refusal.
     try:
         return _checked_grid(study, study.source, axes)
     except ScenarioError:
-        _common_timing(study.source, axes)  # If the tick is at fault, this says which tick suits every point.
+        _common_timing(study.source, axes)  # If the tick is at fault, this raises an error with one that suits all.
         raise
 
 
@@ -106,8 +109,9 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> G
     preamble = repr((list(axes), study.seeds, study.theory_only))
     if study.compares:
         preamble += "compares"
-    # Stored sweeps are known by their labels. Those of the user's objects may differ from one process to the next, so
-    # a sweep with the user's code is known by a hash that leaves the labels out.
+    # The fingerprint is one of two hashes, and which is known only once every point is parsed. It normally covers the
+    # values' labels. But the label of a user's object may differ from one process to the next, so if any point has a
+    # plug-in, a digest of the values themselves takes the labels' place.
     hash_with_labels = hashlib.sha256(preamble.encode())
     hash_without_labels = hashlib.sha256(preamble.encode())
 
@@ -145,7 +149,8 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> G
     else:
         seeds = list(study.seeds)
 
-    windows = {(timing.tick_s, timing.warmup, timing.ticks) for timing in compared_timings}
+    # A comparison pairs its runs' costs batch by batch, which it can do only if all measure the same ticks.
+    measured_windows = {(timing.tick_s, timing.warmup, timing.ticks) for timing in compared_timings}
     return Grid(
         study=study,
         source=source,
@@ -156,7 +161,7 @@ def _checked_grid(study: Study, source: Source, axes: dict[str, list[Any]]) -> G
         fingerprint=fingerprint,
         labels={key: labels(axis) for key, axis in axes.items()},
         code=code,
-        batch_edges=common_batch_edges(compared_timings) if len(windows) == 1 else None,
+        batch_edges=common_batch_edges(compared_timings) if len(measured_windows) == 1 else None,
         kept=kept,
     )
 
@@ -203,7 +208,7 @@ def _size(scenario: Scenario) -> int:
     design_matrices = 50 * states**2
 
     per_agent = 5 + states
-    if scenario.penalty is not None:
+    if scenario.penalty is not None:  # Each agent may then have its own gains for each tick of a delay and a period.
         per_agent += (scenario.timing.delay + scenario.timing.period) * states
 
     records = sum(series.values.size for series in (agents.disturbance, agents.total) if series)
@@ -271,7 +276,7 @@ def _common_timing(source: Source, axes: dict[str, list[Any]]) -> dict[str, floa
         resolved = scenario.resolved
         times |= {resolved["exchange"].get(key, 0) for key in ("period", "delay", "deadline")}
         # A duration or a warm-up counts only if the user chose it, and then as it was before any rounding.
-        times |= {scenario.timing.given_s[key] or 0 for key in chosen & longest.keys()}
+        times |= {scenario.timing.given_s[key] or 0 for key in ("duration", "warmup") if key in chosen}
         times.add(resolved["agents"].get("disturbance", {}).get("interval", 0))
         finest_tick = min(finest_tick, scenario.timing.tick_s)
         longest = {key: max(time, resolved["run"][key]) for key, time in longest.items()}
@@ -294,6 +299,7 @@ def _common_timing(source: Source, axes: dict[str, list[Any]]) -> dict[str, floa
 
 def _check_tick_divides(tick: float, times: set[float]) -> None:
     """Refuse the user's tick unless every time is a multiple of it, and suggest a finer tick or rounder times."""
+    # With the user's tick among the times, the answer is that very tick if it divides the others, and else a finer one.
     working_tick = dividing_tick(sorted(times | {tick}), tick)
     if math.isclose(working_tick, tick):
         return
