@@ -30,6 +30,7 @@ class WorkerSlot:
     finished: bool = False
     """Whether the hub expects no further goodbye from the worker."""
     lost: bool = False
+    """Whether the run goes on without these agents. It stays true until a new worker has taken the slot and starts."""
     absence: Absence | None = None
     """The ticks for which the agents are left out, since the slot was last lost."""
     features: tuple[str, ...] = ()
@@ -39,12 +40,15 @@ class WorkerSlot:
     heard_s: float = 0.0
     """When the worker last sent anything."""
     in_sync_s: float = 0.0
-    """Whatever was sent to the worker before this time has been answered by now, or has been lost."""
+    """Whatever was sent to the worker before this time has been answered by now, or has been lost.
+
+    It is when the hub sent the last probe that was answered. An older grant with no answer must be sent again.
+    """
     next_setup_s: float = 0.0
     """When the set-up may be sent again. Zero until it is first sent."""
     setup_wait_s: float = FIRST_SETUP_WAIT_S
     calls: int = 0
-    """How often the user's code in the worker has returned, by the worker's last `Alive`."""
+    """How often the user's code in the worker has returned, by its last sign of life. A rise counts as progress."""
     progress_s: float = 0.0
     """When the worker last showed that it had done more work. Other messages could hide a stall, and do not count."""
     first_tick: int = 0
@@ -169,36 +173,39 @@ def _check_features(hello: Hello, setup: Setup, *, external: bool) -> None:
 
 def share_of(setup: Setup, agents: range) -> Setup:
     """Cut one worker's set-up out of the set-up for all agents."""
-    kind = setup.kind_of(agents.start)
+    kind_setup = setup.kind_of(agents.start)  # With one kind, this is the whole set-up.
 
     def cut(by_agent: bytes) -> bytes:
         """Return the worker's part of an array that is packed by the kind's agents. An empty array stays empty."""
-        agent_bytes = len(by_agent) // kind.size
-        return by_agent[agent_bytes * (agents.start - kind.first) : agent_bytes * (agents.stop - kind.first)]
+        agent_bytes = len(by_agent) // kind_setup.size
+        return by_agent[
+            agent_bytes * (agents.start - kind_setup.first) : agent_bytes * (agents.stop - kind_setup.first)
+        ]
 
-    disturbance = kind.disturbance
+    disturbance = kind_setup.disturbance
     # A staggered recording is one series for all agents, so each worker needs the whole of it.
     if disturbance and not disturbance.staggered:
         disturbance = replace(disturbance, values=cut(disturbance.values))
 
-    # The gains for private news are either one set for all agents, or a set for each.
-    centre = kind.centre
-    ticks_to_go = kind.schedule.delay + kind.schedule.period
-    inputs = len(kind.gain)
-    states = len(kind.dynamics.A)
-    gain_set_size = ticks_to_go * inputs * states
+    # With a penalty, an agent has gains for the news that the others do not have yet, with a gain for each tick until
+    # they do. There is either one set of those gains for all agents, or a set for each.
+    centre = kind_setup.centre
+    longest_private_ticks = kind_setup.schedule.delay + kind_setup.schedule.period
+    inputs = len(kind_setup.gain)
+    states = len(kind_setup.dynamics.A)
+    gain_set_size = longest_private_ticks * inputs * states
     if centre and len(centre.private) > DOUBLE_BYTES * gain_set_size:
         centre = replace(centre, private=cut(centre.private))
 
     return replace(
-        kind,
+        kind_setup,
         first=agents.start,
         size=len(agents),
-        features=FEATURES,
-        weights=cut(kind.weights),
-        x0=cut(kind.x0),
-        limits=cut(kind.limits),
-        noise=cut(kind.noise),
+        features=FEATURES,  # All that the hub knows, whether this run needs them or not.
+        weights=cut(kind_setup.weights),
+        x0=cut(kind_setup.x0),
+        limits=cut(kind_setup.limits),
+        noise=cut(kind_setup.noise),
         disturbance=disturbance,
         centre=centre,
     )
@@ -210,8 +217,8 @@ def read_frame(frame: bytes, max_bytes: int) -> ToHub:
     return decode_to_hub(frame)
 
 
-def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: int) -> None:
-    """Raise ProtocolError unless the reports are this slot's, finite, and of the right size. Each has `width` rows."""
+def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, numbers_per_report: int) -> None:
+    """Raise ProtocolError unless the reports are this slot's, finite, and of the right size."""
     if reports.agent != slot.agents.start:
         raise ProtocolError("wrong_agent", f"{slot} reported for agent {reports.agent}")
     values = reports.values
@@ -224,7 +231,7 @@ def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, width: i
     last_tick = ticks - 1 if reports.tick == ticks else reports.tick
     rounds = (last_tick - reports.stamp) // period + 1
     columns = 1 if setup.summed else len(slot.agents)  # If `summed`, the worker sends its agents' weighted sum.
-    if len(values) != DOUBLE_BYTES * rounds * width * columns:
+    if len(values) != DOUBLE_BYTES * rounds * numbers_per_report * columns:
         raise ProtocolError("malformed", "the values do not fit the rounds")
     if reports.stamp % period or last_tick >= ticks:
         raise ProtocolError("malformed", "there is no such round")

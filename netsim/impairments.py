@@ -54,7 +54,7 @@ class Fate:
     """What becomes of some rounds' messages. Each array has a row for each round, and a column for each link."""
 
     cause: NDArray[np.int8]
-    """ARRIVES, or for a dropped message 1 + the place of its cause in CAUSES."""
+    """ARRIVES, or for a dropped message 1 + the place of its cause in DROP_CAUSES."""
     arrival: Floats
     copy_arrival: Floats | None = None
     """NaN where a message is not duplicated."""
@@ -100,7 +100,7 @@ class Passage:
 
     def drop(self, cause: str, hit: Mask | bool) -> None:
         """Drop the messages that are hit. A message is counted under the first cause that it meets."""
-        np.copyto(self.fate.cause, CAUSES.index(cause) + 1, where=hit & (self.fate.cause == ARRIVES))
+        np.copyto(self.fate.cause, DROP_CAUSES.index(cause) + 1, where=hit & (self.fate.cause == ARRIVES))
 
 
 _DECLARED: list[type["Impairment"]] = []
@@ -350,7 +350,7 @@ def _units_by_key() -> dict[str, Unit]:
 
 
 IMPAIRMENTS = sorted(_DECLARED, key=lambda kind: kind.stage)
-CAUSES = tuple(cause for kind in IMPAIRMENTS for cause in kind.causes)
+DROP_CAUSES = tuple(cause for kind in IMPAIRMENTS for cause in kind.causes)
 IMPAIRMENT_UNITS = _units_by_key()
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from h2coord.common.arrays import Mask, Recipients, next_multiple
 from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import CAUSES, TICK_TOLERANCE, Fate
+from h2coord.netsim.impairments import DROP_CAUSES, TICK_TOLERANCE, Fate
 from h2coord.wire.messages import Schedule
 
 COLUMNS = "direction,agent,stamp,sent,arrived,used,fate,cause"
@@ -85,8 +85,8 @@ class MessageLog:
         agents = self._traced if sent is None else self._traced[sent[row, self._traced]]
         for agent in agents.tolist():
             cause = fate.cause[row, agent]
-            if cause:  # Zero is a message that arrives, and a drop is 1 + its place in CAUSES.
-                self._write_row(_Message(direction, agent, stamp, time), "dropped", CAUSES[cause - 1])
+            if cause:  # Zero is a message that arrives, and a drop is 1 + its place in DROP_CAUSES.
+                self._write_row(_Message(direction, agent, stamp, time), "dropped", DROP_CAUSES[cause - 1])
                 continue
 
             arrivals = [fate.arrival[row, agent]]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, ceil_div
-from h2coord.netsim.impairments import ARRIVES, CAUSES
+from h2coord.netsim.impairments import ARRIVES, DROP_CAUSES
 
 # Stands in `Fate.cause` for a link that carries no message.
 NOT_SENT = -1
@@ -21,20 +21,24 @@ MAX_UNCOUNTED = 2**14
 
 
 class Tally:
-    """Counts the messages that are sent and dropped, from their fates. The shim adds to the public counts too."""
+    """Counts the messages that are sent and dropped, from their fates. The shim itself adds to the other counts."""
 
     def __init__(self, ticks: int) -> None:
         self.sent = 0
         self.duplicated = 0
         self.delivered = 0
         self.bin_width = ceil_div(ticks, DROP_BINS)
-        self._drops_by_cause = np.zeros(len(CAUSES), np.int64)
+        self._drops_by_cause = np.zeros(len(DROP_CAUSES), np.int64)
         self._drops_by_bin = np.zeros(ceil_div(ticks, self.bin_width), np.int64)
         self._noted_times: list[float] = []
         self._noted_causes: list[NDArray[np.int8]] = []
 
     def add(self, times: Iterable[float], causes: NDArray[np.int8]) -> None:
-        """Note the rounds that were sent at these times. `causes` is their fate's, with NOT_SENT for an idle link."""
+        """Note the rounds that were sent at these times.
+
+        `causes` has a row for each round and a column for each link. An entry is NOT_SENT, ARRIVES, or 1 + the place
+        of a cause in DROP_CAUSES.
+        """
         self._noted_times += times
         self._noted_causes.append(causes)
         if len(self._noted_times) * causes.shape[1] > MAX_UNCOUNTED:
@@ -46,10 +50,10 @@ class Tally:
         causes = np.concatenate(self._noted_causes)
         self.sent += int(np.count_nonzero(causes != NOT_SENT))
 
-        # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in CAUSES.
+        # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in DROP_CAUSES.
         is_dropped = causes > ARRIVES
         if is_dropped.any():
-            self._drops_by_cause += np.bincount(causes[is_dropped] - 1, minlength=len(CAUSES))
+            self._drops_by_cause += np.bincount(causes[is_dropped] - 1, minlength=len(DROP_CAUSES))
             bins = np.array(self._noted_times, np.intp) // self.bin_width
             # Unlike `+=`, this adds once for each round where several rounds share a bin.
             np.add.at(self._drops_by_bin, bins, is_dropped.sum(axis=1))
@@ -68,7 +72,7 @@ class Tally:
             "sent": self.sent,
             "duplicated": self.duplicated,
             "delivered": self.delivered,
-            "dropped": dict(zip(CAUSES, self._drops_by_cause.tolist(), strict=True)),
+            "dropped": dict(zip(DROP_CAUSES, self._drops_by_cause.tolist(), strict=True)),
             "in_flight": in_flight,
         }
 

@@ -21,7 +21,7 @@ from h2coord.netsim.relaying.server import Server, Upstream
 from h2coord.netsim.relaying.zmtp import ZmtpSession
 from h2coord.scenario import values
 from h2coord.scenario.network import DIRECTIONS, read_links
-from h2coord.scenario.relay_links import CLIENT_NUMBERS, RelayLinkReader
+from h2coord.scenario.relay_links import MAX_CLIENTS, RelayLinkReader
 from h2coord.scenario.table import LINK_KEYS, SECTIONS, BadValue, Table, parse_argument
 from h2coord.wire.keys import is_local
 from h2coord.wire.mqtt import tls_context
@@ -146,7 +146,7 @@ class Relay:
         self._change_links(direction, agents, {Outage.key: ""})
 
     def _change_links(self, direction: str, agents: ClientNumbers, settings: dict[str, Any]) -> None:
-        directions, numbers = read_links(direction, agents, count=CLIENT_NUMBERS)
+        directions, numbers = read_links(direction, agents, count=MAX_CLIENTS)
 
         def add_rules() -> None:
             for name in directions:

@@ -8,7 +8,7 @@ from typing import Any
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits
-from h2coord.scenario.values import NUMBER, TIME_UNITS
+from h2coord.scenario.values import NUMBER_PATTERN, TIME_UNITS
 
 
 def parse_value(text: str) -> Any:
@@ -75,7 +75,7 @@ def _parse_item(item: str) -> list[Any]:
     """Return the values of a range, or else the one value that the item is."""
     unit = _range_unit(item)
     unitless = item.replace(unit, "").replace(" ", "") if unit else item
-    is_range = re.fullmatch(f"{NUMBER}(:{NUMBER})+", unitless)
+    is_range = re.fullmatch(f"{NUMBER_PATTERN}(:{NUMBER_PATTERN})+", unitless)
     if not is_range:
         return [parse_value(item)]
 

@@ -12,7 +12,7 @@ from h2coord.launch.job import WorkerJob
 from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.wire.connect import connect_worker
-from h2coord.wire.keys import make_keys, read_client_keys, unencrypted
+from h2coord.wire.keys import make_keys, read_client_keys, warning_if_unencrypted
 from h2coord.wire.messages import VERSION, Hello
 from h2coord.wire.transport import TransportError
 
@@ -22,7 +22,7 @@ def worker(
 ) -> Outcome:
     if agent is not None and processes > 1:
         raise ScenarioError("--agent names one slot, so leave out --processes.")
-    warning = unencrypted(address)
+    warning = warning_if_unencrypted(address)
     if warning:
         print(f"h2coord: Warning: {warning}", file=sys.stderr)
     if allow:  # The allowed modules may be in the current folder.

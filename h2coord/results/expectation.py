@@ -29,7 +29,7 @@ from h2coord.scenario.timing import Timing
 from h2coord.theory.design import Design
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
-from h2coord.wire.keys import unencrypted
+from h2coord.wire.keys import warning_if_unencrypted
 
 # A |ū| below this share of the inputs' size is rounding.
 ROUNDING = 1e-8
@@ -118,9 +118,9 @@ class Expectation:
 
         broker_warnings = []
         if scenario.options.transport == "mqtt":
-            unencrypted_warning = unencrypted(scenario.options.broker or "")
-            if unencrypted_warning:
-                broker_warnings.append(unencrypted_warning)
+            plain_text_warning = warning_if_unencrypted(scenario.options.broker or "")
+            if plain_text_warning:
+                broker_warnings.append(plain_text_warning)
 
         foreign_plant = None
         if agents.external:

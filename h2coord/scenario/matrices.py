@@ -10,7 +10,7 @@ import numpy as np
 
 from h2coord.scenario import limits
 from h2coord.scenario.table import BadValue
-from h2coord.scenario.values import LARGEST, NUMBER
+from h2coord.scenario.values import LARGEST, NUMBER_PATTERN
 from h2coord.theory.plant import Matrix
 
 _HOW_TO_WRITE = 'write rows of numbers, as [[0, 1], [-1, -1]] or "[0 1; -1 -1]".'
@@ -29,7 +29,7 @@ def array(value: Any, *, any_size: bool = False) -> Matrix:
     except ValueError:
         raise BadValue("its rows differ in length. Give each row the same number of entries.") from None
 
-    if entries.dtype.kind == "U" and all(re.fullmatch(NUMBER, cell.strip()) for cell in entries.flat):
+    if entries.dtype.kind == "U" and all(re.fullmatch(NUMBER_PATTERN, cell.strip()) for cell in entries.flat):
         entries = entries.astype(float)
     if entries.dtype.kind == "c" and entries.imag.any():
         raise BadValue("it has complex entries. Give a real realisation.")
@@ -69,7 +69,7 @@ def _from_text(text: str) -> list[list[float]] | list[float]:
     for line in lines:
         cells = re.findall(r"[^\s,\[\]]+", line)
         for cell in cells:
-            if not re.fullmatch(NUMBER, cell):
+            if not re.fullmatch(NUMBER_PATTERN, cell):
                 raise BadValue(f"{cell[:20]!r} is not a finite number; {_HOW_TO_WRITE}")
         if cells:
             rows.append([float(cell) for cell in cells])

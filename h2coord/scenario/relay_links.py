@@ -11,7 +11,7 @@ from h2coord.scenario.network import DIRECTIONS, LinkReader, is_bit_rate
 from h2coord.scenario.table import Table
 
 # A relay cannot know how many clients will come, so its rules may name any number below this.
-CLIENT_NUMBERS = 100_000
+MAX_CLIENTS = 100_000
 _REFUSED_KEYS = {
     "quantize": "a relay does not look into a message, so it cannot round its numbers. Remove this key.",
     "shared": "a relay's clients share no rounds. Remove this key. To cut all links at once, use `outages`.",
@@ -25,7 +25,7 @@ class RelayLinkReader(LinkReader):
         """Returns a reader for which a tick is a second, and a trace's path is relative to this folder."""
         # Messages are opaque, so the reader is given a nominal one that holds a single double.
         payloads = dict.fromkeys(DIRECTIONS, np.zeros(1, np.intp))
-        return cls(count=CLIENT_NUMBERS, states=1, payloads=payloads, tick_s=1.0, folder=folder)
+        return cls(count=MAX_CLIENTS, states=1, payloads=payloads, tick_s=1.0, folder=folder)
 
     def settings(self, table: Table, direction: str = "uplink") -> dict[str, Any]:
         for key, fix in _REFUSED_KEYS.items():

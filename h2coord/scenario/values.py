@@ -16,7 +16,7 @@ import numpy as np
 from h2coord.scenario.table import BadValue, suggestion
 
 # A decimal number, with an optional sign and an optional exponent of up to four digits.
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
+NUMBER_PATTERN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
 # Each unit's factor is text, so that it can be applied in decimal.
 TIME_UNITS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "1"),
@@ -53,7 +53,7 @@ def quantity(value: Any, units: dict[str, str], example: str) -> float:
 
 
 def _from_text(typed: str, units: dict[str, str]) -> float | None:
-    match = re.fullmatch(rf"\s*({NUMBER})\s*(\S*)\s*", typed.replace("−", "-"))  # A number, and any unit.
+    match = re.fullmatch(rf"\s*({NUMBER_PATTERN})\s*(\S*)\s*", typed.replace("−", "-"))  # A number, and any unit.
     if not match:
         return None
     digits, unit = match.groups()

@@ -91,7 +91,7 @@ def make_grid(study: Study) -> Grid:
     """Check a study, and give its points common times. Raises `ScenarioError` if it cannot be run."""
     study = _with_lists(study)
     axes = {key: list(axis) for key, axis in study.vary.items()}
-    has_open_times = len(chosen_times(study.source, axes)) < len(RUN_TIMES)
+    has_open_times = len(times_set_by_user(study.source, axes)) < len(RUN_TIMES)
     if has_open_times:
         source = study.source.overridden(_common_timing(study.source, axes))
         return _checked_grid(study, source, axes)
@@ -252,7 +252,7 @@ def _parse_points(source: Source, axes: dict[str, list[Any]]) -> Iterator[tuple[
         raise first_refusal
 
 
-def chosen_times(source: Source, axes: Mapping[str, Any]) -> set[str]:
+def times_set_by_user(source: Source, axes: Mapping[str, Any]) -> set[str]:
     """Return those of `RUN_TIMES` that the user has set or varies."""
     run = source.document.get("run")
     run_table = run if isinstance(run, Mapping) else {}
@@ -263,7 +263,7 @@ def _common_timing(source: Source, axes: dict[str, list[Any]]) -> dict[str, floa
     """Return settings for a tick that suits every point, and for the longest duration and warm-up that any needs."""
     if "run.tick" in axes or "run" in axes:  # Each point then has its own tick.
         return {}
-    chosen = chosen_times(source, axes)
+    chosen = times_set_by_user(source, axes)
 
     # Each of these times, in seconds, must be a whole number of ticks. 0 stands for a time that a point lacks.
     times: set[float] = set()

@@ -2,6 +2,9 @@
 
 The new study is cut down to the stored values and seeds. If that part has the stored fingerprint, then the stored runs
 are runs of the new sweep too, and only their numbers change.
+
+A `Study` is what the user asked for, and a `Grid` is that study once it is checked and has common times. A fingerprint
+is a hash of the keys, the seeds, and each point's scenario and code. A label is a value as the table shows it.
 """
 
 import tomllib
@@ -13,7 +16,7 @@ from typing import Any
 from h2coord.errors import ScenarioError
 from h2coord.results.formats import read_header
 from h2coord.scenario.table import shown
-from h2coord.sweeps.grid import RUN_TIMES, Grid, Study, chosen_times, combinations, make_grid
+from h2coord.sweeps.grid import RUN_TIMES, Grid, Study, combinations, make_grid, times_set_by_user
 from h2coord.sweeps.journal import HEADER, NarrowerSweep
 from h2coord.sweeps.labels import Label
 
@@ -39,13 +42,16 @@ def widened(grid: Grid, folder: Path) -> tuple[Grid, NarrowerSweep | None]:
             f"The runs in {folder} have a tick of {stored_run['tick']:g} s, which does not suit the new values. "
             "Name another folder, or run them all again with --overwrite."
         ) from None
+    # A comparison pairs costs batch by batch, so its batches must not move. A plain sweep has None for both.
     if wider.batch_edges != stored_part.batch_edges:
         raise _refusal(folder, "its runs were measured in batches that do not suit the new values.")
 
+    # Runs are numbered point by point, with the seed changing fastest. Stored run i becomes run `new_numbers[i]`.
+    stored_labels = stored["axes"]
     keys = list(wider.axes)
     seeds = [None] if study.theory_only else wider.seeds
     number_of_run = {run: number for number, run in enumerate(_runs(wider.labels, keys, {}, seeds))}
-    new_numbers = [number_of_run[run] for run in _runs(stored["axes"], keys, fixed_labels, stored["seeds"])]
+    new_numbers = [number_of_run[run] for run in _runs(stored_labels, keys, fixed_labels, stored["seeds"])]
     return wider, NarrowerSweep(stored["fingerprint"], new_numbers, fixed_labels)
 
 
@@ -55,7 +61,7 @@ def _with_stored_times(grid: Grid, stored_run: dict[str, Any]) -> Study:
     Runs share their disturbances only at the same tick, and are comparable only over the same window.
     """
     study = grid.study
-    open_times = set(RUN_TIMES) - chosen_times(study.source, grid.axes)
+    open_times = set(RUN_TIMES) - times_set_by_user(study.source, grid.axes)
     if "run.duration" in grid.axes or "run.tick" in grid.axes:  # The points then have no window in common.
         open_times &= {"tick"}
     settings = {f"run.{key}": stored_run[key] for key in sorted(open_times)}

@@ -45,7 +45,7 @@ def is_local(address: str) -> bool:
         return False
 
 
-def unencrypted(broker: str) -> str | None:
+def warning_if_unencrypted(broker: str) -> str | None:
     """Return a warning if the broker is reached by plain MQTT on another machine."""
     if not broker.startswith("mqtt://") or is_local(broker):
         return None

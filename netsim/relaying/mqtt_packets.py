@@ -4,6 +4,7 @@ Client libraries parse packets only inside their own session logic, and a relay 
 
 A packet is a byte with its type and flags, the length of its body as a variable byte integer, and the body. A string
 has its length in two bytes before it. The readers here raise IndexError if a packet is malformed.
+A packet that is too large raises CannotRelay, which closes its connection.
 """
 
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 from h2coord.common import system
 from h2coord.metrics.counts import LinkCounts
-from h2coord.netsim.impairments import CAUSES
+from h2coord.netsim.impairments import DROP_CAUSES
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.streams import RandomStreams
 
@@ -108,8 +108,8 @@ class RelayedLinks:
         client.messages[direction] += 1
         fate = links.fate([number], [now_s], bits=8 * size)
         cause = int(fate.cause[0, 0])
-        if cause:  # Zero is a message that arrives, and a drop is 1 + its place in CAUSES.
-            tally[CAUSES[cause - 1]] += 1
+        if cause:  # Zero is a message that arrives, and a drop is 1 + its place in DROP_CAUSES.
+            tally[DROP_CAUSES[cause - 1]] += 1
             return []
 
         arrivals = [float(fate.arrival[0, 0])]
@@ -143,7 +143,7 @@ class RelayedLinks:
 
     def counts(self, direction: str) -> LinkCounts:
         tally = self._tally[direction]
-        dropped = {cause: tally[cause] for cause in (*CAUSES, "overflow", "disconnect")}
+        dropped = {cause: tally[cause] for cause in (*DROP_CAUSES, "overflow", "disconnect")}
         # Each field of LinkCounts but `dropped` is the tally's count of the same name.
         return LinkCounts.of({key: dropped if key == "dropped" else tally[key] for key in LinkCounts.__annotations__})
 

@@ -9,7 +9,7 @@ from support import assert_accounted_for, scenario
 
 from h2coord.coordinator.exchange import Exchange
 from h2coord.launch.plan import LaunchOptions, plan
-from h2coord.netsim.impairments import CAUSES, IMPAIRMENTS, Impairment, Unit
+from h2coord.netsim.impairments import DROP_CAUSES, IMPAIRMENTS, Impairment, Unit
 
 TICK = 0.1
 
@@ -26,7 +26,7 @@ def fates(link, rounds=400, count=50):
     blocks = [list(range(rounds))[some] for some in (slice(1), slice(1, 5), slice(5, None))]
     drawn, sent = [links.fate(ticks, ticks) for ticks in blocks if ticks], np.arange(rounds)[:, None]
     copies = [np.nan * fate.arrival if fate.copy_arrival is None else fate.copy_arrival for fate in drawn]
-    causes = np.array(["", *CAUSES])[np.vstack([fate.cause for fate in drawn])]
+    causes = np.array(["", *DROP_CAUSES])[np.vstack([fate.cause for fate in drawn])]
     return causes, (np.vstack([fate.arrival for fate in drawn]) - sent) * TICK, (np.vstack(copies) - sent) * TICK
 
 

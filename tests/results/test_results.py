@@ -121,6 +121,16 @@ def test_a_sweep_of_format_1_opens_whole():
     assert list(sweep.figures()) == ["cost", "map"]
 
 
+def test_a_stored_run_that_grows_opens_whole_and_repeats():
+    folder = STORED / "run-1-growing"
+    result = h2coord.load_result(folder)
+    stored = json.loads((folder / "summary.json").read_text())
+    opened = json.loads(result.to_json())
+    assert {key: opened[key] for key in stored} == stored
+    assert result.constraint.kept
+    assert h2coord.run(folder).cost.growth == pytest.approx(result.cost.growth)
+
+
 def test_a_stored_mixed_fleet_opens_whole_and_repeats():
     folder = STORED / "run-1-mixed"
     result, stored = h2coord.load_result(folder), json.loads((folder / "summary.json").read_text())

@@ -18,7 +18,7 @@ import h2coord
 from h2coord.results.expectation import Expectation
 from h2coord.wire.codec import encode
 from h2coord.wire.connect import connect_worker
-from h2coord.wire.keys import make_keys, unencrypted
+from h2coord.wire.keys import make_keys, warning_if_unencrypted
 from h2coord.wire.messages import Hello
 from h2coord.wire.parts import Joiner, split
 
@@ -211,7 +211,7 @@ def test_keys_are_refused_over_mqtt_and_plain_mqtt_is_warned_of():
         run(MQTT, {"run.keys": "keys"})
     assert "mqtts://" in cli("worker", "mqtt://127.0.0.1:1/a", "--keys=keys").stderr
     brokers = ["mqtt://192.0.2.1:1883", "mqtts://192.0.2.1", "mqtt://127.0.0.1", "mqtt://[::1]:1883/lab"]
-    assert [bool(unencrypted(broker)) for broker in brokers] == [True, False, False, False]
+    assert [bool(warning_if_unencrypted(broker)) for broker in brokers] == [True, False, False, False]
     # Nothing is run, so nothing is sent there.
     assert "not encrypted" in Expectation.of(scenario(MQTT, {"run.broker": brokers[0]})).warnings[0]
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, TableRow, split_rows, usual_width
 from h2coord.scenario.table import BadValue, suggestion
-from h2coord.scenario.values import NUMBER, plain_name, whole
+from h2coord.scenario.values import NUMBER_PATTERN, plain_name, whole
 
 # A cell's line number and its text.
 Cell = tuple[int, str]
@@ -271,4 +271,4 @@ def as_number(cell: str, mark: str) -> float | None:
     if grouping in cell:
         return None
     cell = cell.replace(mark, ".")
-    return float(cell) if re.fullmatch(NUMBER, cell) else None
+    return float(cell) if re.fullmatch(NUMBER_PATTERN, cell) else None

@@ -158,7 +158,7 @@ def _latency(line_number: int, cell: str, mark: str, lost: str | None) -> float:
             f'{shown!r} on line {line_number} is not a number. Mend it, or add lost = "{shown}" if it marks a loss.'
         )
     # A numeric mark also matches by value, so that lost = -1 covers "-1.0".
-    if lost and re.fullmatch(values.NUMBER, lost) and value == float(lost):
+    if lost and re.fullmatch(values.NUMBER_PATTERN, lost) and value == float(lost):
         return math.nan
     if not 0 <= value <= values.LARGEST:
         raise BadValue(f"line {line_number} has the latency {cell}. Mend it, or add lost = {cell} if it marks a loss.")
