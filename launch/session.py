@@ -46,13 +46,16 @@ def run_hub(job: Job, launcher: Launcher, processes: WorkerProcesses) -> Record:
             end = _open(job, launcher, cleanup)
         except (TransportError, OSError) as error:
             return Record("failed", str(error))
+        # The supervisor builds the `Hub` and the recorder, and is their link to the launcher.
         supervisor = Supervisor(job, end, processes, launcher)
+        # The workers were started before the transport was open, and wait on a pipe for its address.
         processes.connect(_seen_from_here(end.address))
 
         status, reason = _run_clock(supervisor)
         run_s = supervisor.elapsed_s
 
         try:
+            # This completes the file of the messages' fates, if they are logged, and raises if it cannot be written.
             supervisor.finish_messages()
         except RunEnded as ending:
             status = ending.status
@@ -98,6 +101,7 @@ def _open(job: Job, launcher: Launcher, cleanup: ExitStack) -> HubEnd:
         end = MqttHub(broker, job.setup.run, job.policy.max_frame, job.setup.schedule.timeout_s)
     else:
         assert job.address
+        # The private folder for a Unix socket, if the address is one.
         if job.socket_folder:
             job.socket_folder.mkdir(mode=0o700)
             cleanup.callback(shutil.rmtree, job.socket_folder, ignore_errors=True)

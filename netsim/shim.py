@@ -69,6 +69,7 @@ class Arrivals(NamedTuple):
     times: Floats
     due: Floats
     """The times, rounded up to their ticks."""
+    # Each pair marks the reports whose values change on the way, and gives the function that changes them.
     altered: list[tuple[Mask, Alteration]]
 
     def values(self, sent: Floats, rounds: slice = slice(None)) -> Floats:
@@ -137,6 +138,7 @@ class Shim:
         The draw covers all agents, so that it cannot depend on which agent reports first.
         """
         round_numbers = [stamp // stamps.step for stamp in stamps]
+        # `in_use` marks the links that carry a message, unless all do.
         return self.uplink.fate(round_numbers, list(stamps), in_use)
 
     def route_reports(self, stamps: range, fate: Fate, sent: Mask | None, not_before: int = 0) -> Arrivals:
@@ -182,6 +184,7 @@ class Shim:
             delay = self._schedule.delay
             parcels = []
             for round_ in rounds:
+                # A round's `time` is when it closes. TICK_TOLERANCE keeps a time rounded just past a tick on that tick.
                 due = max(round_.stamp + delay, math.ceil(round_.time - TICK_TOLERANCE))
                 parcels.append(Parcel(due, round_.time, round_.stamp, 0, round_))
             self._uncounted_perfect += map(_STAMP, rounds)
@@ -269,9 +272,11 @@ class Shim:
             fate = batch.fate
             batch.tally.add(batch.times, fate.cause)
             for due in batch.due:
+                # The tally counts these reports as delivered only once their due ticks have come.
                 self.reports.expect(batch.stamps, due, self.tick)
             if fate.copy_arrival is not None:
                 batch.tally.duplicated += int(np.count_nonzero(_has_copy(fate)))
+            # `hit` marks the messages that void the exact prediction if they arrive.
             for hit, reason in fate.unpredictable:
                 if not self._why_unpredictable and (hit & (fate.cause == ARRIVES)).any():
                     self._why_unpredictable = reason

@@ -109,6 +109,7 @@ class Recorder:
         self.agents = BatchMeans(setup.count)
         """Each agent's cost. `cost` is the fleet's, with the penalty."""
         self.cost = BatchMeans(1)
+        # For each agent, the cost that news saved it, and the number of ticks on which its input was clipped.
         self.saved = np.zeros(setup.count)
         self.limited = np.zeros(setup.count)
         self.penalty = 0.0
@@ -129,9 +130,11 @@ class Recorder:
         self._total_trace = np.zeros((points, m))
         self._cost_trace = np.zeros(points)
         self._state_peaks = np.zeros(points)
+        # The largest, RMS and latest norms of ū and of the total less its set-point, and their peak in each point.
         self.u_bar = Extent(points)
         self.total = Extent(points)
 
+        # A short stretch of the traces at every tick, with no thinning.
         self.close_up = CloseUp(setup, all_states)
         self.latest = np.full(self._agent_trace.shape[1:], np.nan)
         """A row of `TraceColumns` for each traced agent, at the end of its last measurement."""
@@ -151,6 +154,7 @@ class Recorder:
         self.reached_a_limit |= bool(unpacked.totals.limited.any())
         self.on_time &= self._is_on_time(measured, len(slot.agents))
         self.recorded[slot] = measured.stop
+        # The ledger matches the receptions with the rounds that lacked reports, for the exact cost of stale ones.
         if self.ledger:
             self.ledger.add(slot.agents, unpacked.receptions, self._recorded_by_all())
         batch = bisect_right(self._batch_edges, measured.start)
@@ -176,6 +180,7 @@ class Recorder:
         # Count the broadcasts that are due before each end. Round k's is due on the tick k × period + delay.
         due_before_start = max(ceil_div(measured.start - delay, period), 0)
         due_before_stop = max(ceil_div(measured.stop - delay, period), 0)
+        # A "use" is one agent receiving one broadcast.
         all_were_used = measured.uses == (due_before_stop - due_before_start) * agents
         return all_were_used and measured.use_age_max <= delay
 
@@ -184,6 +189,7 @@ class Recorder:
         ticks = range(measured.start, measured.stop)
         kind_number = self._setup.kind_of(agents.start).kind_place.kind
         self.agents.add(agents, batch, totals.cost, totals.present * len(ticks))
+        # The highest mean cost of a tick that any of these agents has in this batch so far.
         self._slot_peaks[slot][batch] = self.agents.open_peak(agents)
         self.saved[agents] += totals.saved
         self.limited[agents] += totals.limited

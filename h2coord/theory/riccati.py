@@ -9,6 +9,7 @@ Every equation is solved in the same way:
 4. The solution is accepted if the last step was small and, for a Riccati equation, the closed loop is stable.
    Otherwise the plant is refused.
 
+`plant.balanced` gives the plant in the states x / scale, and `plant.weight` is [Cz Dzu]'[Cz Dzu], the weight on [x; u].
 The plant must be Hurwitz. Solutions are cached by the plant's value, so callers must not change them in place.
 """
 
@@ -88,6 +89,7 @@ def open_loop_rms(plant: Plant) -> Matrix:
         covariance = _solve_lyapunov(what, balanced.A.T, balanced.Bw @ balanced.Bw.T, balanced.Cz.T)
         return np.asarray(np.clip(np.diag(covariance), 0, None) * (copy_scale / scale) ** 2)
 
+    # `confirmed` solves again for copies nudged in their last bits, and refuses the plant unless six digits agree.
     # A state that the noise hardly reaches is held to the rounding of the largest.
     least_scale = 1e-6 * variances(plant).max()
     return np.asarray(np.sqrt(confirmed(what, plant, variances, least_scale=least_scale)) * scale)
@@ -125,6 +127,7 @@ def continuous_regulator(plant: Plant) -> Regulator:
 def sampled_regulator(plant: Plant, h: float) -> Regulator:
     """Return X̂ and F̂ of [18], for an input that changes every h seconds."""
     balanced, scale = plant.balanced
+    # The exact step with the input held. Its `change` is A − I, with the digits that A itself has no room for.
     step = sample(balanced, h)
     units = np.outer(scale, scale)  # X × units is X for the balanced states.
     name = f"the sampled Riccati equation (18) for a step of {h:g} s"
