@@ -176,7 +176,7 @@ def main(options, cleanup):
     copy_tree(ROOT, tree)
     for name in ("places", "tests"):
         (STORE / name).mkdir(parents=True, exist_ok=True)
-    files = sorted(str(path.relative_to(tree)) for folder in FOLDERS for path in (tree / folder).glob("*.py"))
+    files = sorted(str(path.relative_to(tree)) for folder in FOLDERS for path in (tree / folder).rglob("*.py"))
     mutants = [mutant for file in files for mutant in mutants_of(tree, file)]
     # An order by hash is uniformly random, and an edit changes the sample only in the lines that it touches.
     sample = sorted(mutants, key=lambda mutant: digest(options.seed, mutant.name))[: options.sample]
