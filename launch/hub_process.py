@@ -18,6 +18,7 @@ from h2coord.launch.session import run_hub
 from h2coord.launch.steering import Command, EndRun
 from h2coord.launch.supervisor import News
 from h2coord.launch.termination import TERMINATED
+from h2coord.laws import law_named
 from h2coord.metrics.record import Record
 from h2coord.wire.messages import Log
 
@@ -103,6 +104,7 @@ def main() -> None:
 def _start_workers(job: Job, processes: WorkerProcesses) -> Record | None:
     """Start the workers, unless Dask does. Returns the run's final record if they cannot be started."""
     workers = {} if job.on_cluster else dict(enumerate(job.workers))
+    law_named(job.setup.law)  # Import the law before the fork, so that the workers need not each do so.
     try:
         processes.start(workers, job.start_method)
     except OSError as error:

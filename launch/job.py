@@ -8,6 +8,7 @@ import socket
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import cloudpickle
 
@@ -16,9 +17,11 @@ from h2coord.coordinator.exchange import Network
 from h2coord.coordinator.hub import Policy
 from h2coord.coordinator.membership import WorkerSlot
 from h2coord.launch.local_modules import LocalModules
-from h2coord.laws.user.aggregator import AggregatorJob
 from h2coord.wire.keys import ClientKeys, HubKeys
 from h2coord.wire.messages import Hello, Setup
+
+if TYPE_CHECKING:
+    from h2coord.laws.user.aggregator import AggregatorJob
 
 
 class PickledPlugins(Mapping[str, object]):
@@ -84,7 +87,7 @@ class Job:
     """How `multiprocessing` starts the workers, such as "fork" or "spawn"."""
     workers: list[WorkerJob] = field(default_factory=list)
     """For the slots that are not external, in order. Empty if the user starts the workers."""
-    aggregator: AggregatorJob | None = None
+    aggregator: "AggregatorJob | None" = None
     on_cluster: bool = False
     keys: HubKeys | None = None
     socket_folder: Path | None = None

@@ -21,7 +21,6 @@ from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.steering import Ask, Command, CommandError, Reply, obey
 from h2coord.laws import law_named
-from h2coord.laws.user.aggregator import UserAggregator
 from h2coord.metrics.counts import MessageCounts
 from h2coord.metrics.record import Record, State
 from h2coord.metrics.recorder import Recorder
@@ -72,6 +71,8 @@ class Supervisor:
         design = job.network.design
         aggregator = law_named(design.law).aggregator(design)
         if job.aggregator:
+            from h2coord.laws.user.aggregator import UserAggregator  # Only such a run pays for loading it.
+
             aggregator = UserAggregator(aggregator, job.aggregator, launcher.note_progress)
         exchange = Exchange(job.setup, job.network, aggregator)
         self.hub = Hub(end, job.setup, exchange, job.slots, job.policy, self)

@@ -18,7 +18,6 @@ from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.formats import MessageFormat, Per
 from h2coord.laws.predictor.arrays import PredictorAgents
 from h2coord.laws.predictor.design import with_predictor_gains
-from h2coord.laws.predictor.device import PredictorDevice
 from h2coord.laws.predictor.plain import carry_forward
 
 if TYPE_CHECKING:
@@ -60,6 +59,8 @@ class PredictorLaw(Law):
         return sum_of_x_and_f(design)
 
     def device(self, design: LocalDesign, tick: int) -> SingleAgent:
+        from h2coord.laws.predictor.device import PredictorDevice
+
         return PredictorDevice(design, tick)
 
     def costs(self) -> ExactCosts:
