@@ -49,7 +49,7 @@ class FaultLog:
     def likely_causes(self, slots: list[WorkerSlot], *, started: bool) -> str:
         """Return sentences, if any, on why these slots may have failed to join or to make progress."""
         if self._end.drops_silently:
-            # Over a broker, a peer that is heard and gets nowhere is losing its large packets.
+            # Only a broker drops frames silently. A peer that is heard and makes no progress is losing its large ones.
             stuck = [slot for slot in slots if started or not slot.ready]
             wants_advice = any(system.now() - slot.heard_s < RECENTLY_HEARD_S for slot in stuck)
         else:

@@ -158,7 +158,7 @@ def _run_grid(
         with progress_bar() as update:
 
             def progress(done: int, total: int) -> None:
-                update(done, total, f"{done} of {total} runs", [])
+                update(done, total, f"{done} of {total} runs", [])  # A sweep shows no figures under its bar.
 
             result = api.sweep_grid(
                 grid, result_class, out, overwrite=overwrite, cluster=cluster, jobs=jobs, progress=progress
@@ -180,6 +180,7 @@ def _run_grid(
 
 
 def limit(source: str, sets: list[str] | None, quantity: str, keep: str) -> Outcome:
+    """Find the largest delay, period, latency or loss that keeps this share of the benefit of cooperation."""
     result = api.limit(source, quantity, keep, parse_overrides(sets))
     return Outcome(vars(result), show_lines(str(result)))
 
@@ -190,6 +191,7 @@ def table(folder: Path, out: Path, name: str | None, *, overwrite: bool) -> Outc
 
 
 def report(folder: Path, figure_format: str | None, **choices: str | None) -> Outcome:
+    """Write a result's page. The choices are the figures' options, such as their size and their window."""
     result = api.load_result(folder)
     page = str(result.report(**choices))
     figures = []

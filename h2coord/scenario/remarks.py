@@ -41,6 +41,7 @@ def unused_parameters(document: Mapping[str, Any], resolved: Mapping[str, Any]) 
     for key, plugin_key in (("parameters", "law"), ("aggregator_parameters", "aggregator")):
         parameters = _as_written(document, "exchange", key)
         is_given = isinstance(parameters, np.ndarray) or bool(parameters)  # An array has no truth value.
+        # The resolved scenario keeps the parameters only if a class of the user's takes them.
         if is_given and key not in resolved["exchange"]:
             yield f"exchange.{key} is not used, as exchange.{plugin_key} is no class of your own."
 
@@ -129,7 +130,7 @@ def signal_warnings(agents: Agents, kinds: list[Kind], timing: Timing, resolved:
     if agents.total and isinstance(resolved["agents"]["total"], Mapping):
         yield from _skipped_samples(agents.total, timing)
 
-    # With F_bar the limits are on u + F_bar x, so they give no fixed range for u.
+    # With the local feedback F_bar, the limits are on u + F_bar x, so they give no fixed range for u.
     if agents.limits is not None and all(kind.section.F_bar is None for kind in kinds):
         targets = _targets(agents.total, kinds[0].plant.m, timing)
         yield from _unreachable_target(targets, agents.weight_norm * agents.weights, agents.limits)

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.common.arrays import ceil_div
 from h2coord.theory.mixed import MixedKind, MixedLaw
 from h2coord.theory.plant import Matrix, imprecise
 from h2coord.theory.precision import AGREEMENT
-from h2coord.theory.response import Change, Repeated, Response
+from h2coord.theory.response import Change, Repeated, Response, mean_over_rounds, public_rounds
 
 
 class MixedCosts(NamedTuple):
@@ -125,13 +124,9 @@ def _share_of_ticks(law: MixedLaw, ticks_to_go: int, window: range | None) -> fl
     if not window:
         return 1 / law.period
     # These are the rounds that become public `ticks_to_go` ticks after some tick of the window.
-    rounds = _public_rounds(law, window.stop + ticks_to_go) - _public_rounds(law, window.start + ticks_to_go)
-    return rounds / len(window)
-
-
-def _public_rounds(law: MixedLaw, tick: int) -> int:
-    """Count the rounds that have become public before this tick. The first, stamped 0, holds no noise."""
-    return max(ceil_div(tick - law.delay, law.period) - 1, 0)
+    by_start = public_rounds(window.start + ticks_to_go, law.period, law.delay)
+    by_stop = public_rounds(window.stop + ticks_to_go, law.period, law.delay)
+    return (by_stop - by_start) / len(window)
 
 
 def _public_costs(
@@ -165,24 +160,7 @@ def _public_costs(
 
 def _public_weight(law: MixedLaw, flow: Matrix, output: Matrix, window: range | None) -> Matrix:
     """Return the weight on the covariance of a round's news that gives a tick's mean |output × state|²."""
-    each_tick = Repeated(flow, output.T @ output)
-    cost_to_go = each_tick.cost_to_go()
-    if not window:
-        return cost_to_go / law.period
-    # Summed over k rounds, this weight gives the cost to go of news that is 0, 1, … k − 1 periods old.
-    each_round = Repeated(each_tick.over(law.period).flow, cost_to_go)
-
-    def spent_by(tick: int) -> Matrix:
-        """Return the whole cost of the rounds so far, less what they have still to cause."""
-        rounds = _public_rounds(law, tick)
-        if not rounds:
-            return 0 * cost_to_go
-        newest_age = tick - law.delay - rounds * law.period  # The ticks since the newest round became public.
-        since_newest = each_tick.over(newest_age).flow
-        still_to_come = since_newest.T @ each_round.over(rounds).weight @ since_newest
-        return np.asarray(rounds * cost_to_go - still_to_come)
-
-    return (spent_by(window.stop) - spent_by(window.start)) / len(window)
+    return mean_over_rounds(Repeated(flow, output.T @ output), law.period, law.delay, window)
 
 
 class KnownPart(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Indices
+from h2coord.common.arrays import Indices, ceil_div
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.sampling import sample
 
@@ -70,6 +70,35 @@ class Repeated:
         flow, weight = self.over(count)
         cost += np.einsum("ia,ia->a", weight @ z, z)
         return flow @ z
+
+
+def public_rounds(tick: int, period: int, delay: int) -> int:
+    """Count the rounds that have become public before this tick. The first, stamped 0, holds no noise."""
+    return max(ceil_div(tick - delay, period) - 1, 0)
+
+
+def mean_over_rounds(each_tick: Repeated, period: int, delay: int, window: range | None) -> Matrix:
+    """Return the weight on the covariance of a round's news that gives a tick's mean cost in a stable loop.
+
+    Each round adds its news to the loop's state as it becomes public. With no window, this is for the long run.
+    """
+    cost_to_go = each_tick.cost_to_go()
+    if not window:
+        return cost_to_go / period
+    # Summed over k rounds, this weight gives the cost to go of news that is 0, 1, … k − 1 periods old.
+    each_round = Repeated(each_tick.over(period).flow, cost_to_go)
+
+    def spent_by(tick: int) -> Matrix:
+        """Return the whole cost of the rounds so far, less what they have still to cause."""
+        rounds = public_rounds(tick, period, delay)
+        if not rounds:
+            return 0 * cost_to_go
+        newest_age = tick - delay - rounds * period  # The ticks since the newest round became public.
+        since_newest = each_tick.over(newest_age).flow
+        still_to_come = since_newest.T @ each_round.over(rounds).weight @ since_newest
+        return np.asarray(rounds * cost_to_go - still_to_come)
+
+    return (spent_by(window.stop) - spent_by(window.start)) / len(window)
 
 
 class Response:

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from h2coord.scenario.files.ping_lines import Line, LineKind, read_line
 from h2coord.scenario.table import BadValue
 
-# Sequence numbers have 16 bits.
+# Sequence numbers have 16 bits. A program that prints larger ones does not wrap them.
 WRAP = 2**16
 MAX_PINGS = 10**7
 # Without root, ping waits at least this long between requests. A reply that is overtaken must have taken longer.
@@ -139,6 +139,7 @@ def _split_runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
     # Whether ping itself has just reported a loss, which a script's `|| echo timeout` may repeat.
     ping_reported_loss = False
     for line in lines:
+        # A line of words, with or without a full stop, matters only if it reports a failure.
         if line.kind in (LineKind.OTHER, LineKind.SENTENCE) and line.sequence is None:
             is_from_ping = bool(_PING_FAILURE.match(line.text))
             reports_failure = is_from_ping or _SCRIPT_FAILURE.fullmatch(line.text) or _is_marked_lost(line, lost)
@@ -158,7 +159,7 @@ def _split_runs(lines: list[Line], lost: str | None) -> Iterator[_Run]:
             run = _Run()
             ping_reported_loss = line.received < line.sent
 
-        elif line.kind is LineKind.HEADING and line.text.startswith("PING"):
+        elif line.kind is LineKind.HEADING and line.text.startswith("PING"):  # Unix's heading, not Windows'.
             if run.lines or run.failures:
                 yield run
             run = _Run(has_heading=True)
@@ -197,7 +198,7 @@ def _starts_again(run: _Run, number: int, line: Line) -> bool:
         if earlier is None or run.has_heading:
             return False
         # One request may fail in two wordings, as "no answer yet" and then "unreachable", but not twice in one.
-        return earlier.is_reply or earlier.shape == line.shape
+        return earlier.is_reply or earlier.wording == line.wording
     if earlier and earlier.is_reply:
         if earlier.host != line.host:
             raise BadValue(f"line {line.number} is a reply from another host. Give the log of one.")
@@ -253,7 +254,7 @@ def _numbers_sent(run: _Run, first_sequence: int, *, is_first: bool) -> range:
 
 def _read_windows(lines: list[Line], lost: str | None) -> PingLog:
     log = PingLog()
-    sentence_counts = Counter(line.shape for line in lines if line.kind is LineKind.SENTENCE)
+    sentence_counts = Counter(line.wording for line in lines if line.kind is LineKind.SENTENCE)
     pings: list[Line] = []  # A line for each request since the last heading or totals.
     has_heading = False
     sent_before = 0  # By the last totals since a heading. If Ctrl-Break printed those, the next totals include them.
@@ -332,14 +333,14 @@ def _is_lone_loss(line: Line, sentence_counts: Counter[str], lost: str | None) -
         return False
     if _WINDOWS_LOSS.search(line.text) or _is_marked_lost(line, lost):
         return True
-    if sentence_counts[line.shape] > 1 and "Microsoft" not in line.text:  # Windows' own banner may recur.
+    if sentence_counts[line.wording] > 1 and "Microsoft" not in line.text:  # Windows' own banner may recur.
         raise _unclear_line(line)
     return False
 
 
 def _check_first_ping(line: Line, sentence_counts: Counter[str], lost: str | None) -> None:
     """Refuse a sentence that begins a run with no heading or totals, if the sentence may be a banner."""
-    if line.is_reply or sentence_counts[line.shape] > 1:
+    if line.is_reply or sentence_counts[line.wording] > 1:
         return
     if not (_TIMEOUT_OR_ADDRESS.search(line.text) or _is_marked_lost(line, lost)):
         raise _unclear_line(line)

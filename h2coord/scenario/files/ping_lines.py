@@ -87,7 +87,7 @@ class Line:
         return "!)" in self.text
 
     @property
-    def shape(self) -> str:
+    def wording(self) -> str:
         """The text with every number made 0, so that lines of the same wording compare equal."""
         return re.sub(r"\d+", "0", self.text)
 

@@ -34,7 +34,7 @@ _MISSING = "a worker's last measurements are missing"
 
 
 class _ReadHistory(NamedTuple):
-    """What follows from a worker's history alone."""
+    """What follows from a worker's history alone. A history lists the broadcasts that its agents received."""
 
     log: ReceptionLog
     first_uses: Ticks
@@ -49,6 +49,7 @@ class Window:
 
     fleet: Fleet
     gamma0_sq: float
+    """One agent's long-run cost with no exchange, for unit noise."""
     timing: Timing
     x0: Matrix | None
     """A row for each agent. None is a start from rest."""
@@ -73,9 +74,9 @@ class Window:
         exact = Prediction(self._long_run_costs(window_s) + end_effects / window_s)
         if self.x0 is not None or self.total:
             by_agent, by_batch = self._noiseless_costs(loop, first_uses)
-            exact = Prediction(exact.agents + by_agent / window_s, by_batch / record.batch_ticks)
+            exact = Prediction(exact.agents + by_agent / window_s, transient=by_batch / record.batch_ticks)
 
-        # A steady run should predict the design's very figure. That spreads the savings over whole periods.
+        # A steady run should predict just the design's cost, which spreads the savings over whole periods.
         periods = self._due_before(timing.warmup + record.agent_ticks) - self._due_before(timing.warmup)
         has_steady_figure = periods.all() and np.any(self.fleet.noise)  # It needs noise, and a period for each agent.
         if not has_steady_figure:
@@ -127,6 +128,7 @@ class Window:
             if rounds.errors:  # Some rounds were incomplete, so the cached terms do not hold.
                 terms = loop.cost_to_come(log, agents, rounds, acknowledged=self.acknowledged)
             columns = slice(agents.start, agents.stop)
+            # This is the formula of `CostToCome`. It has a cross term because the average holds the agent's own noise.
             from_own_noise = intensity[columns] * (terms.own_noise + 2 * mu_sq[columns] * terms.cross)
             from_average = self._average_intensity * terms.average + terms.stale
             return np.asarray(from_own_noise + mu_sq[columns] * from_average)
@@ -147,7 +149,7 @@ class Window:
         mu = self.fleet.weights
         warmup = self.timing.warmup
         stops = agent_stops(self.record, warmup)
-        # The loop's rows are x, g, the held input and the share of the set-point: n, n, m and m of them.
+        # The loop has n rows for x, n for its steered part g, m for the held input and m for the set-point's share.
         set_point_rows = slice(-m, None)
 
         all_stop_together = not np.ptp(stops)
@@ -202,5 +204,6 @@ def _read_history(history: History | None, count: int, loop: LocalLoop) -> _Read
     oldest_remembered = max(log.stop - loop.memory, 0)
     if log.start > oldest_remembered:
         raise UnknownCost("the loop remembers more broadcasts than a worker keeps")
+    # On the wire, a tick past the log's end says that the agent has had no broadcast yet.
     first_uses = np.where(first_uses < log.stop, first_uses, -1)
     return _ReadHistory(log, first_uses, loop.cost_to_come(log, range(count)))
