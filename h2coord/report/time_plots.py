@@ -37,6 +37,7 @@ DASHES = ["-", "--", ":"]
 
 
 def states(view: View, figure: Figure) -> None:
+    # Only the short close-up has every tick, so it is used only if the states have no long response to show.
     stretch = view.stretch(every_tick=view.is_uneventful)
     _draw_per_agent(view, figure, stretch.t, stretch.x, view.states, "default")
 

@@ -121,7 +121,7 @@ class LinkReader:
                 settings[key] = None
             elif key in table:
                 settings[key] = self._read_setting(table, key, direction)
-        if "shared" in table:
+        if "shared" in table:  # The links then use the same random draws. That is no impairment in itself.
             settings["shared"] = table.require("shared", values.flag)
         return settings
 

@@ -47,7 +47,7 @@ def _dual(plant: Plant, Cy: Matrix, V: Matrix) -> Plant:
 
 def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
     """Design the stationary filter for one reading a tick."""
-    balanced, scale = plant.balanced
+    balanced, scale = plant.balanced  # The states x / scale are better conditioned.
     step = sample(balanced, tick_s)
     Cy = sensor.Cy * scale
     R = sensor.V / tick_s
@@ -56,7 +56,8 @@ def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
     try:
         unfiltered = open_loop_cost_to_go(_dual(balanced, Cy, sensor.V))  # The state's covariance with no readings.
         weight = la.block_diag(step.W, R)
-        # The equation needs no name, as `_FAILURE` replaces its refusal.
+        # The equation needs no name, as `_FAILURE` replaces its refusal. `step.change` is A − I, and the identity
+        # asks for every entry of the solution to be accurate.
         prior = discrete_regulator("", step.A.T, step.change.T, Cy.T, weight, unfiltered, np.eye(plant.n)).X
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None

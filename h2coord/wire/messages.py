@@ -25,6 +25,7 @@ VERSION = 1
 # Optional parts of the protocol. Each side lists the features that it knows, in `Hello` and in `Setup`.
 # The law's features change what is simulated, so a run that uses one refuses a worker without it (`Setup.needs`).
 LAW_FEATURES = ("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre")
+# With "alive" a peer answers probes, and with "parts" it can put together a frame that comes in several packets.
 FEATURES = ("alive", "parts", *LAW_FEATURES)
 
 # A count that a double holds exactly, so that a program in any language can read it.
@@ -69,7 +70,7 @@ class Metering(Struct):
     longest: int
     trace_stride: int  # from one traced tick to the next
     traced: list[int]  # the agents whose signals are traced
-    saving: MatrixRows  # X̄ − X̂. News with the covariance W saves tr(saving W)
+    saving: MatrixRows  # the cost to go with no control, less that with it. News of covariance W saves tr(saving W)
     covariance: MatrixRows  # of one tick's unit noise
     cost_limit: float  # one agent's cost in one tick, above which the loop has diverged
     memory: int = 0  # How many ticks a History should reach back. 0 asks for none.
@@ -106,7 +107,7 @@ class SetPointSetup(Struct):
 
     ticks: list[int]
     totals: bytes
-    levels: bytes
+    levels: bytes  # each total, divided by Σ μᵢ² over the agents that are not away on schedule
 
 
 class Recording(Struct):
@@ -131,7 +132,9 @@ class CentreSetup(Struct):
     first_state: int  # where this kind's states are among the centre's
     scale: float  # from μ to an agent's weight ρ within its kind
     penalty: float | None  # on ū'ū, or None if the constraint is exact
-    private: bytes = b""  # with a penalty, the gains for private news: by agent or for all, ticks to go, input, state
+    # With a penalty, the gains for news that only its own agent has. They are indexed by agent (or one entry for all),
+    # ticks until the others have that news too, input and state.
+    private: bytes = b""
 
 
 class KindPlace(Struct):

@@ -5,6 +5,9 @@ noise, and on −μᵢ times the news of everyone's in the average. Over the tic
 
     σᵢ² ((b − a) h γ₀² − what its own news saved) + μᵢ² × what the news in the average would have saved + V(a) − V(b)
 
+Here σᵢ scales agent i's noise, h is the tick in seconds, and γ₀² is the cost a second with no control, for unit noise.
+W(0, k) is the covariance that k ticks of unit noise leave.
+
 where V(t) is the cost that the noise before t has still to cause, if no more news comes. In the long run the two V
 cancel. They matter after a start from rest, or where an outage spans one end of the stretch.
 
@@ -97,6 +100,7 @@ class LocalLoop:
         own_noise = self._weigh_noise(X_bar, end, own_stamps(held))[0]
         average = np.vdot(X_bar, self._noise.at(log.stop)) - self._weigh_noise(X_bar, end, held)[0]
         cross = 0 * average
+        # `weigh` gives tr(weight × the covariance of the error that stale reports left in the broadcast).
         stale = -rounds.weigh(X_bar, self._open, end, held)[0] if rounds else 0 * average
 
         # Then add a term for the news of each reception. `ticks` is a column with a row for each entry of the log,
@@ -124,7 +128,7 @@ class LocalLoop:
         return CostToCome(own_noise, cross, average, stale)
 
     def response(self) -> Response:
-        """Return the loop with no noise. Its rows are x, g, the input F̂ g as it is held, and any further input."""
+        """Return the loop with no noise. Its rows are x, g, the input F̂ g as it is held, and the share of the set-point."""
         design = self._design
         A = design.step.A
         Bu = design.step.Bu
