@@ -9,7 +9,8 @@ import numpy as np
 
 from h2coord.agents.noise import DISTURBANCE, SENSOR, START, Noise, Playback
 from h2coord.common.arrays import Floats, consecutive_slices
-from h2coord.wire.codec import unpack
+from h2coord.common.stacks import for_columns
+from h2coord.wire.codec import stack_or_shared, unpack
 from h2coord.wire.messages import Setup
 
 # A buffer holds as many ticks as both of these allow, and at least one.
@@ -102,11 +103,12 @@ class SignalBuffer:
             first[rows.estimate] = first[rows.x]
         if setup.sensor:
             # The filter is stationary from the first tick: x0 is its estimate, and the state is off by its usual error.
-            first[rows.y] = setup.sensor.Cy @ first[rows.x]
+            first[rows.y] = for_columns(stack_or_shared(setup.stacks, "sensor_Cy", setup.sensor.Cy)) @ first[rows.x]
             draws = np.empty((1, states, setup.size))
             Noise(setup, START, (1, states)).fill(draws, self.start)
             scales = 1 if self._noise_scales is None else self._noise_scales
-            error_factor = setup.sensor.error  # A square root of the error's covariance.
+            # A square root of the error's covariance.
+            error_factor = for_columns(stack_or_shared(setup.stacks, "sensor_error", setup.sensor.error))
             first[rows.x] += error_factor @ draws[0] * scales
 
     def _draw(self) -> None:

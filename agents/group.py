@@ -22,16 +22,16 @@ from collections.abc import Callable
 import numpy as np
 
 from h2coord.agents.buffer import SignalBuffer, SignalRows, TickView
+from h2coord.agents.design import local_design
 from h2coord.agents.mailboxes import Inbox, Outbox
-from h2coord.agents.parts import Actuator, FilteredSensor, LinearPlant, tick_matrix
+from h2coord.agents.parts import Actuator, FilteredSensor, LinearPlant, step_parts, tick_matrix
 from h2coord.agents.true_plants import TruePlants, model_names
 from h2coord.common.arrays import next_multiple
 from h2coord.laws import law_named
 from h2coord.laws.base import Group, LinearHalf
-from h2coord.laws.design import CentreDesign, LocalDesign
 from h2coord.metrics.meter import Meter
 from h2coord.user_code.loader import OVERFLOWING, PluginError, PluginLoader, Plugins
-from h2coord.wire.codec import DOUBLE, unpack
+from h2coord.wire.codec import DOUBLE
 from h2coord.wire.messages import Measurement, Setup
 
 
@@ -47,24 +47,27 @@ class AgentGroup:
         self.inbox = Inbox(law, design, first_stamp)
         self.outbox = Outbox(law, design, first_stamp, summed=setup.summed)
         self._measurements: tuple[Measurement, ...] = ()
-        self._x_in_broadcast = law.broadcast_format.slices(design.all_states, design.inputs).get("x")
+        self._x_in_broadcast = law.broadcast_format.slices(design.all_states, design.inputs, design.plan).get("x")
         """Where the average state is in a broadcast, or None if the law's broadcast has no x."""
 
         loader = PluginLoader(plugins, range(setup.first, setup.first + setup.size), setup.seed, design.tick_s, on_call)
         # `law.plugin` names the user's class, for a law that has one.
         loader.load_and_seed([law.plugin, *model_names(setup)] if law.plugin else model_names(setup))
-        self._actuator = Actuator(setup)
+        self._actuator = Actuator(setup, design.limits)
         self._law = law.agents(Group(design, first_stamp, self.inbox.oldest_needed, self._actuator.share_at, loader))
         self._linear_law = self._law if isinstance(self._law, LinearHalf) else None
         self._rows = SignalRows(setup, self._linear_law.rows if self._linear_law else 0)
-        plant = LinearPlant(setup.dynamics)
-        self._sensor = FilteredSensor(setup.sensor, plant) if setup.sensor else None
-        self._true_plants = TruePlants(setup, self._rows, self._sensor, loader) if setup.variants else None
+        self._plant = plant = LinearPlant(setup.dynamics, setup.stacks)
+        self._sensor = FilteredSensor(setup.sensor, setup.stacks, plant) if setup.sensor else None
+        self._true_plants = TruePlants(setup, self._rows, plant, self._sensor, loader) if setup.variants else None
 
         # The two matrices of a tick. One applies the input in the rows of u, and so holds it between control instants.
         # The other applies the law's feedback, and is None unless the law's input and the actuator are both linear.
-        self._with_given_input = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=False)
+        # Agents whose plants differ have neither.
+        self._with_given_input = None
         self._with_feedback = None
+        if not setup.stacks:
+            self._with_given_input = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=False)
         if self._linear_law and self._linear_law.has_linear_input and self._actuator.is_linear:
             self._with_feedback = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=True)
         # A linear law's reports can be read from the buffer afterwards. With a trigger they depend on the broadcasts.
@@ -110,7 +113,8 @@ class AgentGroup:
     def _step_fused(self, stop: int) -> None:
         """This is the hottest loop of a run, so it looks up nothing twice."""
         with_feedback = self._with_feedback
-        assert with_feedback is not None
+        with_given_input = self._with_given_input
+        assert with_feedback is not None and with_given_input is not None
         delay = self._design.delay
         control_step = self._design.control_step
         waiting = self.inbox.waiting
@@ -122,7 +126,7 @@ class AgentGroup:
         now = buffer.views[tick - buffer.start]
         for following in buffer.views[tick - buffer.start + 1 : stop - buffer.start + 1]:
             if (tick - delay) % control_step:  # Not a control instant, so the input is held.
-                multiply(self._with_given_input, now.inputs, following.outputs)
+                multiply(with_given_input, now.inputs, following.outputs)
             else:
                 while waiting and waiting[0][0] <= tick:  # The first broadcast's due tick has come.
                     broadcast = pop(tick)
@@ -146,6 +150,7 @@ class AgentGroup:
                 self._act(tick, now, following)
             else:
                 matrix = self._with_feedback if is_control_instant else self._with_given_input
+                assert matrix is not None
                 buffer.multiply(matrix, now.inputs, following.outputs)
             if self._true_plants:
                 self._true_plants.step(tick, now.whole, following.whole)
@@ -170,15 +175,18 @@ class AgentGroup:
         if not self._linear_law and np.isnan(wanted).any() and np.abs(now.state).max() < OVERFLOWING:
             raise PluginError(f"{type(self._law).__name__}.act() returned NaN on tick {tick}.")
         u = wanted
-        if self._actuator.has_limits:
-            u = self._actuator.clip(wanted, now.whole[self._rows.estimate])
+        if self._actuator.limits:
+            u = self._actuator.limits.clip(wanted, now.whole[self._rows.estimate])
             self.meter.limited += (u != wanted).any(axis=0)  # One more clipped tick for each such agent.
 
-        # The matrix takes the input from the rows of u, in which the meter still expects the last tick's input.
-        previous_input = now.u.copy()
-        now.u[...] = u
-        self._buffer.multiply(self._with_given_input, now.inputs, following.outputs)
-        now.u[...] = previous_input
+        if self._with_given_input is None:
+            step_parts(self._rows, self._plant, self._sensor, now.whole, u, following.whole)
+        else:
+            # The matrix takes the input from the rows of u, in which the meter still expects the last tick's input.
+            previous_input = now.u.copy()
+            now.u[...] = u
+            self._buffer.multiply(self._with_given_input, now.inputs, following.outputs)
+            now.u[...] = previous_input
         self._law.applied(u)
 
     def _report(self) -> None:
@@ -221,41 +229,3 @@ class AgentGroup:
             # With no x in the broadcast, there is no average to trace.
             averages = np.full((len(ticks), self._design.states), np.nan)
         self.meter.held.add(ticks, stamps, averages, agents)
-
-
-def local_design(setup: Setup) -> LocalDesign:
-    """The law's design for this worker's agents, as `launch/setup.py` put it on the wire."""
-    schedule = setup.schedule
-    place = setup.kind_place
-    Bu = np.array(setup.dynamics.Bu)
-    states, inputs = Bu.shape
-    centre = private_gains = None
-    if setup.centre:
-        centre = CentreDesign(np.array(setup.centre.A), np.array(setup.centre.Bu), np.array(setup.centre.gain))
-    if setup.centre and setup.centre.private:
-        # The gains for news that only one agent has, by entry, ticks to go, input and state.
-        ticks_private = schedule.delay + schedule.period
-        private_gains = np.frombuffer(setup.centre.private, DOUBLE).reshape(-1, ticks_private, inputs, states)
-    return LocalDesign(
-        first=setup.first,
-        weights=unpack(setup.weights, setup.size),
-        A=np.array(setup.dynamics.A),
-        Bu=Bu,
-        gain=np.array(setup.gain),
-        tick_s=schedule.tick_s,
-        period=schedule.period,
-        delay=schedule.delay,
-        control_step=schedule.control_step,
-        has_set_point=setup.total is not None,
-        kind=place.kind,
-        kind_states=slice(place.first_state, place.first_state + states),
-        all_states=place.all_states,
-        kind_scale=place.scale,
-        trigger=setup.trigger.threshold if setup.trigger else None,
-        matrices={name: np.array(values, float) for name, values in setup.matrices.items()},
-        worth=np.array(setup.trigger.worth) if setup.trigger else None,
-        centre=centre,
-        private_gains=private_gains,
-        # There is an entry for each agent, or a single one for all.
-        private_index=None if private_gains is None else np.arange(setup.size) % len(private_gains),
-    )

@@ -28,10 +28,10 @@ class Inbox:
     """Hands each broadcast to those of its recipients that hold no newer one."""
 
     def __init__(self, law: Law, design: LocalDesign, first_stamp: int) -> None:
-        self._width = law.broadcast_format.width(design.all_states, design.inputs)
-        self._report_width = law.report_format.width(design.all_states, design.inputs)
-        self._own_rows = law.report_format.places_of(design.kind_states, design.all_states, design.inputs)
-        """Where this kind's numbers are in a report for all kinds."""
+        self._width = law.broadcast_format.width(design.all_states, design.inputs, design.plan)
+        self._told_width = law.told_format.width(design.all_states, design.inputs)
+        self._own_rows = law.told_format.places_of(design.kind_states, design.all_states, design.inputs)
+        """Where this kind's numbers are in an acknowledgement for all kinds."""
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
         self.delivered: list[Broadcast] = []
@@ -90,7 +90,7 @@ class Inbox:
 
     def _acknowledged(self, used: bytes, recipients: Indices | None, agents: Indices | None) -> Floats:
         """`used` has a column for each recipient, and rows for all kinds. Keep these agents' own part."""
-        columns = np.frombuffer(used, DOUBLE).reshape(self._report_width, -1)
+        columns = np.frombuffer(used, DOUBLE).reshape(self._told_width, -1)
         if len(self._own_rows) < len(columns):
             columns = columns[self._own_rows]
         if agents is None or agents is recipients:

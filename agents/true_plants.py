@@ -6,9 +6,11 @@ from h2coord.agents.buffer import SignalRows
 from h2coord.agents.models import ModelPlant, model_plant
 from h2coord.agents.parts import FilteredSensor, LinearPlant
 from h2coord.common.arrays import Floats, Indices
-from h2coord.metrics.meter import local_indices
+from h2coord.common.stacks import of_agents
+from h2coord.metrics.meter import local_indices, local_stacks
 from h2coord.user_code import randomness
 from h2coord.user_code.loader import PluginLoader
+from h2coord.wire.codec import stack_or_shared
 from h2coord.wire.messages import Setup
 
 
@@ -22,12 +24,14 @@ def model_names(setup: Setup) -> list[str]:
 class TruePlants:
     """The tick's matrix steps every agent with the design's plant. This replaces that step where it is not true."""
 
-    def __init__(self, setup: Setup, rows: SignalRows, sensor: FilteredSensor | None, loader: PluginLoader) -> None:
+    def __init__(
+        self, setup: Setup, rows: SignalRows, plant: LinearPlant, sensor: FilteredSensor | None, loader: PluginLoader
+    ) -> None:
         self._rows = rows
         self._sensor = sensor
         self._loader = loader
         self._tick_s = setup.schedule.tick_s
-        self._Bw = np.array(setup.dynamics.noise)
+        self._Bw = plant.Bw
         self._linear: list[tuple[Indices, LinearPlant]] = []
         """Each true plant that is given by matrices, with the columns of its agents."""
         self._models: dict[int, ModelPlant] = {}
@@ -35,12 +39,12 @@ class TruePlants:
         for variant in setup.variants:
             agents = local_indices(setup, variant.agents)
             if variant.dynamics:
-                self._linear.append((agents, LinearPlant(variant.dynamics)))
+                self._linear.append((agents, LinearPlant(variant.dynamics, local_stacks(setup, variant))))
             elif variant.model:
                 # The local feedback's gain. With none it is zero, in the shape of the law's gain.
-                F_bar = np.array(variant.F_bar or np.zeros_like(setup.gain))
+                F_bar = stack_or_shared(setup.stacks, "F_bar", variant.F_bar or np.zeros_like(setup.gain))
                 for agent in agents.tolist():
-                    self._models[agent] = self._make_model(variant.model, agent, F_bar)
+                    self._models[agent] = self._make_model(variant.model, agent, of_agents(F_bar, agent))
 
     def _make_model(self, name: str, agent: int, F_bar: Floats) -> ModelPlant:
         model = self._loader.make(name, agent)
@@ -61,6 +65,6 @@ class TruePlants:
             with self._loader.blamed("The plant", agent, tick):
                 moved = model.advance(tick * self._tick_s, x[:, agent].copy(), u[:, agent].copy())
             if moved is not None:  # None keeps the design's step.
-                next_x[:, agent] = moved + self._Bw @ w[:, agent] if model.is_disturbed else moved
+                next_x[:, agent] = moved + of_agents(self._Bw, agent) @ w[:, agent] if model.is_disturbed else moved
         if self._sensor:
             self._sensor.correct(next_x - designed, following[rows.y], following[rows.estimate])

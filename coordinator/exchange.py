@@ -35,12 +35,12 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, span_around
-from h2coord.common.rounds import Round, RoundBatch
+from h2coord.common.rounds import TICK_TOLERANCE, Round, RoundBatch
 from h2coord.coordinator.rounds import RoundKeeper
 from h2coord.laws import law_named
 from h2coord.laws.aggregating import AggregatorHalf
 from h2coord.laws.design import LawDesign
-from h2coord.netsim.impairments import TICK_TOLERANCE, Fate
+from h2coord.netsim.impairments import Fate
 from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
 from h2coord.wire.messages import Absence, Setup
@@ -165,7 +165,7 @@ class Exchange:
         first = batch.stamps.index(next_stamp)
         rounds = slice(first, first + len(values))
         left_in_plan = len(batch.stamps) - first
-        self._close(batch.part(rounds), arrivals.values(values[:left_in_plan], rounds), arrivals)
+        self._close(batch.part(rounds), arrivals.values(values[:left_in_plan], rounds), arrivals.is_altered(rounds))
         if len(values) > left_in_plan:
             self.submit_rounds(values[left_in_plan:])
 
@@ -228,7 +228,7 @@ class Exchange:
             # An overdue round may have no report at all. `[None]` adds the axis of rounds, for a batch of one.
             partial = self._partial_rounds.pop(stamp, None) or self._new_partial_round()
             arrivals, batch = self._plan(self._stamps_to_plan(stamp, 1), partial.silent[None], partial.handed_in[None])
-            self._close(batch, arrivals.values(partial.values[None]), arrivals)
+            self._close(batch, arrivals.values(partial.values[None]), arrivals.is_altered())
 
     def _new_partial_round(self) -> _PartialRound:
         return _PartialRound(np.zeros((self.width, self.count)), np.zeros(self.count, bool), np.zeros(self.count, bool))
@@ -290,11 +290,11 @@ class Exchange:
         """A round that would close after the last tick is never routed."""
         return self._routes_ahead and round_.time - TICK_TOLERANCE <= self._schedule.ticks - 1
 
-    def _close(self, batch: RoundBatch, values: Floats, arrivals: Arrivals) -> None:
+    def _close(self, batch: RoundBatch, values: Floats, altered: Mask | None) -> None:
         """Give planned rounds their broadcasts. Count those that are routed, and queue the others for `advance`."""
         next_stamp = batch.stamps[-1] + self._schedule.period
         self.shim.next_stamp = next_stamp
-        self._keeper.aggregator.close(batch, values, altered=bool(arrivals.altered))
+        self._keeper.aggregator.close(batch, values, altered=altered)
 
         # Every round closes by its deadline, so none of these can close after the last tick.
         all_are_routed = self._routes_ahead and next_stamp + self._deadline < self._schedule.ticks

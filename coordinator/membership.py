@@ -10,7 +10,7 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from h2coord.wire.codec import DOUBLE, ProtocolError, decode_to_hub, is_finite, unpack_bits
-from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, ReportBatch, Setup, ToHub
+from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, ReportBatch, Setup, Stack, ToHub
 
 # A set-up is sent again after this long at the earliest, and the wait then doubles each time.
 FIRST_SETUP_WAIT_S = 0.5
@@ -182,6 +182,9 @@ def share_of(setup: Setup, agents: range) -> Setup:
             agent_bytes * (agents.start - kind_setup.first) : agent_bytes * (agents.stop - kind_setup.first)
         ]
 
+    def cut_stacks(stacks: dict[str, Stack]) -> dict[str, Stack]:
+        return {name: Stack(stack.shape, cut(stack.values)) for name, stack in stacks.items()}
+
     disturbance = kind_setup.disturbance
     # A staggered recording is one series for all agents, so each worker needs the whole of it.
     if disturbance and not disturbance.staggered:
@@ -208,6 +211,9 @@ def share_of(setup: Setup, agents: range) -> Setup:
         noise=cut(kind_setup.noise),
         disturbance=disturbance,
         centre=centre,
+        state_limits=cut(kind_setup.state_limits),
+        stacks=cut_stacks(kind_setup.stacks),
+        by_agent=cut_stacks(kind_setup.by_agent),
     )
 
 

@@ -129,11 +129,11 @@ def _describe_costs(result: "h2coord.Result") -> str:
     dearest = np.nanargmax(result.agents.measured)
     # `paper` is the cost by the paper's theorem, where there is one. `baseline` is this run's exact cost with u = 0.
     designed = result.design.total_cost_at_tick if cost.paper is None else cost.paper
+    dearest_cost = f"The dearest agent was {dearest}, at {result.agents.measured[dearest]:.6g}."
+    if designed is None:
+        return dearest_cost
     baseline = f", and this run with no exchange {cost.baseline:.6g}" if cost.baseline else ""
-    return (
-        f"The design costs {designed:.6g} in the long run on a perfect network{baseline}. "
-        f"The dearest agent was {dearest}, at {result.agents.measured[dearest]:.6g}."
-    )
+    return f"The design costs {designed:.6g} in the long run on a perfect network{baseline}. {dearest_cost}"
 
 
 def assert_constraint_holds(result: "h2coord.Result", tolerance: float = 1e-9, *, after: float = 0) -> None:

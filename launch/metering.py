@@ -8,6 +8,7 @@ from h2coord.common.arrays import ceil_div
 from h2coord.coordinator.virtual import MAX_TICKS
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.scenario import Scenario
+from h2coord.theory.plant import Matrix
 from h2coord.theory.response import cost_without_control
 from h2coord.wire.messages import Absence, Metering
 
@@ -147,6 +148,10 @@ def _cost_limit(scenario: Scenario, largest_level: float) -> float:
     # states. X̄ is the cost to go with no control.
     usual_cost = 0.0
     for kind, (design, _) in zip(scenario.kinds, scenario.fleet.kinds, strict=True):
+        if not kind.plant.suits_paper:
+            held_input = forced_input + largest_disturbance
+            usual_cost += _rough_cost(kind, design.X_hat, largest_noise_scale, held_input, scenario)
+            continue
         unit_noise_cost_per_s = float(np.vdot(design.X_bar, kind.plant.Bw @ kind.plant.Bw.T))  # tr(X̄ Bw Bw')
         usual_cost += max(largest_noise_scale, 1) ** 2 * unit_noise_cost_per_s * tick_s
         usual_cost += _cost_of_holding(kind, forced_input, largest_disturbance) * tick_s
@@ -156,13 +161,28 @@ def _cost_limit(scenario: Scenario, largest_level: float) -> float:
     # A stable true plant may simply be far more costly than the design's.
     duration_s = scenario.timing.ticks * tick_s
     for members, plant, _ in scenario.true_plants:
-        if plant.time_constant > 0:  # It is NaN for a plant that is not stable.
+        if plant.time_constant > 0 and not plant.is_stack:  # It is NaN for a plant that is not stable.
             x0 = np.zeros((1, plant.n)) if agents.x0 is None else agents.x0[members]
             open_loop_cost = cost_without_control(
                 plant, largest_noise_scale**2, x0, spread=0, start_s=0, stop_s=duration_s
             )
             usual_cost = max(usual_cost, tick_s * open_loop_cost)
     return min(DIVERGED * (usual_cost or 1.0), HIGHEST_COST_LIMIT)
+
+
+def _rough_cost(kind: Kind, X_hat: Matrix, noise_scale: float, held_input: float, scenario: Scenario) -> float:
+    """Return the most that a tick might cost one agent whose plant is not known to be stable.
+
+    The state is taken to add up its noise and a constant input over the whole run, as that of a store does.
+    """
+    plant = kind.plant
+    timing = scenario.timing
+    duration_s = timing.ticks * timing.tick_s
+    drive = max(float(np.abs(matrix).max()) for matrix in (plant.Bu, plant.Bw))
+    state = drive * (max(noise_scale, 1) * math.sqrt(duration_s) + held_input * duration_s)
+    start = 0.0 if kind.x0 is None else float(np.abs(kind.x0).max())
+    output = np.abs(plant.Cz).max() * (state + start) + np.abs(plant.Dzu).max() * held_input
+    return float(timing.tick_s * output**2 + np.abs(X_hat).max() * (start**2 + drive**2 * timing.tick_s))
 
 
 def _cost_of_holding(kind: Kind, u: float, w: float) -> float:

@@ -60,6 +60,7 @@ def plan(scenario: Scenario, launch_options: LaunchOptions) -> Job:
     if launch_options.paused and options.clock == "real":
         raise ScenarioError('run.clock = "real": only the virtual clock can be paused. Leave out paused=True.')
 
+    scenario.require_stable()
     batch_edges = launch_options.batch_edges or common_batch_edges([scenario.timing])
     setup = make_setup(scenario, batch_edges, steerable=launch_options.steerable)
     design = scenario.law_design

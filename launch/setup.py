@@ -5,6 +5,7 @@ what all kinds of agent share, and then a copy for each kind with that kind's ma
 """
 
 import secrets
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,8 +18,9 @@ from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.set_point import set_point
 from h2coord.theory.discrete import DiscreteDesign, PlantStep
 from h2coord.theory.plant import Matrix, square_root
+from h2coord.theory.stacked import square_roots
 from h2coord.wire import messages
-from h2coord.wire.codec import pack
+from h2coord.wire.codec import pack, pack_stack
 from h2coord.wire.messages import VERSION, Absence, Dynamics, Schedule, Setup, Variant
 
 
@@ -85,6 +87,7 @@ def _common_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool
         acknowledge=scenario.reporting.acknowledge,
         parameters=parameters,
         total=total_setup,
+        plan=scenario.planning.plan,
     )
 
 
@@ -124,34 +127,55 @@ def _kind_setup(common: Setup, scenario: Scenario, number: int) -> Setup:
         first_state = local_design.kind_states.start
         place = messages.KindPlace(number, first_state, local_design.all_states, local_design.kind_scale)
 
+    sensor = _sensor_matrices(design, _common_noise_scale(scenario))
+    dynamics = _dynamics_matrices(step, scenario)
+    F_bar = kind.section.F_bar
+    stacks = {}
+    if kind.plant.is_stack:
+        matrices = {**dynamics, **{f"sensor_{name}": sensor[name] for name in sensor}, "gain": local_design.gain}
+        stacks = _stacks(matrices if F_bar is None else matrices | {"F_bar": F_bar})
+
+    # The meter adds up what news saves, which only the paper's theory has a use for.
+    saving = covariance = np.zeros((kind.plant.n, kind.plant.n))
+    if scenario.fleet.suits_paper:
+        saving = design.X_bar - design.X_hat  # The cost to go with no control, less that under the gain.
+        covariance = design.covariance
+
     return replace(
         common,
         first=kind.agents.start,
         size=kind.count,
         weights=pack(agents.weights[kind.agents]),
         x0=b"" if kind.x0 is None else pack(kind.x0),
-        gain=local_design.gain.tolist(),
-        dynamics=_dynamics(step, scenario),
-        metering=replace(
-            common.metering,
-            # The cost to go with no control, less that under the gain.
-            saving=(design.X_bar - design.X_hat).tolist(),
-            covariance=design.covariance.tolist(),
-            F_bar=_rows(kind.section.F_bar),
-        ),
+        gain=_first_agents(local_design.gain),
+        dynamics=Dynamics(**{name: _first_agents(matrix) for name, matrix in dynamics.items()}),
+        metering=replace(common.metering, saving=saving.tolist(), covariance=covariance.tolist(), F_bar=_rows(F_bar)),
         trigger=trigger,
-        sensor=_sensor(design, _common_noise_scale(scenario)),
+        sensor=messages.SensorSetup(**{name: _first_agents(sensor[name]) for name in sensor}) if sensor else None,
         limits=b"" if agents.limits is None else pack(agents.limits[kind.agents]),
         noise=pack(agents.noise[kind.agents]) if isinstance(agents.noise, np.ndarray) else b"",
         disturbance=_recording(scenario, kind, design.tick_s),
         centre=_centre(local_design, scenario.penalty),
         place=place,
         matrices={name: array.tolist() for name, array in local_design.matrices.items()},
+        by_agent=_stacks(local_design.by_agent),
+        state_limits=b"" if kind.state_limits is None else pack(kind.state_limits),
+        stacks=stacks,
     )
 
 
 def _rows(matrix: Matrix | None) -> messages.MatrixRows | None:
-    return None if matrix is None else matrix.tolist()
+    return None if matrix is None else _first_agents(matrix)
+
+
+def _first_agents(value: Matrix) -> Any:
+    """Return a matrix or a number in plain types. Of a stack of those, return the first agent's."""
+    is_stack = value.ndim in (1, 3)
+    return (value[0] if is_stack else value).tolist()
+
+
+def _stacks(arrays: dict[str, Matrix]) -> dict[str, messages.Stack]:
+    return {name: pack_stack(array) for name, array in arrays.items()}
 
 
 def _recording(scenario: Scenario, kind: Kind, tick_s: float) -> messages.Recording | None:
@@ -173,28 +197,26 @@ def _common_noise_scale(scenario: Scenario) -> float:
     return 1.0 if isinstance(noise, np.ndarray) else noise
 
 
-def _dynamics(step: PlantStep, scenario: Scenario) -> Dynamics:
-    """Return one tick of a plant, with the noise scaled."""
+def _dynamics_matrices(step: PlantStep, scenario: Scenario) -> dict[str, Matrix]:
+    """Return the fields of `Dynamics`: one tick of a plant, with the noise scaled."""
     scale = _common_noise_scale(scenario)
-    n, m = step.Bu.shape
-    # A tick costs |cost_factor [x; u; w]|² + noise_cost. Only a recorded disturbance has columns for w.
-    cost_factor = np.hstack([step.cost[:, : n + m], scale * step.cost[:, n + m :]])
-    noise_input = scale * step.noise  # x ← A x + Bu u + noise_input w
-    return Dynamics(
-        step.A.tolist(), step.Bu.tolist(), noise_input.tolist(), cost_factor.tolist(), scale**2 * step.noise_cost
-    )
+    n, m = step.Bu.shape[-2:]
+    # A tick costs |cost [x; u; w]|² + noise_cost. Only a recorded disturbance has columns for w.
+    cost = np.concatenate([step.cost[..., : n + m], scale * step.cost[..., n + m :]], axis=-1)
+    noise_cost = np.asarray(scale**2 * step.noise_cost)
+    return {"A": step.A, "Bu": step.Bu, "noise": scale * step.noise, "cost": cost, "noise_cost": noise_cost}
 
 
-def _sensor(design: DiscreteDesign, noise_scale: float) -> messages.SensorSetup | None:
+def _sensor_matrices(design: DiscreteDesign, noise_scale: float) -> dict[str, Matrix]:
+    """Return the fields of `SensorSetup`, or none if there is no sensor."""
     kalman = design.filter
     if kalman is None:
-        return None
+        return {}
+    root = square_roots if design.plant.is_stack else square_root
     # Each factor L has L L' = a covariance: V / tick for one reading's noise, and `kalman.error` for x − x̂.
-    reading_noise_factor = noise_scale * square_root(kalman.sensor.V / design.tick_s)
-    initial_error_factor = noise_scale * square_root(kalman.error)
-    return messages.SensorSetup(
-        kalman.sensor.Cy.tolist(), kalman.gain.tolist(), reading_noise_factor.tolist(), initial_error_factor.tolist()
-    )
+    reading_noise = noise_scale * root(kalman.sensor.V / design.tick_s)
+    initial_error = noise_scale * root(kalman.error)
+    return {"Cy": kalman.sensor.Cy, "gain": kalman.gain, "noise": reading_noise, "error": initial_error}
 
 
 def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup | None:
@@ -215,7 +237,11 @@ def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup 
 
 def _variants(scenario: Scenario) -> list[Variant]:
     """Return the true plants that differ from the design's: first those with matrices, then the user's classes."""
-    variants = [Variant(agents, _dynamics(step, scenario)) for agents, _, step in scenario.true_plants]
+    variants = []
+    for agents, plant, step in scenario.true_plants:
+        matrices = _dynamics_matrices(step, scenario)
+        dynamics = Dynamics(**{name: _first_agents(matrix) for name, matrix in matrices.items()})
+        variants.append(Variant(agents, dynamics, stacks=_stacks(matrices) if plant.is_stack else {}))
     for true_plant in scenario.agents.plants:
         if isinstance(true_plant.plant, Plugin):
             F_bar = _rows(scenario.plant_section.F_bar)

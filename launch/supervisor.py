@@ -74,6 +74,8 @@ class Supervisor:
             from h2coord.laws.user.aggregator import UserAggregator  # Only such a run pays for loading it.
 
             aggregator = UserAggregator(aggregator, job.aggregator, launcher.note_progress)
+        if self._recorder.prices:
+            aggregator.on_plan = self._recorder.prices.add
         exchange = Exchange(job.setup, job.network, aggregator)
         self.hub = Hub(end, job.setup, exchange, job.slots, job.policy, self)
         if job.start_paused:
@@ -248,6 +250,7 @@ class Supervisor:
         stretch_edges, state_peaks = recorder.state_peaks()
         u_bar_max, u_bar_rms = recorder.u_bar.max_and_rms(recorder.tick)
         total_max, total_rms = recorder.total.max_and_rms(recorder.tick)
+        _, unavoidable_rms = recorder.unavoidable.max_and_rms(recorder.tick)
         return Record(
             status=status,
             reason=reason,
@@ -272,6 +275,8 @@ class Supervisor:
             u_bar_rms=u_bar_rms,
             total_max=total_max,
             total_rms=total_rms,
+            unavoidable_rms=unavoidable_rms,
+            prices=recorder.prices.figures() if recorder.prices else None,
             ages=recorder.ages(),
             histories=recorder.histories() if final else [],
             staleness=recorder.ledger.staleness if final and recorder.ledger else None,

@@ -21,12 +21,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, Indices, Mask
+from h2coord.common.rounds import TICK_TOLERANCE
 from h2coord.netsim.latency import LatencyModel
 from h2coord.netsim.streams import RandomStreams
 from h2coord.wire.parcels import Alteration
 
-# Times are sums of rounded seconds. A time that is this much past a tick is still on that tick.
-TICK_TOLERANCE = 1e-9
 # What `Fate.cause` holds for a message that is not dropped.
 ARRIVES = 0
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Indices, Mask, span_around
-from h2coord.netsim.impairments import IMPAIRMENTS, TICK_TOLERANCE, Fate, Impairment, Passage, Settings, switched_on
+from h2coord.common.rounds import TICK_TOLERANCE
+from h2coord.netsim.impairments import IMPAIRMENTS, Fate, Impairment, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
 
 # Some rounds, some agents, and the fate of just those messages.

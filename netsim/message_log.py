@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from h2coord.common.arrays import Mask, Recipients, next_multiple
-from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import DROP_CAUSES, TICK_TOLERANCE, Fate
+from h2coord.common.rounds import TICK_TOLERANCE, Round
+from h2coord.netsim.impairments import DROP_CAUSES, Fate
 from h2coord.wire.messages import Schedule
 
 COLUMNS = "direction,agent,stamp,sent,arrived,used,fate,cause"

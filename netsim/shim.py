@@ -42,8 +42,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, Recipients
-from h2coord.common.rounds import Round
-from h2coord.netsim.impairments import ARRIVES, TICK_TOLERANCE, Fate
+from h2coord.common.rounds import TICK_TOLERANCE, Round
+from h2coord.netsim.impairments import ARRIVES, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
@@ -71,6 +71,10 @@ class Arrivals(NamedTuple):
     """The times, rounded up to their ticks."""
     # Each pair marks the reports whose values change on the way, and gives the function that changes them.
     altered: list[tuple[Mask, Alteration]]
+
+    def is_altered(self, rounds: slice = slice(None)) -> Mask | None:
+        """Mark, by round and agent, the reports whose values a link changes. None is no report."""
+        return np.any([hit[rounds] for hit, _ in self.altered], axis=0) if self.altered else None
 
     def values(self, sent: Floats, rounds: slice = slice(None)) -> Floats:
         """Return the values that arrive, given those sent in these rounds. Both are indexed by round, row and agent."""

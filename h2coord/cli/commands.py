@@ -5,7 +5,9 @@ each --vary.
 """
 
 import itertools
+import json
 import os
+import re
 import signal
 import sys
 from contextlib import nullcontext
@@ -202,7 +204,13 @@ def report(folder: Path, figure_format: str | None, **choices: str | None) -> Ou
 
 def example(name: str | None) -> Outcome:
     if name:
-        text = find_example(name, "there is no such example").read_text("utf-8")
+        path = find_example(name, "there is no such example")
+
+        def full_path(match: re.Match[str]) -> str:
+            return f"file = {json.dumps(str(path.with_name(match[1])), ensure_ascii=False)}"
+
+        # A copy of the example must still find the data files that are shipped beside it.
+        text = re.sub(r'file = "([\w.]+)"', full_path, path.read_text("utf-8"))
         return Outcome({"name": name, "toml": text}, lambda console: console.file.write(text))
 
     titles = {shipped: _example_title(path.read_text("utf-8")) for shipped, path in shipped_examples().items()}

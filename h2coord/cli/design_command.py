@@ -41,7 +41,9 @@ def show_design(scenario: Scenario, console: Console) -> None:
     for note in _notes(scenario):
         console.print(note)
 
-    if design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
+    if scenario.designed_law.has_plan:
+        _show_costs_with_plan(scenario, console)
+    elif design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
         _show_costs_beyond_paper(scenario, console)
     else:
         _show_costs_in_paper(scenario, design.gamma0_sq, design.gamma_alpha_sq_at_tick, console)
@@ -117,8 +119,7 @@ def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
         ("no exchange", _format_cost(design.no_exchange)),
         ("this exchange", _format_cost(design.total_cost_at_tick)),
     ]
-    for kind in design.kinds or []:
-        rows.append((f"  {kind['name']} × {kind['count']:,}", _format_cost(kind["cost_at_tick"])))
+    rows += _kind_rows(scenario)
     if penalty is not None:
         rows.append(("  the penalty", _format_cost(penalty * design.u_bar_mean_square)))
     rows.append(("no constraint", _format_cost(design.no_constraint)))
@@ -140,6 +141,41 @@ def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
     _show_agents({"cost": design.agents.cost_at_tick}, console)
     uncovered = "several kinds" if len(scenario.kinds) > 1 else "a penalty"
     console.print(f"The paper's figures do not cover {uncovered}.")
+
+
+def _kind_rows(scenario: Scenario) -> GridRows:
+    kinds = scenario.design.kinds or []
+    return [(f"  {kind['name']} × {kind['count']:,}", _format_cost(kind["cost_at_tick"])) for kind in kinds]
+
+
+def _show_costs_with_plan(scenario: Scenario, console: Console) -> None:
+    """Print whether the loop of a law with a plan is stable, and its costs as far as they are known."""
+    design = scenario.design
+    timing = scenario.timing
+    title = scenario.designed_law.title
+    if design.stable:
+        radius = "" if design.spectral_radius is None else f" Its spectral radius is {design.spectral_radius:.9g}."
+        console.print(f"\nThe {title}'s loop is stable while no limit is reached.{radius}")
+    for warning in design.warnings:
+        console.print(f"\n{warning}", style="yellow")
+
+    rows: GridRows = [
+        (
+            "no exchange",
+            no_exchange,
+        ),
+        (title, "none" if design.why_no_cost else _format_cost(design.total_cost_at_tick)),
+    ]
+    if not design.why_no_cost:
+        rows += _kind_rows(scenario)
+    rows.append(("no constraint", _format_cost(design.no_constraint)))
+    console.print(f"\nLong-run cost of all {len(design.weights):,} agents, at a tick of {timing.tick_s:g} s")
+    console.print(grid(rows))
+    if design.why_no_cost:
+        console.print(f"The {title} has no exact long-run cost here, because {design.why_no_cost}.")
+    else:
+        console.print("\nEach agent")
+        _show_agents({"cost": design.agents.cost_at_tick}, console)
 
 
 def _show_agents(columns: dict[str, Any], console: Console) -> None:
@@ -166,20 +202,24 @@ def _show_gains(scenario: Scenario, console: Console) -> None:
     rows: GridRows
     if design.gain is None:  # Each kind has its own.
         rows = [(kind["name"], _format_gain(np.array(kind["gain"]))) for kind in design.kinds or []]
+    elif scenario.designed_law.has_plan:
+        rows = [("local", _format_gain(design.gain))]
     else:
         label = "applied" if scenario.control_law.applies_gain else "designed"
         rows = [(label, _format_gain(design.gain)), ("continuous", _format_gain(design.F_alpha))]
     console.print("\nGains")
     console.print(grid(rows))
-    console.print(
-        "A gain needs its predictor: applied to a stale average, it is the naive law. `h2coord export` writes the "
-        "whole law for a device."
-    )
+    caution = "A gain needs its predictor: applied to a stale average, it is the naive law."
+    if scenario.designed_law.has_plan:
+        caution = "A gain needs its predictor and the prices."
+    console.print(f"{caution} `h2coord export` writes the whole law for a device.")
 
 
 def _format_gain(matrix: Any) -> str:
     if matrix is None:
         return "none: the continuous problem is singular"
+    if matrix.ndim == 3:
+        return f"one for each agent, with entries from {matrix.min():.5g} to {matrix.max():.5g}; see --json"
     if matrix.size > MAX_GAIN_ENTRIES:
         return f"{matrix.shape[0]} × {matrix.shape[1]}; see --json"
     rows = [" ".join(f"{value:.5g}" for value in row) for row in matrix]
@@ -191,8 +231,8 @@ def _unmet_assumptions(scenario: Scenario) -> Iterator[str]:
     agents = scenario.agents
     if any(scenario.network.values()):
         yield "a perfect network"
-    if not scenario.control_law.is_optimal or scenario.reporting.aggregator:
-        yield "the optimal law"
+    if not scenario.runs_designed_law or scenario.reporting.aggregator:
+        yield f"the {scenario.designed_law.title}"
     if scenario.reporting.trigger is not None:
         yield "that every report is sent"
     if agents.plants or agents.external:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from h2coord.common.arrays import Floats, Mask, Ticks
 
+# Times are sums of rounded seconds. A time that is this much past a tick is still on that tick.
+TICK_TOLERANCE = 1e-9
+
 
 @dataclass(slots=True, eq=False)
 class Round:

@@ -4,13 +4,15 @@ import os
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from h2coord.common.arrays import Floats, Indices, next_multiple
 from h2coord.coordinator.rounds import RoundKeeper
 from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.law_file import exported_law, read_law
-from h2coord.devices.messages import LagWatch, Message, MessageCodec, MessageLike, whole_argument
+from h2coord.devices.messages import LagWatch, Message, MessageCodec, MessageLike, total_argument, whole_argument
 from h2coord.laws.aggregating import ClosedRound
+from h2coord.laws.design import SetPointSteps
 from h2coord.metrics.counts import RoundCounts
 
 if TYPE_CHECKING:
@@ -18,11 +20,14 @@ if TYPE_CHECKING:
 
 
 class Aggregator:
-    """Forms x̄ = Σ μᵢxᵢ and f̄ = Σ μᵢfᵢ from the controllers' reports: `Aggregator(scenario, *, tick=0)`.
+    """Turns the controllers' reports into broadcasts: `Aggregator(scenario, *, tick=0)`.
 
     Once a tick, call `receive` with whatever has arrived, and then `step`. A round closes when every report is in, or
-    at its deadline. In place of a missing report, that agent's last one is carried forward. With
-    `exchange.acknowledge` the average then lists, under "missed", what was used for each such agent.
+    at its deadline.
+
+    Under the optimal law a broadcast is the average x̄ = Σ μᵢxᵢ and f̄ = Σ μᵢfᵢ. In place of a missing report, that
+    agent's last one is carried forward. With `exchange.acknowledge` the average then lists, under "missed", what was
+    used for each such agent. Under the price law a broadcast is a plan of "prices", and always has that list.
 
     Attributes:
         tick: The tick that the next `step` is for.
@@ -44,6 +49,9 @@ class Aggregator:
         self._width = report_format.width(design.all_states, design.inputs)
         self._rows_by_kind = [
             report_format.places_of(kind.kind_states, kind.all_states, kind.inputs) for kind in design.kinds
+        ]
+        self._told_rows_by_kind = [
+            exported.law.told_format.places_of(kind.kind_states, kind.all_states, kind.inputs) for kind in design.kinds
         ]
         self._half = exported.law.aggregator(design)
         """The law's arithmetic. The keeper only says whether a round is complete, incomplete or empty."""
@@ -108,12 +116,22 @@ class Aggregator:
             if len(self._reports[stamp]) == self._design.count:
                 self._complete.add(stamp)
 
-    def step(self) -> list[Message]:
+    def step(self, total: ArrayLike | None = None) -> list[Message]:
         """End the tick.
+
+        Args:
+            total: For the price law, the set-point from now on, in place of `agents.total`.
 
         Returns:
             The averages to broadcast to every controller: one for each round that has closed.
+
+        Raises:
+            ValueError: `total` has the wrong size, or the law is one whose agents each know the set-point.
         """
+        if total is not None:
+            if not self._design.kinds[0].plan:
+                raise ValueError("Under this law each agent knows the set-point. Give it to every Controller.act.")
+            self._half.set_point = SetPointSteps(np.zeros(1, np.intp), total_argument(total, self._design.inputs)[None])
         broadcasts = []
         while self._next_stamp <= self.tick and self._is_over(self._next_stamp):
             broadcasts += self._close(self._next_stamp)
@@ -135,8 +153,9 @@ class Aggregator:
         arrivals = np.full((1, self._design.count), np.inf)
         arrivals[0, list(reports)] = stamp
         batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, arrivals, None)
-        self._half.close(batch, self._as_columns(reports)[None])
         (closed,) = batch.rounds
+        closed.time = self.tick
+        self._half.close(batch, self._as_columns(reports)[None])
         if closed.kind == "complete" and stamp not in self._complete:  # `_overtake` has sent and counted it.
             return []
         self._complete.discard(stamp)
@@ -145,10 +164,13 @@ class Aggregator:
             return []
         message = self._codec.broadcast(stamp, closed.broadcast)
         if closed.acknowledged is not None:  # A column for each agent, with what was used as its report.
-            message["missed"] = {
-                str(agent): self._codec.report_fields(agent, closed.acknowledged[self._rows_of(agent), agent])
-                for agent in np.flatnonzero(np.isinf(arrivals[0])).tolist()
-            }
+            is_told = np.isinf(arrivals[0])
+            if self._half.also_acknowledged is not None:
+                is_told |= self._half.also_acknowledged
+            message["missed"] = {}
+            for agent in np.flatnonzero(is_told).tolist():
+                rows = self._told_rows_by_kind[self._design.kind_of(agent).kind]
+                message["missed"][str(agent)] = self._codec.acknowledgement(agent, closed.acknowledged[rows, agent])
         return [message]
 
     def _overtake(self, stamp: int) -> Message:
@@ -157,7 +179,7 @@ class Aggregator:
         self._counts["complete"] += 1
         agents = np.arange(self._design.count)
         report_stamps = np.full(len(agents), stamp, np.int32)
-        closed = ClosedRound(stamp, agents, self._as_columns(self._reports[stamp]), report_stamps, present=None)
+        closed = ClosedRound(stamp, agents, self._as_columns(self._reports[stamp]), report_stamps, None, self.tick)
         return self._codec.broadcast(stamp, self._half.combine(closed))
 
     def _rows_of(self, agent: int) -> Indices:

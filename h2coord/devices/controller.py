@@ -8,21 +8,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2coord.common.arrays import Floats
+from h2coord.common.stacks import of_agents
 from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.law_file import exported_law, read_law
-from h2coord.devices.messages import LagWatch, Message, MessageCodec, MessageLike, finite_vector, whole_argument
+from h2coord.devices.messages import (
+    LagWatch,
+    Message,
+    MessageCodec,
+    MessageLike,
+    finite_vector,
+    total_argument,
+    whole_argument,
+)
 
 if TYPE_CHECKING:
     from h2coord.scenario.loading import ScenarioLike
 
 
 class Controller:
-    """One agent's optimal law, for a program of your own: `Controller(scenario, agent, *, tick=0, x0=None)`.
+    """One agent's law, for a program of your own: `Controller(scenario, agent, *, tick=0, x0=None)`.
 
-    Once a tick, call `observe`, then `receive` with whatever has arrived, and then `act`. The input is
-    u = F̂ (f + d), where f is the response to the agent's own inputs, and d what the newest usable average tells of its
-    disturbance. A device that starts late gives the `tick` that the others have reached. With a sensor, `x0` is the
-    filter's first estimate, which is zero by default.
+    Once a tick, call `observe`, then `receive` with whatever has arrived, and then `act`. Under the
+    optimal law the input is u = F̂ (f + d), where f is the response to the agent's own inputs, and d what the newest
+    usable average tells of its disturbance. Under the price law it follows the newest plan of prices. A device that
+    starts late gives the `tick` that the others have reached. With a sensor, `x0` is the filter's first estimate, which
+    is zero by default.
 
     Attributes:
         agent: Its number, counted from 0.
@@ -46,7 +56,8 @@ class Controller:
         self._design = design = exported.design.kind_of(self.agent).of_agent(self.agent)
         kind = exported.kinds[design.kind]
         self.tick_s = design.tick_s
-        self.F_bar = kind.F_bar
+        place = self.agent - exported.design.kind_of(self.agent).first
+        self.F_bar = of_agents(kind.F_bar, place)
 
         state = finite_vector(np.zeros(design.states) if x0 is None else x0, design.states)
         if state is None:
@@ -56,7 +67,8 @@ class Controller:
         self._state = state
         self._filter = None
         if kind.Cy is not None and kind.filter_gain is not None:
-            self._filter = KalmanFilter(design.A, design.Bu, kind.Cy, kind.filter_gain, state)
+            Cy = of_agents(kind.Cy, place)
+            self._filter = KalmanFilter(design.A, design.Bu, Cy, of_agents(kind.filter_gain, place), state)
 
         self._tick = whole_argument("tick", tick)
         # The agents' half of the law, for one agent. Its `stamp` is negative until it uses an average.
@@ -155,6 +167,7 @@ class Controller:
 
         Args:
             total: The set-point for this tick alone, in place of `agents.total`. Every agent must get the same.
+                Under the price law, give it to `Aggregator.step` instead.
 
         Returns:
             The input u, to hold until the next tick. It includes the agent's share of any set-point, and u + F_bar x is
@@ -175,28 +188,24 @@ class Controller:
 
     def _limits(self) -> tuple[Floats, Floats]:
         """On u, given that the scenario's limits are on u + F_bar x."""
-        if self._exported.limits is None:
+        if self._design.limits is None:
             return np.full(self._design.inputs, -np.inf), np.full(self._design.inputs, np.inf)
-        low, high = self._exported.limits[self.agent] - self.F_bar @ self._state
+        low, high = self._design.limits.bounds(self._state[:, None])[:, :, 0]
         return low, high
 
     def _share(self, total: ArrayLike | None) -> Floats:
         """This agent's part of `total`, or else of the scenario's set-point, which is zero until it starts."""
-        set_point = self._exported.set_point
+        set_point = self._exported.design.set_point
         inputs = self._design.inputs
+        if self._design.plan and total is not None:
+            raise ValueError("Under this law only the aggregator knows the set-point. Give it to Aggregator.step.")
         if set_point is None:
             if total is not None:
                 raise ValueError("This law has no set-point. Give its scenario agents.total, if only as 0.")
             return np.zeros(inputs)
         if total is None:
-            steps_passed = int(set_point.ticks.searchsorted(self._tick, side="right"))
-            total = set_point.values[steps_passed - 1] if steps_passed else np.zeros(inputs)
-        wanted = finite_vector(total, inputs)
-        if wanted is None:
-            raise ValueError(
-                f"total is {reprlib.repr(total)}. It must hold {inputs} finite number(s), one for each input."
-            )
-        return float(self._design.weights[0]) * wanted / set_point.weight_norm
+            total = set_point.at(np.array([self._tick]))[0]
+        return float(self._design.weights[0]) * total_argument(total, inputs) / self._exported.design.weight_norm
 
 
 class KalmanFilter:

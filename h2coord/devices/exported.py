@@ -1,4 +1,4 @@
-"""All that devices need of a scenario: the law's design, and each agent's sensor, limits and share of the set-point."""
+"""All that devices need of a scenario: the law's design, and each agent's sensor and local feedback."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,12 +16,11 @@ if TYPE_CHECKING:
 
 # Messages are kept for this many rounds beyond the delay and the deadline.
 SPARE_ROUNDS = 1024
-NO_LIMIT = 1e100  # Stands for an infinite limit on an input, as JSON has no infinity.
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceKind:
-    """What one kind of device has beside its law."""
+    """What one kind of device has beside its law. Where plants come from parameters, its matrices are stacks."""
 
     name: str | None
     """None if the fleet has one kind."""
@@ -35,23 +34,11 @@ class DeviceKind:
 
 
 @dataclass(frozen=True, eq=False)
-class SetPointSteps:
-    """From each of `ticks` on, the total is to be its row of `values`. An agent's share is μ × value / weight_norm."""
-
-    ticks: Floats
-    values: Floats
-    weight_norm: float
-
-
-@dataclass(frozen=True, eq=False)
 class ExportedLaw:
     name: str
     """The scenario's."""
     design: LawDesign
     kinds: list[DeviceKind]
-    set_point: SetPointSteps | None
-    limits: Floats | None
-    """Indexed by agent, low or high, and input."""
 
     @classmethod
     def of(cls, scenario: "Scenario") -> "ExportedLaw":
@@ -63,15 +50,9 @@ class ExportedLaw:
         if scenario.reporting.aggregator:
             raise ScenarioError("exchange.aggregator: only the weighted sum can be taken out of a run. Remove it.")
         _ = scenario.design  # It refuses a law that double precision cannot give.
-
-        agents = scenario.agents
-        set_point = None
-        if agents.total:
-            ticks = agents.total.ticks(scenario.timing.tick_s).astype(float)
-            set_point = SetPointSteps(ticks, agents.total.values, agents.weight_norm)
+        scenario.require_stable()
         kinds = [_device_kind(scenario, number) for number in range(len(scenario.kinds))]
-        limits = None if agents.limits is None else np.clip(agents.limits, -NO_LIMIT, NO_LIMIT)
-        return cls(scenario.name, scenario.law_design, kinds, set_point, limits)
+        return cls(scenario.name, scenario.law_design, kinds)
 
     @property
     def law(self) -> Law:

@@ -29,7 +29,7 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
         The file.
 
     Raises:
-        ScenarioError: As for `load`, the scenario's law is not the optimal one, or the file cannot be written.
+        ScenarioError: As for `load`, the law is only for comparison or is unstable, or the file cannot be written.
     """
     path = Path(out)
     encode = {".json": _as_json, ".mat": _as_mat}.get(path.suffix.lower())
@@ -61,7 +61,7 @@ def _for_matlab(keys: dict[str, Any]) -> dict[str, Any]:
     """`savemat` writes a dictionary as a struct, and an array of objects as a cell array."""
 
     def converted(key: str, value: Any) -> Any:
-        if key == "matrices":
+        if key in ("matrices", "by_agent"):
             return _for_matlab(value)
         if key == "kinds":
             return np.array([_for_matlab(kind) for kind in value], object)

@@ -1,7 +1,8 @@
 """An exported law as the keys of its file, and back. docs/devices.md lists the keys.
 
 A file has the lowest version that holds all of its keys, so an older reader refuses only what it would get wrong.
-Version 1 is the paper's problem, version 2 adds the keys of `VERSION_2_KEYS`, and version 3 names another law.
+Version 1 is the paper's problem, version 2 adds the keys of `VERSION_2_KEYS`, and version 3 has those of
+`VERSION_3_KEYS`.
 """
 
 import json
@@ -14,10 +15,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from h2coord.common.arrays import Floats, consecutive_slices
-from h2coord.devices.exported import DeviceKind, ExportedLaw, SetPointSteps
+from h2coord.devices.exported import DeviceKind, ExportedLaw
 from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
-from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign
+from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign, SetPointSteps
+from h2coord.laws.limits import Limits
 
 if TYPE_CHECKING:
     from h2coord.scenario.loading import ScenarioLike
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 FORMAT = "h2coord-law"
 MAX_FILE_BYTES = 64 * 2**20
 VERSION_2_KEYS = {"acknowledge", "trigger", "centre_gain", "total_ticks", "low", "Cy", "kinds"}
+VERSION_3_KEYS = {"law", "state_low"}
+NO_LIMIT = 1e100  # Stands for an infinite limit, as JSON has no infinity.
 
 Keys = dict[str, Any]
 
@@ -45,8 +49,10 @@ def exported_law(given: "ScenarioLike | ExportedLaw") -> ExportedLaw:
 def to_keys(exported: ExportedLaw) -> Keys:
     design = exported.design
     local = design.kinds[0]  # All kinds have the same timing, trigger and centre.
-    set_point = exported.set_point
-    limits = exported.limits
+    set_point = design.set_point
+    limits = None
+    if local.limits:
+        limits = np.concatenate([kind.limits.inputs for kind in design.kinds if kind.limits]).clip(-NO_LIMIT, NO_LIMIT)
     keys = _plain(
         name=exported.name,
         law=None if design.law == DEFAULT_LAW else design.law,
@@ -59,20 +65,30 @@ def to_keys(exported: ExportedLaw) -> Keys:
         acknowledge=design.acknowledge or None,  # Left out if false, or the file would need version 2.
         trigger=local.trigger,
         centre_gain=local.centre.gain if local.centre else None,
-        weight_norm=set_point.weight_norm if set_point else None,
-        total_ticks=set_point.ticks if set_point else None,
+        weight_norm=design.weight_norm if set_point or local.plan else None,
+        total_ticks=set_point.ticks.astype(float) if set_point else None,
         total_values=set_point.values if set_point else None,
         low=None if limits is None else limits[:, 0],
         high=None if limits is None else limits[:, 1],
+        plan=local.plan or None,
+        preview=design.preview if local.plan else None,
+        forget=design.forget,
     )
     kinds = list(map(_keys_of_kind, design.kinds, exported.kinds))
     # A single kind has its keys at the top level of the file.
     keys |= kinds[0] if len(kinds) == 1 else {"kinds": kinds}
-    version = 3 if "law" in keys else 2 if VERSION_2_KEYS & keys.keys() else 1
-    return {"format": FORMAT, "version": version, **keys}
+    return {"format": FORMAT, "version": _lowest_version(keys), **keys}
+
+
+def _lowest_version(keys: Keys) -> int:
+    all_keys = set(keys).union(*keys.get("kinds", ()))
+    return 3 if VERSION_3_KEYS & all_keys else 2 if VERSION_2_KEYS & all_keys else 1
 
 
 def _keys_of_kind(design: LocalDesign, device: DeviceKind) -> Keys:
+    state_limits = None
+    if design.limits and design.limits.states is not None:
+        state_limits = design.limits.states.clip(-NO_LIMIT, NO_LIMIT)
     return _plain(
         A=design.A,
         Bu=design.Bu,
@@ -86,6 +102,9 @@ def _keys_of_kind(design: LocalDesign, device: DeviceKind) -> Keys:
         private_gains=design.private_gains,
         private_index=None if design.private_index is None else design.private_index.astype(float),
         matrices=_plain(**design.matrices) or None,
+        by_agent=_plain(**design.by_agent) or None,
+        state_low=None if state_limits is None else state_limits[:, 0],
+        state_high=None if state_limits is None else state_limits[:, 1],
         kind_name=device.name,
         count=None if device.name is None else design.size,
     )
@@ -106,7 +125,7 @@ def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
         design = _read_design(keys)
         # With no "kinds", the top level holds the only kind's keys.
         kinds = list(map(_read_device_kind, keys.get("kinds", [keys]), design.kinds))
-        return ExportedLaw(str(keys["name"]), design, kinds, _read_set_point(keys, design), _read_limits(keys, design))
+        return ExportedLaw(str(keys["name"]), design, kinds)
     except (KeyError, IndexError, ValueError, TypeError, OverflowError, AttributeError) as error:
         problem = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ScenarioError(f"{path} is damaged: {problem}. Write it again with `h2coord export`.") from None
@@ -127,12 +146,10 @@ def _read_json(path: Path) -> Keys:
     if not isinstance(keys, dict) or keys.get("format") != FORMAT:
         raise ScenarioError(f"{path} is no law in JSON. Write one with `h2coord export SCENARIO --out law.json`.")
     version = keys.get("version")
-    # Version 3 must have the key "law", and versions 1 and 2 must not.
-    if version == 3 and "law" in keys:
-        if str(keys["law"]) not in LAWS:
-            raise ScenarioError(f"{path} has the law {str(keys['law'])[:40]!r}, which is unknown. Upgrade h2coord.")
-    elif version not in (1, 2) or "law" in keys:
-        raise ScenarioError(f"{path} has version {str(version)[:20]}, not 1 or 2. Upgrade h2coord.")
+    if version not in (1, 2, 3) or (version != 3 and "law" in keys):
+        raise ScenarioError(f"{path} has version {str(version)[:20]}, not 1, 2 or 3. Upgrade h2coord.")
+    if str(keys.get("law", DEFAULT_LAW)) not in LAWS:
+        raise ScenarioError(f"{path} has the law {str(keys['law'])[:40]!r}, which is unknown. Upgrade h2coord.")
     return keys
 
 
@@ -146,19 +163,30 @@ def _read_design(keys: Keys) -> LawDesign:
         raise ValueError("its kinds do not have an agent for each weight")
 
     # Each kind's slice of all the states. Bu has a row for each state, and a column for each input.
-    states = consecutive_slices([len(kind["Bu"]) for kind in kinds_keys])
-    inputs = len(kinds_keys[0]["Bu"][0])
+    states = consecutive_slices([np.shape(kind["Bu"])[-2] for kind in kinds_keys])
+    inputs = np.shape(kinds_keys[0]["Bu"])[-1]
+    law = law_named(keys.get("law", DEFAULT_LAW))
+    plan = _whole(keys, "plan", 1) if law.has_plan else 0
+    input_limits = _read_limits(keys, "low", "high", (len(weights), inputs))
     is_mixed = len(kinds_keys) > 1 or "centre_gain" in keys  # Several kinds, or one with a penalty.
     kinds = []
     for number, agents in enumerate(consecutive_slices(counts)):
         kind = kinds_keys[number]
-        n = len(kind["Bu"])
+        n = np.shape(kind["Bu"])[-2]
+        stack = (counts[number],) if np.ndim(kind["Bu"]) == 3 else ()  # The agents' axis, if their plants differ.
+        A = _array(kind, "A", (*stack, n, n))
+        Bu = _array(kind, "Bu", (*stack, n, inputs))
+        limits = None
+        if input_limits is not None:
+            F_bar = _array(kind, "F_bar", (*stack, inputs, n))
+            state_limits = _read_limits(kind, "state_low", "state_high", (counts[number], n))
+            limits = Limits(input_limits[agents], state_limits, F_bar if F_bar.any() else None, A, Bu)
         local = LocalDesign(
             first=agents.start,
             weights=weights[agents],
-            A=_array(kind, "A", (n, n)),
-            Bu=_array(kind, "Bu", (n, inputs)),
-            gain=_array(kind, "gain", (inputs, n)),
+            A=A,
+            Bu=Bu,
+            gain=_array(kind, "gain", (*stack, inputs, n)),
             tick_s=float(_array(keys, "tick", ())),
             period=_whole(keys, "period", 1),
             delay=_whole(keys, "delay", 0),
@@ -168,15 +196,26 @@ def _read_design(keys: Keys) -> LawDesign:
             kind_states=states[number],
             all_states=states[-1].stop,
             kind_scale=1 / float(np.linalg.norm(weights[agents])) if is_mixed else 1.0,
+            limits=limits,
+            plan=plan,
             trigger=float(_array(keys, "trigger", ())) if "trigger" in keys else None,
             matrices={name: _array(kind["matrices"], name, None) for name in kind.get("matrices", ())},
+            by_agent=_read_by_agent(kind, counts[number]),
             worth=_array(kind, "worth", (n, n)) if "trigger" in keys else None,
         )
         kinds.append(_with_private_gains(local, kind))
-    acknowledge = bool(keys.get("acknowledge") or "trigger" in keys)
-    law = law_named(keys.get("law", DEFAULT_LAW))
-    broadcast_width = law.broadcast_format.width(states[-1].stop, inputs)
-    design = LawDesign(law.name, kinds, _whole(keys, "deadline", 0), acknowledge, broadcast_width)
+    set_point = _read_set_point(keys, inputs)
+    design = LawDesign(
+        law=law.name,
+        kinds=kinds,
+        deadline=_whole(keys, "deadline", 0),
+        acknowledge=bool(keys.get("acknowledge") or "trigger" in keys),
+        broadcast_width=law.broadcast_format.width(states[-1].stop, inputs, plan),
+        weight_norm=float(_array(keys, "weight_norm", ())) if set_point or plan else 1.0,
+        set_point=set_point,
+        preview=bool(keys.get("preview", True)),
+        forget=_whole(keys, "forget", 1) if "forget" in keys else None,
+    )
 
     # The centre is the kinds' averages as one plant. In a mixed fleet the paper's law needs it, and another may not.
     is_other_law_without_centre = "law" in keys and "centre_gain" not in keys
@@ -200,30 +239,39 @@ def _with_private_gains(design: LocalDesign, kind: Keys) -> LocalDesign:
 
 
 def _read_device_kind(kind: Keys, design: LocalDesign) -> DeviceKind:
-    readings = len(kind.get("Cy", ()))
+    readings = np.shape(kind["Cy"])[-2] if "Cy" in kind else 0
+    stack = design.A.shape[:-2]
     return DeviceKind(
         name=kind.get("kind_name"),
         F_bar=_array(kind, "F_bar", design.gain.shape),
         state_names=list(kind["state_names"]),
         input_names=list(kind["input_names"]),
-        Cy=_array(kind, "Cy", (readings, design.states)) if readings else None,
-        filter_gain=_array(kind, "filter_gain", (design.states, readings)) if readings else None,
+        Cy=_array(kind, "Cy", (*stack, readings, design.states)) if readings else None,
+        filter_gain=_array(kind, "filter_gain", (*stack, design.states, readings)) if readings else None,
     )
 
 
-def _read_set_point(keys: Keys, design: LawDesign) -> SetPointSteps | None:
+def _read_by_agent(kind: Keys, count: int) -> dict[str, Floats]:
+    arrays = {name: _array(kind["by_agent"], name, None) for name in kind.get("by_agent", ())}
+    if any(array.shape[:1] != (count,) for array in arrays.values()):
+        raise ValueError("by_agent must have an entry for each agent")
+    return arrays
+
+
+def _read_set_point(keys: Keys, inputs: int) -> SetPointSteps | None:
     steps = len(keys.get("total_ticks", ()))
     if steps == 0 and "total_values" not in keys:
         return None
     ticks = _array(keys, "total_ticks", (steps,))
-    values = _array(keys, "total_values", (steps, design.inputs))
-    return SetPointSteps(ticks, values, float(_array(keys, "weight_norm", ())))
+    return SetPointSteps(ticks.astype(np.intp), _array(keys, "total_values", (steps, inputs)))
 
 
-def _read_limits(keys: Keys, design: LawDesign) -> Floats | None:
-    if "low" not in keys and "high" not in keys:
+def _read_limits(keys: Keys, low: str, high: str, shape: tuple[int, int]) -> Floats | None:
+    """Return the limits under these two keys, indexed by agent, low or high, and component."""
+    if low not in keys and high not in keys:
         return None
-    return np.stack([_array(keys, key, (design.count, design.inputs)) for key in ("low", "high")], axis=1)
+    limits = np.stack([_array(keys, key, shape) for key in (low, high)], axis=1)
+    return np.where(np.abs(limits) < NO_LIMIT, limits, np.copysign(np.inf, limits))
 
 
 def _array(keys: Keys, key: str, shape: tuple[int, ...] | None) -> Floats:

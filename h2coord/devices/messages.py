@@ -26,16 +26,18 @@ class MessageCodec:
         self._design = exported.design
         self._law = exported.law
         self._memory = exported.memory
-        self._broadcast_fields = self._law.broadcast_format.slices(self._design.all_states, self._design.inputs)
+        design = exported.design
+        plan = design.kinds[0].plan
+        self._broadcast_fields = self._law.broadcast_format.slices(design.all_states, design.inputs, plan)
 
     def report(self, agent: int, stamp: int, values: Floats) -> Message:
-        return {"agent": agent, "stamp": stamp, **self.report_fields(agent, values)}
+        return {"agent": agent, "stamp": stamp} | _as_lists(values, self._fields_of(agent))
 
-    def report_fields(self, agent: int, values: Floats) -> Message:
-        return {name: values[place].tolist() for name, place in self._fields_of(agent).items()}
+    def acknowledgement(self, agent: int, values: Floats) -> Message:
+        return _as_lists(values, self._told_fields_of(agent))
 
     def broadcast(self, stamp: int, values: Floats) -> Message:
-        return {"stamp": stamp} | {name: values[place].tolist() for name, place in self._broadcast_fields.items()}
+        return {"stamp": stamp} | _as_lists(values, self._broadcast_fields)
 
     def read_report(self, given: MessageLike, now: int) -> tuple[int, int, Floats]:
         """The agent, the stamp and the values."""
@@ -56,7 +58,7 @@ class MessageCodec:
             raise MessageError('This has "agent", so it is a report and no average. Give it to the Aggregator.')
         stamp = self._stamp(message, now)
         values = _values(message, self._broadcast_fields)
-        fields = self._fields_of(agent)
+        fields = self._told_fields_of(agent)
         missed = message.get("missed", {})  # By agent's number, as text since JSON's keys are.
         if not isinstance(missed, Mapping) or not isinstance(missed.get(str(agent), {}), Mapping):
             raise MessageError(
@@ -68,6 +70,10 @@ class MessageCodec:
         """Where each field of this agent's report lies among its values."""
         return self._law.report_format.slices(self._design.kind_of(agent).states, self._design.inputs)
 
+    def _told_fields_of(self, agent: int) -> dict[str, slice]:
+        """The same for what this agent is told under "missed"."""
+        return self._law.told_format.slices(self._design.kind_of(agent).states, self._design.inputs)
+
     def _stamp(self, message: Mapping[str, Any], now: int) -> int:
         stamp: Any = message.get("stamp")
         period = self._design.period
@@ -78,6 +84,10 @@ class MessageCodec:
                 f'"stamp" is {reprlib.repr(stamp)}, but it is tick {now} here. Count ticks from one start everywhere.'
             )
         return int(stamp)
+
+
+def _as_lists(values: Floats, fields: dict[str, slice]) -> Message:
+    return {name: values[place].tolist() for name, place in fields.items()}
 
 
 def _as_mapping(given: object, fields: Iterable[str]) -> Mapping[str, Any]:
@@ -137,6 +147,13 @@ def finite_vector(given: object, size: int) -> Floats | None:
     # Integers or floats, all along one axis: only then is the longest axis as long as the array is large.
     fits = array.dtype.kind in "iuf" and array.size == max(array.shape, default=1) == size
     return array.astype(float).ravel() if fits and np.isfinite(array).all() else None
+
+
+def total_argument(total: object, inputs: int) -> Floats:
+    values = finite_vector(total, inputs)
+    if values is None:
+        raise ValueError(f"total is {reprlib.repr(total)}. It must hold {inputs} finite number(s), one for each input.")
+    return values
 
 
 def _is_whole(value: Any) -> bool:

@@ -9,12 +9,15 @@ from h2coord.laws.base import Law
 # Each value of `exchange.law`, with the folder and the class that implement it.
 LAWS = {
     "optimal": "predictor:PredictorLaw",
+    "price": "price:PriceLaw",
     "naive": "baselines:NaiveLaw",
     "none": "baselines:NoControlLaw",
     "uncoordinated": "baselines:UncoordinatedLaw",
 }
-# The law that a scenario has unless it names another. The figures of `h2coord design` are this law's.
+# The law that a scenario has unless it names another.
 DEFAULT_LAW = "optimal"
+# The same, for a fleet that is outside that law's theory because its plants come from parameters.
+LAW_FOR_ANY_FLEET = "price"
 
 
 def law_named(name: str, parameters: dict[str, Any] | None = None) -> Law:

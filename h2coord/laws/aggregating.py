@@ -10,14 +10,16 @@ delay.
 """
 
 import heapq
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.common.matrix_powers import Powers
-from h2coord.common.rounds import RoundBatch
+from h2coord.common.rounds import TICK_TOLERANCE, RoundBatch
 from h2coord.laws.design import LawDesign
 from h2coord.user_code.loader import OVERFLOWING, PluginError
 
@@ -34,6 +36,22 @@ class ClosedRound(NamedTuple):
     """The stamp of each report. A stand-in's is older than the round, and is -1 if the agent has sent nothing yet."""
     present: Mask | None
     """The agents that take part in the round, whether they were heard or not. None is all."""
+    tick: int
+    """The first tick on which the broadcast can have been sent."""
+    altered: Mask | None = None
+    """For each agent of the fleet, whether a link has changed its report's values. None is no agent."""
+
+
+class PlannedTicks(NamedTuple):
+    """What a plan holds for the ticks from `start` on, until a newer plan starts. Each array has a row for a tick."""
+
+    start: int
+    prices: Floats
+    lowest: Floats
+    highest: Floats
+    """The range of totals that the aggregator takes the fleet to be able to give."""
+    totals: Floats
+    """The set-point that it planned for."""
 
 
 class AggregatorHalf(ABC):
@@ -48,6 +66,12 @@ class AggregatorHalf(ABC):
         """Whether the agents are sent the result of `acknowledge` for a round that was not as they sent it."""
         # An agent whose report is lost must hear of that, even if all the others were silent.
         self.broadcasts_empty_rounds = design.has_trigger
+        self.also_acknowledged: Mask | None = None
+        """`combine` may set this to have some agents acknowledged even if the round was just as they sent it."""
+        self.on_plan: Callable[[PlannedTicks], None] | None = None
+        """A law that `has_plan` tells this of each plan, for the result."""
+        self.set_point = design.set_point
+        """A device's aggregator replaces this when it is given a new set-point."""
         self._stand_ins = None if carry is None else StandIns(carry, design)
 
     @abstractmethod
@@ -55,18 +79,22 @@ class AggregatorHalf(ABC):
         """The round's broadcast, in the law's `broadcast_format`."""
 
     def acknowledge(self, stamp: int, reports: Floats) -> Floats:
-        """What each agent alone is told, as a column in the `report_format`. By default, what was used for it."""
+        """What each agent alone is told, as a column in the `told_format`. By default, what was used for it."""
         return reports
+
+    def set_points(self, ticks: Indices) -> Floats:
+        """Return the total that is asked for on each of these ticks, in the scenario's own weights."""
+        return self.set_point.at(ticks) if self.set_point else np.zeros((len(ticks), self.design.inputs))
 
     def keep_late(self, stamps: Indices, agents: Indices, reports: Floats, due: Floats) -> None:
         """Take reports that missed their rounds, with a column and a tick of arrival each."""
         if self._stand_ins:
             self._stand_ins.keep_late(stamps, agents, reports, due)
 
-    def close(self, batch: RoundBatch, reports: Floats, *, altered: bool = False) -> None:
+    def close(self, batch: RoundBatch, reports: Floats, *, altered: Mask | None = None) -> None:
         """Give each round its broadcast. `reports` is indexed by round, row and agent, and has lost reports too.
 
-        `altered` says that a link may have changed the values.
+        `altered` marks, by round and agent, the reports whose values a link has changed.
         """
         report_stamps = batch.on_time_stamps  # By round and agent, with -1 where there is no report.
         if self._stand_ins:
@@ -76,11 +104,12 @@ class AggregatorHalf(ABC):
             if round_.is_sent and all_at_once is not None:
                 round_.broadcast = all_at_once[row]
             elif round_.is_sent:
-                round_.broadcast = self._checked(self._closed_round(batch, row, reports[row], report_stamps[row]))
+                closed = self._closed_round(batch, row, reports[row], report_stamps[row], altered)
+                round_.broadcast = self._checked(closed)
             is_stale = round_.kind != "complete"
             if is_stale:
                 round_.report_stamps = report_stamps[row]
-            if self.acknowledges and (altered or is_stale):
+            if self.acknowledges and (altered is not None or is_stale or self.also_acknowledged is not None):
                 # With no stand-ins, a missing report is acknowledged as zeros.
                 arrived = reports[row] if self._stand_ins else np.where(report_stamps[row] >= 0, reports[row], 0)
                 round_.acknowledged = self.acknowledge(round_.stamp, arrived)
@@ -104,13 +133,17 @@ class AggregatorHalf(ABC):
             raise PluginError(f"{method} returned NaN for the round stamped {closed.stamp}.")
         return broadcast.astype(float)  # A copy, since the broadcast may wait while `combine` reuses its array.
 
-    def _closed_round(self, batch: RoundBatch, row: int, reports: Floats, report_stamps: Ticks) -> ClosedRound:
+    def _closed_round(
+        self, batch: RoundBatch, row: int, reports: Floats, report_stamps: Ticks, altered: Mask | None
+    ) -> ClosedRound:
         present = None if batch.present is None else batch.present[row]
         if not self._stand_ins:
             agents = np.flatnonzero(report_stamps >= 0)
         else:
             agents = np.arange(len(report_stamps)) if present is None else np.flatnonzero(present)
-        return ClosedRound(batch.stamps[row], agents, reports[:, agents], report_stamps[agents], present)
+        tick = math.ceil(batch.rounds[row].time - TICK_TOLERANCE)
+        altered = None if altered is None else altered[row]
+        return ClosedRound(batch.stamps[row], agents, reports[:, agents], report_stamps[agents], present, tick, altered)
 
 
 class WeightedSum(AggregatorHalf):

@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from h2coord.results.expectation import Expectation
     from h2coord.results.window import Prediction
     from h2coord.scenario.scenario import Scenario
+    from h2coord.theory.design import Design
     from h2coord.theory.discrete import ExchangeSettings
 
 
@@ -60,6 +61,8 @@ class Feature(Enum):
     """What a scenario may ask for that a law must take part in. The value names it in a refusal."""
 
     KINDS = "several kinds"
+    UNLIKE_PLANTS = "plants that come from parameters"
+    """The design's A, Bu and gain may then be stacks, and the plants need not be stable."""
     PENALTY = "a penalty"
     ZERO_ORDER_HOLD = "a zero-order hold"
     SET_POINT = "a set-point"
@@ -75,6 +78,8 @@ class Law(ABC):
 
     report_format: ClassVar[MessageFormat]
     broadcast_format: ClassVar[MessageFormat]
+    acknowledgement_format: ClassVar[MessageFormat | None] = None
+    """Of what a single agent is told. None is the `report_format`."""
     features: ClassVar[frozenset[Feature]] = frozenset()
     alternative: ClassVar[str] = "Choose another law, or run without that."
     """What to tell a user whose scenario has a feature that this law lacks."""
@@ -86,6 +91,9 @@ class Law(ABC):
     """Whether `export`, `Controller` and `Aggregator` take it."""
     follows_hold: ClassVar[bool] = True
     """False if the law accepts a zero-order hold and still acts on every tick."""
+    has_plan: ClassVar[bool] = False
+    """Whether a broadcast plans the ticks to come. The aggregator then holds the set-point, the scenario's `plan`,
+    `preview` and `forget` apply, and `h2coord design` gives this law's own figures."""
     accounts_for_stale_reports: ClassVar[bool] = False
     """Whether its exact cost needs the hub to keep a ledger of the incomplete rounds."""
 
@@ -116,12 +124,16 @@ class Law(ABC):
         return f"{self.name} law"
 
     @property
+    def told_format(self) -> MessageFormat:
+        return self.acknowledgement_format or self.report_format
+
+    @property
     def plugin(self) -> str | None:
         """The name of the user's class that its agents' half runs, if there is one."""
         return None
 
     def design(self, shared: LawDesign, scenario: "Scenario") -> LawDesign:
-        """Add what the law needs to the design that every law gets. See `LocalDesign.matrices`."""
+        """Add what the law needs to the design that every law gets. See `matrices` and `by_agent` in `LocalDesign`."""
         return shared
 
     @abstractmethod
@@ -294,6 +306,10 @@ class SingleAgent(ABC):
 
 class ExactCosts(ABC):
     """What a law costs, for the design's plants under white noise, while no agent leaves and no limit is reached."""
+
+    def design(self, scenario: "Scenario") -> "Design":
+        """The figures of `h2coord design`. By default they are the optimal law's."""
+        return scenario.fleet.design()
 
     @abstractmethod
     def of_run(self, expected: "Expectation", record: "Record") -> "Prediction":

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices
+from h2coord.common.stacks import of_agents
+from h2coord.laws.limits import Limits
 
 
 class CentreDesign(NamedTuple):
@@ -20,9 +22,24 @@ class CentreDesign(NamedTuple):
     gain: Floats
 
 
+class SetPointSteps(NamedTuple):
+    """From each of `ticks` on, the total in the scenario's own weights is to be its row of `values`."""
+
+    ticks: Indices
+    values: Floats
+
+    def at(self, ticks: Indices) -> Floats:
+        """Return a row for each of these ticks. The set-point is zero before its first step."""
+        steps_passed = self.ticks.searchsorted(ticks, side="right")
+        return np.where(steps_passed[:, None] > 0, self.values[steps_passed - 1], 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class LocalDesign:
-    """What an agents' half is given: the design for some consecutive agents of one kind."""
+    """What an agents' half is given: the design for some consecutive agents of one kind.
+
+    Where their plants come from parameters, `A`, `Bu` and `gain` are stacks, whose first axis is the agent.
+    """
 
     first: int
     """The number of the first of these agents."""
@@ -50,12 +67,18 @@ class LocalDesign:
     kind_scale: float
     """From μ to an agent's weight within its kind. It is 1 if there is one kind."""
 
+    limits: Limits | None = None
+    """The actuators apply these. A law needs them only to foresee what will be applied."""
+    plan: int = 0
+    """For a law that `has_plan`, how many ticks a broadcast plans for."""
     trigger: float | None = None
     """A report is sent only if its news is worth more than this. None sends every report."""
     worth: Floats | None = None
     """With a trigger, news e in an agent's state is worth e' worth e, which is 1 for a usual period's news."""
     matrices: dict[str, Floats] = field(default_factory=dict)
     """Whatever further arrays the law's `design` method adds. They reach workers and exported files as they are."""
+    by_agent: dict[str, Floats] = field(default_factory=dict)
+    """The same for arrays whose first axis is the agent. Each worker and device gets only its own agents' part."""
 
     # For the paper's law in a mixed fleet. The wire protocol and the exported file have keys of their own for these.
     centre: CentreDesign | None = None
@@ -72,11 +95,11 @@ class LocalDesign:
 
     @property
     def states(self) -> int:
-        return len(self.A)
+        return int(self.A.shape[-1])
 
     @property
     def inputs(self) -> int:
-        return int(self.Bu.shape[1])
+        return int(self.Bu.shape[-1])
 
     @property
     def weights_in_kind(self) -> Floats:
@@ -96,7 +119,17 @@ class LocalDesign:
     def of_agent(self, agent: int) -> "LocalDesign":
         own = slice(agent - self.first, agent - self.first + 1)
         private_index = None if self.private_index is None else self.private_index[own]
-        return replace(self, first=agent, weights=self.weights[own], private_index=private_index)
+        return replace(
+            self,
+            first=agent,
+            weights=self.weights[own],
+            A=of_agents(self.A, own.start),
+            Bu=of_agents(self.Bu, own.start),
+            gain=of_agents(self.gain, own.start),
+            limits=self.limits.of_agents(own) if self.limits else None,
+            by_agent={name: array[own] for name, array in self.by_agent.items()},
+            private_index=private_index,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +145,15 @@ class LawDesign:
     """Whether each agent is told what the aggregator used for its report."""
     broadcast_width: int
     """How many numbers a broadcast has."""
+    weight_norm: float = 1.0
+    """The scenario's own weights are this times μ."""
+    set_point: SetPointSteps | None = None
+
+    # For a law that `has_plan`.
+    preview: bool = True
+    """Whether a plan may use the set-point of the ticks to come, and not only that of its stamp."""
+    forget: int | None = None
+    """An agent whose newest report is this old is gone. None is never."""
 
     @property
     def weights(self) -> Floats:

@@ -8,10 +8,12 @@ from h2coord.common.arrays import Indices
 
 
 class Per(Enum):
-    """The size of a field that has one number for each state, or for each input."""
+    """The size of a field that has a number for each state, each input, or each input on each planned tick."""
 
     STATE = auto()
     INPUT = auto()
+    PLANNED_INPUT = auto()
+    """Only in a broadcast. The inputs of one tick are adjacent."""
 
 
 class MessageFormat:
@@ -31,9 +33,9 @@ class MessageFormat:
     def __contains__(self, name: str) -> bool:
         return name in self._fields
 
-    def slices(self, states: int, inputs: int) -> dict[str, slice]:
-        """Where each field is."""
-        sizes: dict[Per | int, int] = {Per.STATE: states, Per.INPUT: inputs}
+    def slices(self, states: int, inputs: int, plan: int = 0) -> dict[str, slice]:
+        """Where each field is. `plan` is the number of ticks that a broadcast plans for."""
+        sizes: dict[Per | int, int] = {Per.STATE: states, Per.INPUT: inputs, Per.PLANNED_INPUT: plan * inputs}
         slices = {}
         start = 0
         for name, size in self._fields.items():
@@ -42,14 +44,14 @@ class MessageFormat:
             start = stop
         return slices
 
-    def width(self, states: int, inputs: int) -> int:
+    def width(self, states: int, inputs: int, plan: int = 0) -> int:
         """How many numbers a message has."""
-        return len(self.state_of_each(states, inputs))
+        return len(self.state_of_each(states, inputs, plan))
 
-    def state_of_each(self, states: int, inputs: int) -> Indices:
+    def state_of_each(self, states: int, inputs: int, plan: int = 0) -> Indices:
         """For each number in a message, the state whose units it has, or -1 if it has those of no state."""
         parts = []
-        for name, place in self.slices(states, inputs).items():
+        for name, place in self.slices(states, inputs, plan).items():
             is_state = self._fields[name] is Per.STATE
             parts.append(np.arange(states) if is_state else np.full(place.stop - place.start, -1))
         return np.concatenate(parts)

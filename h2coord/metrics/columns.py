@@ -41,4 +41,7 @@ class SumColumns:
         """Σ μᵢ xᵢ, with the kinds side by side. A slot fills it only on the ticks that are traced."""
         self.feedback = slice(self.x.stop, self.x.stop + m)
         """Σ μᵢ F̄ xᵢ: the local feedback, which is part of an agent's whole input but not of u."""
-        self.width = self.feedback.stop
+        self.lowest = slice(self.feedback.stop, self.feedback.stop + m)
+        self.highest = slice(self.lowest.stop, self.lowest.stop + m)
+        """The range of Σ μᵢ × the whole input that the limits allow. A slot fills these only in a run with limits."""
+        self.width = self.highest.stop

@@ -9,10 +9,11 @@ from bisect import bisect_right
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices
+from h2coord.common.stacks import is_stack
 from h2coord.metrics.columns import SERIES_COST, SERIES_U, TraceColumns
 from h2coord.metrics.held import MAX_UNSEEN, HeldAverage
-from h2coord.wire.codec import pack, unpack
-from h2coord.wire.messages import History, Measurement, Metering, Setup
+from h2coord.wire.codec import pack, pack_stack, stack_or_shared, unpack, unpack_stack
+from h2coord.wire.messages import History, Measurement, Metering, Setup, Stack, Variant
 
 # The log of a large group is settled before its measurement ends, to bound its memory.
 MAX_UNSETTLED_BYTES = 2**22
@@ -28,8 +29,7 @@ class Meter:
         self.weights = unpack(setup.weights, setup.size)
         self._noise_cost = _noise_costs(setup)
         """What the noise within a tick adds to each agent's cost in that tick."""
-        self._F_bar = None if setup.metering.F_bar is None else np.array(setup.metering.F_bar)
-        """The gain of the agents' local feedback, if they have any."""
+        self._F_bar = local_feedback(setup)
         self.held = HeldAverage(setup, tick)
         self._traced = local_indices(setup, setup.metering.traced)
         self._stride = setup.metering.trace_stride
@@ -85,7 +85,9 @@ class Meter:
         series[:, SERIES_COST] = cost @ self._present + self._present_noise_cost
         series[:, SERIES_U] = u @ self._present_weights
         self._series.append(series)
-        if self._F_bar is not None:
+        if self._F_bar is not None and is_stack(self._F_bar):
+            self._feedback.append(np.einsum("aij,tja->ti", self._F_bar, x * self._present_weights))
+        elif self._F_bar is not None:
             self._feedback.append(x @ self._present_weights @ self._F_bar.T)
 
         # The watch cannot go back. So in a close-up it is asked once, for every tick, and both traces take from that.
@@ -165,10 +167,11 @@ class Meter:
 
 def _noise_costs(setup: Setup) -> Floats:
     """Return, for each agent, the constant that the noise within a tick adds to that tick's cost."""
-    costs = np.full(setup.size, setup.dynamics.noise_cost)
+    costs = np.full(setup.size, stack_or_shared(setup.stacks, "noise_cost", setup.dynamics.noise_cost))
     for variant in setup.variants:
         if variant.dynamics:  # These agents' true plant has other matrices than the design's.
-            costs[local_indices(setup, variant.agents)] = variant.dynamics.noise_cost
+            true_costs = stack_or_shared(local_stacks(setup, variant), "noise_cost", variant.dynamics.noise_cost)
+            costs[local_indices(setup, variant.agents)] = true_costs
     if setup.noise:  # Each agent's scale for the noise. Empty unless they differ.
         costs *= unpack(setup.noise, setup.size) ** 2
     return costs
@@ -181,6 +184,18 @@ def next_edge(metering: Metering, tick: int) -> int:
     if index == len(metering.edges):
         return next_multiple
     return min(next_multiple, metering.edges[index])
+
+
+def local_feedback(setup: Setup) -> Floats | None:
+    """Return the gain F_bar of the worker's agents, if they have one."""
+    F_bar = setup.metering.F_bar
+    return None if F_bar is None else stack_or_shared(setup.stacks, "F_bar", F_bar)
+
+
+def local_stacks(setup: Setup, variant: Variant) -> dict[str, Stack]:
+    """Return a true plant's stacks, for those of its agents that the worker runs."""
+    own = slice(*np.searchsorted(variant.agents, [setup.first, setup.first + setup.size]))
+    return {name: pack_stack(unpack_stack(stack)[own]) for name, stack in variant.stacks.items()}
 
 
 def local_indices(setup: Setup, agents: list[int]) -> Indices:

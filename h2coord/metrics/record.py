@@ -7,6 +7,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 from h2coord.metrics.counts import Event, MessageCounts
+from h2coord.metrics.prices import PriceFigures
 from h2coord.metrics.receptions import AgeStats
 from h2coord.metrics.staleness import Staleness
 from h2coord.wire.messages import History
@@ -96,6 +97,9 @@ class Record:
     u_bar_rms: float = np.nan
     total_max: float = np.nan
     total_rms: float = np.nan
+    unavoidable_rms: float = np.nan
+    """Of the part of the set-point that lies beyond the limits of the agents that are present."""
+    prices: PriceFigures | None = None
 
     ages: AgeStats = field(default_factory=AgeStats)
     histories: list[tuple[range, History | None, History | None]] = field(default_factory=list)

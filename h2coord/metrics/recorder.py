@@ -35,6 +35,7 @@ from h2coord.common.arrays import Floats, Indices, ceil_div
 from h2coord.metrics.close_up import CloseUp
 from h2coord.metrics.columns import SumColumns, TraceColumns
 from h2coord.metrics.meter import next_edge
+from h2coord.metrics.prices import PriceLog
 from h2coord.metrics.receptions import AgeStats, from_wire
 from h2coord.metrics.staleness import Ledger
 from h2coord.metrics.statistics import BatchMeans, Extent
@@ -133,6 +134,10 @@ class Recorder:
         # The largest, RMS and latest norms of ū and of the total less its set-point, and their peak in each point.
         self.u_bar = Extent(points)
         self.total = Extent(points)
+        # With limits: how far the set-point lies outside the range of totals that they allow, and that range.
+        self.unavoidable = Extent(points)
+        self._range_trace = np.zeros((points, 2, m)) if setup.limits else None
+        self.prices = PriceLog(setup.schedule.ticks, self._stride, m) if setup.plan else None
 
         # A short stretch of the traces at every tick, with no thinning.
         self.close_up = CloseUp(setup, all_states)
@@ -258,6 +263,13 @@ class Recorder:
         self._average_trace[points[traced]] = average[traced]
         self._total_trace[points[traced]] = total_error[traced] + self._weight_norm * set_point[traced]
         self.close_up.add_average(start, average)
+        if self._range_trace is not None:
+            lowest = sums[:, columns.lowest]
+            highest = sums[:, columns.highest]
+            self.unavoidable.add(self._weight_norm * (set_point - np.clip(set_point, lowest, highest)), points)
+            self._range_trace[points[traced]] = self._weight_norm * np.stack([lowest, highest], axis=1)[traced]
+        if self.prices:
+            self.prices.settle(stop)
 
         self.tick = stop
         for queued in self._queued_ages:
@@ -343,8 +355,12 @@ class Recorder:
         ticks_in_point = np.minimum(self._stride, self.tick - ticks)
         agents = self._agent_trace[points]
         columns = self._trace_columns
-        set_point = {"set_point": self._weight_norm * self._set_point_at(ticks)} if self._setup.total else {}
-        return set_point | {
+        optional = {"set_point": self._weight_norm * self._set_point_at(ticks)} if self._setup.total else {}
+        if self._range_trace is not None:
+            optional["total_low"], optional["total_high"] = self._range_trace[points].swapaxes(0, 1).copy()
+        if self.prices:
+            optional |= self.prices.traces(points)
+        return optional | {
             "t": ticks * tick_s,
             "x": agents[..., columns.x].copy(),
             "u": agents[..., columns.u].copy(),

@@ -107,8 +107,21 @@ class MeasurementUnpacker:
             feedback = unpack_finite(measured.feedback, stop - start, m) if measured.feedback else np.nan
             sums[:, columns.feedback] = feedback
 
+        if kind.limits:
+            sums[:, columns.lowest], sums[:, columns.highest] = self._range_of_total(kind, agents, totals.present)
+
         receptions = _receptions(measured, len(agents))
         return UnpackedMeasurement(totals, traces, sums, close_up_ticks, close_up, receptions)
+
+    def _range_of_total(self, kind: Setup, agents: range, present: Floats) -> Floats:
+        """Return the lowest and the highest weighted sum that the limits of the present agents allow."""
+        chosen = agents.start + np.flatnonzero(present)
+        limits = unpack(kind.limits, kind.size, 2, self._inputs)[chosen - kind.first]
+        weighted = self._weights[chosen, None, None] * limits
+        # A negative weight swaps an agent's low and high.
+        lowest = np.minimum(weighted[:, 0], weighted[:, 1]).sum(axis=0)
+        highest = np.maximum(weighted[:, 0], weighted[:, 1]).sum(axis=0)
+        return np.array([lowest, highest])
 
     def _traces(self, measured: Measurement, agents: range, n: int) -> SlotTraces:
         points = slice(ceil_div(measured.start, self._stride), ceil_div(measured.stop, self._stride))

@@ -15,7 +15,7 @@ from h2coord.report.numbers import format_time
 # Each key is given by its last part. "enter" and "leave" are the chances that a burst of losses begins and ends.
 _KEYS_BY_UNIT = {
     "s": [
-        *("delay", "period", "deadline", "duration", "warmup", "tick", "interval"),
+        *("delay", "period", "deadline", "duration", "warmup", "tick", "interval", "plan", "forget"),
         *(key for key, unit in IMPAIRMENT_UNITS.items() if unit in (Unit.TIME, Unit.LATENCY)),
     ],
     "%": ["enter", "leave", *(key for key, unit in IMPAIRMENT_UNITS.items() if unit is Unit.PROBABILITY)],
@@ -34,6 +34,9 @@ _NAMES = {
     "agents.total": "set-point",
     "agents.limits.low": "lower input limit",
     "agents.limits.high": "upper input limit",
+    "agents.state_limits.low": "lower state limit",
+    "agents.state_limits.high": "upper state limit",
+    "exchange.forget": "time to forget",
     "exchange.acknowledge": "acknowledgement",
     "exchange.trigger": "trigger threshold",
     "plant.Q": "state weight Q",
@@ -70,7 +73,9 @@ def key_name(key: str) -> str:
         return f"{_LATENCY_PARAMETERS.get(parameter, parameter)} {_MESSAGES_BY_LINK.get(link, link)} latency"
 
     # Any other key is named by its parts, less the table that it begins with.
-    words = re.sub(r"^(exchange\.(parameters\.)?|network\.|run\.|kinds\.|platoon\.)", "", key).split(".")
+    words = re.sub(
+        r"^(exchange\.(parameters\.)?|agents\.parameters\.|network\.|run\.|kinds\.|platoon\.)", "", key
+    ).split(".")
     return " ".join(_MESSAGES_BY_LINK.get(word, word) for word in words).replace("_", " ")
 
 
@@ -192,7 +197,10 @@ def describe(scenario: Mapping[str, Any]) -> str:
     delay = f"delay {format_time(exchange['delay'])}" if exchange["delay"] else "no delay"
 
     words = [agents, period, delay]
-    if law_named(exchange["law"]).uses_broadcasts:
+    law = law_named(exchange["law"])
+    if "plan" in exchange:
+        words.append(f"plan {format_time(exchange['plan'])}")
+    if law.uses_broadcasts and not law.has_plan:
         words.append("zero-order hold" if exchange["hold"] == "zoh" else "optimal hold")
     if "penalty" in exchange:
         words.append(f"penalty {exchange['penalty']:g}")

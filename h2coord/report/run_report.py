@@ -14,13 +14,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from h2coord.laws import law_named
-from h2coord.report import cost_plots, time_plots
+from h2coord.report import cost_plots, fleet_plots, time_plots
 from h2coord.report.charts import Chart
 from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.page import Page
-from h2coord.report.run_wording import bounds_apply, facts, has_feedback, headline
+from h2coord.report.run_wording import bounds_apply, facts, has_feedback, headline, leads_with_total
 from h2coord.report.view import View
 from h2coord.results.stored import StoredRun
 
@@ -92,7 +92,15 @@ def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
         yield _PlannedChart("formation", "The formation", caption, time_plots.formation)
     if "set_point" in view.traces:
         caption = "The weighted sum of all inputs, at the traced points."
-        yield _PlannedChart("total", "The total and its set-point", caption, time_plots.set_point)
+        if "total_low" in view.traces and "price" in view.traces:
+            caption += " The shading is what the aggregator took the fleet to be able to give."
+        yield _PlannedChart("total", "The total and its set-point", caption, fleet_plots.set_point)
+    if leads_with_total(view.result):
+        caption = "The total less its set-point, at the traced points."
+        yield _PlannedChart("error", "The total's error", caption, fleet_plots.error)
+    if "price" in view.traces:
+        caption = "An agent's weighted input rises with the price. At a price of zero, each would apply its own gain."
+        yield _PlannedChart("price", "The price", caption, fleet_plots.price)
 
 
 def _cost_charts(view: View) -> Iterator[_PlannedChart]:
@@ -127,6 +135,11 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
     if not view.columns:
         return
     result = view.result
+
+    if leads_with_total(result) and len(result.traces.t[view.in_window(result.traces.t)]) > 1:
+        caption = f"Over the {len(view.traces.agents):,} traced agent(s), of {view.count:,}."
+        caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
+        yield _PlannedChart("envelope", "The range of the agents' states", caption, fleet_plots.envelope)
 
     caption = f"{view.agents_caption} {view.times_caption(every_tick=view.is_uneventful)}"
     caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
@@ -185,7 +198,8 @@ def _constraint_caption(view: View) -> str:
 def _age_caption(view: View) -> str:
     traced = len(view.traces.agents)
     holders = "the traced agent holds" if traced == 1 else f"the {traced} traced agents hold"
-    caption = f"How old the average is that {holders}, at the traced points."
+    held = "plan" if "price" in view.traces else "average"
+    caption = f"How old the {held} is that {holders}, at the traced points."
     # The drops have a column for the uplink and one for the downlink.
     links_with_drops = view.traces.drops.any(axis=0).sum()
     if links_with_drops == 0:

@@ -24,6 +24,7 @@ AGREES_WITHIN = 4  # standard errors
 SAVING_BELOW = 0.995
 # A larger saving would print as 100%.
 MAX_SAVING_SHOWN = 0.99
+MAX_PRICES = 4
 
 # A label and its text.
 Fact = tuple[str, str]
@@ -40,12 +41,23 @@ def _has_other_plants(scenario: Mapping[str, Any]) -> bool:
     return bool(scenario["agents"].get("plants") or scenario["agents"].get("external"))
 
 
+def _has_parameters(scenario: Mapping[str, Any]) -> bool:
+    return any("parameters" in table for table in (scenario["agents"], *scenario.get("kinds", ())))
+
+
+def leads_with_total(result: StoredRun) -> bool:
+    """Whether the run is that of a fleet which follows a set-point, so that its total matters more than its cost."""
+    scenario = result.scenario
+    has_plan = law_named(scenario["exchange"]["law"]).has_plan
+    return "total" in scenario["agents"] and (has_plan or _has_parameters(scenario))
+
+
 def bounds_apply(result: StoredRun) -> bool:
     """Whether the design's long-run figures for one agent with no exchange are true of each agent in this run."""
     cost = result.cost
     agents = result.scenario["agents"]
     agents_differ = len(result.kinds or []) > 1 or np.ptp(agents.get("noise", 1)) > 0
-    if _has_other_plants(result.scenario) or agents_differ or not cost.no_exchange:
+    if _has_other_plants(result.scenario) or _has_parameters(result.scenario) or agents_differ or not cost.no_exchange:
         return False
     if "baseline" not in cost:  # A result of an earlier release.
         return not (agents.get("x0") or agents.get("departures") or result.events)
@@ -62,10 +74,27 @@ def headline(result: StoredRun) -> str:
     cost = result.cost
     if cost.measured is None:
         return f"{opening}No cost was measured."
+    if leads_with_total(result) and result.total.rms is not None:
+        return f"{opening}{_on_total(result)}"
     if cost.growth:
         return f"{opening}The cost grows, so its mean of {format_number(cost.measured)} is no long-run figure."
     measured = f"{opening}The measured cost is {format_number(cost.measured)}{_saving(result)}"
     return f"{measured}{_against_prediction(result)}{_on_imbalance(result)}"
+
+
+def _on_total(result: StoredRun) -> str:
+    """Say how well the total followed its set-point, and how much of any error no law could have avoided."""
+    total = result.total
+    sentence = f"The total followed its set-point with an RMS error of {format_number(total.rms, 3)}"
+    if result.constraint.kept and not has_feedback(result.scenario):
+        sentence = "The total met its set-point on every tick, to rounding"
+    elif total.unavoidable_rms:
+        sentence += f". Any law would have had {format_number(total.unavoidable_rms, 3)}, given the agents' limits"
+    elif result.limits:
+        sentence += ", and the set-point never lay beyond the sum of the agents' limits"
+    if result.limits and result.limits.share:
+        sentence += f". The agents were at a limit for {100 * result.limits.share:.3g}% of the measured time"
+    return f"{sentence}. The cost grows." if result.cost.growth else f"{sentence}."
 
 
 def _against_prediction(result: StoredRun) -> str:
@@ -122,9 +151,9 @@ def _on_imbalance(result: StoredRun) -> str:
 
 def facts(result: StoredRun) -> Iterator[Fact]:
     """Yield the rows of the run's table. A row that this run has no figure for is left out."""
-    yield from _cost_facts(result)
-    yield from _reference_cost_facts(result)
-    yield from _input_facts(result)
+    costs = [*_cost_facts(result), *_reference_cost_facts(result)]
+    inputs = list(_input_facts(result))
+    yield from inputs + costs if leads_with_total(result) else costs + inputs
     yield from _age_and_delay_facts(result)
     if result.messages:  # Empty if the run never started.
         yield from message_facts(result.messages)
@@ -145,7 +174,10 @@ def _cost_facts(result: StoredRun) -> Iterator[Fact]:
         yield f"  {kind.name} × {kind.count:,}", format_number(kind.measured, 5) + exact
     if cost.penalty is not None:
         yield "  the penalty", format_number(cost.penalty, 5)
-    yield "exact prediction", format_number(cost.predicted, 5)
+    if cost.predicted is None and leads_with_total(result):  # The headline does not give the reason.
+        yield "exact prediction", f"none, as {cost.why_not_predicted}"
+    else:
+        yield "exact prediction", format_number(cost.predicted, 5)
 
 
 def _reference_cost_facts(result: StoredRun) -> Iterator[Fact]:
@@ -192,7 +224,11 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
             label = "total less set-point" if "total" in result.scenario["agents"] else "total of the inputs"
             feedback = "  (with F_bar x)" if has_feedback(result.scenario) else ""
             yield label, f"max {format_number(total.max, 3)}, rms {format_number(total.rms, 3)}{feedback}"
-        yield "normalised, |ū|", f"max {constraint.max:.2g}, rms {format_number(constraint.rms, 2)}"
+            if total.unavoidable_rms or (result.limits and leads_with_total(result)):
+                yield "  beyond the limits", f"rms {format_number(total.unavoidable_rms, 3)}  (no law could avoid that)"
+        if not leads_with_total(result):
+            yield "normalised, |ū|", f"max {constraint.max:.2g}, rms {format_number(constraint.rms, 2)}"
+    yield from _price_facts(result)
 
     limits = result.limits
     if limits and limits.share is not None and limits.agents is not None:
@@ -207,6 +243,18 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
         else:
             how_often = "never"
         yield "at a limit", how_often
+
+
+def _price_facts(result: StoredRun) -> Iterator[Fact]:
+    price = result.price
+    if not price:
+        return
+    names = result.header["inputs"]
+    for name, *figures in zip(names[:MAX_PRICES], price.mean, price.min, price.max, strict=False):
+        mean, lowest, highest = (format_number(figure, 3) for figure in figures)
+        yield "price" if len(names) == 1 else f"price of {name}", f"mean {mean}, from {lowest} to {highest}"
+    if price.out_of_reach:
+        yield "out of reach", f"no price met the set-point on {100 * price.out_of_reach:.3g}% of the planned ticks"
 
 
 def _age_and_delay_facts(result: StoredRun) -> Iterator[Fact]:

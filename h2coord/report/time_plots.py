@@ -92,7 +92,7 @@ def _period_in_ticks(result: StoredRun) -> int:
     return round(period_s / result.time.tick)
 
 
-def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
+def unit_of_total(view: View, inputs: Iterable[int]) -> str:
     """Return the unit of these inputs' total, if the inputs' names give the same unit in every kind."""
     units = set()
     for names in signal_names(view.result):
@@ -105,21 +105,6 @@ def _unit_of_total(view: View, inputs: Iterable[int]) -> str:
     return unit if is_unweighted else f"weight × {unit}"
 
 
-def set_point(view: View, figure: Figure) -> None:
-    """Draw the total of the inputs against its set-point."""
-    traces = view.traces
-    points = view.in_window(traces.t)
-    axes = panels(
-        figure, [f"total ({_unit_of_total(view, [index])})" for index in range(len(view.inputs))[:MAX_PANELS]]
-    )
-    unit_s = view.set_time_axis(axes, traces.t[points])
-    t = traces.t[points] / unit_s
-    for index, panel in enumerate(axes):
-        panel.step(t, traces.total[points, index], where="post", color=SKY, linewidth=2, label="total of the inputs")
-        panel.step(t, traces.set_point[points, index], "k--", where="post", linewidth=1, label="set-point")
-    legend_above(figure, *axes)
-
-
 def constraint(view: View, figure: Figure) -> None:
     """Draw the peaks of the imbalance, with one agent's typical input for scale."""
     traces = view.traces
@@ -129,7 +114,7 @@ def constraint(view: View, figure: Figure) -> None:
         name = "total"
     else:
         name = "ū"  # A result of an earlier release has no trace of the total.
-    (panel,) = panels(figure, [f"|{name}| ({_unit_of_total(view, range(len(view.inputs)))})"])
+    (panel,) = panels(figure, [f"|{name}| ({unit_of_total(view, range(len(view.inputs)))})"])
 
     points = view.in_window(traces.t)
     t = traces.t[points]

@@ -96,6 +96,9 @@ class Expectation:
     disturbance: Disturbance | None
     limits: Matrix | None
     """The inputs' limits, indexed by agent, low or high, and input."""
+    has_state_limits: bool
+    has_preview: bool
+    """Under a law that has a plan, whether a plan uses the set-point of the ticks to come."""
     has_feedback: bool
     """Whether some kind has an F_bar, so that its agents add the local feedback F_bar x to their inputs."""
     needs_feedback: bool
@@ -128,6 +131,7 @@ class Expectation:
         elif any(not isinstance(true.plant, Plant) for true in agents.plants):
             foreign_plant = "a true plant differs from the design's"
 
+        design_warnings = scenario.design.warnings if scenario.control_law.has_plan else []
         idle = IdleFleet.of(scenario)
         departure_ticks = [timing.next_tick(departure.at_s) for departure in agents.departures]
         return cls(
@@ -141,6 +145,8 @@ class Expectation:
             set_point=idle.total,
             disturbance=agents.disturbance,
             limits=agents.limits,
+            has_state_limits=any(kind.state_limits is not None for kind in scenario.kinds),
+            has_preview=scenario.planning.preview,
             has_feedback=any(kind.section.F_bar is not None for kind in scenario.kinds),
             # A plant that is not stable has a time constant of NaN.
             needs_feedback=not all(kind.section.physical.time_constant > 0 for kind in scenario.kinds),
@@ -151,7 +157,7 @@ class Expectation:
             foreign_plant=foreign_plant,
             first_departure=min(departure_ticks, default=math.inf),
             notes=scenario.notes,
-            warnings=scenario.warnings + broker_warnings,
+            warnings=scenario.warnings + design_warnings + broker_warnings,
         )
 
     @property
@@ -172,15 +178,25 @@ class Expectation:
         return bool(self.set_point or self.disturbance)
 
     def is_stable(self, record: Record) -> bool:
-        """Whether the loop is known to be stable on any network."""
+        """Whether the loop is known to have been stable on this run's network."""
         if self.foreign_plant or self.has_true_plants or self.has_own_aggregator:
             return False
-        if not self.law.is_stable:
+        if self.law.has_plan:
+            return self._is_plan_stable(record)
+        if not (self.law.is_stable and self.fleet.suits_paper):
             return False
         # A clipped loop is not linear. It is sure to be bounded only if stable plants get bounded inputs.
         if record.reached_a_limit and self.limits is not None:
             return not self.needs_feedback and bool(np.isfinite(self.limits).all())
         return True
+
+    def _is_plan_stable(self, record: Record) -> bool:
+        """The design's verdict is for the whole fleet, with no limit reached and every message on time."""
+        if self.limits is not None and np.isfinite(self.limits).all() and self.idle.is_stable:
+            return not self.has_feedback  # Stable plants get bounded inputs.
+        rounds = record.messages.rounds
+        is_as_designed = record.on_time and not (rounds.incomplete or rounds.empty or record.reached_a_limit)
+        return bool(self.design.stable and is_as_designed and not self.design.warnings)
 
     def is_rounding(self, imbalance: float, cost: float) -> bool:
         """Whether this |ū| is negligible beside an input that would cause the whole cost, with that of x0."""
@@ -216,7 +232,7 @@ class Expectation:
         # Each agent's share of the lowest and of the highest level, with the same axes as `limits`.
         extremes = self.fleet.weights[:, None, None] * np.array([levels.min(axis=0), levels.max(axis=0)])
         is_outside = (extremes < self.limits[:, :1]).any() or (extremes > self.limits[:, 1:]).any()
-        if is_outside or self.has_feedback:
+        if is_outside or self.has_feedback or self.has_state_limits:
             raise UnknownCost("the inputs could then reach their limits too")
 
     def bounds(self, record: Record | None = None) -> Bounds:
@@ -255,9 +271,13 @@ class Expectation:
     @property
     def x0_scale(self) -> float:
         """The size of the cost that the initial states cause over all time, as a scale for rounding errors."""
-        starts = zip(self.x0, self.fleet.kinds, strict=True)
-        # Σ x0' X̄ x0 over the agents, where X̄ is the cost to go with no control.
-        return sum(float(np.sum(x0 @ local.X_bar * x0)) for x0, (local, _) in starts if x0 is not None)
+        total = 0.0
+        for x0, (local, _) in zip(self.x0, self.fleet.kinds, strict=True):
+            if x0 is not None:
+                # X̄ is the cost to go with no control, which only a stable plant has.
+                cost_to_go = local.X_bar if local.plant.suits_paper else local.X_hat
+                total += float(np.sum(x0[:, None] @ cost_to_go * x0[:, None]))
+        return total
 
     def rounding(self, record: Record) -> float:
         """How far rounding may take a prediction from its measured cost. It scales with the whole transient's cost."""

@@ -107,7 +107,7 @@ def _why_no_exchange(expected: Expectation, record: Record) -> str | None:
 
 def _silence_warning(expected: Expectation, cause: str) -> str:
     warning = f"{cause}, so the agents learnt nothing of one another in the measured time."
-    if expected.set_point:
+    if expected.set_point and not expected.law.has_plan:
         warning += (
             " The total's error does not show that, because the set-point never crosses the network: every agent is "
             "given agents.total in advance."
@@ -148,7 +148,7 @@ def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) ->
     """Warn if messages arrived and still saved nothing: they were too late, too seldom, or rounded to zero."""
     ideal = expected.design.total_cost_at_tick  # In the long run, on a perfect network.
     is_comparable = expected.law.is_optimal and not (expected.has_true_plants or record.reached_a_limit)
-    if not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
+    if ideal is None or not (is_comparable and expected.network.has_faults and cost.interval and cost.baseline):
         return
     # Both are costs of no exchange: `baseline` over the measured window, and `no_exchange` in the long run. If they
     # differ, the window cannot be compared with `ideal`.

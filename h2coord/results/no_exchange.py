@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices
+from h2coord.common.stacks import of_agents
 from h2coord.results import responses
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
@@ -20,6 +21,8 @@ from h2coord.theory.local import norm_sq
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.response import Change, cost_without_control
 from h2coord.theory.riccati import open_loop_cost_to_go
+from h2coord.theory.sampling import sample
+from h2coord.theory.stacked import costs_to_go, inner
 
 
 class PlantGroup(NamedTuple):
@@ -76,7 +79,7 @@ class IdleFleet:
         groups = []
         for group in self.groups:
             plant = group.plant
-            observed = Plant(plant.A, plant.Bw, plant.Bu, Cz=np.eye(plant.n), Dzu=np.zeros((plant.n, plant.m)))
+            observed = Plant(plant.A, plant.Bw, plant.Bu, Cz=0 * plant.A + np.eye(plant.n), Dzu=0 * plant.Bu)
             groups.append(group._replace(plant=observed))
         return replace(self, groups=groups)
 
@@ -84,7 +87,13 @@ class IdleFleet:
         """For stable plants under white noise."""
         total = 0.0
         for group in self.groups:
-            total += self.intensity[group.agents].sum() * norm_sq(group.plant, open_loop_cost_to_go(group.plant))
+            intensity = self.intensity[group.agents]
+            if group.plant.is_stack:
+                step = sample(group.plant, self.tick_s)
+                X_bar = costs_to_go(step.A, step.weight[:, : group.plant.n, : group.plant.n])
+                total += intensity @ (step.noise_cost + inner(X_bar, step.W)) / self.tick_s
+            else:
+                total += intensity.sum() * norm_sq(group.plant, open_loop_cost_to_go(group.plant))
         return float(total)
 
     def costs(self, edges: list[int]) -> Floats:
@@ -95,6 +104,8 @@ class IdleFleet:
     def _costs_of(self, group: PlantGroup, edges: list[int]) -> Floats:
         plant = group.plant
         x0 = np.zeros((len(group.agents), plant.n)) if group.x0 is None else group.x0
+        if plant.is_stack:
+            return self._costs_of_unlike(group, x0, edges)
         intensity = self.intensity[group.agents].sum()
         white_intensity = 0 if self.disturbance else intensity
         covariance_sum = intensity * group.initial_covariance
@@ -113,6 +124,27 @@ class IdleFleet:
         driven_costs = responses.without_control(step, x0, self._signals(group, edges[-1]), edges)
         no_starts = x0[:0]  # The response to x0 is in `driven_costs` already.
         return undriven_costs(no_starts) + driven_costs / self.tick_s
+
+    def _costs_of_unlike(self, group: PlantGroup, x0: Matrix, edges: list[int]) -> Floats:
+        """As `_costs_of`, for a stack of plants. No one matrix steps them all, so the given signals go tick by tick."""
+        plant = group.plant
+        n = plant.n
+        intensity = self.intensity[group.agents]
+        is_driven = bool(self.total or self.disturbance)
+        start_moments = intensity[:, None, None] * group.initial_covariance
+        if not is_driven:
+            start_moments = start_moments + x0[:, :, None] * x0[:, None]
+
+        costs_so_far = []
+        for edge in edges:
+            step = sample(plant, edge * self.tick_s)
+            noise_cost = 0 if self.disturbance else intensity @ step.noise_cost
+            costs_so_far.append(noise_cost + inner(step.weight[:, :n, :n], start_moments).sum())
+        costs = np.diff(costs_so_far)
+        if is_driven:
+            tick = recorded_step(plant, self.tick_s) if self.disturbance else plant_step(plant, self.tick_s)
+            costs += responses.unlike_without_control(tick, x0, self._signals(group, edges[-1]), edges)
+        return np.asarray(costs / (np.diff(edges) * self.tick_s))
 
     def _signals(self, group: PlantGroup, ticks: int) -> list[Iterable[Change]]:
         """The group's shares of the set-point, and its part of any recorded disturbance."""
@@ -136,10 +168,11 @@ def _plant_groups(scenario: Scenario) -> list[PlantGroup]:
         first = kind.agents.start
         as_designed = first + np.flatnonzero(is_as_designed[kind.agents])
         # With a sensor, the state starts about x0 with the covariance of the filter's error.
-        initial_covariance = local.filter.error if local.filter else np.zeros_like(kind.plant.A)
+        initial_covariance = local.filter.error if local.filter else np.zeros((kind.plant.n, kind.plant.n))
         # A scenario with true plants has only one kind, so no true plant is taken twice.
-        for agents, plant in [(as_designed, kind.plant), *true_plants]:
+        for agents, plant in [(as_designed, kind.plant.of_agents(as_designed - first)), *true_plants]:
             if agents.size:
                 x0 = None if kind.x0 is None else kind.x0[agents - first]
-                groups.append(PlantGroup(agents, plant, kind.plant, x0, initial_covariance))
+                designed = kind.plant.of_agents(agents - first)
+                groups.append(PlantGroup(agents, plant, designed, x0, of_agents(initial_covariance, agents - first)))
     return groups

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from h2coord.common.arrays import Indices
+from h2coord.common.stacks import AgentMatrices, side_by_side
 from h2coord.metrics.record import Record
 from h2coord.scenario.series import Disturbance
 from h2coord.scenario.set_point import SetPoint
@@ -71,3 +72,22 @@ def without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]]
     state = np.vstack([x0.T, np.zeros((size - n, len(x0)))])
     costs = Response(transition, step.cost).costs(state, merged(*changes), edges)
     return np.asarray([cost.sum() for cost in costs] / np.diff(edges))
+
+
+def unlike_without_control(step: PlantStep, x0: Matrix, changes: list[Iterable[Change]], edges: list[int]) -> Matrix:
+    """Return the whole cost of a stack of plants from each edge to the next. The rows are as in `without_control`."""
+    n = step.A.shape[-1]
+    size = step.cost.shape[-1]
+    transition = AgentMatrices(side_by_side(step.A, step.Bu, step.noise)[..., :size])
+    cost_factor = AgentMatrices(step.cost)
+    state = np.vstack([x0.T, np.zeros((size - n, len(x0)))])
+    pending = merged(*changes)
+    change = next(pending, None)
+    tick_costs = np.zeros(edges[-1])
+    for tick in range(edges[-1]):
+        while change and change.tick <= tick:
+            state[change.rows] = change.values
+            change = next(pending, None)
+        tick_costs[tick] = np.square(cost_factor @ state).sum()
+        state[:n] = transition @ state
+    return np.add.reduceat(tick_costs, edges[:-1])

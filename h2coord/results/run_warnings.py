@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from h2coord.laws import LAW_FOR_ANY_FLEET
 from h2coord.metrics.inference import is_beyond_chance
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
@@ -19,11 +20,14 @@ SHORTEST_WARMUP = 2
 NOTABLE_TRANSIENT = 1.02
 # A suggested time is lengthened by this factor, so that rounding it to two digits cannot make it too short.
 ROUNDING_MARGIN = 1.05
+# A total is worth mending once its error is this many times the part that no law could avoid.
+AVOIDABLE = 1.01
 DEPENDS_ON_SEED = "There is no noise, but the network's faults are random, so another seed may give another cost."
 
 
 def run_warnings(expected: Expectation, record: Record, cost: Cost, trend: Trend | None) -> list[str]:
     warnings = [trend.warning] if trend else list(_cost_warnings(expected, record, cost))
+    warnings += _missed_total_warnings(expected, record, cost)
     warnings += network_warnings(expected, record, cost)
     warnings += expected.warnings
     warnings += _hub_warnings(record)
@@ -47,7 +51,8 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
             yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
     elif expected.is_noisy:
         yield from _inflated_error_warnings(expected, cost)
-        yield from _short_run_warnings(expected, record)
+        if expected.design.stable:  # Otherwise there is no long run, which a longer run would come closer to.
+            yield from _short_run_warnings(expected, record)
     elif cost.interval:
         yield (
             "There is no noise, so the interval applies only if your own code draws random numbers. If it draws none, "
@@ -105,6 +110,28 @@ def _suggested_time(timing: Timing, least_s: float) -> str:
     """Return a round time of at least `least_s` that is a whole number of ticks."""
     rounded_s = float(f"{ROUNDING_MARGIN * least_s:.2g}")
     return f"{timing.next_tick(rounded_s) * timing.tick_s:.12g}"
+
+
+def _missed_total_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterator[str]:
+    """Warn that fixed shares missed a total which the fleet could have met."""
+    if not (expected.law.is_optimal and record.reached_a_limit and expected.fleet.penalty is None):
+        return
+    # F_bar x is in the total too, so the test is on ū, which leaves that out.
+    is_missed = cost.measured is not None and not expected.is_rounding(record.u_bar_rms, cost.measured)
+    if not (is_missed and record.total_rms > AVOIDABLE * record.unavoidable_rms):
+        return
+    conflicts = []
+    if expected.is_triggered:
+        conflicts.append("exchange.trigger")
+    if expected.fleet.exchange.zoh:
+        conflicts.append("the zero-order hold")
+    if expected.has_own_aggregator:
+        conflicts.append("your own aggregator")
+    condition = f", though it cannot run with {' or '.join(conflicts)}" if conflicts else ""
+    yield (
+        "Agents at their limits fell short of their shares of the total, and under this law no other agent makes up "
+        f'for them. exchange.law = "{LAW_FOR_ANY_FLEET}" would mend that as far as the others have room{condition}.'
+    )
 
 
 def _hub_warnings(record: Record) -> Iterator[str]:

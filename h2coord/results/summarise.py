@@ -30,10 +30,11 @@ from h2coord.results.summary import (
     Imbalance,
     KindCost,
     MeasuredAgents,
-    Size,
+    Prices,
     StoredDesign,
     Summary,
     Times,
+    TotalError,
 )
 from h2coord.results.trend import Trend, find_trend
 from h2coord.results.window import Prediction, UnknownCost
@@ -84,8 +85,15 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
         fields["kinds"] = kinds
     if expected.limits is not None:
         fields["limits"] = _at_limits(record)
+    if record.prices:
+        mean, lowest, highest, out_of_reach = record.prices
+        fields["price"] = Prices(mean=mean, min=lowest, max=highest, out_of_reach=out_of_reach)
     fields |= {
-        "total": Size(max=_finite_or_none(record.total_max), rms=_finite_or_none(record.total_rms)),
+        "total": TotalError(
+            max=_finite_or_none(record.total_max),
+            rms=_finite_or_none(record.total_rms),
+            unavoidable_rms=_finite_or_none(record.unavoidable_rms),
+        ),
         "constraint": _imbalance(expected, record, cost),
         "age": _age(record, tick_s),
         "delay": _delay(record, timing),

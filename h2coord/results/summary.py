@@ -85,6 +85,23 @@ class Size(FieldDict):
     rms: float | None
 
 
+class TotalError(Size):
+    """The size of the total less its set-point, over every tick."""
+
+    unavoidable_rms: float | None = None
+    """Of the part of the set-point that lies beyond the sum of the present agents' limits."""
+
+
+class Prices(FieldDict):
+    """Over every tick that had a price. Each array has an entry for each input."""
+
+    mean: Floats
+    min: Floats
+    max: Floats
+    out_of_reach: float
+    """The share of those ticks on which no price met the set-point, as the agents' limits or states left no room."""
+
+
 class Imbalance(Size):
     """The size of ū, over every tick."""
 
@@ -132,6 +149,7 @@ class StoredDesign(FieldDict, Design):  # type: ignore[misc]
     # A result of an earlier release lacks these.
     _optional = frozenset(
         {"total_cost_at_tick", "no_exchange", "no_constraint", "u_bar_mean_square", "sensor_cost", "kinds"}
+        | {"stable", "why_no_cost", "spectral_radius", "warnings"}
     )
 
     @classmethod
@@ -164,7 +182,8 @@ class SummaryFields:
     agents: MeasuredAgents
     kinds: list[KindCost] | None
     limits: AtLimits | None
-    total: Size
+    price: Prices | None
+    total: TotalError
     """Σ wᵢ × the whole input, in the scenario's own weights, less any set-point. The first release lacks it."""
     constraint: Imbalance
     """ū, which has normalised weights and leaves out F_bar x and any set-point."""
@@ -182,7 +201,7 @@ class SummaryFields:
 class Summary(FieldDict, SummaryFields):
     """What `h2coord run --json` prints, with arrays for the lists that have a number for each agent."""
 
-    _optional = frozenset({"kinds", "limits"})
+    _optional = frozenset({"kinds", "limits", "price"})
 
 
 class Traces(FieldDict):
@@ -205,6 +224,13 @@ class Traces(FieldDict):
     total: Floats
     set_point: Floats
     """Only with `agents.total`."""
+    total_low: Floats
+    total_high: Floats
+    """Only with limits: the range of totals that the present agents' limits on their inputs allow."""
+    price: Floats
+    available_low: Floats
+    available_high: Floats
+    """Only under the price law: the price, and the range of totals that the aggregator took to be within reach."""
     u_bar_peak: Floats
     """The largest size until the next point, as is `total_peak`."""
     total_peak: Floats

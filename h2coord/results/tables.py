@@ -59,7 +59,7 @@ def _fleet_columns(run: StoredRun) -> Columns:
     traces = run.traces
     input_names = run.header["inputs"]
     columns = {"t": traces.t, "cost": traces.cost}
-    for key in ("total", "set_point", "u_bar"):
+    for key in ("total", "set_point", "u_bar", "price"):
         if key in traces:
             headings = [f"{key}: {name}" for name in input_names]
             columns |= _split_last_axis(traces[key], headings, taken=columns)

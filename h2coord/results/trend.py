@@ -105,7 +105,8 @@ def _has_unstable_average(expected: Expectation, record: Record) -> bool:
     """While the constraint holds, the average of like agents gets no input, so it is as unstable as they are."""
     plants = {group.plant for group in expected.idle.groups}
     are_alike = not expected.foreign_plant and len(plants) <= 1
-    if not are_alike or plants.pop().poles.real.max() <= 0:
+    plant = plants.pop()
+    if not are_alike or plant.is_stack or plant.poles.real.max() <= 0:
         return False
     return expected.is_rounding(record.u_bar_max, record.cost / expected.timing.tick_s)
 

@@ -112,7 +112,7 @@ def _open_loop_rms(scenario: Scenario) -> list[float] | None:
     """Return the RMS that each state would have with no control, over the traced agents taken together."""
     intensity = scenario.fleet.intensity
     traced = scenario.options.trace_agents
-    if len(scenario.kinds) > 1 or not traced:
+    if len(scenario.kinds) > 1 or not traced or not scenario.plant.suits_paper:
         return None
     try:
         # `open_loop_rms` is for unit noise, and `intensity` is σ².

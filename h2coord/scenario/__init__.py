@@ -14,6 +14,9 @@ Read `table` first, which is how every key is read, and then `scenario`, which r
     files/            data files: models, columns of numbers and latency traces
 
     plants            [plant], with `plant_matrices` to find each matrix
+    unlike_plants     [plant] where its entries differ by agent
+    parameters        the table of the agents' parameters, with `expressions` for the arithmetic on it
+    state_limits      that key of [agents]
     platoon           [platoon]
     kinds             [[kinds]]
     agents            [agents], with `members` for values that differ by agent and `series` for those that vary in time

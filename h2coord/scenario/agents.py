@@ -16,6 +16,7 @@ from h2coord.scenario.plugins import Plugin, read_plugin
 from h2coord.scenario.series import Disturbance, Total, read_disturbance, read_total
 from h2coord.scenario.table import Table
 from h2coord.scenario.timing import Timing
+from h2coord.scenario.unlike_plants import PlantEntries, read_unlike_true_plants
 from h2coord.theory.assumptions import normalised_weights
 from h2coord.theory.plant import Matrix, Plant
 
@@ -70,7 +71,7 @@ class Agents:
 def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
     table = members.table
     first_plant = kinds[0].section.physical
-    disturbance_width = first_plant.Bw.shape[1]
+    disturbance_width = first_plant.Bw.shape[-1]
     weights = np.concatenate([kind.weights for kind in kinds])
     mu = normalised_weights(weights)
     count = len(weights)
@@ -78,11 +79,11 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
 
     if len(kinds) > 1 and "plants" in table:
         raise table.error("plants", "true plants need a fleet of one kind. Remove this key.")
-    if "disturbance" in table and any(kind.plant.Bw.shape[1] != disturbance_width for kind in kinds):
+    if "disturbance" in table and any(kind.plant.Bw.shape[-1] != disturbance_width for kind in kinds):
         raise table.error("disturbance", "one record serves all kinds, so give every Bw the same number of columns.")
-    true_plants = _read_true_plants(table, first_plant, count)
+    true_plants = _read_true_plants(members, first_plant, count)
     linear_plants = [true.plant for true in true_plants if isinstance(true.plant, Plant)]
-    if "disturbance" in table and any(plant.Bw.shape != first_plant.Bw.shape for plant in linear_plants):
+    if "disturbance" in table and any(plant.Bw.shape[-1] != disturbance_width for plant in linear_plants):
         raise table.error("plants", "with a recorded disturbance, a true Bw needs as many columns as the design's.")
 
     return Agents(
@@ -125,6 +126,8 @@ def _read_noise_and_limits(
         table.resolved["noise"] = noise
     if kinds_have_limits:
         limits = _join_kinds(kinds, [kind.limits for kind in kinds], no_limits(inputs))
+    if limits is None and any(kind.state_limits is not None for kind in kinds):
+        limits = np.tile(no_limits(inputs), (count, 1, 1))  # The limits on the states narrow these.
     return noise, limits
 
 
@@ -137,10 +140,10 @@ def _join_kinds(kinds: list[Kind], by_kind: list[Matrix | float | None], default
     return np.concatenate(parts)
 
 
-def _read_true_plants(agents: Table, design: Plant, count: int) -> list[TruePlant]:
+def _read_true_plants(members: MemberReader, design: Plant, count: int) -> list[TruePlant]:
     true_plants = []
     assigned: set[int] = set()
-    for table in agents.tables("plants", "agents model A Bw Bu Cz Dzu"):
+    for table in members.table.tables("plants", "agents model A Bw Bu Cz Dzu"):
         chosen = table.get("agents", values.agent_numbers(count))
         if chosen is None:
             chosen = list(range(count))
@@ -155,7 +158,11 @@ def _read_true_plants(agents: Table, design: Plant, count: int) -> list[TruePlan
                 raise table.error("model", "give a model or matrices, not both.")
             plant = read_plugin(table, "model", ("derivative", "step"))
         else:
-            plant = read_true_plant(table, design)
+            entries = PlantEntries(table, members.parameters)
+            if entries.vary or design.is_stack:
+                plant = read_unlike_true_plants(entries, design).of_agents(chosen)
+            else:
+                plant = read_true_plant(table, design)
         true_plants.append(TruePlant(chosen, plant))
     return true_plants
 

@@ -6,14 +6,15 @@ numbered through the kinds in order.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.members import MemberReader
 from h2coord.scenario.plants import PlantSection, read_plant
+from h2coord.scenario.state_limits import read_state_limits
 from h2coord.scenario.table import KIND_KEYS, SECTIONS, Table
+from h2coord.scenario.unlike_plants import PlantEntries, read_unlike_plants
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
 
 
@@ -35,6 +36,8 @@ class Kind:
     noise: Matrix | float | None = None
     limits: Matrix | None = None
     """Each of these two is None unless an entry of [[kinds]] gives it. They are laid out as in `Agents`."""
+    state_limits: Matrix | None = None
+    """Indexed by agent, low or high, and state."""
 
     @property
     def count(self) -> int:
@@ -56,11 +59,22 @@ def only_kind(key: str, section: PlantSection, members: MemberReader, default_co
     plant = section.under_feedback(section.physical)
     _check_fleet_size(members.table, count * (plant.n + plant.m))
     x0 = members.x0(count, plant.n)
-    return Kind(None, key, section, plant, slice(0, count), weights, x0)
+    state_limits = read_state_limits(members, count, plant)
+    return Kind(None, key, section, plant, slice(0, count), weights, x0, state_limits=state_limits)
 
 
-def read_kinds(root: Table, agents: Table, folder: Path, notes: list[str]) -> list[Kind]:
-    for table, key in ((root, "plant"), (root, "platoon"), (agents, "weights"), (agents, "x0")):
+def read_any_plant(table: Table, members: MemberReader, *, must_be_stable: bool) -> PlantSection:
+    """Read a `plant` table, whose entries may be arithmetic on the members' parameters."""
+    entries = PlantEntries(table, members.parameters)
+    if entries.vary:
+        return read_unlike_plants(entries)
+    return read_plant(table, members.folder, must_be_stable=must_be_stable)
+
+
+def read_kinds(root: Table, fleet: MemberReader, *, must_be_stable: bool) -> list[Kind]:
+    """`fleet` reads [agents]."""
+    agents = fleet.table
+    for table, key in ((root, "plant"), (root, "platoon"), (agents, "weights"), (agents, "x0"), (agents, "parameters")):
         if key in table:
             raise table.error(key, "with [[kinds]], each kind has its own. Move it there, or remove it.")
     tables = root.tables("kinds", KIND_KEYS)
@@ -69,9 +83,13 @@ def read_kinds(root: Table, agents: Table, folder: Path, notes: list[str]) -> li
 
     kinds: list[Kind] = []
     for table in tables:
-        kind = _read_kind(MemberReader(table, folder, notes), kinds)
+        kind = _read_kind(MemberReader.of(table, fleet.folder, fleet.notes), kinds, must_be_stable=must_be_stable)
+        if "state_limits" in agents:
+            if kind.state_limits is not None:
+                raise agents.error("state_limits", "a kind has this key too. Give it there or here, and not in both.")
+            kind = replace(kind, state_limits=read_state_limits(fleet, kind.count, kind.plant))
         kinds.append(kind)
-        notes.extend(f"{kind.name}: {note}" for note in kind.section.notes)
+        fleet.notes.extend(f"{kind.name}: {note}" for note in kind.section.notes)
 
     count = kinds[-1].agents.stop
     if agents.get("count", values.whole(1, limits.AGENTS), count) != count:
@@ -81,7 +99,7 @@ def read_kinds(root: Table, agents: Table, folder: Path, notes: list[str]) -> li
     return kinds
 
 
-def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
+def _read_kind(members: MemberReader, earlier: list[Kind], *, must_be_stable: bool) -> Kind:
     """Read one entry of [[kinds]], and check it against the earlier ones."""
     table = members.table
     name = table.get("name", values.text, f"kind {len(earlier)}")
@@ -90,7 +108,7 @@ def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
 
     key = table.name("plant")
     with blaming(key):
-        section = read_plant(plant_table(table), members.folder)
+        section = read_any_plant(plant_table(table), members, must_be_stable=must_be_stable)
     plant = section.under_feedback(section.physical)
     count, weights = members.count_and_weights(default_count=None)
     if earlier and plant.m != earlier[0].plant.m:
@@ -116,6 +134,7 @@ def _read_kind(members: MemberReader, earlier: list[Kind]) -> Kind:
         x0=members.x0(count, plant.n),
         noise=members.noise(count),
         limits=members.limits(count, plant.m),
+        state_limits=read_state_limits(members, count, plant),
     )
 
 

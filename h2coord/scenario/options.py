@@ -59,6 +59,7 @@ class RunOptions:
     trace_agents: list[int]
     close_up: CloseUpWindow
     log_messages: bool
+    allow_unstable: bool
 
 
 def read_options(run: Table, kinds: list[range], values_per_agent: int, timing: Timing, folder: Path) -> RunOptions:
@@ -99,6 +100,7 @@ def read_options(run: Table, kinds: list[range], values_per_agent: int, timing: 
         trace_agents=trace_agents,
         close_up=_read_close_up(run, values_per_point, timing),
         log_messages=bool(run.get("log_messages", values.flag)),
+        allow_unstable=bool(run.get("allow_unstable", values.flag)),
     )
 
 

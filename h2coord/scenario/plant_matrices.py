@@ -22,7 +22,7 @@ from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
 # For each role, what its rows count and what its columns count.
-_ROLES = {
+ROLES = {
     "E": ("states", "states"),
     "A": ("states", "states"),
     "Bw": ("states", "disturbances"),
@@ -47,7 +47,7 @@ class PlantMatrices:
         self._has_source = self._source_key in table
         self.source = Path(str(table.raw("file"))).name if "file" in table else "the state-space model"
         """What a message calls the file or the object."""
-        self._user_roles = {role: _variable_name(table.raw(role)) for role in _ROLES if role in table}
+        self._user_roles = {role: _variable_name(table.raw(role)) for role in ROLES if role in table}
         """The roles in the table. Each has the variable that the user named, or None if they wrote numbers."""
         self._variables: Mapping[str, Any] = {}
         """Every variable that the user may name."""
@@ -139,14 +139,14 @@ class PlantMatrices:
             value = self._table.raw(role) if name is None else look_up(self._variables, name)
             # The first check comes before any copy is made. The second covers text, whose shape is not yet known.
             _check_limits(role, shape_of(value))
-            entries = matrix(_expand_shorthand(role, value, rows, columns), rows, columns, why)
+            entries = matrix(expand_shorthand(role, value, rows, columns), rows, columns, why)
             _check_limits(role, entries.shape)
         self._table.resolved[role] = entries
         return entries
 
     def notes(self) -> Iterator[str]:
         """Say which variables were used, and which were not although they may belong to the model."""
-        choices = [f"{role} = {self.variable_of[role]}" for role in _ROLES if role in self.variable_of]
+        choices = [f"{role} = {self.variable_of[role]}" for role in ROLES if role in self.variable_of]
         if choices:
             yield f"From {self.source}: {', '.join(choices)}."
 
@@ -200,7 +200,7 @@ def _variable_name(value: Any) -> str | None:
     return value
 
 
-def _expand_shorthand(role: str, value: Any, rows: int | None, columns: int | None) -> Any:
+def expand_shorthand(role: str, value: Any, rows: int | None, columns: int | None) -> Any:
     """A single 0 stands for a zero Dzu or N. V may be one intensity for all readings, or a flat list of them."""
     if isinstance(value, str) or not rows or not columns:
         return value
@@ -215,7 +215,7 @@ def _expand_shorthand(role: str, value: Any, rows: int | None, columns: int | No
 def _check_limits(role: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         return
-    for size, counted in zip(shape, _ROLES[role], strict=True):
+    for size, counted in zip(shape, ROLES[role], strict=True):
         limit = limits.OUTPUTS if counted == "outputs" else limits.STATES
         if size > limit:
             raise BadValue(f"it is {shape[0]} × {shape[1]}, and the limit is {limit} {counted}. Reduce the model.")

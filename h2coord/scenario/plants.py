@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from h2coord.common.stacks import of_agents
 from h2coord.scenario import values
 from h2coord.scenario.files.variables import StateSpace
 from h2coord.scenario.matrices import matrix
@@ -41,12 +42,12 @@ class PlantSection:
     notes: list[str]
     sensor: Sensor | None = None
 
-    def under_feedback(self, plant: Plant) -> Plant:
-        """Returns the design's plant or a true one, with any F_bar folded in."""
-        return plant if self.F_bar is None else plant.shifted(self.F_bar)
+    def under_feedback(self, plant: Plant, agents: list[int] | slice = slice(None)) -> Plant:
+        """Returns the design's plant, or the true one of these agents, with any F_bar folded in."""
+        return plant if self.F_bar is None else plant.shifted(of_agents(self.F_bar, agents))
 
 
-def read_plant(table: Table, folder: Path) -> PlantSection:
+def read_plant(table: Table, folder: Path, *, must_be_stable: bool) -> PlantSection:
     matrices = PlantMatrices(table, folder)
     notes: list[str] = []
     A, Bw, Bu, step_s = _read_dynamics(table, matrices, notes)
@@ -60,7 +61,8 @@ def read_plant(table: Table, folder: Path) -> PlantSection:
         )
     # Stability is checked before the cost is read, as no cost can mend an unstable plant.
     without_cost = Plant(A, Bw, Bu, np.zeros((1, n)), np.zeros((1, m)))
-    _check_stable(without_cost, F_bar, step_s)
+    if must_be_stable:
+        _check_stable(without_cost, F_bar, step_s)
 
     matrices.find_cost()
     Cz, Dzu = _read_cost(table, matrices, n, m)
@@ -71,8 +73,8 @@ def read_plant(table: Table, folder: Path) -> PlantSection:
     model = matrices.model if isinstance(matrices.model, StateSpace) else None
     model_states = model.state_names if model and matrices.is_from("A", "A") else []
     model_inputs = model.input_names if model and matrices.is_from("Bu", "B") else []
-    state_names = _read_names(table, "state_names", "x", n, model_states)
-    input_names = _read_names(table, "input_names", "u", m, model_inputs)
+    state_names = read_names(table, "state_names", "x", n, model_states)
+    input_names = read_names(table, "input_names", "u", m, model_inputs)
     return PlantSection(plant, F_bar, state_names, input_names, [*matrices.notes(), *notes], sensor)
 
 
@@ -203,7 +205,7 @@ def _with_time_hint(problem: str, A: Matrix, F_bar: Matrix | None, step_s: float
     )
 
 
-def _read_names(table: Table, key: str, letter: str, count: int, model_names: list[str]) -> list[str]:
+def read_names(table: Table, key: str, letter: str, count: int, model_names: list[str]) -> list[str]:
     """Returns the names under this key, or else the model's. What has no name is called x1, x2 and so on."""
     names = table.get(key, values.names(count))
     if names:

@@ -15,6 +15,7 @@ from h2coord.common.arrays import Indices, Mask
 from h2coord.netsim.impairments import Rate
 from h2coord.netsim.links import Rule
 from h2coord.scenario.agents import Agents
+from h2coord.scenario.exchange import PLAN_KEYS, Planning
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.network import DIRECTIONS
 from h2coord.scenario.series import Total
@@ -44,6 +45,29 @@ def unused_parameters(document: Mapping[str, Any], resolved: Mapping[str, Any]) 
         # The resolved scenario keeps the parameters only if a class of the user's takes them.
         if is_given and key not in resolved["exchange"]:
             yield f"exchange.{key} is not used, as exchange.{plugin_key} is no class of your own."
+
+
+def unused_plan_keys(document: Mapping[str, Any], planning: Planning) -> Iterator[str]:
+    """Point out the keys of a plan under a law that has none. They are allowed, so that a sweep can vary the law."""
+    for key in PLAN_KEYS:
+        if not planning.plan and _as_written(document, "exchange", key) is not None:
+            yield f"exchange.{key} is not used, as this law has no plan."
+
+
+def idle_start_notes(planning: Planning, timing: Timing, total: Total | None) -> Iterator[str]:
+    """Point out a set-point that is asked for before the first plan can arrive."""
+    if planning.plan and total and total.values[total.ticks(timing.tick_s) < timing.delay].any():
+        yield f"The agents are idle until the first plan, at t = {timing.delay_s:g} s. The total's error includes that."
+
+
+def short_plan_warnings(planning: Planning, timing: Timing, *, has_faulty_uplink: bool) -> Iterator[str]:
+    """Warn of a plan that runs out while the next round still waits for a missing report."""
+    needed = timing.period + timing.deadline - timing.delay
+    if has_faulty_uplink and 0 < planning.plan < needed:
+        yield (
+            "A round that lacks a report waits until its deadline, and by then the last plan has run out and the "
+            f"agents are idle. Shorten exchange.deadline, or set exchange.plan to {needed * timing.tick_s:.12g}."
+        )
 
 
 def _as_written(document: Mapping[str, Any], section: str, key: str) -> Any:

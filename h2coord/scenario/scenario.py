@@ -25,25 +25,30 @@ from typing import Any
 import numpy as np
 
 from h2coord.errors import ScenarioError
+from h2coord.laws import DEFAULT_LAW, LAW_FOR_ANY_FLEET, law_named
 from h2coord.laws.base import Law
 from h2coord.laws.design import LawDesign
 from h2coord.netsim.links import Rule
 from h2coord.scenario import limits, remarks, values, writing
 from h2coord.scenario.agents import Agents, read_agents
 from h2coord.scenario.exchange import (
+    Planning,
     Reporting,
+    check_beyond_paper,
     check_features,
     check_mixed,
     implementation_of,
+    needs_stable_plants,
     read_law,
+    read_planning,
     read_reporting,
 )
-from h2coord.scenario.kinds import Kind, blaming, only_kind, plant_table, read_kinds
+from h2coord.scenario.kinds import Kind, blaming, only_kind, plant_table, read_any_plant, read_kinds
 from h2coord.scenario.law_design import shared_design
 from h2coord.scenario.members import MemberReader
 from h2coord.scenario.network import LinkReader
 from h2coord.scenario.options import RunOptions, read_options
-from h2coord.scenario.plants import PlantSection, read_plant
+from h2coord.scenario.plants import PlantSection
 from h2coord.scenario.platoon import Platoon, check_vehicles, read_platoon
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.source import Source
@@ -60,8 +65,9 @@ from h2coord.theory.discrete import (
     report_worth,
 )
 from h2coord.theory.fleet import Fleet
-from h2coord.theory.local import fine_tick, unconstrained_regulator
+from h2coord.theory.local import TICK_DELAY_COST, fine_tick, unconstrained_regulator
 from h2coord.theory.plant import Matrix, Plant
+from h2coord.theory.stacked import closed_loop_rates
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,6 +80,7 @@ class Scenario:
         agents: Their `count`, normalised `weights`, `x0`, `noise`, `limits`, `total` and `disturbance`.
         law: Its name, or the user's own.
         reporting: `acknowledge`, `trigger` and `aggregator`.
+        planning: The price law's `plan` and `forget` in ticks, and `preview`.
         hold: "optimal" or "zoh".
         timing: `tick_s`, and in whole ticks the `period`, `delay`, `deadline`, `warmup` and `ticks`.
         options: The other keys of `[run]`.
@@ -86,6 +93,7 @@ class Scenario:
     agents: Agents
     law: str | Plugin
     reporting: Reporting
+    planning: Planning
     hold: str
     penalty: float | None
     timing: Timing
@@ -116,6 +124,8 @@ class Scenario:
             *self.links.notes,
             *remarks.lone_agents(self.source.document),
             *remarks.unused_parameters(self.source.document, self.resolved),
+            *remarks.unused_plan_keys(self.source.document, self.planning),
+            *remarks.idle_start_notes(self.planning, self.timing, self.agents.total),
             *remarks.signal_notes(self.agents, self.kinds, self.timing),
         ]
 
@@ -124,7 +134,8 @@ class Scenario:
         """What its writer may not have meant, such as a fault that comes after the run's end."""
         signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
         rates = remarks.unshared_rate_remarks(self.network, self.agents.count, self.timing.ticks)
-        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals]
+        plans = remarks.short_plan_warnings(self.planning, self.timing, has_faulty_uplink=bool(self.network["uplink"]))
+        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals, *plans]
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -142,9 +153,28 @@ class Scenario:
 
     @cached_property
     def design(self) -> Design:
-        """The optimal law and its exact costs, as from `h2coord.design`."""
+        """The law's gains and exact costs, as from `h2coord.design`."""
+        costs = self.designed_law.costs()
+        assert costs
         with blaming("plant" if len(self.kinds) == 1 else "kinds"):
-            return self.fleet.design()
+            return costs.design(self)
+
+    @property
+    def designed_law(self) -> Law:
+        """The law whose figures `design` gives. A law that is only for comparison has none of its own."""
+        if self.control_law.has_plan:
+            return self.control_law
+        return law_named(DEFAULT_LAW if self.fleet.suits_paper else LAW_FOR_ANY_FLEET)
+
+    @property
+    def runs_designed_law(self) -> bool:
+        """Whether the figures of `design` are those of the scenario's own law."""
+        return self.control_law.is_optimal or self.control_law.has_plan
+
+    def require_stable(self) -> None:
+        """Refuse a law whose loop is known to be unstable, unless `run.allow_unstable` asks for it."""
+        if self.control_law.has_plan and self.design.stable is False and not self.options.allow_unstable:
+            raise ScenarioError(f"{self.design.warnings[0]} To go on even so, set run.allow_unstable = true.")
 
     @cached_property
     def fleet(self) -> Fleet:
@@ -210,7 +240,7 @@ class Scenario:
     def true_plants(self) -> list[tuple[list[int], Plant, PlantStep]]:
         """The agents that have other matrices than the design's: that plant with any F_bar, and its tick."""
         plants = [
-            (true.agents, self.plant_section.under_feedback(true.plant))
+            (true.agents, self.plant_section.under_feedback(true.plant, true.agents))
             for true in self.agents.plants
             if isinstance(true.plant, Plant)
         ]
@@ -240,7 +270,7 @@ def parse_scenario(source: Source) -> Scenario:
     notes: list[str] = []
     hold = exchange.get("hold", values.choice("optimal", "zoh", zeroorder="zoh", zeroorderhold="zoh"), "optimal")
 
-    members = MemberReader(tables["agents"], source.folder, notes)
+    members = MemberReader.of(tables["agents"], source.folder, notes)
     platoon, kinds = _read_kinds(root, tables, members)
     with blaming("kinds" if "kinds" in root else "agents.weights"):
         agents = read_agents(members, kinds)
@@ -253,20 +283,25 @@ def parse_scenario(source: Source) -> Scenario:
     check_buffers(timing, agents.count, states)
     options = _read_options(run, kinds, agents, timing, source.folder)
 
-    law = read_law(exchange)
+    law = read_law(exchange, has_unlike_plants=any(kind.plant.is_stack for kind in kinds))
+    control_law = implementation_of(law)
     reporting = read_reporting(exchange)
     penalty = exchange.get("penalty", values.non_negative)
-    if len(kinds) > 1 or penalty is not None:
+    suits_paper = all(kind.plant.suits_paper for kind in kinds)
+    if suits_paper and not control_law.has_plan and (len(kinds) > 1 or penalty is not None):
         check_mixed(exchange, tables["agents"], hold, "several kinds" if len(kinds) > 1 else "a penalty")
-    control_law = implementation_of(law)
-    check_features(control_law, exchange, agents, kinds=len(kinds), reporting=reporting)
+    check_features(control_law, exchange, agents, kinds=kinds, reporting=reporting)
+    if not suits_paper:
+        check_beyond_paper(exchange, agents)
+    plant_values = sum(kind.count * kind.plant.n * inputs for kind in kinds)
+    planning = read_planning(exchange, control_law, timing, plant_values)
     if penalty is not None:
         _check_penalty_memory(exchange, kinds, timing)
 
     # For each number in a message, the state whose units it has, or -1 for none.
     payloads = {
         "uplink": control_law.report_format.state_of_each(states, inputs),
-        "downlink": control_law.broadcast_format.state_of_each(states, inputs),
+        "downlink": control_law.broadcast_format.state_of_each(states, inputs, planning.plan),
     }
     links = LinkReader(agents.count, states, payloads, timing.tick_s, source.folder, notes)
     network = links.read_network(tables["network"])
@@ -274,14 +309,28 @@ def parse_scenario(source: Source) -> Scenario:
     # Both [plant] and [platoon] were opened, but at most one of them was read.
     resolved = {name: table for name, table in root.resolved.items() if table or name not in ("plant", "platoon")}
     return Scenario(
-        source, kinds, platoon, agents, law, reporting, hold, penalty, timing, links, network, options, resolved
+        source=source,
+        kinds=kinds,
+        platoon=platoon,
+        agents=agents,
+        law=law,
+        reporting=reporting,
+        planning=planning,
+        hold=hold,
+        penalty=penalty,
+        timing=timing,
+        links=links,
+        network=network,
+        options=options,
+        resolved=resolved,
     )
 
 
 def _read_kinds(root: Table, tables: dict[str, Table], members: MemberReader) -> tuple[Platoon | None, list[Kind]]:
     """Read whichever of [[kinds]], [platoon] and [plant] describes the plants."""
+    must_be_stable = needs_stable_plants(tables["exchange"])
     if "kinds" in root:
-        return None, read_kinds(root, tables["agents"], members.folder, members.notes)
+        return None, read_kinds(root, members, must_be_stable=must_be_stable)
 
     if "platoon" in root:
         if "plant" in root:
@@ -291,7 +340,7 @@ def _read_kinds(root: Table, tables: dict[str, Table], members: MemberReader) ->
         return platoon, [only_kind("platoon", section, members, default_count=len(platoon.offsets))]
 
     with blaming("plant"):
-        section = read_plant(tables["plant"], members.folder)
+        section = read_any_plant(tables["plant"], members, must_be_stable=must_be_stable)
     members.notes.extend(section.notes)
     return None, [only_kind("plant", section, members, default_count=None)]
 
@@ -301,9 +350,14 @@ def _read_timing(exchange: Table, run: Table, kinds: list[Kind], agents: Agents,
     # The regulator is the continuous optimal one. Only a zero-order hold over a given period can do without it.
     needs_regulator = hold != "zoh" or "period" not in exchange
     fine_ticks_s = [math.inf]  # With no regulator, nothing asks for a fine tick.
-    time_constants_s = [kind.plant.time_constant for kind in kinds]
+    time_constants_s = [kind.plant.time_constant for kind in kinds if kind.plant.is_stable]
     for kind in kinds:
         with blaming(kind.key):
+            if not kind.plant.suits_paper:
+                slowest_rate, fastest_rate = closed_loop_rates(kind.plant.as_stack())
+                fine_ticks_s.append(TICK_DELAY_COST / fastest_rate)
+                time_constants_s.append(1 / slowest_rate)
+                continue
             regulator = unconstrained_regulator(kind.plant, required=needs_regulator)
             if regulator:
                 fine_ticks_s.append(fine_tick(kind.plant, regulator))

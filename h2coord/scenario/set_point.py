@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Indices
+from h2coord.laws.design import SetPointSteps
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.plant import Matrix
 
@@ -15,6 +16,10 @@ class SetPoint(NamedTuple):
     ticks: Indices
     totals: Matrix
     levels: Matrix
+
+    def totals_at(self, ticks: Indices) -> Matrix:
+        """Returns a row for each of these ticks."""
+        return SetPointSteps(self.ticks, self.totals).at(ticks)
 
 
 def set_point(scenario: Scenario) -> SetPoint | None:

@@ -33,14 +33,15 @@ Value = TypeVar("Value")
 SECTIONS = {
     "plant": "A Bw Bu Cz Dzu Q R N F_bar E Ts Cy V file system state_names input_names",
     "platoon": "kappa0 kappa1 q1 q2 offsets speed manoeuvres",
-    "agents": "count weights x0 noise limits total disturbance plants external on_lost departures",
+    "agents": "count parameters weights x0 noise limits state_limits total disturbance plants external "
+    "on_lost departures",
     "exchange": "period delay hold deadline penalty law parameters acknowledge trigger aggregator "
-    "aggregator_parameters",
+    "aggregator_parameters plan preview forget",
     "network": "uplink downlink partitions",
     "run": "duration warmup tick seed clock speed transport workers listen keys broker timeout start_timeout "
-    "start_method trace_points trace_agents close_up log_messages",
+    "start_method trace_points trace_agents close_up log_messages allow_unstable",
 }
-KIND_KEYS = "name count weights x0 noise limits plant"
+KIND_KEYS = "name count parameters weights x0 noise limits state_limits plant"
 LINK_KEYS = " ".join([*IMPAIRMENT_UNITS, "shared"])
 
 # What other tools and textbooks call some of these keys.
@@ -123,6 +124,10 @@ class Table:
     def raw(self, key: str) -> Any:
         """Returns the value as the user wrote it, or None. Nothing is recorded."""
         return self._content.get(key)
+
+    def replace(self, key: str, value: Any) -> None:
+        """Take this value as if the user had written it."""
+        self._content[key] = value
 
     def error(self, key: str, fix: str) -> ScenarioError:
         """Returns a refusal of this key, for the caller to raise."""

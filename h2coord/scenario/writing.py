@@ -51,7 +51,8 @@ def identity(resolved: dict[str, Any]) -> list[str]:
 def _convert_arrays(key: str, value: Any, convert: Callable[[str, _Numbers], Any]) -> Any:
     """Returns the value under `key` with `convert` applied to each array, and with empty tables left out."""
     if isinstance(value, dict):
-        if key.endswith("parameters"):
+        are_agents_columns = any(isinstance(inner, np.ndarray) for inner in value.values())
+        if key.endswith("parameters") and not are_agents_columns:
             return value  # A plug-in's parameters are already plain, and an empty table may mean something there.
         converted = {name: _convert_arrays(name, inner, convert) for name, inner in value.items()}
         return {name: inner for name, inner in converted.items() if inner != {}}

@@ -75,8 +75,8 @@ def _curve_values(grid_values: list[Any], points: int) -> list[float]:
 
 def _curve(scenario: Scenario, quantity: str, xs: list[float]) -> dict[str, Any] | None:
     """Return the exact cost at these values of the quantity, or None if it is not known."""
-    # The formulas for several kinds, a penalty or a sensor need whole ticks.
-    if scenario.fleet.is_mixed or scenario.discrete.filter:
+    # The formulas for several kinds, a penalty, a sensor or a plan need whole ticks.
+    if scenario.fleet.is_mixed or scenario.discrete.filter or scenario.control_law.has_plan:
         return None
     exchange = closed_form(scenario)
     if exchange is None or not long_run_cost(scenario):  # A cost of zero gets no curve either.
@@ -116,4 +116,5 @@ def _trade_off(scenario: Scenario, grid_penalties: list[Any]) -> Iterator[tuple[
         penalties |= set((input_weight * np.logspace(*TRADE_OFF_DECADES, TRADE_OFF_POINTS)).tolist())
     for penalty in (*sorted(penalties | {0}), None):  # 0 is no constraint, and None is the hard one.
         design = replace(scenario.fleet, penalty=penalty).design()
+        assert design.agents.cost_at_tick is not None
         yield math.sqrt(max(design.u_bar_mean_square, 0)), float(design.agents.cost_at_tick.sum())

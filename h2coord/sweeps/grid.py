@@ -208,6 +208,8 @@ def _size(scenario: Scenario) -> int:
     design_matrices = 50 * states**2
 
     per_agent = 5 + states
+    if any(kind.plant.is_stack for kind in scenario.kinds):  # Each agent then has its own plant and design.
+        per_agent += design_matrices
     if scenario.penalty is not None:  # Each agent may then have its own gains for each tick of a delay and a period.
         per_agent += (scenario.timing.delay + scenario.timing.period) * states
 

@@ -206,6 +206,6 @@ def _for_running(grid: Grid, scenario: Scenario, seed: int) -> Scenario:
     if not carriage_matters:
         options = replace(options, transport="inprocess", workers=1)
     seeded = replace(scenario, options=options)
-    # The design does not depend on these options, so all seeds share it. This fills the cached property `fleet`.
-    vars(seeded)["fleet"] = scenario.fleet
+    # The design does not depend on these options, so all seeds share it. This fills the cached properties.
+    vars(seeded).update(fleet=scenario.fleet, design=scenario.design)
     return seeded

@@ -21,6 +21,7 @@ from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
 from h2coord.sweeps.closed_form import closed_form, missed_deadline, with_quantity
+from h2coord.sweeps.tick_limits import SMALLEST_BENEFIT, search_in_ticks
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.imbalance import imbalance_under_loss
 from h2coord.theory.plant import AssumptionError, Plant
@@ -29,8 +30,6 @@ from h2coord.theory.tolerable import benefit_share, crossing_of_decreasing, firs
 
 # The share to keep must be at least this far from 0 and from 1.
 SMALLEST_SHARE = 1e-6
-# A benefit below this share of the cost is rounding.
-SMALLEST_BENEFIT = 1e-12
 # In ticks. It stands for a period of zero where the formulas need a period.
 VANISHING_PERIOD = 1e-6
 _UPLINK_ALIASES = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
@@ -76,6 +75,10 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     quantity = parse_argument("quantity", quantity, _parse_quantity)
     exchange = _require_closed_form(scenario)
     share = parse_argument("keep", keep, _parse_share)
+    if scenario.designed_law.has_plan:
+        value, best_share = search_in_ticks(scenario, exchange, quantity, share)
+        notes = [f"That is in whole ticks of {scenario.timing.tick_s:g} s.", *_ignored_settings(scenario)]
+        return Limit(quantity, share, value, best_share, " ".join(notes))
     try:
         limit = _search(scenario, exchange, quantity, share)
     except AssumptionError as error:
@@ -93,7 +96,7 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
 
 def _require_closed_form(scenario: Scenario) -> ExchangeSettings:
     """Return the scenario's exchange, or refuse a scenario that the limits' formulas do not cover."""
-    if scenario.fleet.is_mixed:
+    if scenario.fleet.is_mixed and not scenario.designed_law.has_plan:
         raise ScenarioError(
             "The limits are those of one kind under the hard constraint. Use `h2coord sweep --theory-only`."
         )
@@ -142,8 +145,8 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
 def _ignored_settings(scenario: Scenario) -> Iterator[str]:
     """Yield a note for each thing in the scenario that the answer takes no account of."""
     agents = scenario.agents
-    if not scenario.control_law.is_optimal or agents.plants or agents.external:
-        yield "That is for the optimal law on the design's plant, unlike this scenario."
+    if not scenario.runs_designed_law or agents.plants or agents.external:
+        yield f"That is for the {scenario.designed_law.title} on the design's plant, unlike this scenario."
     if agents.total or agents.disturbance or agents.limits is not None:
         yield "That is for white noise, with no set-point and no limits."
     if agents.departures:

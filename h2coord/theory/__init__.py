@@ -11,6 +11,7 @@ The model
 The solvers
     sampling      the exact discretisation for a held input
     riccati       the Lyapunov and Riccati equations
+    stacked       sampling and Riccati equations for many unlike plants at once
     sensing       the Kalman filter
     precision     the check that a figure has six good digits
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.theory.plant import EPS, AssumptionError, Matrix, Plant
+from h2coord.theory.plant import AssumptionError, Matrix, Plant
 from h2coord.theory.riccati import solvers_silenced
 
 # Where a rank is judged, a singular value below these counts as zero. The columns are first scaled to unit size.
@@ -21,7 +21,7 @@ NEAR_AXIS = 1e-5
 def check_stable(plant: Plant, F_bar: Matrix | None = None, margin: float = 0) -> None:
     """Check A1 for the plant under its local feedback. A pole within `margin` of the axis counts as on the axis."""
     shifted = plant if F_bar is None else plant.shifted(F_bar)
-    if _is_hurwitz(shifted) and shifted.poles.real.max() < -margin:
+    if shifted.is_stable and shifted.poles.real.max() < -margin:
         return
 
     pole = shifted.poles[shifted.poles.real.argmax()]
@@ -37,16 +37,13 @@ def check_stable(plant: Plant, F_bar: Matrix | None = None, margin: float = 0) -
     suggestion = _stabilising_feedback(plant)
     if suggestion is None:
         raise AssumptionError(f"{problem} No F_bar can help, as Bu does not reach that mode. Check A and Bu.")
+    is_store = F_bar is None and not plant.A.any()
+    if is_store:
+        problem += ' For stores such as batteries, set exchange.law = "price", which needs no such assumption.'
     raise AssumptionError(
         f"{problem} Local feedback mends that, but is outside the constraint: the total of the whole inputs then "
         f"moves with the average state. To accept that, add F_bar = {suggestion.tolist()}"
     )
-
-
-def _is_hurwitz(plant: Plant) -> bool:
-    """Whether every pole is left of the axis by more than rounding could move it."""
-    balanced, _ = plant.balanced
-    return bool(plant.poles.real.max() < -10 * EPS * np.linalg.norm(balanced.A, 1))
 
 
 def _stabilising_feedback(plant: Plant) -> Matrix | None:
@@ -55,7 +52,7 @@ def _stabilising_feedback(plant: Plant) -> Matrix | None:
     for Q in (np.eye(plant.n), np.zeros((plant.n, plant.n))):
         with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             F = -plant.Bu.T @ la.solve_continuous_are(plant.A, plant.Bu, Q, np.eye(plant.m))
-            if not _is_hurwitz(plant.shifted(F)):
+            if not plant.shifted(F).is_stable:
                 continue
             for digits in (3, 5, 8, 17):  # 17 digits give any double back exactly.
                 rounded = _to_digits(F, digits)

@@ -13,15 +13,18 @@ class AgentCosts:
     `cost_at_tick` is what it costs in a run. For several kinds or a penalty `cost` is that too, and the rest are None.
     """
 
-    cost: Matrix
+    cost: Matrix | None
     benefit_of_cooperation: Matrix | None
     cost_of_coordination: Matrix | None
-    cost_at_tick: Matrix
+    cost_at_tick: Matrix | None
 
 
 @dataclass(frozen=True)
 class Design:
-    """The optimal law and its exact costs on a perfect network. `design` returns one.
+    """A law's gains and its exact costs on a perfect network. `design` returns one.
+
+    They are those of the price law if the scenario has that law, or plants that need it. Otherwise they are the
+    optimal law's.
 
     Costs are squared H² norms: the long-run mean of z'z. Each γ² is of the local problem, for unit noise. The paper's
     figures are None where they do not apply, as for several kinds or a penalty.
@@ -32,14 +35,20 @@ class Design:
         gamma_alpha_sq: γα², with this exchange, as in the paper.
         gamma_alpha_sq_at_tick: The same for an input that changes only on a tick. This is what a run costs.
         F_alpha: The continuous gain, or None with `gamma_opt_sq`.
-        gain: F̂, the gain that a run applies.
+        gain: F̂, the gain that a run applies. Where plants come from parameters, its first axis is the agent.
         weights: μ, normalised so that μ'μ = 1.
         total_cost_at_tick: What the whole fleet costs in a run, at the scenario's own noise and with any penalty.
-        no_exchange: The same with u = 0.
+            None if there is no exact cost.
+        no_exchange: The same with u = 0. None if a plant is not stable.
         no_constraint: The same with local control.
         u_bar_mean_square: The expected ū'ū, which is zero with no penalty.
         sensor_cost: How much of `total_cost_at_tick` would go if the agents knew their states. None with no sensor.
         kinds: For each of `[[kinds]]`: its `name`, `count`, `gamma0_sq`, `gain` and `cost_at_tick`.
+        stable: Whether the loop is stable while no limit is reached. None if it is neither stable nor growing, as
+            a fleet of stores is.
+        why_no_cost: Why `total_cost_at_tick` is None.
+        spectral_radius: Of the price law's loop over one tick, for up to 1000 states in all.
+        warnings: What the design shows that a run may suffer from.
     """
 
     gamma0_sq: float | None
@@ -49,13 +58,17 @@ class Design:
     F_alpha: Matrix | None
     gain: Matrix | None
     weights: Matrix
-    total_cost_at_tick: float
-    no_exchange: float
+    total_cost_at_tick: float | None
+    no_exchange: float | None
     no_constraint: float | None
     u_bar_mean_square: float
     sensor_cost: float | None
     kinds: list[dict[str, Any]] | None
-    _costs_at_tick: Matrix
+    _costs_at_tick: Matrix | None
+    stable: bool | None
+    why_no_cost: str | None
+    spectral_radius: float | None
+    warnings: list[str]
 
     @property
     def total_cost(self) -> float | None:
@@ -65,7 +78,10 @@ class Design:
     def _paper_costs(self) -> tuple[float, float]:
         """Return γ₀² and γα², or refuse if the paper does not cover this design."""
         if self.gamma0_sq is None or self.gamma_alpha_sq is None:
-            raise ValueError("The paper's formulas do not cover several kinds or a penalty. See total_cost_at_tick.")
+            raise ValueError(
+                "The paper's formulas do not cover several kinds or a penalty, or the price law. "
+                "See total_cost_at_tick."
+            )
         return self.gamma0_sq, self.gamma_alpha_sq
 
     def total_for(self, local: float) -> float:
@@ -140,5 +156,9 @@ class Design:
             "u_bar_mean_square": self.u_bar_mean_square,
             "sensor_cost": self.sensor_cost,
             "kinds": self.kinds,
+            "stable": self.stable,
+            "why_no_cost": self.why_no_cost,
+            "spectral_radius": self.spectral_radius,
+            "warnings": self.warnings,
             "agents": vars(self.agents),
         }

@@ -1,20 +1,24 @@
 """The settings of the exchange, and the design at its tick.
 
 `ExchangeSettings` describes the network to the formulas, in seconds. `DiscreteDesign` holds every matrix that a run
-needs, and its times are ticks. Planning a run takes the matrices from here, and solves nothing.
+needs, and its times are ticks. Planning a run takes the matrices from here, and solves nothing. If the plant is a
+stack, with an entry for each agent, so is every matrix of its design.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from h2coord.common.matrix_powers import NoiseOver, Powers
-from h2coord.theory.plant import Matrix, Plant, square_root
+from h2coord.common.stacks import side_by_side
+from h2coord.theory.plant import Matrix, PerPlant, Plant, Sampled, square_root
 from h2coord.theory.riccati import Regulator, continuous_regulator, open_loop_cost_to_go, sampled_regulator
 from h2coord.theory.sampling import sample
-from h2coord.theory.sensing import Filter, Sensor, kalman_filter
+from h2coord.theory.sensing import Filter, Sensor, kalman_filter, stacked_filter
+from h2coord.theory.stacked import NO_REGULATOR, costs_to_go, inner, square_roots, stacked_regulator
 
 # News counts towards the cost that is still to come until the closed loop has shrunk it by this factor.
 FORGOTTEN = 1e-14
@@ -74,6 +78,13 @@ class ExchangeSettings:
         """Whether every report misses the deadline, so that every round is empty."""
         return self.uplink_latency > self.effective_deadline * (1 + TIME_ROUNDING)
 
+    @property
+    def is_on_time(self) -> bool:
+        """Whether every message arrives, and within the delay."""
+        if self.loss or any(senders.loss for senders in self.senders) or self.misses_deadline:
+            return False
+        return self.age_when_used(self.uplink_latency) == self.delay
+
     def age_when_used(self, closes_after: float) -> float:
         """Return a broadcast's age when the agents first use it, if its round closes this long after its stamp."""
         lateness = max(closes_after + self.latency - self.delay, 0)
@@ -103,7 +114,12 @@ class PlantStep:
     """A square root of the covariance of a tick's noise."""
     cost: Matrix
     """A square root of the weight on [x; u]."""
-    noise_cost: float
+    noise_cost: PerPlant
+
+    @classmethod
+    def of(cls, step: Sampled) -> "PlantStep":
+        root = square_roots if step.A.ndim == 3 else square_root
+        return cls(step.A, step.Bu, root(step.W), root(step.weight).mT, step.noise_cost)
 
 
 def plant_step(plant: Plant, tick_s: float) -> PlantStep:
@@ -115,16 +131,17 @@ def plant_step(plant: Plant, tick_s: float) -> PlantStep:
         step = sample(plant, tick_s)
     if not np.isfinite(step.weight).all():
         raise OverflowError
-    return PlantStep(step.A, step.Bu, square_root(step.W), square_root(step.weight).T, step.noise_cost)
+    return PlantStep.of(step)
 
 
 def recorded_step(plant: Plant, tick_s: float) -> PlantStep:
     """Discretise a plant whose w is recorded, and held for the tick. The cost is then |cost [x; u; w]|²."""
     # A held w is just a further input, which does not show in z directly.
-    inputs = np.hstack([plant.Bu, plant.Bw])
-    feedthrough = np.hstack([plant.Dzu, 0 * plant.Cz @ plant.Bw])
+    inputs = side_by_side(plant.Bu, plant.Bw)
+    feedthrough = side_by_side(plant.Dzu, 0 * plant.Cz @ plant.Bw)
     step = plant_step(Plant(plant.A, plant.Bw, inputs, plant.Cz, feedthrough), tick_s)
-    return PlantStep(A=step.A, Bu=step.Bu[:, : plant.m], noise=step.Bu[:, plant.m :], cost=step.cost, noise_cost=0.0)
+    Bu, Bw = np.split(step.Bu, [plant.m], axis=-1)
+    return PlantStep(step.A, Bu, noise=Bw, cost=step.cost, noise_cost=0 * step.noise_cost)
 
 
 @dataclass(frozen=True)
@@ -136,56 +153,88 @@ class DiscreteDesign:
     control_step: int
     """The input changes once in so many ticks, in step with the tick `delay`."""
     delay: int
-    step: PlantStep
+    sampled: Sampled
+    """One tick."""
     covariance: Matrix
     """The covariance of an agent's news in a tick: its noise, or its filter's update."""
     gain: Matrix
     """F̂."""
     X_hat: Matrix
     """The cost to go under that gain."""
-    X_bar: Matrix
-    """The cost to go with no control."""
     closed_loop: Matrix
     """A + Bu F̂, over one control step."""
-    memory: int
-    """For how long a piece of news affects the cost."""
     filter: Filter | None
     """None if the agents know their states."""
 
+    @cached_property
+    def step(self) -> PlantStep:
+        return PlantStep.of(self.sampled)
+
+    @cached_property
+    def X_bar(self) -> Matrix:
+        """The cost to go with no control. Only a stable plant has one."""
+        if self.plant.is_stack:
+            n = self.plant.n
+            return costs_to_go(self.sampled.A, self.sampled.weight[:, :n, :n])
+        return open_loop_cost_to_go(self.plant)
+
+    @cached_property
+    def memory(self) -> int:
+        """For how long a piece of news affects the cost."""
+        return _steps_to_forget(self.closed_loop) * self.control_step
+
+    @cached_property
+    def input_weight(self) -> Matrix:
+        """H. An input u costs (u − F̂x)' H (u − F̂x) more than the best one, over all the ticks to come."""
+        n = self.plant.n
+        Bu = self.sampled.Bu
+        return self.sampled.weight[..., n:, n:] + Bu.mT @ self.X_hat @ Bu
+
     @property
-    def least_cost(self) -> float:
+    def least_cost(self) -> PerPlant:
         """The cost of a tick that no law can avoid: that of the tick's own noise, and of the filter's error."""
         if not self.filter:
-            return self.step.noise_cost
+            return self.sampled.noise_cost
         n = self.plant.n
-        weight = self.step.cost.T @ self.step.cost
-        error_covariance = self.filter.error
-        return self.step.noise_cost + float(np.vdot(weight[:n, :n], error_covariance))
+        return self.sampled.noise_cost + inner(self.sampled.weight[..., :n, :n], self.filter.error)
 
 
 def discrete_design(plant: Plant, exchange: ExchangeSettings, sensor: Sensor | None = None) -> DiscreteDesign:
     """Solve the local problem at the exchange's tick, with a Kalman filter if there is a sensor."""
     assert exchange.tick and exchange.held_for
-    regulator = exchange.regulator(plant)
-    held = sample(plant, exchange.held_for)
-    control_step = round(exchange.held_for / exchange.tick)
-    closed_loop = held.A + held.Bu @ regulator.F
-    memory = _steps_to_forget(closed_loop) * control_step
-    estimator = kalman_filter(plant, sensor, exchange.tick) if sensor else None
+    step = sample(plant, exchange.tick)
+    if plant.suits_paper:
+        held = sample(plant, exchange.held_for)
+        regulator = exchange.regulator(plant)
+        estimator = kalman_filter(plant, sensor, exchange.tick) if sensor else None
+    else:
+        held = step  # No law that takes such plants follows a zero-order hold.
+        regulator, estimator = _solve_as_stack(step, sensor, exchange.tick)
     return DiscreteDesign(
         plant=plant,
         tick_s=exchange.tick,
-        control_step=control_step,
+        control_step=round(exchange.held_for / exchange.tick),
         delay=round(exchange.delay / exchange.tick),
-        step=plant_step(plant, exchange.tick),
-        covariance=estimator.update if estimator else sample(plant, exchange.tick).W,
+        sampled=step,
+        covariance=estimator.update if estimator else step.W,
         gain=regulator.F,
         X_hat=regulator.X,
-        X_bar=open_loop_cost_to_go(plant),
-        closed_loop=closed_loop,
-        memory=memory,
+        closed_loop=held.A + held.Bu @ regulator.F,
         filter=estimator,
     )
+
+
+def _solve_as_stack(step: Sampled, sensor: Sensor | None, tick_s: float) -> tuple[Regulator, Filter | None]:
+    """Design the gains for a stack of plants, or for one plant that is not stable."""
+    if step.A.ndim == 3:
+        regulator = Regulator(*stacked_regulator(step.A, step.Bu, step.weight, NO_REGULATOR))
+        return regulator, stacked_filter(step, sensor, tick_s) if sensor else None
+
+    stack = Sampled(*(np.asarray(value)[None] for value in vars(step).values()))
+    regulator, estimator = _solve_as_stack(stack, sensor, tick_s)
+    if estimator:
+        estimator = Filter(estimator.sensor, estimator.gain[0], estimator.error[0], estimator.update[0])
+    return Regulator(regulator.X[0], regulator.F[0]), estimator
 
 
 def _steps_to_forget(closed_loop: Matrix) -> int:
@@ -195,7 +244,7 @@ def _steps_to_forget(closed_loop: Matrix) -> int:
     # A cost is a square, so each step shrinks it by radius².
     decay_steps = math.ceil(math.log(FORGOTTEN) / (2 * math.log(radius)))
     # Even with every pole at zero, a loop needs a step for each state.
-    return decay_steps + len(closed_loop) + 1
+    return decay_steps + int(closed_loop.shape[-1]) + 1
 
 
 def report_worth(design: DiscreteDesign, period: int, *, is_ahead: bool) -> Matrix:

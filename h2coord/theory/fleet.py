@@ -3,6 +3,7 @@
 A fleet of one kind under the hard constraint is the paper's problem, and Corollary 3.4 gives each agent's cost from
 the local problem. A fleet with several kinds or a penalty is *mixed*: its law is in `mixed`, and its costs are in
 `mixed_costs`. `Fleet.design` gathers the figures for either, and leaves as None those that do not apply.
+A law with a theory of its own brings its costs to `Fleet.design_with`.
 """
 
 from dataclasses import dataclass, replace
@@ -17,12 +18,12 @@ from h2coord.theory.local import LocalCosts, local_costs
 from h2coord.theory.mixed import MixedLaw, local_law, mixed_law
 from h2coord.theory.mixed_costs import MixedCosts, confirmed_costs, noise_costs
 from h2coord.theory.plant import Matrix
-from h2coord.theory.sampling import sample
 from h2coord.theory.sensing import as_estimated
+from h2coord.theory.stacked import inner
 from h2coord.theory.steady import exchange_cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fleet:
     """All the agents, and how they exchange news. `weights` is μ, `noise` is σ, and `period` is in ticks."""
 
@@ -41,6 +42,11 @@ class Fleet:
     def is_mixed(self) -> bool:
         """Whether the fleet is outside the paper's problem."""
         return len(self.kinds) > 1 or self.penalty is not None
+
+    @property
+    def suits_paper(self) -> bool:
+        """Whether each kind has one stable plant, so that there is an optimal law."""
+        return all(local.plant.suits_paper for local, _ in self.kinds)
 
     @property
     def intensity(self) -> Matrix:
@@ -93,12 +99,51 @@ class Fleet:
             no_constraint=self._cost_without_constraint(first_costs.gamma_opt_sq, kind_intensities[0]),
             u_bar_mean_square=costs.imbalance if self.penalty is not None else 0.0,
             sensor_cost=self._sensor_cost(total),
-            kinds=self._kind_summaries(kind_costs, costs.agents),
+            kinds=self._kind_summaries([kind.gamma0_sq for kind in kind_costs], costs.agents),
             _costs_at_tick=costs.agents,
+            stable=True,
+            why_no_cost=None,
+            spectral_radius=None,
+            warnings=[],
         )
 
+    def design_with(self, agent_costs: Matrix | None, **figures: Any) -> Design:
+        """Gather the figures around another law's costs. `figures` are the fields of `Design` that only it knows."""
+        first_design, _ = self.kinds[0]
+        return Design(
+            gamma0_sq=None,
+            gamma_opt_sq=None,
+            gamma_alpha_sq=None,
+            gamma_alpha_sq_at_tick=None,
+            F_alpha=None,
+            gain=first_design.gain.copy() if len(self.kinds) == 1 else None,
+            weights=self.weights,
+            total_cost_at_tick=None if agent_costs is None else float(agent_costs.sum()),
+            no_exchange=self.total_alone(controls=False),
+            no_constraint=self.total_alone(controls=True),
+            u_bar_mean_square=0.0,
+            kinds=self._kind_summaries([None] * len(self.kinds), agent_costs),
+            _costs_at_tick=agent_costs,
+            **figures,
+        )
+
+    def total_alone(self, *, controls: bool) -> float | None:
+        """Return the long-run cost of agents that exchange nothing, for any plants. None if it grows without bound."""
+        total = 0.0
+        for local, agents in self.kinds:
+            if not (controls or local.plant.is_stable):
+                return None
+            tick_costs = local.least_cost + inner(local.X_hat if controls else local.X_bar, local.covariance)
+            total += float(np.sum(self.intensity[agents] * tick_costs)) / local.tick_s
+        return total
+
+    def without_sensors(self) -> "Fleet":
+        """Return the fleet as it would be if the agents knew their states."""
+        kinds = [(replace(local, filter=None, covariance=local.sampled.W), agents) for local, agents in self.kinds]
+        return replace(self, kinds=kinds)
+
     @property
-    def _has_sensor(self) -> bool:
+    def has_sensor(self) -> bool:
         return any(local.filter for local, _ in self.kinds)
 
     def _local_costs(self, local: DiscreteDesign) -> LocalCosts:
@@ -119,32 +164,29 @@ class Fleet:
     def _cost_without_constraint(self, gamma_opt_sq: float | None, intensity: float) -> float | None:
         """Return the fleet's cost under local control. The arguments are the first kind's γopt² and Σ σ²."""
         # A filter's error is least just after a reading, so a run may beat the limit of a short tick.
-        may_beat_limit = self._has_sensor and gamma_opt_sq is not None and not self.exchange.zoh
+        may_beat_limit = self.has_sensor and gamma_opt_sq is not None and not self.exchange.zoh
         if self.is_mixed or may_beat_limit:
             return self.costs_without_exchange(controls=True).total(penalty=0)
         return None if gamma_opt_sq is None else intensity * gamma_opt_sq
 
     def _sensor_cost(self, total: float) -> float | None:
         """Return how much of the total cost would go if the agents knew their states."""
-        if not self._has_sensor:
+        if not self.has_sensor:
             return None
-        kinds = [
-            (replace(local, filter=None, covariance=sample(local.plant, local.tick_s).W), agents)
-            for local, agents in self.kinds
-        ]
-        without_sensors = replace(self, kinds=kinds).design()
-        return max(total - without_sensors.total_cost_at_tick, 0)
+        without_sensors = self.without_sensors().design().total_cost_at_tick
+        assert without_sensors is not None
+        return max(total - without_sensors, 0)
 
-    def _kind_summaries(self, kind_costs: list[LocalCosts], agent_costs: Matrix) -> list[dict[str, Any]] | None:
+    def _kind_summaries(self, gamma0_sq: list[Any], agent_costs: Matrix | None) -> list[dict[str, Any]] | None:
         if not self.names:
             return None
         return [
             {
                 "name": name,
-                "count": len(agent_costs[agents]),
-                "gamma0_sq": costs.gamma0_sq,
+                "count": agents.stop - agents.start,
+                "gamma0_sq": kind_gamma0_sq,
                 "gain": local.gain.tolist(),
-                "cost_at_tick": float(agent_costs[agents].sum()),
+                "cost_at_tick": None if agent_costs is None else float(agent_costs[agents].sum()),
             }
-            for name, costs, (local, agents) in zip(self.names, kind_costs, self.kinds, strict=False)
+            for name, kind_gamma0_sq, (local, agents) in zip(self.names, gamma0_sq, self.kinds, strict=False)
         ]

@@ -6,12 +6,15 @@ The solvers work in the states of `Plant.balanced` and scale their answers back,
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
 Matrix = NDArray[np.float64]
+# A number, or for a stack of plants an array with a number for each agent.
+PerPlant = Any
 
 # Weights are typed or exported with few digits. An error of this relative size is rounding, not intent.
 ROUNDING = 1e-6
@@ -22,6 +25,13 @@ ROOT_TOLERANCE = 1e-10
 
 class AssumptionError(ValueError):
     """The problem is outside the theory. The message names the assumption and the way out."""
+
+
+class RowError(AssumptionError):
+    """One plant of a stack is outside the theory. The message counts its row from 1."""
+
+    def __init__(self, row: int, rows: int, problem: str) -> None:
+        super().__init__(f"in row {row + 1:,} of the parameters, {problem}" if rows > 1 else problem)
 
 
 def imprecise(what: str) -> AssumptionError:
@@ -35,7 +45,10 @@ def imprecise(what: str) -> AssumptionError:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """dx/dt = A x + Bw w + Bu u and z = Cz x + Dzu u. Equal by value, so that solutions can be cached."""
+    """dx/dt = A x + Bw w + Bu u and z = Cz x + Dzu u. Equal by value, so that solutions can be cached.
+
+    Where the agents' plants come from parameters, all five matrices are stacks, whose first axis is the agent.
+    """
 
     A: Matrix
     Bw: Matrix
@@ -46,18 +59,46 @@ class Plant:
     @property
     def n(self) -> int:
         """The number of states."""
-        return len(self.A)
+        return int(self.A.shape[-1])
 
     @property
     def m(self) -> int:
         """The number of inputs."""
-        return int(self.Bu.shape[1])
+        return int(self.Bu.shape[-1])
+
+    @property
+    def is_stack(self) -> bool:
+        return self.A.ndim == 3
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether every pole is left of the axis by more than rounding could move it."""
+        A = self.A if self.is_stack else self.balanced[0].A
+        rounding = 10 * EPS * np.abs(A).sum(axis=-2).max(axis=-1)
+        return bool(np.all(self.poles.real.max(axis=-1) < -rounding))
+
+    @property
+    def suits_paper(self) -> bool:
+        """Whether it is one stable plant, as the paper's theory needs."""
+        return not self.is_stack and self.is_stable
+
+    def as_stack(self) -> "Plant":
+        """Return the plant as a stack, which has a single entry unless it is a stack already."""
+        return self if self.is_stack else Plant(*(matrix[None] for matrix in self.matrices))
+
+    def of_agents(self, agents: Any) -> "Plant":
+        """Return these agents' part of a stack. `agents` is any index."""
+        return Plant(*(matrix[agents] for matrix in self.matrices)) if self.is_stack else self
+
+    @property
+    def matrices(self) -> tuple[Matrix, ...]:
+        return self.A, self.Bw, self.Bu, self.Cz, self.Dzu
 
     @cached_property
     def weight(self) -> Matrix:
         """[[Q, N], [N', R]]: z'z as a quadratic form in [x; u]."""
-        output = np.hstack([self.Cz, self.Dzu])
-        return output.T @ output
+        output = np.concatenate([self.Cz, self.Dzu], axis=-1)
+        return output.mT @ output
 
     @cached_property
     def poles(self) -> NDArray[np.complex128]:
@@ -92,7 +133,7 @@ class Plant:
 
     @cached_property
     def _content(self) -> tuple[tuple[tuple[int, ...], bytes], ...]:
-        return tuple((M.shape, M.tobytes()) for M in (self.A, self.Bw, self.Bu, self.Cz, self.Dzu))
+        return tuple((M.shape, M.tobytes()) for M in self.matrices)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plant) and self._content == other._content
@@ -101,8 +142,23 @@ class Plant:
         return hash(self._content)
 
 
+@dataclass(frozen=True)
+class Sampled:
+    """x(h) = A x + Bu u + noise of covariance W. The expected cost is [x; u]' weight [x; u] + noise_cost.
+
+    `change` is A − I, with the digits that A itself has no room for when h is short or a mode is slow.
+    """
+
+    A: Matrix
+    Bu: Matrix
+    W: Matrix
+    weight: Matrix
+    noise_cost: PerPlant
+    change: Matrix
+
+
 def symmetric(M: Matrix) -> Matrix:
-    return (M + M.T) / 2
+    return (M + M.mT) / 2
 
 
 def square_root(M: Matrix) -> Matrix:

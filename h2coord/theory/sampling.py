@@ -5,34 +5,19 @@ a short step, and that step is then doubled until it is h long.
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
-from h2coord.theory.plant import Matrix, Plant, symmetric
+from h2coord.theory.plant import Matrix, Plant, Sampled, symmetric
+from h2coord.theory.stacked import sample_stack
 
 # Each squaring of a flow near I doubles its error. Past this many, the flow is taken from its change instead.
 MAX_SQUARINGS = 16
 # With |A h| ≤ 1/2, the terms of the exponential series past this order are below rounding.
 SERIES_ORDER = 16
-
-
-@dataclass(frozen=True)
-class Sampled:
-    """x(h) = A x + Bu u + noise of covariance W. The expected cost is [x; u]' weight [x; u] + noise_cost.
-
-    `change` is A − I, with the digits that A itself has no room for when h is short or a mode is slow.
-    """
-
-    A: Matrix
-    Bu: Matrix
-    W: Matrix
-    weight: Matrix
-    noise_cost: float
-    change: Matrix
 
 
 class _HeldStep(NamedTuple):
@@ -45,9 +30,13 @@ class _HeldStep(NamedTuple):
     noise_cost: float
 
 
-@lru_cache(maxsize=32)
 def sample(plant: Plant, h: float) -> Sampled:
-    """Discretise the plant exactly. The result is cached, so its arrays must not be changed in place."""
+    """Discretise the plant exactly. The result may be cached, so its arrays must not be changed in place."""
+    return sample_stack(plant, h) if plant.is_stack else _sample_one(plant, h)
+
+
+@lru_cache(maxsize=32)
+def _sample_one(plant: Plant, h: float) -> Sampled:
     balanced, scale = plant.balanced
     n = plant.n
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from h2coord.theory.plant import AssumptionError, Matrix, Plant, square_root, symmetric
+from h2coord.common.stacks import stacked
+from h2coord.theory.plant import AssumptionError, Matrix, Plant, Sampled, square_root, symmetric
 from h2coord.theory.riccati import continuous_regulator, discrete_regulator, open_loop_cost_to_go
 from h2coord.theory.sampling import sample
+from h2coord.theory.stacked import stacked_regulator
 
 _FAILURE = (
     "Double precision cannot verify the Kalman filter for this Cy and V. Raise V, or leave out readings that repeat "
@@ -62,15 +64,33 @@ def kalman_filter(plant: Plant, sensor: Sensor, tick_s: float) -> Filter:
     except AssumptionError:
         raise AssumptionError(_FAILURE) from None
 
-    innovation_covariance = Cy @ prior @ Cy.T + R
-    gain = np.linalg.solve(innovation_covariance, Cy @ prior).T
-    update = gain @ innovation_covariance @ gain.T
-    # Joseph's form, which stays positive when a precise sensor leaves little of P⁻.
-    kept = np.eye(plant.n) - gain @ Cy
-    posterior = kept @ prior @ kept.T + gain @ R @ gain.T
-
+    gain, error, update = _from_prior(prior, Cy, R)
     units = np.outer(scale, scale)
-    return Filter(sensor, scale[:, None] * gain, error=symmetric(posterior) * units, update=symmetric(update) * units)
+    return Filter(sensor, scale[:, None] * gain, error * units, update * units)
+
+
+def stacked_filter(step: Sampled, sensor: Sensor, tick_s: float) -> Filter:
+    """Design the filters for a stack of plants, which need not be stable."""
+    count, n, _ = step.A.shape
+    Cy = stacked(sensor.Cy, count)
+    R = stacked(sensor.V, count) / tick_s
+    weight = np.zeros((count, n + R.shape[-1], n + R.shape[-1]))
+    weight[:, :n, :n] = step.W
+    weight[:, n:, n:] = R
+    failure = "there is no stable filter. Each mode that does not decay must be seen by Cy, and be disturbed by Bw."
+    prior = stacked_regulator(step.A.mT, Cy.mT, weight, failure).X
+    return Filter(sensor, *_from_prior(prior, Cy, R))
+
+
+def _from_prior(prior: Matrix, Cy: Matrix, R: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return a filter's gain, error and update, from P⁻ and the covariance R of a reading's noise."""
+    innovation_covariance = Cy @ prior @ Cy.mT + R
+    gain = np.linalg.solve(innovation_covariance, Cy @ prior).mT
+    update = gain @ innovation_covariance @ gain.mT
+    # Joseph's form, which stays positive when a precise sensor leaves little of P⁻.
+    kept = np.eye(prior.shape[-1]) - gain @ Cy
+    posterior = kept @ prior @ kept.mT + gain @ R @ gain.mT
+    return np.asarray(gain, float), symmetric(posterior), symmetric(update)
 
 
 def as_estimated(plant: Plant, sensor: Sensor) -> tuple[Plant, float]:

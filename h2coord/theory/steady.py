@@ -11,9 +11,9 @@ import numpy as np
 
 from h2coord.theory.discrete import TIME_ROUNDING, ExchangeSettings
 from h2coord.theory.local import confirmed_cost, cost_with_no_exchange, local_cost
-from h2coord.theory.plant import Matrix, Plant
+from h2coord.theory.plant import Matrix, Plant, Sampled
 from h2coord.theory.riccati import open_loop_cost_to_go
-from h2coord.theory.sampling import Sampled, sample
+from h2coord.theory.sampling import sample
 
 # A sum over lost rounds ends when its terms underflow to zero, or after so many doublings.
 MAX_DOUBLINGS = 200

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2coord.common.arrays import Floats, Mask, ceil_div
-from h2coord.wire.messages import Message, ToHub, ToWorker
+from h2coord.wire.messages import Message, Stack, ToHub, ToWorker
 
 # On the wire, values are little-endian doubles, and agents' numbers are little-endian uint32.
 DOUBLE = np.dtype("<f8")
@@ -69,6 +69,19 @@ def unpack(data: bytes, *shape: int) -> Floats:
     if len(data) != 8 * math.prod(shape):
         raise ProtocolError("malformed", f"expected {math.prod(shape)} doubles, got {len(data)} bytes")
     return np.ndarray(shape, DOUBLE, data)
+
+
+def pack_stack(array: Floats) -> Stack:
+    return Stack(list(array.shape[1:]), pack(array))
+
+
+def unpack_stack(stack: Stack) -> Floats:
+    return np.frombuffer(stack.values, DOUBLE).reshape(-1, *stack.shape)
+
+
+def stack_or_shared(stacks: dict[str, Stack], name: str, shared: ArrayLike) -> Floats:
+    """Return the stack of this name if there is one, and otherwise the value that all agents share."""
+    return unpack_stack(stacks[name]) if name in stacks else np.array(shared, float)
 
 
 def unpack_bits(data: bytes, *shape: int) -> Mask:

@@ -24,7 +24,10 @@ from msgspec import Meta, Struct
 VERSION = 1
 # Optional parts of the protocol. Each side lists the features that it knows, in `Hello` and in `Setup`.
 # The law's features change what is simulated, so a run that uses one refuses a worker without it (`Setup.needs`).
-LAW_FEATURES = ("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre")
+LAW_FEATURES = (
+    *("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre"),
+    *("stacks", "state_limits", "plan"),
+)
 # With "alive" a peer answers probes, and with "parts" it can put together a frame that comes in several packets.
 FEATURES = ("alive", "parts", *LAW_FEATURES)
 
@@ -48,6 +51,13 @@ class Dynamics(Struct):
     noise: MatrixRows  # a factor: for standard normal w, one tick's covariance is noise noise'
     cost: MatrixRows  # a factor: the quadratic weight is cost' cost
     noise_cost: float  # what the noise within the tick adds to the expected cost
+
+
+class Stack(Struct):
+    """An array whose first axis is the agent. `shape` is that of one agent's entry."""
+
+    shape: list[int]
+    values: bytes
 
 
 class Schedule(Struct):
@@ -153,6 +163,7 @@ class Variant(Struct):
     dynamics: Dynamics | None = None
     model: str | None = None
     F_bar: MatrixRows | None = None  # Local feedback to add to a model's input. Matrices have it built in.
+    stacks: dict[str, Stack] = {}  # as in `Setup`, with an entry for each of `agents`
 
 
 class Absence(Struct):
@@ -195,6 +206,12 @@ class Setup(Message, omit_defaults=False):
     place: KindPlace | None = None  # only with several kinds or a penalty
     matrices: dict[str, Any] = {}  # any further arrays of the law's design, as nested lists
     kinds: "list[Setup]" = []  # a set-up for each kind, if there are several
+    by_agent: dict[str, Stack] = {}  # as `matrices`, for those that have an entry for each agent
+    plan: int = 0  # how many ticks a broadcast plans for, if the law has a plan
+    state_limits: bytes = b""  # as `limits`, for the states
+    # Where the agents' plants differ, each entry here replaces a field that then holds only the first agent's value.
+    # The keys are those of `dynamics`, "gain", "F_bar", and those of `sensor` with "sensor_" in front.
+    stacks: dict[str, Stack] = {}
 
     @property
     def kind_place(self) -> KindPlace:
@@ -211,6 +228,7 @@ class Setup(Message, omit_defaults=False):
     def needs(self) -> dict[str, str]:
         """The features without which a worker would run something else, each with the key that asks for it."""
         kinds = self.kinds or [self]
+        has_stacks = any(kind.stacks for kind in kinds) or any(variant.stacks for variant in self.variants)
         uses = {
             "acknowledge": (self.acknowledge, "exchange.acknowledge"),
             "trigger": (self.trigger, "exchange.trigger"),
@@ -221,6 +239,9 @@ class Setup(Message, omit_defaults=False):
             "noise": (self.noise, "a list for agents.noise"),
             "disturbance": (self.disturbance, "agents.disturbance"),
             "centre": (self.centre, "kinds or exchange.penalty"),
+            "stacks": (has_stacks, "agents.parameters"),
+            "state_limits": (any(kind.state_limits for kind in kinds), "agents.state_limits"),
+            "plan": (self.plan, "exchange.law"),
         }
         return {feature: key for feature, (is_used, key) in uses.items() if is_used}
 

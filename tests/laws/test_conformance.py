@@ -40,6 +40,7 @@ class PlainSum:
 AROUND_THE_LAW = {
     "plain": {},
     "limits": {"agents.limits": {"low": -0.3, "high": 0.5}},
+    "state limits": {"agents.state_limits": {"low": ["inf", -0.4], "high": ["inf", 0.5]}},
     "sensor": {"plant.Cy": [[1, 0]], "plant.V": 0.01},
     "true plants": {"agents.plants": [{"agents": [1], "A": [[0, 1], [-1.5, -0.7]]}]},
 }
@@ -49,6 +50,11 @@ TWO_KINDS = [
 ]
 FEATURES = {
     Feature.KINDS: {"kinds": TWO_KINDS, "plant": None, "agents.weights": None},
+    Feature.UNLIKE_PLANTS: {
+        "agents.parameters": {"spring": [1, 2, 0.5, 1.5], "power": [1, 0.5, 2, 1]},
+        "plant.A": [[0, 1], ["-spring", -1]],
+        "plant.Bu": [0, "power"],
+    },
     Feature.PENALTY: {"exchange.penalty": 2},
     Feature.ZERO_ORDER_HOLD: {"exchange.hold": "zoh"},
     Feature.SET_POINT: {"agents.total": [{"at": 1.1, "value": 2}, {"at": 3, "value": -1}]},
@@ -215,7 +221,7 @@ def test_the_features_that_it_claims_take_effect(name):
     if Feature.ZERO_ORDER_HOLD in law.features and law.follows_hold:
         u = run(keys, FEATURES[Feature.ZERO_ORDER_HOLD]).traces.u
         assert (u[1:-1:2] == u[2::2]).all(), "an input changes between two control instants"
-    if Feature.ACKNOWLEDGEMENT in law.features and law.uses_broadcasts:
+    if Feature.ACKNOWLEDGEMENT in law.features and law.uses_broadcasts and not scenario(keys).law_design.acknowledge:
         lossy = {"network.uplink.loss": 0.3}
         acknowledged = run(keys, lossy, FEATURES[Feature.ACKNOWLEDGEMENT]).traces.u
         assert not np.allclose(acknowledged, run(keys, lossy).traces.u), "broadcast.acknowledged is ignored"

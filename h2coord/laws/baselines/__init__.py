@@ -7,14 +7,21 @@ the same faults under every law, and an external agent or a user's aggregator fi
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from h2coord.laws.aggregating import AggregatorHalf
+import numpy as np
+
+from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
 from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law
+from h2coord.laws.baselines.local import LocalAgents
 from h2coord.laws.baselines.naive import NaiveAgents
-from h2coord.laws.design import LawDesign
+from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.predictor import X_AND_F, PredictorAgents, sum_of_x_and_f, with_predictor_gains
 
 if TYPE_CHECKING:
     from h2coord.scenario.scenario import Scenario
+
+
+# A key in `LocalDesign.matrices`. It says that the paper's predictor cannot be run for this fleet.
+LOCAL_ONLY = "local_only"
 
 
 class Baseline(Law):
@@ -27,14 +34,18 @@ class Baseline(Law):
     is_deterministic = True
 
     def design(self, shared: LawDesign, scenario: "Scenario") -> LawDesign:
-        return with_predictor_gains(shared, scenario)
+        if scenario.fleet.suits_paper:
+            return with_predictor_gains(shared, scenario)
+        return replace(shared, kinds=[replace(kind, matrices={LOCAL_ONLY: np.ones(1)}) for kind in shared.kinds])
 
     def aggregator(self, design: LawDesign) -> AggregatorHalf:
-        return sum_of_x_and_f(design)
+        if all(map(_suits_paper, design.kinds)):
+            return sum_of_x_and_f(design)
+        return WeightedSum(design, carry=np.eye(2 * design.all_states))  # A missing report is held as it was.
 
 
 class NaiveLaw(Baseline):
-    features = frozenset(Feature) - {Feature.KINDS, Feature.PENALTY}
+    features = frozenset(Feature) - {Feature.KINDS, Feature.PENALTY, Feature.UNLIKE_PLANTS}
     alternative = 'Compare with "uncoordinated" or "none".'
     keeps_constraint = True
     applies_gain = True
@@ -55,6 +66,8 @@ class NoControlLaw(Baseline):
         return "no control"
 
     def agents(self, group: Group) -> AgentsHalf:
+        if not _suits_paper(group.design):
+            return LocalAgents(group, 0 * group.design.gain)
         return PredictorAgents(_with_zero_gains(group))
 
     def costs(self) -> ExactCosts:
@@ -72,12 +85,18 @@ class UncoordinatedLaw(Baseline):
     applies_gain = True
 
     def agents(self, group: Group) -> AgentsHalf:
+        if not _suits_paper(group.design):
+            return LocalAgents(group, group.design.gain)
         return PredictorAgents(_with_zero_gains(group), own_state_gain=group.design.gain)
 
     def costs(self) -> ExactCosts:
         from h2coord.laws.baselines.costs import CostsWithoutExchange
 
         return CostsWithoutExchange(controls=True)
+
+
+def _suits_paper(design: LocalDesign) -> bool:
+    return LOCAL_ONLY not in design.matrices
 
 
 def _with_zero_gains(group: Group) -> Group:

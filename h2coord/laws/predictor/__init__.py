@@ -12,6 +12,7 @@ The aggregator's half is the weighted sum of the reports, with stand-ins.
 
 from typing import TYPE_CHECKING
 
+from h2coord.laws import LAW_FOR_ANY_FLEET
 from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
 from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, SingleAgent
 from h2coord.laws.design import LawDesign, LocalDesign
@@ -24,10 +25,20 @@ if TYPE_CHECKING:
     from h2coord.scenario.scenario import Scenario
 
 # Any other law may build on these parts, as the baselines and a user's law do.
-__all__ = ["X_AND_F", "PredictorAgents", "PredictorLaw", "carry_forward", "sum_of_x_and_f", "with_predictor_gains"]
+__all__ = [
+    "PAPER_FEATURES",
+    "X_AND_F",
+    "PredictorAgents",
+    "PredictorLaw",
+    "carry_forward",
+    "sum_of_x_and_f",
+    "with_predictor_gains",
+]
 
 # A report is an agent's state x and its forced response f. A broadcast is the weighted sum of those.
 X_AND_F = MessageFormat(x=Per.STATE, f=Per.STATE)
+# The paper's predictor needs one stable plant for each kind.
+PAPER_FEATURES = frozenset(Feature) - {Feature.UNLIKE_PLANTS}
 
 
 def sum_of_x_and_f(design: LawDesign) -> AggregatorHalf:
@@ -39,7 +50,8 @@ def sum_of_x_and_f(design: LawDesign) -> AggregatorHalf:
 class PredictorLaw(Law):
     report_format = X_AND_F
     broadcast_format = X_AND_F
-    features = frozenset(Feature)
+    features = PAPER_FEATURES
+    alternative = f'Set it to "{LAW_FOR_ANY_FLEET}", or give each plant as one of [[kinds]].'
     sums_reports = True
     can_export = True
     accounts_for_stale_reports = True

@@ -7,9 +7,9 @@ that were really applied, and so can always say what it would apply itself.
 from typing import TYPE_CHECKING, Any
 
 from h2coord.laws.aggregating import AggregatorHalf
-from h2coord.laws.base import AgentsHalf, Feature, Group, Law
+from h2coord.laws.base import AgentsHalf, Group, Law
 from h2coord.laws.design import LawDesign
-from h2coord.laws.predictor import X_AND_F, sum_of_x_and_f, with_predictor_gains
+from h2coord.laws.predictor import PAPER_FEATURES, X_AND_F, sum_of_x_and_f, with_predictor_gains
 from h2coord.laws.user.agents import user_agents
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class UserLaw(Law):
     report_format = X_AND_F
     broadcast_format = X_AND_F
-    features = frozenset(Feature)
+    features = PAPER_FEATURES
     sums_reports = True
 
     def __init__(self, name: str, parameters: dict[str, Any] | None) -> None:

@@ -93,8 +93,6 @@ def _read_cached(
     suffix = path.suffix.lower()
     if suffix in (".mat", ".npz", ".json"):
         numbers = _from_variable(path, chosen, variable)
-    elif suffix in (".xlsx", ".xls", ".npy"):
-        raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
     else:
         numbers = _from_table(path, chosen, decimal, in_time)
     numbers.values.flags.writeable = False  # Every caller gets the same array.
@@ -115,7 +113,7 @@ def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Number
 
     value = look_up(variables, name)
     shape = shape_of(value)
-    _check_size(int(np.prod(shape)))
+    check_size(int(np.prod(shape)))
     if len(shape) > 2:
         raise BadValue(f"{name} has more than two axes. Give it a row for each sample, and a column for each series.")
     matrix = array(value, any_size=True)
@@ -130,43 +128,70 @@ def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Number
     return Numbers(matrix, f"{name} in {path.name}")
 
 
-def _check_size(size: int) -> None:
+def check_size(size: int) -> None:
     if size > limits.RECORDED_VALUES:
         raise BadValue(
             f"that is {size:,} values, and the limit is {limits.RECORDED_VALUES:,}. Keep only what you need."
         )
 
 
+class TextTable:
+    """A table's headings and rows of data, as text."""
+
+    def __init__(self, path: Path, chosen: ColumnChoice, decimal: str | None) -> None:
+        if path.suffix.lower() in (".xlsx", ".xls", ".npy"):
+            raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
+        lines = read_text(path).split("\n")
+        # A cell such as 80% is a share, as it is to a spreadsheet.
+        self.lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in lines]
+        self.names, self.body = _names_and_body(self.lines, chosen, decimal)
+        self._decimal = decimal
+
+    def decimal_mark(self, places: set[int]) -> str:
+        return self._decimal or _decimal_mark_of(self.lines, self.body, places)
+
+    def column(self, place: int, mark: str) -> Matrix:
+        column = np.empty(len(self.body))
+        for index, (number, cells) in enumerate(self.body):
+            cell = cells[place] if place < len(cells) else ""
+            value = as_number(cell, mark)
+            if value is None or not abs(value) <= values.LARGEST:  # NaN fails the comparison too.
+                fault = f"{cell[:30]!r} is not a finite number" if cell else "the cell is empty"
+                fix = "Fill it in, or choose another column."
+                raise BadValue(f"on line {number}, in column {place + 1}, {fault}. {fix}")
+            column[index] = value
+        return column
+
+
 def _from_table(path: Path, chosen: ColumnChoice, decimal: str | None, in_time: bool) -> Numbers:
-    lines = read_text(path).split("\n")
-    # A cell such as 80% is a share, as it is to a spreadsheet.
-    lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in lines]
-    names, body = _names_and_body(lines, chosen, decimal)
+    table = TextTable(path, chosen, decimal)
+    names = table.names
+    body = table.body
 
     numeric_places = _mostly_numeric_places(body, len(names))
     chosen_places = [_place_of(column, names) for column in chosen]
     places = chosen_places or numeric_places
-    _check_size(len(places) * len(body))
+    check_size(len(places) * len(body))
     # The first column of numbers may be read as times, even if it was not chosen.
-    mark = decimal or _decimal_mark_of(lines, body, {*places, *numeric_places[:1]})
+    mark = table.decimal_mark({*places, *numeric_places[:1]})
 
     time_step = None
     if in_time:
         first_may_hold_times = 0 in numeric_places and len(names) > 1 and 0 not in chosen_places
         if first_may_hold_times:
-            time_step = counted_step(_column_values(body, 0, mark), names[0], body)
+            time_step = counted_step(table.column(0, mark), names[0], body)
         if time_step is None:
             time_step = clock_step(body)
         else:  # The first column holds the times, and so is no series.
             places = [place for place in places if place != 0]
         if len(names) == 1:
-            check_no_gap(lines, body)
+            check_no_gap(table.lines, body)
     if not places:
         raise BadValue("it has no column of numbers besides its times. Check the file.")
 
-    matrix = np.column_stack([_column_values(body, place, mark) for place in places])
+    matrix = np.column_stack([table.column(place, mark) for place in places])
     origin = f"{path.name}, {_describe_columns(names, places)}"
-    remarks = _remark_on_left_out_lines(lines, body) + _remark_on_sum(matrix, body)
+    remarks = remark_on_left_out_lines(table.lines, body) + _remark_on_sum(matrix, body)
     return Numbers(matrix, origin, time_step, remarks)
 
 
@@ -245,18 +270,6 @@ def _decimal_mark_of(lines: list[str], body: list[TableRow], places: set[int]) -
     return mark
 
 
-def _column_values(body: list[TableRow], place: int, mark: str) -> Matrix:
-    column = np.empty(len(body))
-    for index, (number, cells) in enumerate(body):
-        cell = cells[place] if place < len(cells) else ""
-        value = as_number(cell, mark)
-        if value is None or not abs(value) <= values.LARGEST:  # NaN fails the comparison too.
-            fault = f"{cell[:30]!r} is not a finite number" if cell else "the cell is empty"
-            raise BadValue(f"on line {number}, in column {place + 1}, {fault}. Fill it in, or choose another column.")
-        column[index] = value
-    return column
-
-
 def _describe_columns(names: list[str], places: list[int]) -> str:
     labels = [names[place][:30] or str(place + 1) for place in places]
     if len(labels) == 1:
@@ -264,7 +277,7 @@ def _describe_columns(names: list[str], places: list[int]) -> str:
     return f"{len(labels)} columns from {labels[0]} to {labels[-1]}"
 
 
-def _remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
+def remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
     """Name the first line that looks like data and was left out.
 
     The row of an agent named "#1" or "Max" is taken for a comment or a summary, which the user should hear of.

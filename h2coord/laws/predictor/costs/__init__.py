@@ -41,7 +41,7 @@ class PredictorCosts(ExactCosts):
             return None
         design = scenario.design
         if scenario.fleet.is_mixed or design.gamma0_sq is None:
-            return design.total_cost_at_tick if _is_on_time(exchange) else None
+            return design.total_cost_at_tick if exchange.is_on_time else None
         kalman_filter = scenario.discrete.filter
         error_covariance = kalman_filter.error if kalman_filter else None
         try:
@@ -55,10 +55,3 @@ class PredictorCosts(ExactCosts):
             return math.sqrt(max(scenario.design.u_bar_mean_square, 0))
         assert exchange
         return imbalance_under_loss(scenario.fleet, exchange)
-
-
-def _is_on_time(exchange: ExchangeSettings) -> bool:
-    """Whether every message arrives, and within the delay."""
-    if exchange.loss or any(senders.loss for senders in exchange.senders) or exchange.misses_deadline:
-        return False
-    return exchange.age_when_used(exchange.uplink_latency) == exchange.delay

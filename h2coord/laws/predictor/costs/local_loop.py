@@ -128,7 +128,7 @@ class LocalLoop:
         return CostToCome(own_noise, cross, average, stale)
 
     def response(self) -> Response:
-        """Return the loop with no noise. Its rows are x, g, the input F̂ g as it is held, and the share of the set-point."""
+        """Return the loop with no noise. Its rows are x, g, the held input F̂ g, and the share of the set-point."""
         design = self._design
         A = design.step.A
         Bu = design.step.Bu

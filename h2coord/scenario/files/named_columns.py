@@ -1,0 +1,105 @@
+"""A file whose columns are asked for by name: a table's by their headings, or the variables of a .mat, .npz or .json.
+
+A column becomes numbers only when it is asked for, so the others may hold text or have gaps.
+"""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from h2coord.errors import ScenarioError
+from h2coord.scenario import values
+from h2coord.scenario.files.columns import places_of
+from h2coord.scenario.files.models import read_variables
+from h2coord.scenario.files.numbers import TextTable, check_size, remark_on_left_out_lines
+from h2coord.scenario.files.variables import shape_of
+from h2coord.scenario.matrices import array
+from h2coord.scenario.table import BadValue, Table
+from h2coord.theory.plant import Matrix
+
+
+class NamedColumns(ABC):
+    origin: str
+    names: list[str]
+    rows: int
+    remarks = ""
+    """On lines that were left out. Each remark starts with a space."""
+
+    def has(self, name: str) -> bool:
+        return bool(places_of(name, self.names))
+
+    def column(self, name: str) -> Matrix:
+        places = places_of(name, self.names)
+        if len(places) > 1:
+            matches = " and ".join(repr(self.names[place][:30]) for place in places[:2])
+            raise BadValue(f"in {self.origin}, both {matches} could be {name}. Rename one of the two.")
+        try:
+            return self._numbers(places[0])
+        except BadValue as problem:
+            raise BadValue(f"the column {name} of {self.origin} cannot be read: {problem}") from None
+
+    def place_of_row(self, row: int) -> str:
+        return self.origin
+
+    @abstractmethod
+    def _numbers(self, place: int) -> Matrix: ...
+
+
+class _Headings(NamedColumns):
+    def __init__(self, path: Path, decimal: str | None) -> None:
+        self._table = TextTable(path, (), decimal)
+        self.origin = path.name
+        self.names = self._table.names
+        self.rows = len(self._table.body)
+        self.remarks = remark_on_left_out_lines(self._table.lines, self._table.body)
+        if not any(self.names):
+            raise BadValue("it has no headings. Name the columns in its first line.")
+        check_size(self.rows * len(self.names))
+        self._read: dict[int, Matrix] = {}
+
+    def place_of_row(self, row: int) -> str:
+        return f"line {self._table.body[row].number:,} of {self.origin}"
+
+    def _numbers(self, place: int) -> Matrix:
+        if place not in self._read:
+            self._read[place] = self._table.column(place, self._table.decimal_mark({place}))
+        return self._read[place]
+
+
+class _Variables(NamedColumns):
+    def __init__(self, path: Path) -> None:
+        variables = read_variables(path)
+        sizes = {name: int(np.prod(shape_of(value))) for name, value in variables.items()}
+        self.origin = path.name
+        self.names = list(variables)
+        self.rows = max(sizes.values(), default=0)
+        self._values = list(variables.values())
+        if not self.rows:
+            raise BadValue("it holds no variable. Give it one for each parameter.")
+        check_size(self.rows)
+
+    def _numbers(self, place: int) -> Matrix:
+        numbers = array(self._values[place], any_size=True).squeeze()
+        if numbers.shape not in ((), (self.rows,)):
+            raise BadValue(f"it must be one number, or have {self.rows:,} as the largest variable does.")
+        return numbers
+
+
+def read_named_columns(options: Table, folder: Path) -> NamedColumns:
+    path = folder / Path(options.require("file", values.text)).expanduser()
+    decimal = options.get("decimal", values.choice(".", ","))
+    try:
+        status = path.stat()
+        return _read_cached(path, (status.st_mtime_ns, status.st_size), decimal)
+    except OSError as error:
+        raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except BadValue as problem:
+        raise options.error("file", str(problem)) from None
+
+
+@lru_cache(maxsize=2)  # A sweep reads its scenario again for each point.
+def _read_cached(path: Path, version: object, decimal: str | None) -> NamedColumns:
+    """`version` is only a part of the cache's key, so that a changed file is read again."""
+    return _Variables(path) if path.suffix.lower() in (".mat", ".npz", ".json") else _Headings(path, decimal)
