@@ -159,11 +159,9 @@ def _show_costs_with_plan(scenario: Scenario, console: Console) -> None:
     for warning in design.warnings:
         console.print(f"\n{warning}", style="yellow")
 
+    no_exchange = "none, as a plant is not stable" if design.no_exchange is None else _format_cost(design.no_exchange)
     rows: GridRows = [
-        (
-            "no exchange",
-            no_exchange,
-        ),
+        ("no exchange", no_exchange),
         (title, "none" if design.why_no_cost else _format_cost(design.total_cost_at_tick)),
     ]
     if not design.why_no_cost:
