@@ -11,6 +11,7 @@ from measure import compare, peer, script, ticks_a_second, vehicles, whole_comma
 from real_clock import real_clock
 from relayed import relay
 from studies import design, impaired, own_law, sweep
+from unlike import price
 
 import h2coord
 
@@ -128,6 +129,7 @@ BENCHMARKS = {
         arithmetic,
         impaired,
         own_law,
+        price,
         design,
         sweep,
         start_up,

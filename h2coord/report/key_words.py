@@ -73,9 +73,8 @@ def key_name(key: str) -> str:
         return f"{_LATENCY_PARAMETERS.get(parameter, parameter)} {_MESSAGES_BY_LINK.get(link, link)} latency"
 
     # Any other key is named by its parts, less the table that it begins with.
-    words = re.sub(
-        r"^(exchange\.(parameters\.)?|agents\.parameters\.|network\.|run\.|kinds\.|platoon\.)", "", key
-    ).split(".")
+    table = r"^((exchange|agents)\.parameters|exchange|network|run|kinds|platoon)\."
+    words = re.sub(table, "", key).split(".")
     return " ".join(_MESSAGES_BY_LINK.get(word, word) for word in words).replace("_", " ")
 
 

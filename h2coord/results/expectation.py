@@ -177,6 +177,11 @@ class Expectation:
         """Whether the cost follows a given signal, and so has no long run."""
         return bool(self.set_point or self.disturbance)
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the loop has a mode that does not decay, as with stores, so that the cost has no long run."""
+        return self.design.stable is None and not self.law.applies_gain
+
     def is_stable(self, record: Record) -> bool:
         """Whether the loop is known to have been stable on this run's network."""
         if self.foreign_plant or self.has_true_plants or self.has_own_aggregator:

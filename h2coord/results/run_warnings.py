@@ -49,10 +49,9 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
     if expected.disturbance:
         if cost.interval:
             yield "The response to the record is taken for scatter, so the interval is too wide. Compare seeds instead."
-    elif expected.is_noisy:
+    elif expected.is_noisy and not expected.drifts:
         yield from _inflated_error_warnings(expected, cost)
-        if expected.design.stable:  # Otherwise there is no long run, which a longer run would come closer to.
-            yield from _short_run_warnings(expected, record)
+        yield from _short_run_warnings(expected, record)
     elif cost.interval:
         yield (
             "There is no noise, so the interval applies only if your own code draws random numbers. If it draws none, "

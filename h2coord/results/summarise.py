@@ -229,6 +229,8 @@ def _cost(
     elif expected.is_deterministic:
         stderr = 0.0
         why_no_interval = "the disturbance is a record" if expected.disturbance else "there is no noise"
+    elif expected.drifts:
+        why_no_interval = "the loop has no long run"
     elif batches < 2:
         why_no_interval = "the run is too short"
     else:

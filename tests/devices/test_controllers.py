@@ -208,7 +208,7 @@ def test_a_controller_says_how_it_is_misused():
         (lambda: controller.receive(GOOD), h2coord.MessageError, "Give it to the Aggregator"),
         (lambda: [controller.observe([1, 2]) for _ in "12"], RuntimeError, "already called"),
         (lambda: h2coord.Controller(scenario(), 4), h2coord.ScenarioError, "from 0 to 3"),
-        (lambda: h2coord.Controller("naive", 0), h2coord.ScenarioError, "only the optimal law"),
+        (lambda: h2coord.Controller("naive", 0), h2coord.ScenarioError, "only the optimal or price law"),
     ]:
         with pytest.raises(error, match=why):
             call()

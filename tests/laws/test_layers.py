@@ -15,8 +15,8 @@ SOURCE |= {
     for folder in ("agents", "coordinator", "launch", "netsim")
     for path in ROOT.glob(f"{folder}/**/*.py")
 }
-# These are also the name of a hold, and a plain word.
-AMBIGUOUS = {"optimal", "none"}
+# These are also the name of a hold, a plain word, and a key of a result.
+AMBIGUOUS = {"optimal", "none", "price"}
 # Any law may build on the parts of the paper's.
 SHARED_FOLDER = LAWS[DEFAULT_LAW].partition(":")[0]
 
