@@ -15,7 +15,7 @@ from h2coord.scenario.set_point import SetPoint
 from h2coord.scenario.timing import Timing
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.mixed import MixedLaw
-from h2coord.theory.mixed_costs import noise_costs, noiseless_loops
+from h2coord.theory.mixed_costs import announce_slow_prediction, noise_costs, noiseless_loops
 from h2coord.theory.plant import Matrix
 from h2coord.theory.response import merged
 
@@ -52,10 +52,12 @@ def predict_mixed(
         raise UnknownCost("the workers stopped on different ticks")
     penalty_weight = fleet.penalty or 0  # On ū'ū. The fleet has None for the hard constraint.
     window = range(timing.warmup, record.ticks)
+    has_x0 = any(start is not None for start in x0)
+    announce_slow_prediction(law, record.ticks, has_x0=has_x0)
 
     # First, the part that the noise causes.
     agent_costs, u_bar_mean_square = noise_costs(law, fleet.intensity, window)
-    if total is None and all(start is None for start in x0):
+    if total is None and not has_x0:
         long_run = noise_costs(law, fleet.intensity)
         exact = Prediction(agent_costs, penalty=penalty_weight * u_bar_mean_square)
         steady = Prediction(long_run.agents, penalty=penalty_weight * long_run.imbalance)
@@ -66,7 +68,7 @@ def predict_mixed(
         np.zeros((len(kind.gain_index), kind.local.plant.n)) if start is None else start
         for kind, start in zip(law.kinds, x0, strict=True)
     ]
-    *kind_parts, imbalance_part = noiseless_loops(law, starts)
+    *kind_parts, imbalance_part = noiseless_loops(law, starts, record.ticks)
 
     imbalance_sums, batch_imbalances = window_costs(*imbalance_part, record, timing.warmup, record.ticks)
     u_bar_mean_square = u_bar_mean_square + imbalance_sums[0] / len(window)

@@ -4,8 +4,8 @@ Between two changes the loop only repeats one step, so a whole stretch is one pr
 """
 
 import heapq
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,13 @@ from h2coord.common.arrays import Indices, ceil_div
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.sampling import sample
 
-# A cost to go is summed by doubling, until the flow has shrunk to this or the doublings run out.
+# A cost is summed by doubling, until the flow has shrunk to this or the steps run out.
 NEGLIGIBLE_FLOW = 1e-20
-MAX_DOUBLINGS = 64
+# A cost to go has this many steps.
+ENDLESS = 2**64
+
+# From a number of ticks, a loop's flow over them.
+FlowOver = Callable[[int], Matrix]
 
 
 class Change(NamedTuple):
@@ -34,6 +38,21 @@ class _FlowAndWeight(NamedTuple):
 
     flow: Matrix
     weight: Matrix
+
+
+def powers_of(flow: Matrix) -> FlowOver:
+    """Return a function that gives the flow over any number of ticks. All its answers share the repeated squares."""
+    squares = [flow]  # Entry k is the flow over 2ᵏ ticks.
+
+    @lru_cache(maxsize=2)  # A product asks for the same flow on its left and on its right.
+    def over(ticks: int) -> Matrix:
+        digits = int(ticks).bit_length()
+        while len(squares) < digits:
+            squares.append(squares[-1] @ squares[-1])
+        factors = [squares[digit] for digit in range(digits) if ticks >> digit & 1]
+        return reduce(np.matmul, factors) if factors else np.eye(len(flow))
+
+    return over
 
 
 class Repeated:
@@ -54,14 +73,8 @@ class Repeated:
 
     def cost_to_go(self) -> Matrix:
         """Return the weight of all the steps to come. The flow must be stable."""
-        flow, weight = self._once
-        # After k passes, `flow` and `weight` are those of 2ᵏ steps.
-        for _ in range(MAX_DOUBLINGS):
-            if not np.abs(flow).max() > NEGLIGIBLE_FLOW:  # A NaN ends the sum too.
-                break
-            weight = weight + flow.T @ weight @ flow
-            flow = flow @ flow
-        return weight
+        flow_over = powers_of(self._once.flow)
+        return _sum_over_steps(flow_over, self._once.weight, flow_over, ENDLESS)
 
     def advance(self, z: Matrix, count: int, cost: Matrix) -> Matrix:
         """Return z after so many steps, and add each column's cost to `cost`."""
@@ -82,11 +95,21 @@ def mean_over_rounds(each_tick: Repeated, period: int, delay: int, window: range
 
     Each round adds its news to the loop's state as it becomes public. With no window, this is for the long run.
     """
-    cost_to_go = each_tick.cost_to_go()
+    flow, weight = each_tick.over(1)
+    flow_over = powers_of(flow)
+    return product_over_rounds(flow_over, weight, flow_over, period, delay, window)
+
+
+def product_over_rounds(
+    left: FlowOver, weight: Matrix, right: FlowOver, period: int, delay: int, window: range | None
+) -> Matrix:
+    """Do as `mean_over_rounds` for the cost a' weight b, in which a has the flow `left` and b has the flow `right`."""
+    cost_to_go = _sum_over_steps(left, weight, right, ENDLESS)
     if not window:
         return cost_to_go / period
-    # Summed over k rounds, this weight gives the cost to go of news that is 0, 1, … k − 1 periods old.
-    each_round = Repeated(each_tick.over(period).flow, cost_to_go)
+
+    left_by_rounds = powers_of(left(period))
+    right_by_rounds = left_by_rounds if right is left else powers_of(right(period))
 
     def spent_by(tick: int) -> Matrix:
         """Return the whole cost of the rounds so far, less what they have still to cause."""
@@ -94,11 +117,30 @@ def mean_over_rounds(each_tick: Repeated, period: int, delay: int, window: range
         if not rounds:
             return 0 * cost_to_go
         newest_age = tick - delay - rounds * period  # The ticks since the newest round became public.
-        since_newest = each_tick.over(newest_age).flow
-        still_to_come = since_newest.T @ each_round.over(rounds).weight @ since_newest
-        return np.asarray(rounds * cost_to_go - still_to_come)
+        # These are the costs to go of news that is 0, 1, … rounds − 1 periods old.
+        as_newest_came = _sum_over_steps(left_by_rounds, cost_to_go, right_by_rounds, rounds)
+        still_to_come = left(newest_age).T @ as_newest_came @ right(newest_age)
+        return rounds * cost_to_go - still_to_come
 
     return (spent_by(window.stop) - spent_by(window.start)) / len(window)
+
+
+def _sum_over_steps(left: FlowOver, weight: Matrix, right: FlowOver, count: int) -> Matrix:
+    """Return the sum of left(k)' weight right(k) over 0 ≤ k < count. Both flows must be stable."""
+    # On each pass, `block` has the first `steps` terms, and `total` has the first count % steps.
+    block = weight
+    total = np.zeros_like(weight)
+    for digit in range(int(count).bit_length()):
+        steps = 2**digit
+        left_flow = left(steps)
+        right_flow = right(steps)
+        if not np.abs(left_flow).max() * np.abs(right_flow).max() > NEGLIGIBLE_FLOW**2:  # A NaN ends the sum too.
+            return block
+        if count >> digit & 1:
+            total = block + left_flow.T @ total @ right_flow
+        if 2 * steps <= count:
+            block = block + left_flow.T @ block @ right_flow
+    return total
 
 
 class Response:

@@ -3,7 +3,8 @@
 Every equation is solved in the same way:
 
 1. The states are balanced, and a Riccati equation's weight is scaled to a largest entry of 1.
-2. A first guess is taken. For a Riccati equation that is SciPy's solution, or X̄ if SciPy's leads nowhere.
+2. A first guess is taken. For a Riccati equation that is SciPy's solution, or X̄ if SciPy's leads nowhere. A large
+   discrete equation first tries doubling, which is far quicker than SciPy's method.
 3. Newton's method refines the guess. Each equation supplies only its `Linearised` form, and each step of the method
    is then a continuous Lyapunov equation.
 4. The solution is accepted if the last step was small and, for a Riccati equation, the closed loop is stable.
@@ -13,6 +14,7 @@ Every equation is solved in the same way:
 The plant must be Hurwitz. Solutions are cached by the plant's value, so callers must not change them in place.
 """
 
+import logging
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -37,6 +39,15 @@ STALLED = 0.9
 STEP_TOLERANCE = 1e-6
 # The product of two numbers of this many bits is exact in a double, with room for a sum of 2¹³ such products.
 SPLIT_BITS = 20
+# Above this many states, methods made of matrix products beat the QZ algorithm and LAPACK's Sylvester solver.
+MANY_STATES = 48
+# Doubling ends once the flow has shrunk to this, as its square is then below rounding, or once the doublings run out.
+SHRUNK_FLOW = 1e-9
+DOUBLINGS = 50
+# A plant of this many states takes seconds to design for.
+SLOW_STATES = 200
+# The slow work that this process has announced. Every point of a sweep repeats it, and must not announce it again.
+_announced: set[tuple[str, int, int]] = set()
 # Warning filters are global. Without this lock, two threads that overlapped could leave all warnings off for good.
 _FILTERS = threading.RLock()
 
@@ -69,9 +80,24 @@ def solvers_silenced() -> Iterator[None]:
         yield
 
 
+def announce(work: str, plants: list[Plant], sentence: str) -> None:
+    """Log that slow work is starting, unless this process has announced that work for as many kinds and states."""
+    key = (work, len(plants), sum(plant.n for plant in plants))
+    if key not in _announced:
+        _announced.add(key)
+        logging.getLogger("h2coord").warning(sentence)
+
+
+def _announce_if_large(plant: Plant) -> None:
+    if plant.n >= SLOW_STATES:
+        sentence = f"Designing for a plant of {plant.n:,} states takes a while: fewer states would be quicker."
+        announce("design", [plant], sentence)
+
+
 @lru_cache(maxsize=8)
 def open_loop_cost_to_go(plant: Plant) -> Matrix:
     """Return X̄, the cost to go with no control."""
+    _announce_if_large(plant)  # Every Riccati equation of a plant starts with this one.
     balanced, scale = plant.balanced
     X = _solve_lyapunov("the cost with no control", balanced.A, balanced.weight[: plant.n, : plant.n], balanced.Bw)
     return X / np.outer(scale, scale)
@@ -118,7 +144,7 @@ def continuous_regulator(plant: Plant) -> Regulator:
         return A + B @ F, residual
 
     X = _solve_riccati(
-        "the Riccati equation (12)", first_guess, linearised, open_loop_cost_to_go(plant) * units, balanced.Bw
+        "the Riccati equation (12)", [first_guess], linearised, open_loop_cost_to_go(plant) * units, balanced.Bw
     )
     return Regulator(X / units, gain(X) / scale)
 
@@ -172,8 +198,37 @@ def discrete_regulator(
         inverse = np.linalg.inv(closed_change + 2 * np.eye(len(A)))
         return closed_change @ inverse, 2 * inverse.T @ residual @ inverse
 
-    X = _solve_riccati(name, first_guess, linearised, X_bar / size, Bw)
+    def by_doubling() -> Matrix:
+        return _doubled_recursion(A, B, N, R, X_bar / size)
+
+    guesses = [by_doubling, first_guess] if len(A) > MANY_STATES and not near else [first_guess]
+    X = _solve_riccati(name, guesses, linearised, X_bar / size, Bw)
     return Regulator(X * size, gain(X))
+
+
+def _doubled_recursion(A: Matrix, B: Matrix, N: Matrix, R: Matrix, X_bar: Matrix) -> Matrix:
+    """Return the limit of the Riccati recursion from X̄, by the structure-preserving doubling algorithm.
+
+    From X̄ the limit is the stabilising solution. From zero it need not be, if the plant is not of minimum phase.
+    """
+    # X − X̄ solves a Riccati equation with these weights, and with no weight on the state.
+    input_weight = R + B.T @ X_bar @ B
+    coupling = N + A.T @ X_bar @ B
+    gain = -np.linalg.solve(input_weight, coupling.T)
+
+    # After k passes, 2ᵏ steps of the recursion take a D = X − X̄ to `change` + flow' D (I + reach D)⁻¹ flow.
+    flow = A + B @ gain
+    reach = B @ np.linalg.solve(input_weight, B.T)
+    change = coupling @ gain
+    for _ in range(DOUBLINGS):
+        if not np.abs(flow).max() > SHRUNK_FLOW:  # A NaN ends the loop too, and Newton's method then rejects it.
+            break
+        inverse = np.linalg.inv(np.eye(len(A)) + reach @ change)
+        damped_flow = inverse @ flow
+        change = symmetric(change + flow.T @ change @ damped_flow)
+        reach = symmetric(reach + flow @ inverse @ reach @ flow.T)
+        flow = flow @ damped_flow
+    return X_bar + change
 
 
 def _unit_weights(weight: Matrix, n: int) -> _UnitWeights:
@@ -210,11 +265,11 @@ def _leading_bits(M: Matrix) -> Matrix:
 
 
 def _solve_riccati(
-    name: str, first_guess: Callable[[], Matrix], linearised: Linearised, X_bar: Matrix, Bw: Matrix
+    name: str, guesses: list[Callable[[], Matrix]], linearised: Linearised, X_bar: Matrix, Bw: Matrix
 ) -> Matrix:
-    """Refine the first guess, or else start again from X̄, whose gain stabilises because A is Hurwitz."""
+    """Refine each guess in turn, or else start again from X̄, whose gain stabilises because A is Hurwitz."""
     # X is at most X̄, so a solution that is as small as the rounding of X̄ counts as zero.
-    for guess in (first_guess, lambda: X_bar):
+    for guess in [*guesses, X_bar.copy]:
         with solvers_silenced(), suppress(np.linalg.LinAlgError, ValueError):
             X = _newton(guess(), linearised, Bw, zero=100 * EPS * np.abs(X_bar).max())
             closed_loop, _ = linearised(X)
@@ -240,7 +295,7 @@ def _newton(X: Matrix, linearised: Linearised, Bw: Matrix, zero: float) -> Matri
     least_step_sizes = np.full(2, np.inf)
     for _ in range(NEWTON_STEPS):
         closed_loop, residual = linearised(X)
-        step = symmetric(la.solve_continuous_lyapunov(closed_loop.T, -symmetric(residual)))
+        step = symmetric(_newton_step(closed_loop, symmetric(residual)))
         X = X + step
 
         step_sizes = sizes(step)
@@ -252,3 +307,27 @@ def _newton(X: Matrix, linearised: Linearised, Bw: Matrix, zero: float) -> Matri
             return X
         least_step_sizes = np.minimum(least_step_sizes, step_sizes)
     raise np.linalg.LinAlgError
+
+
+def _newton_step(A: Matrix, R: Matrix) -> Matrix:
+    """Solve A'D + DA + R = 0 by the method of Bartels and Stewart."""
+    if len(A) <= MANY_STATES:
+        return np.asarray(la.solve_continuous_lyapunov(A.T, -R))
+    T, U = la.schur(A.T)
+    return np.asarray(U @ _triangular_sylvester(T, T, -U.T @ R @ U) @ U.T)
+
+
+def _triangular_sylvester(S: Matrix, T: Matrix, C: Matrix) -> Matrix:
+    """Solve S X + X T' = C for S and T in real Schur form. Halving the equation leaves most of the work to products."""
+    if max(C.shape) <= MANY_STATES:
+        X, scale, _ = la.lapack.dtrsyl(S, T, C, tranb="T")
+        return np.asarray(X / scale)
+    if len(S) < len(T):
+        return _triangular_sylvester(T, S, C.T).T
+
+    half = len(S) // 2
+    if S[half, half - 1]:  # The 2 × 2 block of a complex pair must stay whole.
+        half += 1
+    lower = _triangular_sylvester(S[half:, half:], T, C[half:])
+    upper = _triangular_sylvester(S[:half, :half], T, C[:half] - S[:half, half:] @ lower)
+    return np.vstack([upper, lower])
