@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import psutil
+from many_kinds import many_kinds
 from measure import compare, peer, script, ticks_a_second, vehicles, whole_command
 from real_clock import real_clock
 from relayed import relay
@@ -130,6 +131,7 @@ BENCHMARKS = {
         impaired,
         own_law,
         price,
+        many_kinds,
         design,
         sweep,
         start_up,

@@ -65,7 +65,7 @@ def read_planning(exchange: Table, law: Law, timing: Timing, plant_values: int) 
 def needs_stable_plants(exchange: Table) -> bool:
     """Whether the law needs each plant to be stable. A mistake in the key is left for `read_law` to refuse."""
     with suppress(BadValue):
-        name = values.choice(*LAWS)(exchange.raw("law") or DEFAULT_LAW)
+        name = values.choice(*LAWS)(exchange.raw("law")) if "law" in exchange else DEFAULT_LAW
         return Feature.UNLIKE_PLANTS not in law_named(name).features
     return True
 

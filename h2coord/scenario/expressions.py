@@ -52,6 +52,8 @@ def evaluate(text: str, look_up: Callable[[str], Matrix]) -> Matrix:
     names = names_in(text)
     source = _NAME.sub(lambda match: f"_{names.index(match[0])}", text).translate(_SIGNS).strip()
     not_arithmetic = BadValue(f"{text[:40]!r} is not arithmetic. {_ALLOWED}")
+    if "#" in source:  # The parser would drop the rest as a comment.
+        raise not_arithmetic
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval")

@@ -217,7 +217,7 @@ def test_a_controller_says_how_it_is_misused():
 @pytest.mark.parametrize(
     ("change", "why"),
     [
-        ({"version": 3}, "Upgrade h2coord"),
+        ({"version": 4}, "Upgrade h2coord"),
         ({"format": None}, "no law"),
         ({"gain": [[1]]}, "gain must be"),
         ({"period": 0.2}, "whole number of ticks"),

@@ -23,7 +23,7 @@ def test_the_reference(name):
     design = h2coord.design(case["scenario"])
     assert design.stable is (name != "unstable")
     for key in case.keys() & {"total_cost_at_tick", "spectral_radius", "no_exchange"}:
-        assert getattr(design, key) == pytest.approx(case[key], rel=1e-8)
+        assert getattr(design, key) == (case[key] and pytest.approx(case[key], rel=1e-8))
 
 
 @pytest.mark.parametrize(("n", "m", "tick"), [(1, 1, 0.1), (2, 1, 1e-4), (3, 2, 2.0), (7, 3, 0.1)])

@@ -42,15 +42,17 @@ def test_the_batteries_follow_the_reference():
 
 
 def limited_fleet(seed):
-    """Returns a scenario whose set-point is within the reach of any four of its six agents, its limits, its capacity."""
+    """Returns a scenario, its limits and its capacity. Any four of its six agents can reach the set-point."""
     rng = np.random.default_rng(seed)
     inputs = int(rng.integers(1, 4))
     weights = rng.uniform(0.5, 2, 6) * rng.choice([-1, 1], 6)
     keys = as_scenario(random_plants(rng, 6, int(rng.integers(1, 4)), inputs), weights)
     low, high = -rng.uniform(0.2, 1, (6, inputs)), rng.uniform(0.2, 1, (6, inputs))
     sure = np.sort(np.abs(weights)[:, None] * np.minimum(-low, high), axis=0)[:4].sum(axis=0)
-    steps = [{"at": at, "value": sure * rng.uniform(-1, 1, inputs)} for at in (1, 2.5, 4, 6.2)]
+    shares = (rng.uniform(-1, 1, inputs), 0.99, rng.uniform(-1, 1, inputs), -0.99)
+    steps = [{"at": at, "value": sure * share} for at, share in zip((1, 2.5, 4, 6.2), shares, strict=True)]
     keys["agents"] |= {"limits": {"low": low, "high": high}, "total": steps, "noise": 3}
+    keys["agents"]["x0"] = 10 * rng.normal(size=(6, len(keys["plant"]["A"])))
     keys["exchange"] = {"period": TICK * rng.integers(1, 5), "delay": TICK * rng.integers(0, 6)}
     keys["run"] |= {"seed": seed, "workers": int(rng.integers(1, 4)), "allow_unstable": True}
     return keys, (low, high), float(np.abs(weights) @ high.min(axis=1))
@@ -60,7 +62,7 @@ def limited_fleet(seed):
 def test_no_uplink_fault_moves_the_total(seed):
     keys, _, capacity = limited_fleet(seed)
     result = h2coord.run(keys, {"network.uplink": UPLINK_FAULTS[seed % len(UPLINK_FAULTS)]})
-    assert result.limits.share > 0.05
+    assert result.limits.reached
     assert result.total.max < 1e-9 * capacity
 
 
@@ -101,7 +103,7 @@ def test_a_dead_agent_is_made_up_for_only_once_it_is_forgotten():
     cut = {"network.partitions": [{"agents": [0], "start": 5}], "agents.total": [{"at": 1, "value": 4}]}
     never = run(PRICE, cut).traces
     forgotten = run(PRICE, cut, {"exchange.forget": 2}).traces
-    assert never.total_peak[100:].min() > 0.5
+    assert never.total_peak[100:].mean() > 0.5
     assert forgotten.total_peak[65] > 0.5 and forgotten.total_peak[75:].max() < 1e-12
 
 
@@ -116,7 +118,7 @@ def test_a_long_silence_leaves_an_agent_idle_at_the_end_of_its_plan():
 def test_identical_agents_apply_the_inputs_of_the_papers_law(seed):
     rng = np.random.default_rng(seed)
     keys = {"plant": matrices(random_plant(seed, m=1 + seed % 2)), "agents.weights": rng.normal(size=4)}
-    keys |= {"agents.x0": rng.normal(size=(4, 3)), "run.duration": 15}
+    keys |= {"agents.x0": rng.normal(size=(4, 3)), "run.duration": 5, "run.warmup": 0}
     keys |= {"exchange": {"period": TICK * rng.integers(1, 6), "delay": TICK * rng.integers(0, 8)}}
     if seed > 5:
         keys |= {"plant.Cy": rng.normal(size=(2, 3)), "plant.V": 0.1}

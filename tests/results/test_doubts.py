@@ -47,7 +47,7 @@ def test_a_run_with_no_noise_says_whether_its_cost_depends_on_the_seed(link):
     ],
 )
 def test_acknowledgement_is_promised_to_mend_only_what_it_does(settings, rest):
-    (warning,) = run(LONG, settings).warnings
+    (warning,) = (text for text in run(LONG, settings).warnings if "exchange.acknowledge" in text)
     assert f"but not the part of {rest}." in warning if rest else "would mend that" in warning
     assert (run(LONG, settings, ACKNOWLEDGED).constraint.max > 1e-9) == bool(rest)
 

@@ -136,7 +136,7 @@ def test_parameters_that_leave_the_plant_alike_keep_the_papers_law():
         ({"plant.Bu": [["gain", 1], [1]]}, CSV, "same length"),
         ({"exchange.law": "optimal"}, CSV, 'no optimal law for plants that come from parameters.*"price"'),
         ({"exchange.law": "none", "exchange.penalty": 1}, CSV, r"exchange\.penalty.*not derived"),
-        ({}, "1,2\n3,4\n5,6\n", "no headings"),
+        ({}, "1.5,2\n3.5,4\n5.5,6\n", "no headings"),
     ],
 )
 def test_a_mistake_names_its_row_and_its_column(keys, table, message):

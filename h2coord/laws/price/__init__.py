@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 class PriceLaw(Law):
     report_format = MessageFormat(x=Per.STATE)
     broadcast_format = MessageFormat(prices=Per.PLANNED_INPUT)
-    acknowledgement_format = MessageFormat(x=Per.STATE, standing=1)
+    acknowledgement_format = MessageFormat(x=Per.STATE, tick=1, standing=1)
+    """The twin's state, the tick on which the twin has that state, and the agent's `Standing`."""
     features = frozenset(
         {Feature.KINDS, Feature.UNLIKE_PLANTS, Feature.SET_POINT, Feature.ACKNOWLEDGEMENT, Feature.DEPARTURES}
     )

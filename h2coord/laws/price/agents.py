@@ -37,13 +37,17 @@ class PriceAgents(AgentsHalf):
         agents = slice(None) if broadcast.agents is None else broadcast.agents
         predicted = follower.after_delay(broadcast.stamp, self._reports[broadcast.stamp])
         prices = broadcast.values.reshape(design.plan, design.inputs, 1)[ticks_late:]
+        predicted_tick = first_planned
         if broadcast.acknowledged is not None:
-            twin_states = broadcast.acknowledged[:-1]
-            standing = broadcast.acknowledged[-1]
+            twin_states = broadcast.acknowledged[:-2]
+            twin_ticks, standing = broadcast.acknowledged[-2:]
+            # The twins are past the plan's start if the round waited for a report. Only a wrong clock needs the clip.
+            predicted_tick = int(np.clip(twin_ticks[0], first_planned, broadcast.tick))
+            predicted = follower.moved_on(predicted, first_planned, predicted_tick)
             predicted[:, agents] = np.where(standing == Standing.HEARD, predicted[:, agents], twin_states)
             if (standing == Standing.GONE).any():
                 prices = np.where(standing == Standing.GONE, np.nan, prices)
-        follower.predicted[:, agents] = follower.moved_on(predicted, first_planned, broadcast.tick)[:, agents]
+        follower.predicted[:, agents] = follower.moved_on(predicted, predicted_tick, broadcast.tick)[:, agents]
 
         for tick, tick_prices in enumerate(prices, broadcast.tick):
             self._prices[tick % design.plan][:, agents] = tick_prices

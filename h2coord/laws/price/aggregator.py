@@ -97,9 +97,10 @@ class PriceAggregator(AggregatorHalf):
         return self._prices.ravel()
 
     def acknowledge(self, stamp: int, reports: Floats) -> Floats:
-        columns = np.zeros((self.design.all_states + 1, self.design.count))
+        columns = np.zeros((self.design.all_states + 2, self.design.count))
         for twins in self._twins:
-            columns[twins.design.kind_states, twins.agents] = twins.state_at_plan_start
+            columns[twins.design.kind_states, twins.agents] = twins.follower.predicted
+            columns[-2, twins.agents] = twins.follower.tick
         columns[-1] = self._standing
         return columns
 

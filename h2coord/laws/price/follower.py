@@ -22,7 +22,7 @@ class Standing(IntEnum):
     HEARD = 0
     """The twin started from the agent's own report."""
     TOLD = 1
-    """The agent is to go on from its twin's state, which is in the other rows."""
+    """The agent is to go on from its twin's state, which the acknowledgement holds."""
     GONE = 2
     """The agent is not in the sum, and is to stay idle."""
 
