@@ -31,7 +31,8 @@ def design(source: str, sets: list[str] | None) -> Outcome:
 
 
 def _notes(scenario: Scenario) -> list[str]:
-    return [*scenario.notes, *unshared_rate_remarks(scenario.network, scenario.agents.count, scenario.timing.ticks)]
+    rates = unshared_rate_remarks(scenario.network, scenario.agents.count, scenario.timing.ticks)
+    return [*scenario.notes, *scenario.parameter_warnings, *rates]
 
 
 def show_design(scenario: Scenario, console: Console) -> None:

@@ -255,7 +255,9 @@ class Recorder:
 
         points = ticks // self._stride
         np.add.at(self._cost_trace, points, cost)
-        self.u_bar.add(u_bar, points)
+        # Under a law with a plan, no agent acts before the first one is due. That is no fault of the constraint's.
+        is_idle = ticks[:, None] < self._setup.schedule.delay
+        self.u_bar.add(np.where(is_idle, 0.0, u_bar) if self._setup.plan else u_bar, points)
         self.total.add(total_error, points)
         # The rows whose ticks are multiples of the stride: the first of each point.
         traced = slice(-start % self._stride, None, self._stride)

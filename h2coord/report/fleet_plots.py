@@ -68,7 +68,7 @@ def price(view: View, figure: Figure) -> None:
     traces = view.traces
     points = view.in_window(traces.t)
     names = view.inputs[:MAX_PANELS]
-    axes = panels(figure, ["price"] if len(names) == 1 else [f"price of {name}" for name in names])
+    axes = panels(figure, ["price"] if len(names) == 1 else [f"price for {name.partition(' (')[0]}" for name in names])
     t = traces.t[points] / view.set_time_axis(axes, traces.t[points])
     for index, panel in enumerate(axes):
         panel.step(t, traces.price[points, index], where="post", color=BLUE)

@@ -95,7 +95,7 @@ def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
         if "total_low" in view.traces and "price" in view.traces:
             caption += " The shading is what the aggregator took the fleet to be able to give."
         yield _PlannedChart("total", "The total and its set-point", caption, fleet_plots.set_point)
-    if leads_with_total(view.result):
+    if leads_with_total(view.result.scenario):
         caption = "The total less its set-point, at the traced points."
         yield _PlannedChart("error", "The total's error", caption, fleet_plots.error)
     if "price" in view.traces:
@@ -136,7 +136,7 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
         return
     result = view.result
 
-    if leads_with_total(result) and len(result.traces.t[view.in_window(result.traces.t)]) > 1:
+    if leads_with_total(result.scenario) and len(result.traces.t[view.in_window(result.traces.t)]) > 1:
         caption = f"Over the {len(view.traces.agents):,} traced agent(s), of {view.count:,}."
         caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
         yield _PlannedChart("envelope", "The range of the agents' states", caption, fleet_plots.envelope)

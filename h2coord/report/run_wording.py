@@ -45,9 +45,8 @@ def _has_parameters(scenario: Mapping[str, Any]) -> bool:
     return any("parameters" in table for table in (scenario["agents"], *scenario.get("kinds", ())))
 
 
-def leads_with_total(result: StoredRun) -> bool:
-    """Whether the run is that of a fleet which follows a set-point, so that its total matters more than its cost."""
-    scenario = result.scenario
+def leads_with_total(scenario: Mapping[str, Any]) -> bool:
+    """Whether this is a fleet that follows a set-point, so that its total matters more than its cost."""
     has_plan = law_named(scenario["exchange"]["law"]).has_plan
     return "total" in scenario["agents"] and (has_plan or _has_parameters(scenario))
 
@@ -74,7 +73,7 @@ def headline(result: StoredRun) -> str:
     cost = result.cost
     if cost.measured is None:
         return f"{opening}No cost was measured."
-    if leads_with_total(result) and result.total.rms is not None:
+    if leads_with_total(result.scenario) and result.total.rms is not None:
         return f"{opening}{_on_total(result)}"
     if cost.growth:
         return f"{opening}The cost grows, so its mean of {format_number(cost.measured)} is no long-run figure."
@@ -85,11 +84,14 @@ def headline(result: StoredRun) -> str:
 def _on_total(result: StoredRun) -> str:
     """Say how well the total followed its set-point, and how much of any error no law could have avoided."""
     total = result.total
-    sentence = f"The total followed its set-point with an RMS error of {format_number(total.rms, 3)}"
+    sentence = f"The total's RMS error from its set-point is {format_number(total.rms, 3)}"
     if result.constraint.kept and not has_feedback(result.scenario):
-        sentence = "The total met its set-point on every tick, to rounding"
+        has_idle_start = result.price and result.delay.requested
+        sentence = f"The total met its set-point on every tick{' from the first plan on' if has_idle_start else ''}"
     elif total.unavoidable_rms:
-        sentence += f". Any law would have had {format_number(total.unavoidable_rms, 3)}, given the agents' limits"
+        sentence += (
+            f". Any law would have had at least {format_number(total.unavoidable_rms, 3)}, given the inputs' limits"
+        )
     elif result.limits:
         sentence += ", and the set-point never lay beyond the sum of the agents' limits"
     if result.limits and result.limits.share:
@@ -153,7 +155,7 @@ def facts(result: StoredRun) -> Iterator[Fact]:
     """Yield the rows of the run's table. A row that this run has no figure for is left out."""
     costs = [*_cost_facts(result), *_reference_cost_facts(result)]
     inputs = list(_input_facts(result))
-    yield from inputs + costs if leads_with_total(result) else costs + inputs
+    yield from inputs + costs if leads_with_total(result.scenario) else costs + inputs
     yield from _age_and_delay_facts(result)
     if result.messages:  # Empty if the run never started.
         yield from message_facts(result.messages)
@@ -174,7 +176,7 @@ def _cost_facts(result: StoredRun) -> Iterator[Fact]:
         yield f"  {kind.name} × {kind.count:,}", format_number(kind.measured, 5) + exact
     if cost.penalty is not None:
         yield "  the penalty", format_number(cost.penalty, 5)
-    if cost.predicted is None and leads_with_total(result):  # The headline does not give the reason.
+    if cost.predicted is None and leads_with_total(result.scenario):  # The headline does not give the reason.
         yield "exact prediction", f"none, as {cost.why_not_predicted}"
     else:
         yield "exact prediction", format_number(cost.predicted, 5)
@@ -224,9 +226,9 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
             label = "total less set-point" if "total" in result.scenario["agents"] else "total of the inputs"
             feedback = "  (with F_bar x)" if has_feedback(result.scenario) else ""
             yield label, f"max {format_number(total.max, 3)}, rms {format_number(total.rms, 3)}{feedback}"
-            if total.unavoidable_rms or (result.limits and leads_with_total(result)):
+            if total.unavoidable_rms or (result.limits and leads_with_total(result.scenario)):
                 yield "  beyond the limits", f"rms {format_number(total.unavoidable_rms, 3)}  (no law could avoid that)"
-        if not leads_with_total(result):
+        if not leads_with_total(result.scenario):
             yield "normalised, |ū|", f"max {constraint.max:.2g}, rms {format_number(constraint.rms, 2)}"
     yield from _price_facts(result)
 
@@ -242,6 +244,8 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
             how_often = "only in the warm-up"
         else:
             how_often = "never"
+        if limits.share and result.time.warmup and leads_with_total(result.scenario):
+            how_often += f"  (after the warm-up of {format_time(result.time.warmup)})"
         yield "at a limit", how_often
 
 
@@ -252,7 +256,7 @@ def _price_facts(result: StoredRun) -> Iterator[Fact]:
     names = result.header["inputs"]
     for name, *figures in zip(names[:MAX_PRICES], price.mean, price.min, price.max, strict=False):
         mean, lowest, highest = (format_number(figure, 3) for figure in figures)
-        yield "price" if len(names) == 1 else f"price of {name}", f"mean {mean}, from {lowest} to {highest}"
+        yield "price" if len(names) == 1 else f"price for {name}", f"mean {mean}, from {lowest} to {highest}"
     if price.out_of_reach:
         yield "out of reach", f"no price met the set-point on {100 * price.out_of_reach:.3g}% of the planned ticks"
 

@@ -16,6 +16,7 @@ from typing import Any
 from h2coord.report.key_words import in_sentence, in_words, is_number
 from h2coord.report.numbers import format_number, joined
 from h2coord.report.quantities import default_cost
+from h2coord.report.run_wording import leads_with_total
 from h2coord.report.sweep_constraint import cost_without_penalty, has_penalty, is_broken
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
@@ -40,7 +41,24 @@ def answer(sweep: SweepTable, points: list[Point]) -> str:
     else:
         sentences = [_on_ranking(sweep, points, steady), _on_constraint(sweep, points, steady)]
     sentences += _on_points_without_cost(sweep, points)
-    return " ".join(filter(None, sentences))
+    return " ".join(filter(None, [on_tracking(sweep, points), *sentences]))
+
+
+def on_tracking(sweep: SweepTable, points: list[Point]) -> str:
+    """Say where a fleet followed its set-point best and worst. Empty for any other sweep."""
+    measured = [point for point in points if math.isfinite(point.mean("total_rms"))]
+    if not (measured and leads_with_total(sweep.scenario)):
+        return ""
+    ranked = sorted(measured, key=lambda point: point.mean("total_rms"))
+    best = ranked[0]
+    worst = ranked[-1]
+    least, most = (format_number(point.mean("total_rms"), 3) for point in (best, worst))
+    if least == most:
+        return f"The total's RMS error is {least} at every point that was measured."
+    return (
+        f"The total's RMS error is least, {least}, with {in_words(sweep.axes, best.settings)}. "
+        f"It is greatest, {most}, with {in_words(sweep.axes, worst.settings)}."
+    )
 
 
 def _on_points_without_cost(sweep: SweepTable, points: list[Point]) -> list[str]:

@@ -11,7 +11,7 @@ from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe, key_name
 from h2coord.report.page import Page
 from h2coord.report.quantities import Quantity
-from h2coord.report.sweep_answer import answer
+from h2coord.report.sweep_answer import answer, on_tracking
 from h2coord.report.sweep_constraint import has_imbalance, is_broken, is_soft
 from h2coord.report.sweep_curves import Curves
 from h2coord.report.sweep_wording import as_table, remarks, shares_disturbances
@@ -50,6 +50,8 @@ def compose(sweep: SweepTable, choices: FigureOptions) -> Page:
 def _charts(sweep: SweepTable, points: list[Point], choices: FigureOptions) -> Iterator[tuple[str, Chart]]:
     """Yield the figures with their names."""
     quantity = quantities.chosen(choices.y, points)
+    if not choices.y and on_tracking(sweep, points):
+        yield from _curve_charts(sweep, points, quantities.QUANTITIES["total_rms"], choices)
     if not any(math.isfinite(quantity.of(point)) for point in points):
         if choices.y:
             raise ScenarioError(f"y: no point of this sweep has a {quantity.name}. Choose another, or run the sweep.")

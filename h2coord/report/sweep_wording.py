@@ -9,6 +9,7 @@ from h2coord.report.key_words import axis_label, cell
 from h2coord.report.numbers import format_number
 from h2coord.report.quantities import default_cost
 from h2coord.report.run_wording import AGREES_WITHIN
+from h2coord.report.sweep_answer import on_tracking
 from h2coord.report.sweep_constraint import has_imbalance, is_broken
 from h2coord.sweeps.curves import PENALTY
 from h2coord.sweeps.pooling import Point
@@ -27,6 +28,8 @@ def shares_disturbances(sweep: SweepTable) -> bool:
 def remarks(sweep: SweepTable, points: list[Point]) -> list[str]:
     """Return the sentences that follow the headline: agreement with the theory, and any runs that gave no cost."""
     sentences = []
+    if sweep.header["kind"] == "comparison" and on_tracking(sweep, points):  # A sweep has this in its headline.
+        sentences.append(on_tracking(sweep, points))
     testable = [point for point in points if point.stderr > 0 and math.isfinite(point.exact)]
     if testable:
         agreeing = sum(abs(point.measured - point.exact) <= AGREES_WITHIN * point.stderr for point in testable)

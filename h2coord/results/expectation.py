@@ -22,6 +22,7 @@ from h2coord.metrics.record import Record
 from h2coord.netsim.impairments import Latency, Quantize, Rate, Reorder, switched_on
 from h2coord.results.no_exchange import IdleFleet
 from h2coord.results.window import Prediction, UnknownCost
+from h2coord.scenario.exchange import Planning
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.series import Disturbance
 from h2coord.scenario.set_point import SetPoint
@@ -97,8 +98,7 @@ class Expectation:
     limits: Matrix | None
     """The inputs' limits, indexed by agent, low or high, and input."""
     has_state_limits: bool
-    has_preview: bool
-    """Under a law that has a plan, whether a plan uses the set-point of the ticks to come."""
+    planning: Planning
     has_feedback: bool
     """Whether some kind has an F_bar, so that its agents add the local feedback F_bar x to their inputs."""
     needs_feedback: bool
@@ -146,7 +146,7 @@ class Expectation:
             disturbance=agents.disturbance,
             limits=agents.limits,
             has_state_limits=any(kind.state_limits is not None for kind in scenario.kinds),
-            has_preview=scenario.planning.preview,
+            planning=scenario.planning,
             has_feedback=any(kind.section.F_bar is not None for kind in scenario.kinds),
             # A plant that is not stable has a time constant of NaN.
             needs_feedback=not all(kind.section.physical.time_constant > 0 for kind in scenario.kinds),
@@ -214,6 +214,9 @@ class Expectation:
     def slowest_s(self) -> float:
         """The longest time constant that is known, of the design's loop and of the stable true plants."""
         plant_time_constants = [group.plant.time_constant for group in self.idle.groups]
+        radius = self.design.spectral_radius
+        if radius and self.design.stable and self.law.has_plan:  # The price couples the agents in further modes.
+            plant_time_constants.append(-self.timing.tick_s / math.log(radius))
         return float(np.nanmax([self.timing.time_constant_s, *plant_time_constants]))
 
     def _require_known_fleet(self, record: Record | None) -> None:

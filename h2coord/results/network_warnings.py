@@ -30,6 +30,7 @@ def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Itera
     else:
         yield from _waiting_warnings(expected, record)
         yield from _unreached_warnings(record)
+        yield from _expired_plan_warnings(expected, record)
         yield from _lost_benefit_warnings(expected, record, cost)
 
 
@@ -164,6 +165,20 @@ def _lost_benefit_warnings(expected: Expectation, record: Record, cost: Cost) ->
         verdict = "The network leaves next to none of the benefit: the exact cost is hardly below"
     if is_lost:
         yield f"{verdict} the {cost.baseline:.4g} of no exchange. A perfect network would give {ideal:.4g}."
+
+
+def _expired_plan_warnings(expected: Expectation, record: Record) -> Iterator[str]:
+    """Warn that some agent was idle because its newest plan had run out."""
+    timing = expected.timing
+    plan = expected.planning.plan
+    needed = record.ages.held_max - timing.delay + 1
+    if not plan or needed <= plan:
+        return
+    yield (
+        f"An agent's newest plan was up to {record.ages.held_max * timing.tick_s:g} s old, and a plan runs out "
+        f"{(timing.delay + plan) * timing.tick_s:g} s after its stamp. The agent was then idle. "
+        f"exchange.plan = {needed * timing.tick_s:.12g} would have covered the longest gap."
+    )
 
 
 def _unreached_warnings(record: Record) -> Iterator[str]:

@@ -14,6 +14,8 @@ from h2coord.scenario.timing import SETTLING, Timing
 
 # In time constants: ten batches of five each, or their means are not nearly independent.
 SHORTEST_WINDOW = 50
+# In time constants. In a shorter window the standard error says too little of chance to contradict a prediction.
+SHORTEST_TEST = 5
 # In time constants. After a shorter warm-up the start still shows in the cost.
 SHORTEST_WARMUP = 2
 # The transient from x0 matters once it raises the cost with no exchange by this factor.
@@ -61,6 +63,9 @@ def _cost_warnings(expected: Expectation, record: Record, cost: Cost) -> Iterato
 
 def _contradicts_prediction(expected: Expectation, record: Record, cost: Cost) -> bool:
     if cost.measured is None or cost.predicted is None or cost.stderr is None:
+        return False
+    window_s = (record.ticks - expected.timing.warmup) * expected.timing.tick_s
+    if cost.stderr and window_s < SHORTEST_TEST * expected.slowest_s:
         return False
     batches = len(record.batch_costs)
     return is_beyond_chance(cost.measured, cost.predicted, cost.stderr, batches, expected.rounding(record))

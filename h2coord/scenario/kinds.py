@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.members import MemberReader
+from h2coord.scenario.parameters import Parameters
 from h2coord.scenario.plants import PlantSection, read_plant
 from h2coord.scenario.state_limits import read_state_limits
 from h2coord.scenario.table import KIND_KEYS, SECTIONS, Table
@@ -38,6 +39,7 @@ class Kind:
     """Each of these two is None unless an entry of [[kinds]] gives it. They are laid out as in `Agents`."""
     state_limits: Matrix | None = None
     """Indexed by agent, low or high, and state."""
+    parameters: Parameters | None = None
 
     @property
     def count(self) -> int:
@@ -60,7 +62,17 @@ def only_kind(key: str, section: PlantSection, members: MemberReader, default_co
     _check_fleet_size(members.table, count * (plant.n + plant.m))
     x0 = members.x0(count, plant.n)
     state_limits = read_state_limits(members, count, plant)
-    return Kind(None, key, section, plant, slice(0, count), weights, x0, state_limits=state_limits)
+    return Kind(
+        None,
+        key,
+        section,
+        plant,
+        slice(0, count),
+        weights,
+        x0,
+        state_limits=state_limits,
+        parameters=members.parameters,
+    )
 
 
 def read_any_plant(table: Table, members: MemberReader, *, must_be_stable: bool) -> PlantSection:
@@ -135,6 +147,7 @@ def _read_kind(members: MemberReader, earlier: list[Kind], *, must_be_stable: bo
         noise=members.noise(count),
         limits=members.limits(count, plant.m),
         state_limits=read_state_limits(members, count, plant),
+        parameters=members.parameters,
     )
 
 

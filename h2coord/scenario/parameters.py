@@ -14,6 +14,7 @@ import numpy as np
 
 from h2coord.scenario import expressions, limits, values
 from h2coord.scenario.files.named_columns import NamedColumns, read_named_columns
+from h2coord.scenario.files.numbers import ends_in_sum
 from h2coord.scenario.matrices import array
 from h2coord.scenario.table import BadValue, Table, shown, suggestion
 from h2coord.theory.plant import Matrix
@@ -49,6 +50,7 @@ class Parameters:
 
         # The stored scenario holds these numbers themselves. A file's column is added when it is first used.
         self._columns: dict[str, Matrix] = {}
+        self._used: set[str] = set()
         owner.resolved["parameters"] = self._columns
         for name, column in content.items():
             self._add_typed(name, column)
@@ -82,7 +84,18 @@ class Parameters:
         if name not in self._columns:
             assert self._file
             self._columns[name] = self._file.column(name)
+        self._used.add(name)
         return self._columns[name]
+
+    def warnings(self) -> Iterator[str]:
+        """Yield what the table's writer may not have meant. Ask once the whole scenario is read."""
+        for name, column in self._columns.items():
+            if not column.ndim and name not in self._used:
+                yield f"{self._key}.{name} has no effect, as no expression uses it. Check its name."
+        used = [column for name, column in self._columns.items() if column.ndim and name in self._used]
+        if used and ends_in_sum(np.column_stack(used)):
+            place = self.describe_row(len(used[0]) - 1, [])
+            yield f"The values {place} are the sums of those above. Remove that row if it is a total."
 
     def are_used_in(self, value: Any) -> bool:
         """Whether the value names a parameter."""

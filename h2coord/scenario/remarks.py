@@ -199,9 +199,11 @@ def _unreachable_target(targets: Matrix, weights: Matrix, limits: Matrix) -> Ite
     unreachable = np.argwhere((targets + slack < lowest) | (targets - slack > highest))
     if unreachable.size:
         row, column = unreachable[0]
+        of_input = f" of input {column + 1}" if len(lowest) > 1 else ""
         yield (
-            f"Within agents.limits the total can only be from {lowest[column]:.6g} to {highest[column]:.6g}, so it "
-            f"cannot be {targets[row, column]:.6g}. Inputs and limits are deviations from the operating point."
+            f"Within agents.limits the total{of_input} can only be from {lowest[column]:.6g} to "
+            f"{highest[column]:.6g}, so it cannot be {targets[row, column]:.6g}. Inputs and limits are deviations from "
+            "the operating point."
         )
 
 

@@ -135,7 +135,12 @@ class Scenario:
         signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
         rates = remarks.unshared_rate_remarks(self.network, self.agents.count, self.timing.ticks)
         plans = remarks.short_plan_warnings(self.planning, self.timing, has_faulty_uplink=bool(self.network["uplink"]))
-        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals, *plans]
+        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals, *plans, *self.parameter_warnings]
+
+    @property
+    def parameter_warnings(self) -> list[str]:
+        """Those of `warnings` that are about the tables of parameters."""
+        return [warning for kind in self.kinds if kind.parameters for warning in kind.parameters.warnings()]
 
     @property
     def plugins(self) -> list[Plugin]:

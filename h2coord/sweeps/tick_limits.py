@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario.scenario import Scenario
-from h2coord.theory.discrete import ExchangeSettings
+from h2coord.sweeps.closed_form import closed_form
 
 # Every tick is tried up to here. Past it, each step is this many times shorter than the value so far.
 EVERY_TICK = 50
@@ -13,27 +13,28 @@ MAX_TICKS = 10**5
 SMALLEST_BENEFIT = 1e-12
 
 
-def search_in_ticks(
-    scenario: Scenario, exchange: ExchangeSettings, quantity: str, keep: float
-) -> tuple[float | None, float]:
+def require_exact_cost(scenario: Scenario, quantity: str) -> None:
+    """Refuse a question that the formula cannot answer."""
+    design = scenario.design
+    if design.why_no_cost or design.no_exchange is None:
+        cause = design.why_no_cost or "a plant is not stable without control"
+        raise ScenarioError(f"There is no exact long-run benefit to keep, because {cause}. Use `h2coord sweep`.")
+    exchange = closed_form(scenario)
+    if quantity not in ("delay", "period") or exchange is None or not exchange.is_on_time:
+        raise ScenarioError(
+            f"The {scenario.designed_law.title} has an exact cost only while every message is on time. Ask for the "
+            "delay or the period with --set network=, or use `h2coord sweep`."
+        )
+
+
+def search_in_ticks(scenario: Scenario, quantity: str, keep: float) -> tuple[float | None, float]:
     """Return the limit in seconds, or None if even the best value keeps less, and the share kept at the best value.
 
     The share is of the benefit that the same law has with no delay and a report on every tick.
     """
-    law = scenario.designed_law
-    design = scenario.design
-    costs = law.costs()
-    assert costs
-    no_exchange = design.no_exchange
-    if quantity not in ("delay", "period") or not exchange.is_on_time:
-        raise ScenarioError(
-            f"The {law.title} has an exact cost only while every message is on time, so its limits are those of the "
-            "delay and the period, on a network with no loss. Use `h2coord sweep` for the rest."
-        )
-    if design.why_no_cost or no_exchange is None:
-        cause = design.why_no_cost or "a plant is not stable without control"
-        raise ScenarioError(f"There is no long-run benefit to keep, because {cause}. Use `h2coord sweep`.")
-
+    costs = scenario.designed_law.costs()
+    no_exchange = scenario.design.no_exchange
+    assert costs and no_exchange is not None
     tick_s = scenario.timing.tick_s
     perfect = scenario.exchange
 

@@ -21,7 +21,7 @@ from h2coord.scenario import values
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
 from h2coord.sweeps.closed_form import closed_form, missed_deadline, with_quantity
-from h2coord.sweeps.tick_limits import SMALLEST_BENEFIT, search_in_ticks
+from h2coord.sweeps.tick_limits import SMALLEST_BENEFIT, require_exact_cost, search_in_ticks
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.imbalance import imbalance_under_loss
 from h2coord.theory.plant import AssumptionError, Plant
@@ -73,10 +73,12 @@ class Limit:
 def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     """Return how large the quantity may be while the share `keep` of the benefit of cooperation remains."""
     quantity = parse_argument("quantity", quantity, _parse_quantity)
+    if scenario.designed_law.has_plan:
+        require_exact_cost(scenario, quantity)
     exchange = _require_closed_form(scenario)
     share = parse_argument("keep", keep, _parse_share)
     if scenario.designed_law.has_plan:
-        value, best_share = search_in_ticks(scenario, exchange, quantity, share)
+        value, best_share = search_in_ticks(scenario, quantity, share)
         notes = [f"That is in whole ticks of {scenario.timing.tick_s:g} s.", *_ignored_settings(scenario)]
         return Limit(quantity, share, value, best_share, " ".join(notes))
     try:

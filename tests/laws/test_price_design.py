@@ -129,7 +129,7 @@ def test_a_limit_is_the_last_tick_that_keeps_the_share(quantity):
 def test_a_limit_that_has_no_formula_is_refused():
     with pytest.raises(h2coord.ScenarioError, match="only while every message is on time"):
         h2coord.limit(UNLIKE, "loss", 0.5)
-    with pytest.raises(h2coord.ScenarioError, match="no long-run benefit"):
+    with pytest.raises(h2coord.ScenarioError, match="no exact long-run benefit"):
         h2coord.limit(CASES["batteries"]["scenario"], "delay", 0.5)
 
 

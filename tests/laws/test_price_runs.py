@@ -296,3 +296,28 @@ def test_the_shipped_batteries_follow_their_signal_and_their_script_makes_their_
     shares = h2coord.run("batteries", {"exchange.law": "none"})
     assert result.total.rms < 0.002 * result.traces.total_high.max() < shares.total.rms / 10
     assert list(result.figures())[:3] == ["total", "error", "price"] and "envelope" in result.figures()
+
+
+def test_plans_that_run_out_are_warned_of_with_a_length_that_works():
+    slow = PRICE | {"network.downlink.latency": 2, "agents.total": 3}
+    result = run(slow)
+    assert not result.traces.u.any()
+    assert any("exchange.plan = 1.9 would have covered" in warning for warning in result.warnings)
+    longer = run(slow, {"exchange.plan": 1.9})
+    assert longer.traces.u[20:].all() and not any("exchange.plan" in warning for warning in longer.warnings)
+
+
+def test_the_idle_start_counts_in_the_totals_error_and_breaks_no_constraint():
+    result = run(PRICE, {"agents.total": 3})
+    assert result.total.rms == pytest.approx(3 * np.sqrt(3 / 400)) and result.constraint.kept
+    result.save("run")
+    assert "on every tick from the first plan on" in result.report().read_text()
+
+
+def test_a_sweep_leads_with_the_totals_error():
+    keys = PRICE | {"agents.total": [{"at": 1, "value": 3}], "run.duration": 15}
+    sweep = h2coord.sweep(scenario(keys), {"network.downlink.loss": [0.6, 0]}, jobs=1)
+    assert (
+        f"It is greatest, {sweep.rows[0].total_rms:.3g}, with broadcast loss 60%" in sweep.report("a.html").read_text()
+    )
+    assert next(iter(sweep.figures())) == "total_rms"

@@ -150,3 +150,11 @@ def test_a_state_that_no_input_drives_directly_cannot_have_a_limit():
         scenario({"agents.state_limits": {"high": 1}})
     speed = run({"agents.state_limits": {"high": [np.inf, 0.2]}, "agents.noise": 0, "agents.x0": -9 * np.eye(4, 2)})
     assert speed.traces.x[1:, :, 1].max() == pytest.approx(0.2)
+
+
+def test_a_row_of_totals_and_a_number_that_nothing_uses_are_warned_of():
+    Path("fleet.csv").write_text(CSV)
+    assert h2coord.load(FLEET, FROM_FILE).warnings == []
+    Path("fleet.csv").write_text(CSV + "Summe,7,3.5,12,\n")
+    unused, total = h2coord.load(FLEET, FROM_FILE | {"agents.parameters.gian": 2}).warnings
+    assert "parameters.gian has no effect" in unused and "line 5 of fleet.csv) are the sums" in total

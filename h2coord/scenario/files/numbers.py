@@ -299,9 +299,13 @@ def remark_on_left_out_lines(lines: list[str], body: list[TableRow]) -> str:
     return f" Left out as a comment or a summary: line {number} ({line[:30]!r}){more}."
 
 
-def _remark_on_sum(matrix: Matrix, body: list[TableRow]) -> str:
-    """Point out a last row that is the sum of the others. In a short table, or with zeros, that may be chance."""
+def ends_in_sum(matrix: Matrix) -> bool:
+    """Whether the last row is the sum of the others. In a short table, or with zeros, that may be chance."""
     may_be_chance = len(matrix) <= _ROWS_FOR_CHANCE_SUM or not matrix[-1].all()
-    if not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0):
+    return not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0)
+
+
+def _remark_on_sum(matrix: Matrix, body: list[TableRow]) -> str:
+    if ends_in_sum(matrix):
         return f" Line {body[-1].number} is the sum of those above. Remove it if it is a total."
     return ""

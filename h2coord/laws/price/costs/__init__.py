@@ -129,7 +129,7 @@ def _noiseless_costs(loop: FleetLoop, expected: Expectation, record: Record) -> 
     totals = np.zeros((record.ticks, len(loop.response)))
     if expected.set_point:
         stamps = (ticks - timing.delay) // timing.period * timing.period
-        totals = expected.set_point.totals_at(ticks if expected.has_preview else stamps)
+        totals = expected.set_point.totals_at(ticks if expected.planning.preview else stamps)
 
     gains = [AgentMatrices(kind.gain) for kind in kinds]
     steps = [AgentMatrices(side_by_side(kind.A, kind.Bu)) for kind in kinds]
