@@ -34,12 +34,15 @@ class Devices:
                 self._send_report(member, report)
         for report in self._going_up.pop(tick, []):
             self.aggregator.receive(json.dumps(report))
-        for average in self.aggregator.step():
+        # Under the price law the aggregator is given the set-point, and under the optimal law each controller.
+        total = self.plain.totals.get(tick)
+        is_priced = self.fleet.law == "price"
+        for average in self.aggregator.step(total=total if is_priced else None):
             self._broadcast(tick, average)
         for number, average in self._going_down.pop(tick, []):
             self.controllers[number].receive(average)
         for number, controller in enumerate(self.controllers):
-            self.u[tick, number] = controller.act(total=self.plain.totals.get(tick))
+            self.u[tick, number] = controller.act(total=None if is_priced else total)
             self.stamps[tick, number] = np.nan if controller.stamp is None else controller.stamp
 
     def _send_report(self, member, report):
@@ -55,7 +58,7 @@ class Devices:
         stamp = average["stamp"]
         # A device knows only whole ticks, and the link's latency adds to the fraction.
         time = self.plain.hub.closed.get(stamp, tick)
-        if self.fleet.acknowledge and self._rounded_reports[stamp]:
+        if self.fleet.law == "optimal" and self.fleet.acknowledge and self._rounded_reports[stamp]:
             # `Aggregator` cannot know that a link rounded a report, so here the link acknowledges that itself.
             average = average | {"missed": self._rounded_reports[stamp] | average.get("missed", {})}
         for number in range(self.fleet.count):
@@ -65,5 +68,5 @@ class Devices:
                 self._going_down[next_tick(time + transit)].append((number, heard))
 
     def _rounded(self, direction, number, time, message, states=slice(None)):
-        x, f = self.fleet.rounded(direction, number, time, np.array([message["x"], message["f"]]), states)
-        return {"x": x.tolist(), "f": f.tolist()}
+        fields = {key: np.array(message[key]) for key in ("x", "f", "prices") if key in message}
+        return {key: self.fleet.rounded(direction, number, time, fields[key], states).tolist() for key in fields}

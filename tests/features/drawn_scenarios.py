@@ -12,6 +12,13 @@ import numpy as np
 FEATURES = {}
 """By name, and in the order in which they are applied."""
 CHANCES = {}
+OTHER_LAWS = ("naive_law", "no_law", "uncoordinated_law")
+# Each of these takes a fleet out of the paper's theory, and so rules out each of `PAPER_ONLY`.
+BEYOND_PAPER = ("price_law", "plant_parameters", "stores")
+PAPER_ONLY = ("zoh", "penalty", "trigger", "naive_law")
+# Only the price law gets these, since another law ignores their keys.
+PLANNING = ("plan", "no_preview", "forget")
+LEAVING = ("departure", "departure_and_return", "going_on")
 # Pairs that cannot be written into one scenario.
 EXCLUSIVE = [
     ("naive_law", "no_law"),
@@ -19,12 +26,15 @@ EXCLUSIVE = [
     ("no_law", "uncoordinated_law"),
     ("no_noise", "noise_by_agent"),
     ("record_for_all", "record_by_agent"),
+    *product(["price_law"], OTHER_LAWS),
 ]
 # Pairs that h2coord refuses. Most draws give up one of the two, as they would otherwise test little.
 CLASHING = [
-    *product(("several_kinds", "penalty"), ("zoh", "naive_law", "departure", "departure_and_return", "going_on")),
+    *product(("several_kinds", "penalty"), ("zoh", "naive_law", *LEAVING)),
     ("several_kinds", "true_plants"),
 ]
+# These clash only within the paper's theory.
+LIFTED_BEYOND_PAPER = list(product(["several_kinds"], LEAVING))
 CARELESS_SHARE = 0.1
 
 
@@ -38,12 +48,26 @@ def draw(seed):
 def features(seed):
     """The names of those that `draw` gives this seed."""
     names = [name for name in FEATURES if _generator(seed, f"has {name}").random() < CHANCES[name]]
-    for pair in EXCLUSIVE + ([] if _is_careless(seed) else CLASHING):
-        if set(pair) <= set(names):
-            names.remove(pair[_generator(seed, " or ".join(pair)).integers(2)])
+    _give_up_one_of_each(EXCLUSIVE, names, seed)
+    is_beyond_paper = any(name in names for name in BEYOND_PAPER)
+    if is_beyond_paper and not _is_careless(seed):
+        names = [name for name in names if name not in PAPER_ONLY]
+    if is_beyond_paper and not any(name in names for name in OTHER_LAWS):  # The optimal law would be refused.
+        names = [name for name in FEATURES if name in names or name == "price_law"]
+    if "price_law" not in names:
+        names = [name for name in names if name not in PLANNING]
+    if not _is_careless(seed):
+        lifted = LIFTED_BEYOND_PAPER if is_beyond_paper else []
+        _give_up_one_of_each([pair for pair in CLASHING if pair not in lifted], names, seed)
     if {"perfect_uplink", "perfect_downlink"} <= set(names):
         names = [name for name in names if name not in FAULTS]
     return names
+
+
+def _give_up_one_of_each(pairs, names, seed):
+    for pair in pairs:
+        if set(pair) <= set(names):
+            names.remove(pair[_generator(seed, " or ".join(pair)).integers(2)])
 
 
 def _generator(seed, purpose):
@@ -72,6 +96,11 @@ class Draft:
         self.inputs = int(rng.integers(1, 3))
         self.disturbances = int(rng.integers(1, 3))
         self.kinds = [self.new_kind(rng, "first", int(rng.integers(2, 6)))]
+        self.stores = []
+        """The names of the kinds that are stores."""
+        self.has_unlike_plants = False
+        self.may_list_kinds = True
+        """False once [agents] uses the only kind's parameters, which it cannot do beside [[kinds]]."""
         self.agents = {}
         self.exchange = {}
         self.links = {"uplink": {}, "downlink": {}}
@@ -93,8 +122,8 @@ class Draft:
         """At least one, and never all."""
         return sorted(rng.choice(self.count, rng.integers(1, self.count), replace=False).tolist())
 
-    def new_kind(self, rng, name, count):
-        states = int(rng.integers(1, 4))
+    def new_kind(self, rng, name, count, most_states=3):
+        states = int(rng.integers(1, most_states + 1))
         A = rng.normal(size=(states, states))
         A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(states)
         plant = {"A": A, "Bu": rng.normal(size=(states, self.inputs))}
@@ -114,7 +143,7 @@ class Draft:
             network["partitions"] = self.partitions
         run = self.run | {"duration": self.seconds(self.ticks)}
         tables = {"agents": self.agents, "exchange": self.exchange, "network": network, "run": run}
-        if len(self.kinds) > 1 or rng.random() < 0.2:
+        if len(self.kinds) > 1 or (self.may_list_kinds and rng.random() < 0.2):
             return _plain({"kinds": self.kinds} | tables)
         own = {key: value for key, value in self.kinds[0].items() if key not in ("name", "plant")}
         return _plain({"plant": self.kinds[0]["plant"]} | tables | {"agents": own | self.agents})
@@ -154,6 +183,15 @@ def several_kinds(draft, rng):
     draft.kinds[0]["count"] = int(rng.integers(1, 4))
     for name in ("second", "third")[: rng.integers(1, 3)]:
         draft.kinds.append(draft.new_kind(rng, name, int(rng.integers(1, 3))))
+
+
+@feature(0.12)
+def stores(draft, rng):
+    """A = 0. A design exists only if the inputs, the noise and any sensor reach every state."""
+    for kind in _some(rng, draft.kinds):
+        kind |= draft.new_kind(rng, kind["name"], kind["count"], min(draft.inputs, draft.disturbances))
+        kind["plant"]["A"] = np.zeros_like(kind["plant"]["A"])
+        draft.stores.append(kind["name"])
 
 
 @feature(0.7)
@@ -213,6 +251,8 @@ def limits(draft, rng):
 def sensor(draft, rng):
     for kind in _some(rng, draft.kinds):
         readings = rng.integers(1, _states(kind) + 1)
+        if kind["name"] in draft.stores:
+            readings = _states(kind)
         root = rng.normal(size=(readings, readings))
         kind["plant"]["Cy"] = rng.normal(size=(readings, _states(kind)))
         kind["plant"]["V"] = 0.01 * (root @ root.T + np.eye(readings))
@@ -224,8 +264,52 @@ def local_feedback(draft, rng):
         plant = kind["plant"]
         seen = plant.get("Cy", np.eye(_states(kind)))
         plant["F_bar"] = 0.4 * rng.normal(size=(draft.inputs, len(seen))) @ seen
-        # The plant is the stable one again under that feedback, and may be unstable without.
-        plant["A"] = plant["A"] - plant["Bu"] @ plant["F_bar"]
+        if kind["name"] in draft.stores:
+            # A store grows slowly under its feedback, so that it stays beyond the paper's theory.
+            plant["F_bar"] *= 0.2 * np.sign(np.trace(plant["Bu"] @ plant["F_bar"]))
+        else:
+            # The plant is the stable one again under that feedback, and may be unstable without.
+            plant["A"] = plant["A"] - plant["Bu"] @ plant["F_bar"]
+
+
+@feature(0.25)
+def state_limits(draft, rng):
+    """On the first state, or the first two. Each gets an input of its own."""
+    is_for_all = len({_states(kind) for kind in draft.kinds}) == 1 and rng.random() < 0.4
+    for kind in draft.kinds if is_for_all else _some(rng, draft.kinds):
+        states = _states(kind)
+        most = min(states, draft.inputs)
+        limited = most if is_for_all else rng.integers(1, most + 1)
+        _drive_directly(draft, rng, kind, limited)
+        shapes = [(states,)] if is_for_all else [(states,), (kind["count"], states)]
+        if limited == states:
+            shapes.append(())
+        bounds = {}
+        for key, sign in _some(rng, [("low", -1), ("high", 1)]):
+            sizes = rng.uniform(0.05, 0.6, shapes[rng.integers(len(shapes))])
+            if limited < states:
+                sizes[..., limited:] = np.inf
+            bounds[key] = sign * sizes
+        (draft.agents if is_for_all else kind)["state_limits"] = bounds
+
+
+def _drive_directly(draft, rng, kind, limited):
+    """Change the plant so that each of its first states is moved by one input alone."""
+    plant = kind["plant"]
+    F_bar = plant.get("F_bar", np.zeros(plant["Bu"].T.shape))
+    A = plant["A"] + plant["Bu"] @ F_bar
+    for state, driver in enumerate(rng.permutation(draft.inputs)[:limited]):
+        plant["Bu"][state] = 0
+        plant["Bu"][state, driver] = rng.uniform(0.7, 1.5) * rng.choice([-1, 1])
+        # Other inputs must not reach the state at all. With one input, a weak coupling keeps the rest from growing.
+        A[state, np.arange(len(A)) != state] *= 0.2 if draft.inputs == 1 else 0
+        if draft.inputs > 1:
+            F_bar[driver] = 0
+    if kind["name"] in draft.stores:
+        F_bar *= np.sign(np.trace(plant["Bu"] @ F_bar))
+    else:
+        A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(len(A))
+        plant["A"] = A - plant["Bu"] @ F_bar
 
 
 @feature(0.4)
@@ -267,6 +351,73 @@ def true_plants(draft, rng):
         for role in _some(rng, roles):
             group[role] = design[role] + 0.15 * rng.normal(size=design[role].shape)
     draft.agents["plants"] = groups
+
+
+def _column(kind, rng, low=0.7, high=1.4):
+    """Add a parameter with a value for each of the kind's agents, and return its name."""
+    parameters = kind.setdefault("parameters", {})
+    name = f"p{len(parameters)}"
+    parameters[name] = rng.uniform(low, high, kind["count"])
+    return name
+
+
+def _times(value, name):
+    """Each entry times a parameter. Zeros and infinities stay numbers."""
+    if np.ndim(value):
+        return [_times(entry, name) for entry in value]
+    return f"{float(value)!r} * {name}" if 0 < abs(value) < np.inf else float(value)
+
+
+@feature(0.18)
+def plant_parameters(draft, rng):
+    draft.has_unlike_plants = True
+    for kind in _some(rng, draft.kinds):
+        plant = kind["plant"]
+        roles = [role for role in plant if role not in ("A", "N") and plant[role].any()]
+        for role in _some(rng, roles):
+            # A smaller Q or R could make the weight indefinite.
+            plant[role] = _times(plant[role], _column(kind, rng, low=1 if role in ("Q", "R") else 0.7))
+        if kind["name"] not in draft.stores and rng.random() < 0.6:
+            leak = _column(kind, rng)
+            plant["A"] = plant["A"].tolist()
+            for state, row in enumerate(plant["A"]):
+                row[state] = f"{row[state]!r} - {leak} ** 2 / 2"
+    if rng.random() < 0.6:
+        _vary_true_plants(draft, rng)
+
+
+def _vary_true_plants(draft, rng):
+    if len(draft.kinds) > 1:
+        return
+    for group in draft.agents.get("plants", []):
+        # One that is no array is a list of agents, or is arithmetic already.
+        for role in [role for role in group if isinstance(group[role], np.ndarray)]:
+            group[role] = _times(group[role], _column(draft.kinds[0], rng, 0.9, 1.1))
+            draft.may_list_kinds = False
+
+
+@feature(0.2)
+def member_parameters(draft, rng):
+    """In x0, and in whichever of the weights, the noise and the limits a kind has. The design's plant stays shared."""
+    if len(draft.kinds) == 1:
+        for key in ("noise", "limits", "state_limits"):
+            if key in draft.agents:
+                draft.kinds[0][key] = draft.agents.pop(key)
+    for kind in _some(rng, draft.kinds):
+        kind["x0"] = _times(rng.normal(size=_states(kind)), _column(kind, rng, -1, 1))
+        # A parameter may also be one number for all.
+        kind["parameters"]["two"] = 2
+        for key in ("weights", "noise"):
+            if key in kind:
+                kind["parameters"][f"half_{key}"] = np.broadcast_to(kind[key], kind["count"]) / 2
+                kind[key] = f"two * half_{key}"
+        for key in kind.get("limits", {}):
+            sizes = rng.uniform(0.02, 0.3, draft.inputs if rng.random() < 0.5 else ())
+            kind["limits"][key] = _times(sizes if key == "high" else -sizes, _column(kind, rng))
+        for key, bound in kind.get("state_limits", {}).items():
+            kind["state_limits"][key] = _times(bound[0] if np.ndim(bound) == 2 else bound, _column(kind, rng))
+    if rng.random() < 0.6:
+        _vary_true_plants(draft, rng)
 
 
 def _leave(draft, rng):
@@ -345,6 +496,24 @@ def no_law(draft, rng):
 @feature(0.18)
 def uncoordinated_law(draft, rng):
     draft.exchange["law"] = "uncoordinated"
+
+
+@feature(0.5)
+def plan(draft, rng):
+    """From one period up, and not always in whole ticks."""
+    period_s = draft.exchange.get("period", draft.tick)
+    draft.exchange["plan"] = round(period_s + draft.seconds(rng.choice([0, 0, 1, 2.4, 5, 8])), 9)
+
+
+@feature(0.5)
+def no_preview(draft, rng):
+    draft.exchange["preview"] = False
+
+
+@feature(0.5)
+def forget(draft, rng):
+    period_s = draft.exchange.get("period", draft.tick)
+    draft.exchange["forget"] = round(period_s * rng.choice([1, 1, 1.5, 2, 3]), 9)
 
 
 # The network. A perfect direction has fast paths of its own, so it is a feature too.
@@ -465,6 +634,26 @@ def outages(draft, rng):
 @feature(0.25)
 def partition(draft, rng):
     draft.partitions.append(_cut(draft, rng) | {"agents": draft.some_agents(rng)})
+
+
+# The price law comes after the agents and the network, since it changes some of their keys.
+
+
+@feature(0.2)
+def price_law(draft, rng):
+    if not draft.has_unlike_plants or rng.random() < 0.5:  # For those plants it is the default.
+        draft.exchange["law"] = "price"
+    draft.run["allow_unstable"] = True
+    # Two agents of opposite weights at one limit would give a total of 0 over a whole range of prices.
+    for kind in draft.kinds:
+        table, key = (kind["parameters"], "half_weights") if isinstance(kind.get("weights"), str) else (kind, "weights")
+        if key in table:
+            table[key] = table[key] * rng.uniform(0.9, 1.1, kind["count"])
+    # A price is no state, so it takes one step for all.
+    link = draft.links.get("downlink", {})
+    for rule in (link, *link.get("overrides", []), *link.get("changes", [])):
+        if np.ndim(rule.get("quantize")):
+            rule["quantize"] = rule["quantize"][0]
 
 
 # The run

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from plain_fleet import kinds_of
+from plain_fleet import has_unlike_plants, has_unstable_plant, is_beyond_paper, kinds_of, law_of
 
 import h2coord
 
@@ -41,6 +41,38 @@ def _choice(table, key, value):
     return _setting(table, key, value, [value])
 
 
+def _law(name):
+    return _choice("exchange", "law", name)._replace(holds=lambda scenario: law_of(scenario) == name)
+
+
+def _has_kinds_within_paper(scenario):
+    return len(kinds_of(scenario)) > 1 and law_of(scenario) != "price" and not is_beyond_paper(scenario)
+
+
+def _add_unlike_plants(scenario):
+    kind = scenario["kinds"][0]
+    kind["parameters"] = {"rate": [2, 3]}
+    kind["plant"]["A"] = [[-1, 1], [0, "-rate"]]
+    # The default is the price law, whose own refusals would come first.
+    scenario["exchange"].setdefault("law", "none")
+
+
+def _add_unstable_plant(scenario):
+    scenario["kinds"][0]["plant"]["A"] = [[-1, 1], [0, 0]]
+    scenario["exchange"].setdefault("law", "none")
+
+
+def _add_fleet_parameters(scenario):
+    scenario["plant"] = scenario.pop("kinds")[0]["plant"]
+    scenario["agents"] |= {"parameters": {"size": [1, 2]}, "weights": "size"}
+
+
+def _add_kinds_table(scenario):
+    scenario.pop("plant", None)
+    scenario["agents"].pop("weights", None)
+    scenario["kinds"] = [{"count": 2, "plant": PLANT}]
+
+
 def _in_first_kind(key, value):
     return Term(key, lambda scenario: scenario["kinds"][0].update({key: value}))
 
@@ -62,14 +94,29 @@ class Mean:
         return np.mean(reports.x, axis=0), np.mean(reports.f, axis=0)
 
 
+class Idle:
+    def control(self, view):
+        return 0
+
+
+STATE_LIMITS = {"high": [np.inf, 1]}
+
 TERMS = {
     "several kinds": Term("kinds", _second_kind(), lambda scenario: len(kinds_of(scenario)) > 1),
+    "several kinds, except as below": Term("kinds", _second_kind(), _has_kinds_within_paper),
+    "`[[kinds]]`": Term("kinds", _add_kinds_table),
+    "`agents.parameters`": Term("agents.parameters", _add_fleet_parameters),
+    "plants that differ by parameters": Term("parameters", _add_unlike_plants, has_unlike_plants),
+    "a plant that is not stable": Term("stable", _add_unstable_plant, has_unstable_plant),
     "kinds whose `Bw` differ in width": Term("Bw", _second_kind(Bw="I")),
     "`exchange.penalty`": _setting("exchange", "penalty", 1),
     '`exchange.hold = "zoh"`': _choice("exchange", "hold", "zoh"),
-    '`exchange.law = "naive"`': _choice("exchange", "law", "naive"),
-    '`exchange.law = "none"`': _choice("exchange", "law", "none"),
-    '`exchange.law = "uncoordinated"`': _choice("exchange", "law", "uncoordinated"),
+    '`exchange.law = "optimal"`': _law("optimal"),
+    '`exchange.law = "price"`': _law("price"),
+    '`exchange.law = "naive"`': _law("naive"),
+    '`exchange.law = "none"`': _law("none"),
+    '`exchange.law = "uncoordinated"`': _law("uncoordinated"),
+    "a law of your own": _choice("exchange", "law", Idle),
     "`exchange.aggregator`": _setting("exchange", "aggregator", Mean),
     "`exchange.trigger`": _setting("exchange", "trigger", 1),
     "`exchange.acknowledge = false`": _choice("exchange", "acknowledge", False),
@@ -84,11 +131,18 @@ TERMS = {
     "`agents.limits`": _setting("agents", "limits", {"high": 1}),
     "a kind's `noise`": _in_first_kind("noise", 2),
     "a kind's `limits`": _in_first_kind("limits", {"high": 1}),
+    "`agents.state_limits`": _setting("agents", "state_limits", STATE_LIMITS),
+    "a kind's `state_limits`": _in_first_kind("state_limits", STATE_LIMITS),
+    "a limited state that is not driven directly by one input alone": _in_first_plant("driven", Bu=[[1], [0]]),
+    "a downlink's `quantize` with a step for each state": Term(
+        "quantize", lambda scenario: scenario.update(network={"downlink": {"quantize": [0.1, 0.2]}})
+    ),
     "`agents.external`": _setting("agents", "external", [0]),
     '`run.transport = "inprocess"`': _choice("run", "transport", "inprocess"),
     "`F_bar`": _in_first_plant("F_bar", F_bar=[[0, -1]]),
     "a `Cy` that does not measure what is fed back": _in_first_plant("Cy", Cy=[[1, 0]], V=1),
-    "`h2coord limit`": _command("limit", lambda scenario: h2coord.limit(scenario, "delay", 0.5)),
+    "`h2coord limit`": _command("h2coord sweep", lambda scenario: h2coord.limit(scenario, "delay", 0.5)),
+    "`h2coord limit` for the loss": _command("limit", lambda scenario: h2coord.limit(scenario, "loss", 0.5)),
     "`h2coord export`": _command("export", lambda scenario: h2coord.export(scenario, "law.json", overwrite=True)),
 }
 

@@ -13,7 +13,7 @@ class Plant:
     def __init__(self, fleet, member):
         self.fleet = fleet
         self.member = member
-        self.design = member.kind.design
+        self.design = member.design
         self.noise_root = square_root(member.true_step.W)
         # In a fleet of up to 64, each agent has a generator of its own for each purpose.
         self.streams = {
@@ -49,31 +49,32 @@ class Plant:
         return cost
 
 
-class Law:
-    """Each tick: `observe`, `report` on a stamp, `receive`, and `act`. A report or an average has the rows x and f."""
+def input_bounds(member, x):
+    """The lowest and the highest u at this state."""
+    design = member.design
+    # The limits are on the whole input, which includes F_bar x.
+    feedback = design.plant.F_bar @ x
+    low = member.low - feedback
+    high = member.high - feedback
+    for state, ends in member.state_limits.items():
+        driver = np.abs(design.step.Bu[state]).argmax()
+        allowed = sorted((ends - design.step.A[state] @ x) / design.step.Bu[state, driver])
+        # The limits on the input win.
+        low[driver], high[driver] = [min(max(end, low[driver]), high[driver]) for end in allowed]
+    return low, high
+
+
+class Agent:
+    """What every law has. Each tick: `observe`, `report` on a stamp, `receive`, and `act`."""
 
     def __init__(self, fleet, member):
         self.fleet = fleet
         self.member = member
-        self.design = member.kind.design
+        self.design = member.design
         self.A = self.design.step.A
         self.Bu = self.design.step.Bu
-        zero = np.zeros(self.design.n)
         self.estimate = member.x0
-        self.f = zero  # The response to its inputs
-        self.g = zero  # The response to those of them that are no business of the local gain
-        self.d = zero  # Its deviation from the average, by the broadcast that it holds
-        self.command = np.zeros(self.design.m)
-        self.centre_f = np.zeros(fleet.states)
-        self.centre_d = np.zeros(fleet.states)
-        self.own = {}  # By stamp: its report, or what the aggregator says that it used
-        self.averages = {}
         self.stamp = None
-        self.known = zero  # With a trigger: what the aggregator would carry forward
-        self.last_sent = -1
-        self.pieces = {}  # With a penalty: its private news, by the stamp that will tell of it
-        self.expected = zero
-        self.told = zero  # Where all the pieces up to the last stamp will be after the delay
         self.is_clipped = False
 
     def observe(self, tick, reading):
@@ -83,6 +84,38 @@ class Law:
             self.estimate = reading
         elif reading is not None:
             self.estimate = self.estimate + self.design.filter_gain @ (reading - Cy @ self.estimate)
+
+    def apply(self, wanted):
+        """Returns the input within its limits, which the agent finds from its estimate."""
+        low, high = input_bounds(self.member, self.estimate)
+        u = np.minimum(np.maximum(wanted, low), high)
+        self.is_clipped = (u != wanted).any()
+        self.estimate = self.A @ self.estimate + self.Bu @ u
+        return u
+
+
+class Law(Agent):
+    """The paper's law and those to compare it with. A report or an average has the rows x and f."""
+
+    def __init__(self, fleet, member):
+        super().__init__(fleet, member)
+        zero = np.zeros(self.design.n)
+        self.f = zero  # The response to its inputs
+        self.g = zero  # The response to those of them that are no business of the local gain
+        self.d = zero  # Its deviation from the average, by the broadcast that it holds
+        self.command = np.zeros(self.design.m)
+        self.centre_f = np.zeros(fleet.states)
+        self.centre_d = np.zeros(fleet.states)
+        self.own = {}  # By stamp: its report, or what the aggregator says that it used
+        self.averages = {}
+        self.known = zero  # With a trigger: what the aggregator would carry forward
+        self.last_sent = -1
+        self.pieces = {}  # With a penalty: its private news, by the stamp that will tell of it
+        self.expected = zero
+        self.told = zero  # Where all the pieces up to the last stamp will be after the delay
+
+    def observe(self, tick, reading):
+        super().observe(tick, reading)
         if self.fleet.penalty is not None:
             stamp = tick + -tick % self.fleet.period
             free = self.estimate - self.f
@@ -123,12 +156,7 @@ class Law:
             self._take_up(tick)
             self.command = self.design.gain @ self._fed_back()
         side = share + self._step_centre() + self._step_pieces(tick)
-        # The limits are on the whole input, of which the agent knows F_bar x only by its estimate.
-        feedback = self.design.plant.F_bar @ self.estimate
-        wanted = self.command + side
-        u = np.minimum(np.maximum(wanted, self.member.low - feedback), self.member.high - feedback)
-        self.is_clipped = (u != wanted).any()
-        self.estimate = self.A @ self.estimate + self.Bu @ u
+        u = self.apply(self.command + side)
         self.f = self.A @ self.f + self.Bu @ u
         self.g = self.A @ self.g + self.Bu @ side
         self.known = self.A @ self.known
@@ -142,6 +170,8 @@ class Law:
                 return self.f - self.g + self.d
             case "naive":
                 return self.d
+            case "uncoordinated" if self.fleet.is_beyond_paper:
+                return self.estimate
             case "uncoordinated":
                 return self.estimate - self.g
             case "none":
@@ -160,7 +190,7 @@ class Law:
         if self.fleet.penalty is not None:  # The report was for the end of the delay.
             age -= self.fleet.delay
         self.d = own - self.member.rho * average[self.member.kind.states]
-        if self.fleet.law != "naive":
+        if self.fleet.law == "optimal":
             self.d = matrix_power(self.A, age) @ self.d
             self.centre_d = matrix_power(self.fleet.centre.A, age) @ average
 

@@ -80,7 +80,7 @@ def regulator(A, B, Q, N, R):
 
 
 class LocalDesign:
-    """One kind's gain and filter. `control_step` is in ticks of h seconds."""
+    """One plant's gain and filter. `control_step` is in ticks of h seconds."""
 
     def __init__(self, table, h, control_step):
         self.plant = continuous(table)
@@ -88,7 +88,9 @@ class LocalDesign:
         self.n, self.m = self.plant.Bu.shape
         held = self.step if control_step == 1 else sampled(self.plant, h * control_step)
         self.gain, self.X_hat = regulator(held.A, held.Bu, held.Q, held.N, held.R)
-        self.X_bar = la.solve_continuous_lyapunov(self.plant.A.T, -self.plant.weight[: self.n, : self.n])
+        self.H = held.R + held.Bu.T @ self.X_hat @ held.Bu
+        self.error = np.zeros((self.n, self.n))
+        """The covariance of the state about its estimate."""
         self.news = self.step.W
         """The covariance of what an agent learns of itself in a tick."""
         if self.plant.Cy is not None:
@@ -98,12 +100,14 @@ class LocalDesign:
         before = la.solve_discrete_are(self.step.A.T, Cy.T, self.step.W, reading)
         self.filter_gain = before @ Cy.T @ np.linalg.inv(Cy @ before @ Cy.T + reading)
         self.news = self.filter_gain @ Cy @ before
-        self.error_root = square_root(before - self.news)
+        self.error = before - self.news
+        self.error_root = square_root(self.error)
         self.reading_root = square_root(reading)
 
     def worth(self, period, delay, intensity, is_ahead):
         """News e is worth e' worth e, where a period's is worth 1. One that `is_ahead` is for the end of the delay."""
-        saving = self.X_bar - self.X_hat
+        X_bar = la.solve_continuous_lyapunov(self.plant.A.T, -self.plant.weight[: self.n, : self.n])
+        saving = X_bar - self.X_hat
         flows = [matrix_power(self.step.A, age) for age in range(delay, delay + period)]
         usual = sum(np.trace(saving @ flow @ self.news @ flow.T) for flow in flows) * (intensity or 1)
         return (saving if is_ahead else flows[0].T @ saving @ flows[0]) / usual

@@ -1,6 +1,7 @@
 """The traces and the summary of docs/results.md, from a `PlainRun`. It shares no code with h2coord."""
 
 import numpy as np
+from plain_price import range_of_total
 
 
 def traces(run):
@@ -11,12 +12,15 @@ def traces(run):
     inputs = np.einsum("ta,tai->ti", weights, run.u)
     u_bar = (inputs - run.set_point) / norms
     averages = []
-    feedback = 0
     for kind in fleet.kinds:
         own = weights[:, kind.agents]
-        states = np.einsum("ta,tas->ts", own, run.x[:, kind.agents, : kind.design.n])
-        averages.append(states / np.linalg.norm(own, axis=1, keepdims=True))
-        feedback += states @ kind.design.plant.F_bar.T
+        states = np.einsum("ta,tas->ts", own, run.x[:, kind.agents, : kind.n])
+        own_norms = np.linalg.norm(own, axis=1, keepdims=True)
+        averages.append(states / np.where(own_norms, own_norms, 1))
+    feedback = 0
+    for member in fleet.members:
+        states = run.x[:, member.number, : member.design.n]
+        feedback += weights[:, [member.number]] * states @ member.design.plant.F_bar.T
     found = {
         "t": fleet.h * np.arange(fleet.ticks),
         "x": run.x + away[..., None],
@@ -32,7 +36,33 @@ def traces(run):
     }
     if "total" in fleet.scenario["agents"]:
         found["set_point"] = run.set_point
+    if _has_limits(fleet):
+        found["total_low"], found["total_high"] = _range_within_limits(run)
+    if fleet.law == "price":
+        for name in ("price", "available_low", "available_high"):
+            found[name] = _planned(run, name)
     return found
+
+
+def _has_limits(fleet):
+    tables = [fleet.scenario["agents"], *(kind.table for kind in fleet.kinds)]
+    return any("limits" in table or "state_limits" in table for table in tables)
+
+
+def _range_within_limits(run):
+    """The lowest and the highest total that the present agents' limits allow, by tick and input."""
+    fleet = run.fleet
+    low = np.array([member.low for member in fleet.members])
+    high = np.array([member.high for member in fleet.members])
+    ranges = [range_of_total(fleet.weights[present], low[present].T, high[present].T) for present in run.present]
+    return np.swapaxes(ranges, 0, 1)
+
+
+def _planned(run, name):
+    """By tick and input, with NaN where no plan holds."""
+    planned = run.hub.aggregator.planned
+    unplanned = np.full(run.fleet.inputs, np.nan)
+    return np.array([planned[tick][name] if tick in planned else unplanned for tick in range(run.fleet.ticks)])
 
 
 def _penalty(fleet, u_bar):
@@ -71,11 +101,30 @@ def summary(run):
     if "kinds" in fleet.scenario:
         for number, kind in enumerate(fleet.kinds):
             found[f"kinds.{number}.measured"] = np.nansum(agents[kind.agents])
-    if any("limits" in table for table in (fleet.scenario["agents"], *(kind.table for kind in fleet.kinds))):
+    if _has_limits(fleet):
+        beyond = run.set_point - np.clip(run.set_point, signals["total_low"], signals["total_high"])
+        found["total.unavoidable_rms"] = np.sqrt(np.mean(np.sum(beyond**2, axis=1)))
         found["limits.reached"] = run.clipped[run.present].any()
         found["limits.share"] = run.clipped[window][run.present[window]].mean()
         found["limits.agents"] = _mean_while_present(run, run.clipped)
+    if fleet.law == "price":
+        found |= _price_figures(run, signals)
     return found
+
+
+def _price_figures(run, signals):
+    has_price = ~np.isnan(signals["price"][:, 0])
+    if not has_price.any():
+        return {"price": None}
+    prices = signals["price"][has_price]
+    totals = _planned(run, "total")
+    is_out_of_reach = (totals < signals["available_low"]) | (totals > signals["available_high"])
+    return {
+        "price.mean": prices.mean(axis=0),
+        "price.min": prices.min(axis=0),
+        "price.max": prices.max(axis=0),
+        "price.out_of_reach": is_out_of_reach[has_price].any(axis=1).mean(),
+    }
 
 
 def _mean_while_present(run, values):

@@ -19,15 +19,53 @@ def kinds_of(scenario):
     return scenario.get("kinds") or [scenario["agents"] | {"plant": scenario["plant"]}]
 
 
+def is_arithmetic(value):
+    if isinstance(value, dict):
+        return is_arithmetic(list(value.values()))
+    return any(map(is_arithmetic, value)) if isinstance(value, list) else isinstance(value, str)
+
+
+def evaluated(value, table, row):
+    """The value, with its arithmetic done on one row of the table's parameters."""
+    if isinstance(value, dict):
+        return {key: evaluated(entry, table, row) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [evaluated(entry, table, row) for entry in value]
+    if not isinstance(value, str):
+        return value
+    names = {name: column[row] if np.ndim(column) else column for name, column in table["parameters"].items()}
+    return eval(value, names)
+
+
+def has_unlike_plants(scenario):
+    return any(is_arithmetic(table["plant"]) for table in kinds_of(scenario))
+
+
+def has_unstable_plant(scenario):
+    """Among those that do not come from parameters. A store counts."""
+    plants = [table["plant"] for table in kinds_of(scenario) if not is_arithmetic(table["plant"])]
+    return any(np.linalg.eigvals(continuous(plant).A).real.max() >= 0 for plant in plants)
+
+
+def is_beyond_paper(scenario):
+    return has_unlike_plants(scenario) or has_unstable_plant(scenario)
+
+
+def law_of(scenario):
+    return scenario["exchange"].get("law", "price" if has_unlike_plants(scenario) else "optimal")
+
+
 class Fleet:
     def __init__(self, scenario):
         self.scenario = scenario
         self.seed = scenario["run"]["seed"]
+        self.law = law_of(scenario)
+        self.is_beyond_paper = is_beyond_paper(scenario)
         self._read_exchange(scenario["exchange"], scenario["run"])
         self.kinds = []
         self.members = []
         tables = kinds_of(scenario)
-        self.weights = np.concatenate([table.get("weights", np.ones(table["count"])) for table in tables])
+        self.weights = np.concatenate([_rows(table.get("weights", 1.0), table, ()) for table in tables])
         self.mu = self.weights / np.linalg.norm(self.weights)
         self.count = len(self.mu)
         self.inputs = len(tables[0]["plant"]["Bu"][0])
@@ -35,7 +73,9 @@ class Fleet:
         for table in tables:
             self._add_kind(table)
         sizes = [np.linalg.norm(self.mu[kind.agents]) for kind in self.kinds]
-        self.centre = Centre([kind.design for kind in self.kinds], sizes, self.penalty, self.h)
+        self.centre = None
+        if self.law != "price" and not self.is_beyond_paper:
+            self.centre = Centre([kind.designs[0] for kind in self.kinds], sizes, self.penalty, self.h)
         for kind in self.kinds:
             self._add_members(kind)
 
@@ -43,24 +83,31 @@ class Fleet:
         self.h = run["tick"]
         self.ticks = self.tick_of(run["duration"])
         self.warmup = self.tick_of(run["warmup"])
-        self.law = exchange.get("law", "optimal")
         self.penalty = exchange.get("penalty")
         self.trigger = exchange.get("trigger")
-        self.acknowledge = exchange.get("acknowledge", self.trigger is not None)
+        self.acknowledge = self.law == "price" or exchange.get("acknowledge", self.trigger is not None)
         self.period = self.tick_of(exchange.get("period", self.h))
         self.delay = self.tick_of(exchange.get("delay", 0))
         self.deadline = max(self.delay, self.period) if self.trigger is None else self.delay
         if "deadline" in exchange:
             self.deadline = self.tick_of(exchange["deadline"])
         self.control_step = self.period if exchange.get("hold") == "zoh" and self.law != "uncoordinated" else 1
+        self.plan = self.tick_of(exchange["plan"]) if "plan" in exchange else 4 * self.period
+        self.preview = exchange.get("preview", True)
+        self.forget = self.tick_of(exchange["forget"]) if "forget" in exchange else math.inf
 
     def tick_of(self, time_s):
         return next_tick(time_s / self.h)
 
     def _add_kind(self, table):
-        design = LocalDesign(table["plant"], self.h, self.control_step)
+        if is_arithmetic(table["plant"]):
+            plants = [evaluated(table["plant"], table, row) for row in range(table["count"])]
+            designs = [LocalDesign(plant, self.h, self.control_step) for plant in plants]
+        else:
+            designs = [LocalDesign(table["plant"], self.h, self.control_step)] * table["count"]
+        design = designs[0]
         first = self.kinds[-1].agents.stop if self.kinds else 0
-        kind = SimpleNamespace(table=table, design=design, agents=range(first, first + table["count"]))
+        kind = SimpleNamespace(table=table, designs=designs, n=design.n, agents=range(first, first + table["count"]))
         # Where it is in a broadcast, and in the centre's input.
         kind.states = slice(self.states, self.states + design.n)
         kind.inputs = slice(len(self.kinds) * design.m, (len(self.kinds) + 1) * design.m)
@@ -68,18 +115,27 @@ class Fleet:
         self.states += design.n
 
     def _add_members(self, kind):
-        design = kind.design
-        noise = self._per_agent(kind, "noise", lambda given, count: np.broadcast_to(given, count), 1.0)
-        low = self._per_agent(kind, "limits", lambda given, count: self._bound(given.get("low", -np.inf), count), {})
-        high = self._per_agent(kind, "limits", lambda given, count: self._bound(given.get("high", np.inf), count), {})
-        x0 = np.broadcast_to(kind.table.get("x0", 0.0), (len(kind.agents), design.n))
-        kind.worth = design.worth(self.period, self.delay, np.mean(noise**2), is_ahead=self.penalty is not None)
+        table = kind.table
+        noise = self._per_agent(kind, "noise", lambda given, owner: _rows(given, owner, ()), 1.0)
+        low = self._per_agent(kind, "limits", lambda given, owner: self._bound(given.get("low", -np.inf), owner), {})
+        high = self._per_agent(kind, "limits", lambda given, owner: self._bound(given.get("high", np.inf), owner), {})
+        x0 = _rows(table.get("x0", 0.0), table, (kind.n,))
+        state_limits = self.scenario["agents"].get("state_limits", table.get("state_limits", {}))
+        state_low = _rows(state_limits.get("low", -np.inf), table, (kind.n,))
+        state_high = _rows(state_limits.get("high", np.inf), table, (kind.n,))
+        if self.trigger is not None:
+            is_ahead = self.penalty is not None
+            kind.worth = kind.designs[0].worth(self.period, self.delay, np.mean(noise**2), is_ahead)
         for place, number in enumerate(kind.agents):
-            member = SimpleNamespace(number=number, kind=kind, x0=x0[place], noise=noise[place])
+            design = kind.designs[place]
+            member = SimpleNamespace(number=number, kind=kind, design=design, x0=x0[place], noise=noise[place])
+            member.slope = self.weights[number] / np.diag(design.H)
+            ranges = enumerate(zip(state_low[place], state_high[place], strict=True))
+            member.state_limits = {state: np.array(ends) for state, ends in ranges if np.isfinite(ends).any()}
             member.low = low[place]
             member.high = high[place]
             member.rho = self.mu[number] / np.linalg.norm(self.mu[kind.agents])
-            member.true_step = self._true_step(kind, number)
+            member.true_step = self._true_step(kind, place)
             if self.penalty is not None:
                 X_centre = self.centre.X[kind.states, kind.states]
                 price = self.h * self.penalty * self.mu[number] ** 2
@@ -88,19 +144,22 @@ class Fleet:
 
     def _per_agent(self, kind, key, spread, default):
         """The kind's rows of a key that is either its own or the whole fleet's."""
-        if key in self.scenario["agents"]:
-            return spread(self.scenario["agents"][key], self.count)[kind.agents]
-        return spread(kind.table.get(key, default), len(kind.agents))
+        agents = self.scenario["agents"]
+        if key in agents:
+            return spread(agents[key], agents | {"count": self.count})[kind.agents]
+        return spread(kind.table.get(key, default), kind.table)
 
-    def _bound(self, given, count):
-        given = np.array(given)
-        return np.broadcast_to(given[:, None] if given.shape == (count,) else given, (count, self.inputs))
+    def _bound(self, given, table):
+        if not is_arithmetic(given) and np.shape(given) == (table["count"],):
+            given = np.array(given)[:, None]
+        return _rows(given, table, (self.inputs,))
 
-    def _true_step(self, kind, number):
+    def _true_step(self, kind, place):
+        number = kind.agents[place]
         for true in self.scenario["agents"].get("plants", []):
             if number in true.get("agents", [number]):
-                return sampled(continuous(kind.table["plant"] | true), self.h)
-        return kind.design.step
+                return sampled(continuous(evaluated(kind.table["plant"] | true, kind.table, place)), self.h)
+        return kind.designs[place].step
 
     def present(self, tick):
         present = np.ones(self.count, bool)
@@ -126,7 +185,7 @@ class Fleet:
         if record is None:
             return None
         samples = record["samples"]
-        width = self.kinds[0].design.plant.Bw.shape[1]
+        width = self.members[0].design.plant.Bw.shape[1]
         row = tick // self.tick_of(record["interval"])
         if len(samples[0]) == width:  # One series, in which the agents start evenly spread.
             return np.array(samples[(row + number * len(samples) // self.count) % len(samples)])
@@ -134,13 +193,26 @@ class Fleet:
 
     def rounded(self, direction, number, time, values, states=slice(None)):
         """What this agent's link makes of values for these states, if they are sent at this time in ticks."""
+        step = self.rounding_step(direction, number, time)
+        if step is False:
+            return values
+        if np.ndim(step):
+            step = np.array(step)[states]
+        return np.round(values / step) * step
+
+    def rounding_step(self, direction, number, time):
+        """False if the link does not round."""
         link = self.scenario["network"].get(direction, {})
         changes = sorted(link.get("changes", []), key=lambda change: change["at"])
         step = False
         for rule in (link, *link.get("overrides", []), *changes):
             if number in rule.get("agents", [number]) and rule.get("at", 0) / self.h <= time + TICK_TOLERANCE:
                 step = rule.get("quantize", step)
-        if step is False:
-            return values
-        step = np.broadcast_to(step, self.states)[states]
-        return np.round(values / step) * step
+        return step
+
+
+def _rows(given, table, shape):
+    """An entry of this shape for each of the table's agents."""
+    if is_arithmetic(given):
+        return np.array([np.broadcast_to(evaluated(given, table, row), shape) for row in range(table["count"])])
+    return np.broadcast_to(given, (table["count"], *shape))

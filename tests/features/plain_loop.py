@@ -11,6 +11,7 @@ import numpy as np
 from numpy.linalg import matrix_power
 from plain_agent import Law, Plant
 from plain_fleet import Fleet, next_tick
+from plain_price import PriceAggregator, PriceLaw
 
 
 class MessageLog:
@@ -70,27 +71,38 @@ class Hub:
                 self._close(stamp, max(arrivals.values()), "complete")
             elif tick == stamp + fleet.deadline:
                 self._close(stamp, tick, "incomplete" if arrivals else "empty")
+            elif fleet.law == "price":  # Its rounds close in order.
+                break
         return self._going_down.pop(tick, [])
 
     def _close(self, stamp, time, outcome):
-        fleet = self.fleet
         self._open.remove(stamp)
         self.closed[stamp] = time
         self.rounds[outcome] += 1
-        if outcome == "empty" and fleet.trigger is None:
-            return
+        if outcome != "empty" or self.fleet.trigger is not None:
+            self._broadcast(stamp, time, *self._combine(stamp))
+
+    def _combine(self, stamp):
+        """Returns the average, and what was used for each agent."""
+        fleet = self.fleet
         in_round = fleet.present(stamp)
         used = [self._used(member, stamp) for member in fleet.members]
         average = np.zeros((2, fleet.states))
         for member in fleet.members:
             if in_round[member.number]:
                 average[:, member.kind.states] += member.rho * used[member.number]
-        average /= np.sum(fleet.mu[in_round] ** 2)
-        recipients = fleet.present(next_tick(time)) & (in_round if fleet.acknowledge else True)
+        for kind in fleet.kinds:
+            present = [fleet.members[number].rho for number in kind.agents if in_round[number]]
+            average[:, kind.states] /= np.sum(np.square(present)) or 1
+        return average, used
+
+    def _broadcast(self, stamp, time, values, told):
+        fleet = self.fleet
+        recipients = fleet.present(next_tick(time)) & (fleet.present(stamp) if fleet.acknowledge else True)
         for number in np.flatnonzero(recipients).tolist():
             self.sent["downlink", number, stamp] = time
-            heard = fleet.rounded("downlink", number, time, average)
-            acknowledged = used[number] if fleet.acknowledge else None
+            heard = fleet.rounded("downlink", number, time, values)
+            acknowledged = told[number] if fleet.acknowledge else None
             for transit in self.log.transits("downlink", number, stamp):
                 self._going_down[next_tick(time + transit)].append((number, stamp, heard, acknowledged))
 
@@ -99,25 +111,49 @@ class Hub:
         reports = self._reports[member.number]
         newest = max((earlier for earlier in reports if earlier <= stamp), default=None)
         if newest is None:
-            return np.zeros((2, member.kind.design.n))
-        return reports[newest] @ matrix_power(member.kind.design.step.A, stamp - newest).T
+            return np.zeros((2, member.design.n))
+        if self.fleet.is_beyond_paper:  # No one matrix would carry every agent's report.
+            return reports[newest]
+        return reports[newest] @ matrix_power(member.design.step.A, stamp - newest).T
+
+
+class PriceHub(Hub):
+    def __init__(self, fleet, log, totals, sees_rounding):
+        super().__init__(fleet, log)
+        self.aggregator = PriceAggregator(fleet, totals)
+        self._sees_rounding = sees_rounding
+
+    def _close(self, stamp, time, outcome):
+        time = max([time, *self.closed.values()])
+        self._open.remove(stamp)
+        self.closed[stamp] = time
+        self.rounds[outcome] += 1
+        reports = {number: self._reports[number][stamp] for number in self._arrivals[stamp]}
+        rounded = []
+        if self._sees_rounding:
+            rounded = [number for number in reports if self.fleet.rounding_step("uplink", number, stamp) is not False]
+        self._broadcast(stamp, time, *self.aggregator.close(stamp, next_tick(time), reports, rounded))
 
 
 class PlainRun:
     """`unread` has the ticks and agents whose reading is missing. `totals` replaces the set-point of some ticks.
 
+    Under the price law such a set-point holds until the next. `sees_rounding` is whether that law's aggregator knows
+    which reports a link has rounded.
+
     The arrays are indexed by tick and agent, whether that is present or not.
     """
 
-    def __init__(self, scenario, log, unread=(), totals=None):
+    def __init__(self, scenario, log, unread=(), totals=None, *, sees_rounding=True):
         self.fleet = fleet = Fleet(scenario)
-        self.hub = Hub(fleet, log)
         self.unread = unread
         self.totals = totals or {}
+        is_priced = fleet.law == "price"
+        self.hub = PriceHub(fleet, log, self.totals, sees_rounding) if is_priced else Hub(fleet, log)
         self._plants = [Plant(fleet, member) for member in fleet.members]
-        self._laws = [Law(fleet, member) for member in fleet.members]
+        self._laws = [(PriceLaw if is_priced else Law)(fleet, member) for member in fleet.members]
         shape = fleet.ticks, fleet.count
-        most_states = max(kind.design.n for kind in fleet.kinds)
+        most_states = max(kind.n for kind in fleet.kinds)
         self.present = np.array([fleet.present(tick) for tick in range(fleet.ticks)])
         self.set_point = np.array([self.totals.get(tick, fleet.set_point(tick)) for tick in range(fleet.ticks)])
         self.x = np.full((*shape, most_states), np.nan)
@@ -164,4 +200,5 @@ class PlainRun:
         self.costs[now] = plant.step(tick, self.u[now])
         if law.stamp is not None:
             self.stamps[now] = law.stamp
+        if law.stamp is not None and self.fleet.law != "price":  # A plan of prices holds no average.
             self.received[now][: len(plant.x)] = law.averages[law.stamp][0, member.kind.states]

@@ -13,15 +13,27 @@ import numpy as np
 import plain_figures
 import pytest
 from devices_by_hand import Devices
-from drawn_scenarios import CLASHING, EXCLUSIVE, FEATURES, draw, features
+from drawn_scenarios import (
+    BEYOND_PAPER,
+    CLASHING,
+    EXCLUSIVE,
+    FEATURES,
+    LIFTED_BEYOND_PAPER,
+    OTHER_LAWS,
+    PAPER_ONLY,
+    PLANNING,
+    draw,
+    features,
+)
 from listed_refusals import LISTED, TERMS, attempt, listed_for
-from plain_fleet import next_tick
+from plain_fleet import Fleet, next_tick
 from plain_loop import MessageLog, PlainRun
+from plain_prediction import expected_costs, long_run_cost, spectral_radius
 
 import h2coord
 
-SEEDS = range(200)
-SLOW_SEEDS = range(200, 380)
+SEEDS = range(120)
+SLOW_SEEDS = range(120, 500)
 TOLERANCE = 1e-8
 
 
@@ -39,13 +51,20 @@ def test_a_drawn_scenario(seed):
     check_run(logged, plain)
 
     # With no log the hub takes its fast paths.
-    unlogged = h2coord.run(scenario, {"run.workers": other_workers(scenario, plain.fleet.count, seed)})
+    keys = {"run.workers": other_workers(scenario, plain.fleet.count, seed)}
+    if plain.fleet.law != "price":  # Another law must ignore these.
+        keys |= {"exchange.plan": 1, "exchange.preview": False, "exchange.forget": 0.1}
+    unlogged = h2coord.run(scenario, keys)
     check_run(unlogged, plain)
     for direction in ("uplink", "downlink"):
         assert unlogged.messages[direction] == logged.messages[direction]
 
-    if plain.fleet.law == "optimal":
+    if plain.fleet.law in ("optimal", "price"):
         check_devices(scenario, plain, np.random.default_rng(seed))
+    if plain.fleet.law == "price":
+        if logged.cost.predicted is not None:
+            check_prediction(logged, plain.fleet)
+        check_linear_loop(made_linear(scenario))
 
 
 def other_workers(scenario, count, seed):
@@ -62,6 +81,47 @@ def check_run(result, plain):
         for name in path.split("."):
             found = found[int(name)] if name.isdigit() else getattr(found, name)
         assert_close(found, expected, path)
+
+
+def check_prediction(result, fleet):
+    expected = expected_costs(fleet)
+    long_run = h2coord.design(fleet.scenario).agents.cost_at_tick
+    if long_run is not None and np.array_equal(result.agents.predicted, long_run):
+        # h2coord gives the long-run figures when each is within a hundredth of a standard error of the exact one.
+        assert (np.abs(long_run - expected) < 0.01 * result.agents.stderr).all()
+        assert_close(result.cost.predicted, long_run_cost(fleet), "cost.predicted")
+        return
+    assert_close(result.agents.predicted, expected, "agents.predicted")
+    assert_close(result.cost.predicted, expected.sum(), "cost.predicted")
+
+
+def made_linear(scenario):
+    """The scenario less all that rules out an exact prediction, since few draws have none of that."""
+    scenario = copy.deepcopy(scenario) | {"network": {}}
+    for table in (scenario["agents"], *scenario.get("kinds", [])):
+        for key in ("limits", "state_limits", "departures", "plants", "disturbance"):
+            table.pop(key, None)
+    scenario["run"].pop("allow_unstable", None)
+    return scenario
+
+
+def check_linear_loop(scenario):
+    fleet = Fleet(scenario)
+    radius = spectral_radius(fleet)
+    design = h2coord.design(scenario)
+    assert_close(design.spectral_radius, radius, "the spectral radius")
+    is_stable = radius < 1 - TOLERANCE
+    assert_close(design.total_cost_at_tick, long_run_cost(fleet) if is_stable else None, "the long-run cost")
+    if radius > 1 + TOLERANCE:
+        with pytest.raises(h2coord.ScenarioError, match="allow_unstable"):
+            h2coord.run(scenario)
+        with pytest.raises(h2coord.ScenarioError, match="allow_unstable"):
+            h2coord.export(scenario, "unstable.json")
+        scenario["run"]["allow_unstable"] = True
+    result = h2coord.run(scenario)
+    # A loop that does not decay has a prediction only if there is no noise.
+    if is_stable or result.cost.predicted is not None:
+        check_prediction(result, fleet)
 
 
 def check_devices(scenario, plain, rng):
@@ -81,14 +141,15 @@ def as_on_devices(plain, rng):
     scenario = copy.deepcopy(fleet.scenario)
     scenario["agents"].pop("departures", None)
     later = range(fleet.ticks // 2, fleet.ticks)
-    sensing = [member.number for member in fleet.members if member.kind.design.plant.Cy is not None]
+    sensing = [member.number for member in fleet.members if member.design.plant.Cy is not None]
     unread = {now for now in product(later, sensing) if rng.random() < 0.3}
     totals = {}
     if "total" in scenario["agents"]:
         totals = {tick: rng.normal(size=fleet.inputs) for tick in later if rng.random() < 0.3}
-    if scenario == fleet.scenario and not unread and not totals:
+    is_rounded = fleet.law == "price" and "quantize" in str(scenario["network"].get("uplink"))
+    if scenario == fleet.scenario and not (unread or totals or is_rounded):
         return plain
-    return PlainRun(scenario, plain.hub.log, unread, totals)
+    return PlainRun(scenario, plain.hub.log, unread, totals, sees_rounding=False)
 
 
 def assert_close(found, expected, name):
@@ -98,8 +159,8 @@ def assert_close(found, expected, name):
     found = np.asarray(found, float)
     expected = np.asarray(expected, float)
     assert found.shape == expected.shape, name
-    size = np.abs(np.nan_to_num(expected)).max(initial=1)
-    is_close = (np.abs(found - expected) <= TOLERANCE * size) | (np.isnan(found) & np.isnan(expected))
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=1)
+    is_close = np.isclose(found, expected, rtol=0, atol=TOLERANCE * size, equal_nan=True)
     if not is_close.all():
         first = tuple(np.argwhere(~is_close)[0].tolist())
         pytest.fail(f"{name} first differs at {first}: h2coord has {found[first]}, the plain loop {expected[first]}")
@@ -137,20 +198,24 @@ def test_the_log_changes_nothing_for_an_agent_that_returns_while_a_round_is_open
 def test_every_pair_of_features_is_run_or_refused():
     run = set()
     refused = []
-    for seed in SEEDS:
+    seeds = [*SEEDS, *SLOW_SEEDS]
+    for seed in seeds:
         if listed_for(draw(seed)):
             refused.append(set(features(seed)))
         else:
             run |= set(combinations(features(seed), 2))
     never_run = {frozenset(pair) for pair in combinations(FEATURES, 2) if pair not in run}
-    assert never_run == {frozenset(pair) for pair in EXCLUSIVE + CLASHING}
+    clashing = [pair for pair in CLASHING if pair not in LIFTED_BEYOND_PAPER]
+    ruled_out = [*product(BEYOND_PAPER, PAPER_ONLY), *product(PLANNING, PAPER_ONLY + OTHER_LAWS)]
+    assert never_run == {frozenset(pair) for pair in EXCLUSIVE + clashing + ruled_out}
     assert [pair for pair in CLASHING if not any(set(pair) <= names for names in refused)] == []
-    assert len(refused) < 0.15 * len(SEEDS)
+    assert len(refused) < 0.15 * len(seeds)
 
 
-def test_most_of_the_drawn_limits_are_reached():
+@pytest.mark.parametrize("name", ["limits", "state_limits"])
+def test_most_of_the_drawn_limits_are_reached(name):
     perfect_network = SimpleNamespace(transits=lambda *message: [0.0])
-    limited = [draw(seed) for seed in SEEDS[:40] if "limits" in features(seed)]
+    limited = [draw(seed) for seed in SEEDS[:40] if name in features(seed)]
     reached = [PlainRun(scenario, perfect_network).clipped.any() for scenario in limited if not listed_for(scenario)]
     assert np.mean(reached) > 0.7
 
