@@ -156,13 +156,21 @@ class WeightedSum(AggregatorHalf):
         self._weights = design.weights_in_kinds
 
     def combine(self, closed: ClosedRound) -> Floats:
-        return closed.reports @ renormalised_weights(self._weights, closed.present)[closed.agents]
+        return closed.reports @ self._weights_of(closed.present)[closed.agents]
 
     def combine_all(self, batch: RoundBatch, reports: Floats) -> Floats:
         if batch.present is None:
             return reports @ self._weights
         # The axes are round, value and agent: each round has weights of its own.
-        return np.asarray(np.einsum("rva,ra->rv", reports, renormalised_weights(self._weights, batch.present)))
+        return np.asarray(np.einsum("rva,ra->rv", reports, self._weights_of(batch.present)))
+
+    def _weights_of(self, present: Mask | None) -> Floats:
+        """Normalise the weights again within each kind, as each has an average of its own."""
+        if present is None:
+            return self._weights
+        kinds = [slice(kind.first, kind.first + kind.size) for kind in self.design.kinds]
+        by_kind = [renormalised_weights(self._weights[agents], present[..., agents]) for agents in kinds]
+        return np.concatenate(by_kind, axis=-1)
 
 
 def renormalised_weights(weights: Floats, present: Mask | None) -> Floats:

@@ -44,4 +44,6 @@ class SumColumns:
         self.lowest = slice(self.feedback.stop, self.feedback.stop + m)
         self.highest = slice(self.lowest.stop, self.lowest.stop + m)
         """The range of Σ μᵢ × the whole input that the limits allow. A slot fills these only in a run with limits."""
-        self.width = self.highest.stop
+        self.kind_squares = slice(self.highest.stop, self.highest.stop + all_states)
+        """For each column of `x`, the kind's Σ ρᵢ², which is 1 unless some of its agents are absent."""
+        self.width = self.kind_squares.stop

@@ -242,7 +242,8 @@ class Recorder:
         squared_weights = sums[:, columns.squared_weights, None]
         present_norm = np.sqrt(np.where(squared_weights > 0, squared_weights, 1))
         u_bar = input_error / present_norm
-        average = sums[:, columns.x] / present_norm
+        kind_squares = sums[:, columns.kind_squares]
+        average = sums[:, columns.x] / np.sqrt(np.where(kind_squares > 0, kind_squares, 1))
 
         penalty = self._penalty_on(u_bar)
         cost = sums[:, columns.cost] + penalty

@@ -83,7 +83,10 @@ class MeasurementUnpacker:
 
         columns = self._sum_columns
         sums = np.zeros((stop - start, columns.width))
-        sums[:, columns.squared_weights] = self._weights[agents.start : agents.stop] ** 2 @ totals.present
+        squared_weights = self._weights[agents.start : agents.stop] ** 2 @ totals.present
+        sums[:, columns.squared_weights] = squared_weights
+        first_square = columns.kind_squares.start + place.first_state
+        sums[:, first_square : first_square + n] = place.scale**2 * squared_weights
         series = unpack_finite(measured.series, stop - start, 1 + m)
         sums[:, columns.cost] = series[:, SERIES_COST]
         sums[:, columns.u] = series[:, SERIES_U]

@@ -158,7 +158,7 @@ def _read_true_plants(members: MemberReader, design: Plant, count: int) -> list[
                 raise table.error("model", "give a model or matrices, not both.")
             plant = read_plugin(table, "model", ("derivative", "step"))
         else:
-            entries = PlantEntries(table, members.parameters)
+            entries = PlantEntries(table, members.parameters, count)
             if entries.vary or design.is_stack:
                 plant = read_unlike_true_plants(entries, design).of_agents(chosen)
             else:

@@ -94,8 +94,12 @@ def read_kinds(root: Table, fleet: MemberReader, *, must_be_stable: bool) -> lis
         raise root.error("kinds", f"give from 1 to {limits.KINDS} kinds.")
 
     kinds: list[Kind] = []
-    for table in tables:
-        kind = _read_kind(MemberReader.of(table, fleet.folder, fleet.notes), kinds, must_be_stable=must_be_stable)
+    readers = [MemberReader.of(table, fleet.folder, fleet.notes) for table in tables]
+    # If one kind's plants differ, the default law takes any plant, and a law that does not is refused for that.
+    if any(map(_has_unlike_plants, readers)):
+        must_be_stable = False
+    for members in readers:
+        kind = _read_kind(members, kinds, must_be_stable=must_be_stable)
         if "state_limits" in agents:
             if kind.state_limits is not None:
                 raise agents.error("state_limits", "a kind has this key too. Give it there or here, and not in both.")
@@ -109,6 +113,10 @@ def read_kinds(root: Table, fleet: MemberReader, *, must_be_stable: bool) -> lis
             "count", f"the kinds have {count:,} agents. Remove this key, and set kinds.0.count and so on."
         )
     return kinds
+
+
+def _has_unlike_plants(members: MemberReader) -> bool:
+    return members.parameters is not None and PlantEntries(plant_table(members.table), members.parameters).vary
 
 
 def _read_kind(members: MemberReader, earlier: list[Kind], *, must_be_stable: bool) -> Kind:

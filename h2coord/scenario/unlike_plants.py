@@ -27,8 +27,10 @@ _LEAST_EIGENVALUE = 1e-12
 class PlantEntries:
     """A table of matrices, such as [plant], with its arithmetic evaluated."""
 
-    def __init__(self, table: Table, parameters: Parameters | None) -> None:
+    def __init__(self, table: Table, parameters: Parameters | None, count: int = 0) -> None:
+        """`count` is the number of agents, which is by default that of the parameters' rows."""
         self.table = table
+        self.count = count or (parameters.rows if parameters else None) or 1
         self._parameters = parameters
         self._evaluated: dict[str, Evaluated] = {}
         for role in ROLES:
@@ -46,11 +48,6 @@ class PlantEntries:
         # Text may also be the identity, or name a variable of the plant's file.
         may_be_a_name = "file" in self.table or "system" in self.table or (isinstance(value, str) and value == "I")
         return parameters.are_used_in(value) if may_be_a_name else is_arithmetic(value)
-
-    @property
-    def count(self) -> int:
-        assert self._parameters and self._parameters.rows
-        return self._parameters.rows
 
     def stack(self, role: str, rows: int | None, columns: int | None, why: str) -> Matrix:
         """Return a role's matrix for each agent. A size of None allows any. A refusal of its shape gives `why`."""

@@ -23,7 +23,7 @@ def require_exact_cost(scenario: Scenario, quantity: str) -> None:
     if quantity not in ("delay", "period") or exchange is None or not exchange.is_on_time:
         raise ScenarioError(
             f"The {scenario.designed_law.title} has an exact cost only while every message is on time. Ask for the "
-            "delay or the period with --set network=, or use `h2coord sweep`."
+            "limit of the delay or the period with --set network=, or use `h2coord sweep`."
         )
 
 

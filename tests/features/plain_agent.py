@@ -170,8 +170,6 @@ class Law(Agent):
                 return self.f - self.g + self.d
             case "naive":
                 return self.d
-            case "uncoordinated" if self.fleet.is_beyond_paper:
-                return self.estimate
             case "uncoordinated":
                 return self.estimate - self.g
             case "none":

@@ -11,6 +11,7 @@ def traces(run):
     norms = np.linalg.norm(weights, axis=1, keepdims=True)
     inputs = np.einsum("ta,tai->ti", weights, run.u)
     u_bar = (inputs - run.set_point) / norms
+    first_constrained = fleet.delay if fleet.law == "price" else 0
     averages = []
     for kind in fleet.kinds:
         own = weights[:, kind.agents]
@@ -31,7 +32,7 @@ def traces(run):
         "u_bar": u_bar,
         "total": inputs + feedback,
         "cost": np.sum(run.costs * run.present, axis=1) / fleet.h + _penalty(fleet, u_bar),
-        "u_bar_peak": np.linalg.norm(u_bar, axis=1),
+        "u_bar_peak": np.linalg.norm(u_bar, axis=1) * (np.arange(len(u_bar)) >= first_constrained),
         "total_peak": np.linalg.norm(inputs + feedback - run.set_point, axis=1),
     }
     if "total" in fleet.scenario["agents"]:

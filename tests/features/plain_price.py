@@ -86,7 +86,7 @@ class PriceLaw(Agent):
         if told.state is None:
             self.predicted = moved_on(self.design, self.reports[newest], self.inputs, newest, tick)
         else:
-            self.predicted = moved_on(self.design, told.state, self.inputs, start, tick)
+            self.predicted = moved_on(self.design, told.state, self.inputs, told.tick, tick)
 
 
 class Twin:
@@ -145,7 +145,8 @@ class PriceAggregator:
                 twin.told_until = first_usable
             is_told = number not in reports or number in rounded or twin.is_gone or stamp < twin.told_until
             twin.is_gone = not fleet.present(stamp)[number] or stamp - twin.last_heard >= fleet.forget
-            told.append(SimpleNamespace(is_gone=twin.is_gone, state=twin.states[start] if is_told else None))
+            state = twin.states[first_usable] if is_told else None
+            told.append(SimpleNamespace(is_gone=twin.is_gone, state=state, tick=first_usable))
 
         prices = np.zeros((fleet.plan, fleet.inputs))
         for planned_tick in range(first_usable, start + fleet.plan):

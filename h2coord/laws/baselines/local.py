@@ -3,16 +3,21 @@
 import numpy as np
 
 from h2coord.common.arrays import Floats
-from h2coord.common.stacks import for_columns
+from h2coord.common.stacks import for_columns, side_by_side
 from h2coord.laws.base import AgentsHalf, Broadcast, Group
 
 
 class LocalAgents(AgentsHalf):
-    """u = gain × x, and the share of the set-point. Its reports have zeros for f, since nobody uses them."""
+    """u = gain (x − g) + share, where g is the response to the share of the set-point, which is not to be fought.
+
+    Its reports have zeros for f, since nobody uses them.
+    """
 
     def __init__(self, group: Group, gain: Floats) -> None:
         super().__init__(group)
         self._gain = for_columns(gain)
+        self._step = for_columns(side_by_side(self.design.A, self.design.Bu))
+        self._response = np.zeros((self.design.states, self.design.size))
 
     def report(self, stamp: int, state: Floats) -> Floats:
         return np.vstack([state, np.zeros_like(state)])
@@ -21,4 +26,7 @@ class LocalAgents(AgentsHalf):
         pass
 
     def act(self, tick: int, state: Floats) -> Floats:
-        return self._gain @ state + self.group.share_at(tick)
+        share = self.group.share_at(tick)
+        u = self._gain @ (state - self._response) + share
+        self._response = self._step @ np.concatenate([self._response, share])
+        return u
