@@ -5,6 +5,8 @@ their values. So `plan` can settle many rounds before their values exist. The la
 values later, and gives each round its broadcast. Times are in ticks.
 """
 
+from typing import Any
+
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask
@@ -28,7 +30,9 @@ class RoundKeeper:
         `arrivals` has when each report arrives, and `due` has that time rounded up to a tick. Infinity is never.
         `present` marks the agents that take part, unless all do.
         """
-        stamp_column = np.arange(stamps.start, stamps.stop, stamps.step, dtype=np.int32)[:, None]
+        # A run's ticks fit in 32 bits, which is quicker. Those of devices count from 1970, and may not.
+        stamp_type: type[np.signedinteger[Any]] = np.int32 if stamps.stop + self._deadline < 2**31 else np.int64
+        stamp_column = np.arange(stamps.start, stamps.stop, stamps.step, dtype=stamp_type)[:, None]
         is_heard = due <= stamp_column + self._deadline
         # A report that is heard has waited no longer than the deadline, so at that length there is no more to find.
         if self.longest_wait < self._deadline:

@@ -13,7 +13,7 @@ path, port, start, ticks = sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), in
 aggregator, inbox = h2coord.Aggregator.load(path), SimpleQueue()
 client = Client(CallbackAPIVersion.VERSION2, "aggregator")
 client.on_connect = lambda *_: client.subscribe("fleet/report/+")
-client.on_message = lambda client, data, message: inbox.put(message.payload)
+client.on_message = lambda client, data, message: message.retain or inbox.put(message.payload)
 client.connect("127.0.0.1", port)
 client.loop_start()
 

@@ -15,7 +15,7 @@ path, port, start, ticks, agent = sys.argv[1], int(sys.argv[2]), float(sys.argv[
 controller, law, inbox = h2coord.Controller.load(path, agent), json.loads(Path(path).read_text()), SimpleQueue()
 client = Client(CallbackAPIVersion.VERSION2, f"device-{agent}")
 client.on_connect = lambda *_: client.subscribe("fleet/average")
-client.on_message = lambda client, data, message: inbox.put(message.payload)
+client.on_message = lambda client, data, message: message.retain or inbox.put(message.payload)
 client.connect("127.0.0.1", port)
 client.loop_start()
 
@@ -25,7 +25,10 @@ for tick in range(ticks):
     if report := controller.observe(x):
         client.publish(f"fleet/report/{agent}", json.dumps(report))
     while not inbox.empty():
-        controller.receive(inbox.get())
+        try:
+            controller.receive(inbox.get())
+        except h2coord.MessageError as error:
+            print(error, file=sys.stderr)
     u = controller.act()
     print(json.dumps({"tick": tick, "stamp": controller.stamp, "u": u.tolist()}))
     x = law["A"] @ x + law["Bu"] @ u + 0.1 * rng.normal(size=len(x))  # A real device applies u, and measures x.

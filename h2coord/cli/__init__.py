@@ -4,7 +4,7 @@ Each command imports the file that does its work only when it is called, which k
 an `Outcome`, and prints nothing on standard output. Read `outcome` first: it turns an `Outcome` or an error into text
 or JSON, and into an exit status.
 
-- `commands`: most commands. `design_command`, `host_commands` and `relay_command` have those that need fewer imports.
+- `commands`: most commands. The other files named for commands have those that need fewer imports.
 - `flags`: the values of --set and --vary.
 - `terminal`, `live`, `layout`: a finished result, the progress of a run, and the tables and paths in both.
 - `streams`: standard streams that are closed, full or unread.
@@ -344,6 +344,71 @@ def relay(
     from h2coord.cli import relay_command
 
     _perform(lambda: relay_command.relay(address, network, sets or [], seed=seed, topic=topic, listen=listen), as_json)
+
+
+LawArgument = Annotated[Path, typer.Argument(metavar="LAW", help="The .json file that `h2coord export` wrote.")]
+BrokerOption = Annotated[
+    str, typer.Option(metavar="URL", help="Your MQTT broker: mqtt://HOST:PORT, or mqtts:// for TLS.")
+]
+TopicOption = Annotated[str, typer.Option(metavar="BASE", help="What all of this fleet's topics begin with.")]
+LogOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep a log there, for `h2coord report`.")]
+LogSizeOption = Annotated[float, typer.Option(metavar="MB", help="Past this size, the log's oldest part is deleted.")]
+DurationOption = Annotated[str | None, typer.Option(metavar="TIME", help="Stop after so long, as 30, 10min or 2h.")]
+
+
+@app.command()
+def device(
+    law: LawArgument,
+    agent: Annotated[int, typer.Option(metavar="N", help="This device's number in the law, counted from 0.")],
+    broker: BrokerOption,
+    plant: Annotated[
+        str | None, typer.Option(metavar="MODULE:CLASS", help="Drive your class, which has read() and apply(u).")
+    ] = None,
+    stdio: Annotated[
+        bool, typer.Option("--stdio", help="Take readings from standard input, and print inputs as lines of JSON.")
+    ] = False,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Drive the design's plant.")] = False,
+    safe_input: Annotated[
+        str | None, typer.Option(metavar="U", help="What to apply while no broadcast comes. By default 0.")
+    ] = None,
+    silence: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The age of its newest broadcast at which it does so.")
+    ] = None,
+    topic: TopicOption = "h2coord",
+    log: LogOption = None,
+    log_size: LogSizeOption = 100,
+    duration: DurationOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run one device of a fleet, until SIGTERM or Ctrl-C."""
+    from h2coord.cli import field_commands
+
+    flags = field_commands.FieldFlags(broker, topic, log, log_size, duration)
+    choices: dict[str, Any] = {"plant": plant, "stdio": stdio, "simulate": simulate}
+    _perform(
+        lambda: field_commands.device(law, agent, flags, **choices, safe_input=safe_input, silence=silence), as_json
+    )
+
+
+@app.command()
+def aggregator(
+    law: LawArgument,
+    broker: BrokerOption,
+    forget: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="A device that is silent for so long is gone. By default exchange.forget."),
+    ] = None,
+    topic: TopicOption = "h2coord",
+    log: LogOption = None,
+    log_size: LogSizeOption = 100,
+    duration: DurationOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a fleet's aggregator, until SIGTERM or Ctrl-C. A number published to BASE/total is the set-point."""
+    from h2coord.cli import field_commands
+
+    flags = field_commands.FieldFlags(broker, topic, log, log_size, duration)
+    _perform(lambda: field_commands.aggregator(law, flags, forget), as_json)
 
 
 @app.command()

@@ -8,7 +8,7 @@ import numpy as np
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
-from h2coord.laws.base import Law
+from h2coord.laws.base import Feature, Law
 from h2coord.laws.design import LawDesign
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ class ExportedLaw:
     """The scenario's."""
     design: LawDesign
     kinds: list[DeviceKind]
+    scenario: "Scenario | None" = None
+    """None if the law was read from a file."""
 
     @classmethod
     def of(cls, scenario: "Scenario") -> "ExportedLaw":
@@ -52,11 +54,16 @@ class ExportedLaw:
         _ = scenario.design  # It refuses a law that double precision cannot give.
         scenario.require_stable()
         kinds = [_device_kind(scenario, number) for number in range(len(scenario.kinds))]
-        return cls(scenario.name, scenario.law_design, kinds)
+        return cls(scenario.name, scenario.law_design, kinds, scenario)
 
     @property
     def law(self) -> Law:
         return law_named(self.design.law)
+
+    @property
+    def can_drop_agents(self) -> bool:
+        """Whether the others can make up for an agent that is gone. A mixed fleet's gains depend on who is present."""
+        return Feature.DEPARTURES in self.law.features and self.design.kinds[0].centre is None
 
     @property
     def memory(self) -> int:

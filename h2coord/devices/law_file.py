@@ -16,6 +16,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.devices.exported import DeviceKind, ExportedLaw
+from h2coord.devices.study import study_keys
 from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign, SetPointSteps
@@ -65,7 +66,7 @@ def to_keys(exported: ExportedLaw) -> Keys:
         acknowledge=design.acknowledge or None,  # Left out if false, or the file would need version 2.
         trigger=local.trigger,
         centre_gain=local.centre.gain if local.centre else None,
-        weight_norm=design.weight_norm if set_point or local.plan else None,
+        weight_norm=None if math.isnan(design.weight_norm) else design.weight_norm,
         total_ticks=set_point.ticks.astype(float) if set_point else None,
         total_values=set_point.values if set_point else None,
         low=None if limits is None else limits[:, 0],
@@ -77,7 +78,8 @@ def to_keys(exported: ExportedLaw) -> Keys:
     kinds = list(map(_keys_of_kind, design.kinds, exported.kinds))
     # A single kind has its keys at the top level of the file.
     keys |= kinds[0] if len(kinds) == 1 else {"kinds": kinds}
-    return {"format": FORMAT, "version": _lowest_version(keys), **keys}
+    study = study_keys(exported.scenario) if exported.scenario else {}
+    return {"format": FORMAT, "version": _lowest_version(keys), **keys, **study}
 
 
 def _lowest_version(keys: Keys) -> int:
@@ -120,7 +122,10 @@ def _plain(**values: Any) -> Keys:
 
 
 def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
-    keys = _read_json(Path(path))
+    return law_of_keys(read_keys(Path(path)), path)
+
+
+def law_of_keys(keys: Keys, path: str | os.PathLike[str]) -> ExportedLaw:
     try:
         design = _read_design(keys)
         # With no "kinds", the top level holds the only kind's keys.
@@ -131,7 +136,7 @@ def read_law(path: str | os.PathLike[str]) -> ExportedLaw:
         raise ScenarioError(f"{path} is damaged: {problem}. Write it again with `h2coord export`.") from None
 
 
-def _read_json(path: Path) -> Keys:
+def read_keys(path: Path) -> Keys:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)  # One byte more shows that the file is too large.
@@ -211,7 +216,8 @@ def _read_design(keys: Keys) -> LawDesign:
         deadline=_whole(keys, "deadline", 0),
         acknowledge=bool(keys.get("acknowledge") or "trigger" in keys),
         broadcast_width=law.broadcast_format.width(states[-1].stop, inputs, plan),
-        weight_norm=float(_array(keys, "weight_norm", ())) if set_point or plan else 1.0,
+        # An earlier release wrote it only with a set-point.
+        weight_norm=float(_array(keys, "weight_norm", ())) if set_point or "weight_norm" in keys else math.nan,
         set_point=set_point,
         preview=bool(keys.get("preview", True)),
         forget=_whole(keys, "forget", 1) if "forget" in keys else None,

@@ -5,18 +5,34 @@ import logging
 import reprlib
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Floats
 from h2coord.devices.exported import ExportedLaw
 from h2coord.errors import MessageError, ScenarioError
-from h2coord.laws.design import LawDesign
 
 Message = dict[str, Any]
 MessageLike = Mapping[str, Any] | str | bytes | bytearray
 MAX_JSON_BYTES = 2**20  # Of one message.
+# Programs do not step at the same instant, so a stamp may be ahead by this many ticks.
+ALLOWED_LEAD = 1
+MAX_LAG_WARNINGS = 10
+
+LOG = logging.getLogger("h2coord.devices")
+
+
+class ReadBroadcast(NamedTuple):
+    """A broadcast, as it concerns one agent."""
+
+    stamp: int
+    values: Floats
+    acknowledged: Floats | None
+    """What the aggregator used in place of this agent's report, if that was missing."""
+    total: Floats | None
+    """The set-point of which the agent is to take its share, if the aggregator gives one."""
+    is_gone: bool
 
 
 class MessageCodec:
@@ -39,8 +55,8 @@ class MessageCodec:
     def broadcast(self, stamp: int, values: Floats) -> Message:
         return {"stamp": stamp} | _as_lists(values, self._broadcast_fields)
 
-    def read_report(self, given: MessageLike, now: int) -> tuple[int, int, Floats]:
-        """The agent, the stamp and the values."""
+    def read_report(self, given: MessageLike, now: int) -> tuple[int, int, Floats, bool]:
+        """The agent, the stamp, the values, and whether the agent says that it has not been applying the law."""
         # The agent is not known yet. Only the fields' names are needed here, and all agents have the same.
         message = _as_mapping(given, self._fields_of(0))
         if "agent" not in message:
@@ -49,10 +65,10 @@ class MessageCodec:
         count = self._design.count
         if not _is_whole(agent) or agent >= count:
             raise MessageError(f'"agent" is {reprlib.repr(agent)}, but agents are numbered 0 to {count - 1}.')
-        return int(agent), self._stamp(message, now), _values(message, self._fields_of(int(agent)))
+        stamp = self._stamp(message, now)
+        return int(agent), stamp, _values(message, self._fields_of(int(agent))), message.get("idle") is True
 
-    def read_broadcast(self, given: MessageLike, now: int, agent: int) -> tuple[int, Floats, Floats | None]:
-        """The stamp, the values, and what the aggregator used in place of this agent's report, if that was missing."""
+    def read_broadcast(self, given: MessageLike, now: int, agent: int) -> ReadBroadcast:
         message = _as_mapping(given, self._broadcast_fields)
         if "agent" in message:
             raise MessageError('This has "agent", so it is a report and no average. Give it to the Aggregator.')
@@ -64,7 +80,12 @@ class MessageCodec:
             raise MessageError(
                 f'"missed" is {reprlib.repr(missed)}. It must hold {_listed(fields)} under each agent\'s number.'
             )
-        return stamp, values, _values(missed[str(agent)], fields) if str(agent) in missed else None
+        acknowledged = _values(missed[str(agent)], fields) if str(agent) in missed else None
+        total = _values(message, {"total": slice(0, self._design.inputs)}) if "total" in message else None
+        gone = message.get("gone", [])
+        if not isinstance(gone, list):
+            raise MessageError(f'"gone" is {reprlib.repr(gone)}. It must list agents.')
+        return ReadBroadcast(stamp, values, acknowledged, total, agent in gone)
 
     def _fields_of(self, agent: int) -> dict[str, slice]:
         """Where each field of this agent's report lies among its values."""
@@ -121,21 +142,29 @@ def _listed(keys: Iterable[str]) -> str:
 
 
 class LagWatch:
-    """Warns once that stamps run far ahead of the ticks here, as after a restart from tick 0."""
+    """Warns of a stamp from the future, once for each sender. Only one of the two programs can have the right tick."""
 
-    def __init__(self, design: LawDesign) -> None:
-        self._allowed_lead_ticks = design.period + design.kinds[0].delay + design.deadline
-        self._has_warned = False
+    def __init__(self) -> None:
+        self._warned_of: set[int | None] = set()
 
-    def see(self, stamp: int, now: int) -> None:
-        if stamp > now + self._allowed_lead_ticks and not self._has_warned:
-            self._has_warned = True
-            logging.getLogger("h2coord.devices").warning(
-                "A message is stamped %d, but it is tick %d here, so this program lags the others. "
-                "If it started late, give it the tick that they have reached, with tick=.",
-                stamp,
-                now,
+    def see(self, stamp: int, now: int, agent: int | None = None) -> None:
+        """`agent` is the sender of a report, and None is the aggregator."""
+        if stamp <= now + ALLOWED_LEAD or agent in self._warned_of or len(self._warned_of) >= MAX_LAG_WARNINGS:
+            return
+        self._warned_of.add(agent)
+        if agent is None:
+            sender = "The aggregator's broadcast"
+            causes = "This program lags the others, or the message is left over from an earlier run."
+        else:
+            sender = f"Agent {agent}'s report"
+            causes = (
+                f"Agent {agent}'s count of ticks is ahead, or its message is left over from an earlier run. "
+                "Only if all reports are early is it this program that lags the others."
             )
+        LOG.warning(
+            f"{sender} is stamped {stamp}, but it is tick {now} here. {causes} "
+            "Give a program that starts late the tick that the others have reached, with tick=."
+        )
 
 
 def finite_vector(given: object, size: int) -> Floats | None:

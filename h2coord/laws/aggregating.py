@@ -271,7 +271,7 @@ class StandIns:
 
         # Several reports of one agent may fall on the same round. The highest stamp wins, and only its values are kept.
         rows = np.maximum(late.first_served - stamps.start, 0) // self._period
-        np.maximum.at(arrived_stamps, (rows, late.agents), late.stamps.astype(np.int32))
+        np.maximum.at(arrived_stamps, (rows, late.agents), late.stamps.astype(arrived_stamps.dtype))
         is_newest = arrived_stamps[rows, late.agents] == late.stamps
         late = late.where(is_newest)
         rows = rows[is_newest]

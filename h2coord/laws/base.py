@@ -303,6 +303,9 @@ class SingleAgent(ABC):
     def forget_before(self, stamp: int) -> None:
         """Ignore the broadcasts with lower stamps from now on, and drop what was kept for them."""
 
+    def restored(self) -> None:  # noqa: B027
+        """Called once a saved state has been put into the attributes. Each tuple has then become a list."""
+
 
 class ExactCosts(ABC):
     """What a law costs, for the design's plants under white noise, while no agent leaves and no limit is reached."""

@@ -45,8 +45,9 @@ def read_planning(exchange: Table, law: Law, timing: Timing, plant_values: int) 
     plan_s = table.get("plan", values.positive_seconds)
     preview = table.get("preview", values.flag, True)
     forget_s = table.get("forget", values.positive_seconds)
+    forget = None if forget_s is None else timing.next_tick(forget_s)
     if not law.has_plan:
-        return Planning()
+        return Planning(forget=forget)  # An exported aggregator takes it under any law.
 
     period_s = timing.period * timing.tick_s
     plan = DEFAULT_PLAN_PERIODS * timing.period if plan_s is None else timing.next_tick(plan_s)
@@ -59,7 +60,7 @@ def read_planning(exchange: Table, law: Law, timing: Timing, plant_values: int) 
             f"the limits are {limits.PLANNED_TICKS:,} ticks, and {limits.PLANNED_VALUES:,} for the ticks in the delay "
             "and the plan × agents × states × inputs. Shorten the plan or the delay, or lengthen run.tick.",
         )
-    return Planning(plan, preview, None if forget_s is None else timing.next_tick(forget_s))
+    return Planning(plan, preview, forget)
 
 
 def needs_stable_plants(exchange: Table) -> bool:

@@ -51,7 +51,8 @@ def unused_plan_keys(document: Mapping[str, Any], planning: Planning) -> Iterato
     """Point out the keys of a plan under a law that has none. They are allowed, so that a sweep can vary the law."""
     for key in PLAN_KEYS:
         if not planning.plan and _as_written(document, "exchange", key) is not None:
-            yield f"exchange.{key} is not used, as this law has no plan."
+            use = "is used only by an exported aggregator" if key == "forget" else "is not used"
+            yield f"exchange.{key} {use}, as this law has no plan."
 
 
 def idle_start_notes(planning: Planning, timing: Timing, total: Total | None) -> Iterator[str]:

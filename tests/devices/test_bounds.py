@@ -27,8 +27,8 @@ def test_a_stamp_may_be_ahead_by_the_memory_and_no_more(now):
         aggregator.receive(average(now + MEMORY + 2) | {"agent": 0})
 
 
-@pytest.mark.parametrize(("ahead", "warns"), [(10, False), (11, True)])
-def test_a_lag_is_more_than_the_period_the_delay_and_the_deadline(ahead, warns, caplog):
+@pytest.mark.parametrize(("ahead", "warns"), [(1, False), (2, True)])
+def test_a_lag_is_more_than_one_tick(ahead, warns, caplog):
     h2coord.Controller(scenario(KEYS), 0, tick=100 - ahead).receive(average(100))
     assert ("lags the others" in caplog.text) == warns
 

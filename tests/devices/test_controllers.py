@@ -259,6 +259,6 @@ def test_the_command_tells_of_local_feedback_and_keeps_an_earlier_file():
 
 def test_a_program_that_lags_says_so_once(caplog):
     controller = h2coord.Controller(h2coord.export(scenario(), "law.json"), 0)
-    for stamp, warnings in ((2, 0), (100, 1), (102, 1)):
+    for stamp, warnings in ((0, 0), (100, 1), (102, 1)):
         controller.receive({"stamp": stamp, "x": [0, 0], "f": [0, 0]})
         assert caplog.text.count("lags the others") == warnings

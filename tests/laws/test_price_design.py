@@ -164,7 +164,7 @@ def test_the_plan_is_checked_and_another_law_ignores_it():
         scenario(PRICE, {"exchange.plan": 0.1})
     with pytest.raises(h2coord.ScenarioError, match=r"exchange\.plan.*the limits are"):
         scenario(PRICE, {"exchange.plan": "100 h"})
-    assert "exchange.forget is not used, as this law has no plan." in scenario({"exchange.forget": 1}).notes
+    assert "exchange.plan is not used, as this law has no plan." in scenario({"exchange.plan": 1}).notes
     late = PRICE | {"exchange.deadline": 1.5, "network.uplink.loss": 0.2, "agents.total": [{"at": 2, "value": 1}]}
     assert any("set exchange.plan to 1.4" in warning for warning in scenario(late).warnings)
     assert run(late).total.max > 0.5 and run(late, {"exchange.plan": 1.4}).total.max < 1e-12

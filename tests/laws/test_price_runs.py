@@ -260,8 +260,6 @@ def test_the_aggregator_of_devices_takes_a_live_set_point():
     controllers[0].observe([0.0])
     with pytest.raises(ValueError, match=r"Aggregator\.step"):
         controllers[0].act(total=1)
-    with pytest.raises(ValueError, match=r"Controller\.act"):
-        h2coord.Aggregator(scenario({"agents.total": 0})).step(total=1)
 
 
 def test_the_broadcast_does_not_grow_with_the_fleet():

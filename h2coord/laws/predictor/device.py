@@ -30,6 +30,10 @@ class PredictorDevice(SingleAgent):
     def act(self, share: Floats, low: Floats, high: Floats) -> Floats:
         return self._plain.act(share, low, high)
 
+    def restored(self) -> None:
+        for reports in (self._plain.sent, self._plain.arrived):
+            reports.update({stamp: Report(*fields) for stamp, fields in reports.items()})
+
     def forget_before(self, stamp: int) -> None:
         # The plain agent keeps its reports by stamp, and ignores a broadcast for which it has none.
         sent = self._plain.sent

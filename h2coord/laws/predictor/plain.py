@@ -33,14 +33,14 @@ out of f. If the input is clipped, f follows what was really applied.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """An agent's x and f at the tick `stamp`. A broadcast has the same form, and holds x̄ and f̄."""
 
     stamp: int

@@ -77,10 +77,12 @@ class PriceAggregator(AggregatorHalf):
 
     def combine(self, closed: ClosedRound) -> Floats:
         stamp = closed.stamp
+        first_usable = max(stamp + self._delay, closed.tick)
         if not self._twins:
             self._twins = [Twins(kind, stamp) for kind in self.design.kinds]
             self._last_heard[:] = stamp
-        first_usable = max(stamp + self._delay, closed.tick)
+            if stamp:  # The agents may have been following the plans of an earlier aggregator.
+                self._told_until[:] = first_usable
         self._follow_plan_until(first_usable)
 
         is_heard = np.zeros(self.design.count, bool)
