@@ -48,13 +48,22 @@ def zeromq_path(settings, cleanup):
     return partial(publisher.send, PAYLOAD), subscriber.recv
 
 
-def mqtt_path(settings, cleanup):
+@contextmanager
+def mosquitto():
+    """Gives the port of a running broker."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    config = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "mosquitto.conf")
-    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 0\n")
-    broker = cleanup.enter_context(process("mosquitto", "-c", config, stderr=subprocess.PIPE))
-    next(line for line in broker.stderr if line.endswith("running\n"))
+    settings = ["allow_anonymous true", "set_tcp_nodelay true", "max_queued_messages 0", "connection_messages false"]
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "mosquitto.conf")
+        config.write_text("\n".join([f"listener {port} 127.0.0.1", *settings, ""]))
+        with process("mosquitto", "-c", config, stderr=subprocess.PIPE) as broker:
+            next(line for line in broker.stderr if line.endswith("running\n"))
+            yield port
+
+
+def mqtt_path(settings, cleanup):
+    port = cleanup.enter_context(mosquitto())
     arrived = threading.Semaphore(0)
     publisher, subscriber = Client(CallbackAPIVersion.VERSION2), Client(CallbackAPIVersion.VERSION2)
     subscriber.on_subscribe = subscriber.on_message = lambda *_: arrived.release()

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import psutil
+from field import field
 from many_kinds import many_kinds
 from measure import compare, peer, script, ticks_a_second, vehicles, whole_command
 from real_clock import real_clock
@@ -139,6 +140,7 @@ BENCHMARKS = {
         growth,
         traffic,
         real_clock,
+        field,
         relay,
     )
 }

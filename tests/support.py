@@ -146,11 +146,11 @@ class Mosquitto:
         self.kill()
 
 
-def secured_mosquitto(folder):
+def secured_mosquitto(folder, more_settings=""):
     """With TLS and a login. Its certificate is cert.pem in the working folder, which must be `folder`."""
     certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
     certificate += " -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
     subprocess.run([program("openssl"), *certificate.split()], check=True, capture_output=True)
     subprocess.run([program("mosquitto_passwd"), "-c", "-b", "users", "tester", "open-sesame"], check=True)
     settings = f"password_file {folder}/users\ncertfile {folder}/cert.pem\nkeyfile {folder}/key.pem"
-    return Mosquitto(folder, settings)
+    return Mosquitto(folder, f"{settings}\n{more_settings}")
