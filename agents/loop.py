@@ -34,14 +34,17 @@ def serve(
     abandoned: Callable[[], bool],
     records: Callable[[], Iterable[Log]] = tuple,
 ) -> None:
-    """Run to the end. Raises HubLostError unless the hub ends the run in good order."""
+    """Run to the end. Raises HubLostError unless the hub ends the run in good order.
+
+    A `hello` that lists no features is sent with all of them.
+    """
     connection = Connection(end, patience_s, abandoned)
     connection.records = records
     worker.on_call = connection.note_call
     try:
         # A diverging loop overflows, and that is a result.
         with np.errstate(over="ignore", invalid="ignore"):
-            answer = _join(connection, worker, replace(hello, features=FEATURES))
+            answer = _join(connection, worker, replace(hello, features=hello.features or FEATURES))
             if isinstance(answer, Ready) and worker.setup.schedule.clock == "real":
                 answer = PacedWorker(connection, worker).run()
             if answer:
