@@ -19,14 +19,20 @@ from numpy.typing import ArrayLike
 
 from h2coord.agents.loop import serve
 from h2coord.agents.worker import Worker
+from h2coord.errors import HubLostError
 from h2coord.laws.user.observations import Observation
 from h2coord.wire.codec import pack
 from h2coord.wire.connect import connect_worker
 from h2coord.wire.keys import read_client_keys
-from h2coord.wire.messages import VERSION, Bye, Hello, Ready, Setup, Variant
+from h2coord.wire.messages import FEATURES, VERSION, Bye, Hello, Ready, Setup, Variant
 
 # The name under which the worker finds the bridge among its plug-ins.
 PLUGIN_NAME = "the asyncio client"
+# The paper's law runs beneath the bridge, so the client cannot join a run that needs one of these features.
+LACKING = {
+    "plan": "the price law",
+    "local_only": "the laws for plants that come from parameters or are not stable",
+}
 
 
 class _ProgramLeft(BaseException):
@@ -86,6 +92,20 @@ class _BridgedWorker(Worker):
         # The slot has one agent, `setup.first`, whose true plant becomes the bridge.
         variant = Variant([setup.first], model=PLUGIN_NAME)
         return super().prepare(replace(setup, law=PLUGIN_NAME, variants=[variant], x0=x0))
+
+
+def _explained(error: HubLostError, worker: Worker) -> HubLostError:
+    """Reword the refusal of a feature that the client lacks, since the hub's advice is for the author of an agent."""
+    if not worker.stop or worker.stop.reason != "refused":
+        return error
+    _, _, missing = worker.stop.detail.partition("must list ")
+    lacking = [f"{meaning} (the feature `{feature}`)" for feature, meaning in LACKING.items() if feature in missing]
+    if not lacking:
+        return error
+    return HubLostError(
+        f"h2coord.connect lacks {' and '.join(lacking)}, which this run's exchange.law needs. "
+        "Fill the slot with the Node agent in examples/node, or with `h2coord worker --agent`."
+    )
 
 
 class ExternalAgent:
@@ -153,14 +173,18 @@ async def connect(
     """
     bridge = _Bridge()
     program_left = threading.Event()
-    hello = Hello(VERSION, agent=agent, rejoin=True)
+    features = tuple(feature for feature in FEATURES if feature not in LACKING)
+    hello = Hello(VERSION, agent=agent, rejoin=True, features=features)
+    worker = _BridgedWorker(bridge, x0)
 
     def run_worker() -> None:
         try:
             client_keys = read_client_keys(Path(keys)) if keys else None
             worker_end = connect_worker(address, client_keys)
-            serve(worker_end, hello, _BridgedWorker(bridge, x0), timeout, program_left.is_set)
+            serve(worker_end, hello, worker, timeout, program_left.is_set)
             bridge.send_to_program(None)
+        except HubLostError as error:
+            bridge.send_to_program(_explained(error, worker))
         except BaseException as error:
             bridge.send_to_program(error)
 

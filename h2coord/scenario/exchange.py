@@ -133,12 +133,10 @@ def check_mixed(exchange: Table, agents: Table, hold: str, cause: str) -> None:
         raise agents.error("on_lost", f'{cannot_leave} Set "abort".')
 
 
-def check_beyond_paper(exchange: Table, agents: Agents) -> None:
+def check_beyond_paper(exchange: Table) -> None:
     """Refuse what needs the paper's theory under any law, for plants that come from parameters or are not stable."""
     plants = "plants that come from parameters or are not stable"
     for key in ("hold", "penalty", "trigger", "aggregator"):
         is_used = exchange.resolved[key] == "zoh" if key == "hold" else key in exchange
         if is_used:
             raise exchange.error(key, f"this is not derived for {plants}. Remove it.")
-    if agents.external:
-        raise ScenarioError(f"agents.external: another program cannot join a run with {plants}. Remove it.")

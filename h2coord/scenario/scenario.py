@@ -297,7 +297,7 @@ def parse_scenario(source: Source) -> Scenario:
         check_mixed(exchange, tables["agents"], hold, "several kinds" if len(kinds) > 1 else "a penalty")
     check_features(control_law, exchange, agents, kinds=kinds, reporting=reporting)
     if not suits_paper:
-        check_beyond_paper(exchange, agents)
+        check_beyond_paper(exchange)
     plant_values = sum(kind.count * kind.plant.n * inputs for kind in kinds)
     planning = read_planning(exchange, control_law, timing, plant_values)
     if penalty is not None:

@@ -26,7 +26,7 @@ VERSION = 1
 # The law's features change what is simulated, so a run that uses one refuses a worker without it (`Setup.needs`).
 LAW_FEATURES = (
     *("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre"),
-    *("stacks", "state_limits", "plan"),
+    *("stacks", "state_limits", "plan", "local_only"),
 )
 # With "alive" a peer answers probes, and with "parts" it can put together a frame that comes in several packets.
 FEATURES = ("alive", "parts", *LAW_FEATURES)
@@ -229,6 +229,8 @@ class Setup(Message, omit_defaults=False):
         """The features without which a worker would run something else, each with the key that asks for it."""
         kinds = self.kinds or [self]
         has_stacks = any(kind.stacks for kind in kinds) or any(variant.stacks for variant in self.variants)
+        # The laws "none" and "uncoordinated" set this where the paper's predictor cannot be run.
+        is_local_only = any("local_only" in kind.matrices for kind in kinds)
         uses = {
             "acknowledge": (self.acknowledge, "exchange.acknowledge"),
             "trigger": (self.trigger, "exchange.trigger"),
@@ -241,7 +243,8 @@ class Setup(Message, omit_defaults=False):
             "centre": (self.centre, "kinds or exchange.penalty"),
             "stacks": (has_stacks, "agents.parameters"),
             "state_limits": (any(kind.state_limits for kind in kinds), "agents.state_limits"),
-            "plan": (self.plan, "exchange.law"),
+            "plan": (self.plan, f'exchange.law = "{self.law}"'),
+            "local_only": (is_local_only, "a plant.A that is not stable or has parameters"),
         }
         return {feature: key for feature, (is_used, key) in uses.items() if is_used}
 
@@ -386,6 +389,7 @@ class Samples(Struct):
 
     start: Whole
     values: bytes
+    limited: bytes = b""  # a bit for each tick, set where a limit changed the input
 
 
 class ReportBatch(Message, tag="reports"):

@@ -65,6 +65,21 @@ async def test_a_client_that_leaves_or_has_no_slot(swarm, transport):
         running.wait(10)
 
 
+@pytest.mark.asyncio
+@pytest.mark.parametrize(
+    ("keys", "lacking"),
+    [
+        ({"exchange.law": "price"}, "the price law"),
+        ({"exchange.law": "uncoordinated", "plant.A": [[0, 1], [0, -1]]}, "the laws for plants that .* are not stable"),
+    ],
+)
+async def test_the_client_is_refused_a_law_that_it_lacks(swarm, keys, lacking):
+    running = swarm(scenario(TRANSIENT, keys, open_slot(), {"run.workers": 1}))
+    with pytest.raises(h2coord.HubLostError, match=f"h2coord.connect lacks {lacking} .* exchange.law"):
+        async with h2coord.connect(running.address, 2) as agent:
+            await anext(aiter(agent))
+
+
 def test_a_slot_that_nobody_fills():
     with pytest.raises(h2coord.RunFailedError, match=r"external agent 2 did not join within 1.5 s \(run.start_timeout"):
         run(open_slot(), {"run.start_timeout": 1.5})

@@ -7,11 +7,13 @@ from simulated import LATENCY_S, World
 from support import run, scenario
 
 from h2coord.agents.worker import Worker
-from h2coord.coordinator.membership import divide
+from h2coord.coordinator.membership import divide, share_of
 from h2coord.launch.launcher import Launch
+from h2coord.launch.setup import make_setup
 from h2coord.metrics import held
 from h2coord.metrics.record import Record
-from h2coord.wire.codec import pack
+from h2coord.metrics.samples import SampleMeter
+from h2coord.wire.codec import ProtocolError, pack, unpack
 from h2coord.wire.messages import VERSION, Bye, Grant, Hello, Ping, Pong, ReportBatch, Samples, Setup, Stop
 
 SHORT = {"run.duration": 6, "run.warmup": 1, "run.workers": 1}
@@ -49,6 +51,31 @@ def test_an_agent_that_sends_raw_samples_is_measured_as_a_worker_measures_itself
         np.testing.assert_allclose(found.traces[name], traces[name], atol=1e-10, err_msg=name)
     echoes = [sent.message for sent in world.messages(Pong)]
     assert [echo.recorded for echo in echoes] == [echo.sent_s for echo in echoes] != []
+
+
+def sample_meter(keys):
+    """The hub's meter for agent 3."""
+    setup = make_setup(scenario(SHORT, keys), [], steerable=False)
+    return SampleMeter(share_of(setup, range(3, 4)), 0)
+
+
+def limited_ticks(meter, samples):
+    return sum(unpack(measured.limited, 1)[0] for measured in meter.measure(samples))
+
+
+def test_the_time_at_a_limit_comes_from_the_agents_bits_or_else_from_its_inputs():
+    keys = {"agents.limits": {"low": -1, "high": 2}, "plant.F_bar": [[0, -1]]}
+    # The whole inputs are 2, 1.5, -1 and 0.
+    values = pack([[0, 1, 3, -1], [0, 0.5, 2, -1], [0, 1, 0, -1], [0, 0, 0, -1]])
+    assert limited_ticks(sample_meter(keys), Samples(0, values)) == 2
+
+    meter = sample_meter(keys)
+    assert limited_ticks(meter, Samples(0, values[:64], bytes([0b1100_0000]))) == 2
+    assert limited_ticks(meter, Samples(0, values, bytes([0b1101_0000]))) == 1  # The first two are repeats.
+    with pytest.raises(ProtocolError, match="expected 4 bits"):
+        meter.measure(Samples(4, values, bytes(2)))
+    with pytest.raises(ProtocolError, match="need `limited`"):
+        sample_meter(keys | {"exchange.law": "price"}).measure(Samples(0, values))
 
 
 @pytest.mark.parametrize("stride", [3, 5])

@@ -34,7 +34,14 @@ class PriceLaw(Law):
     acknowledgement_format = MessageFormat(x=Per.STATE, tick=1, standing=1)
     """The twin's state, the tick on which the twin has that state, and the agent's `Standing`."""
     features = frozenset(
-        {Feature.KINDS, Feature.UNLIKE_PLANTS, Feature.SET_POINT, Feature.ACKNOWLEDGEMENT, Feature.DEPARTURES}
+        {
+            Feature.KINDS,
+            Feature.UNLIKE_PLANTS,
+            Feature.SET_POINT,
+            Feature.ACKNOWLEDGEMENT,
+            Feature.DEPARTURES,
+            Feature.EXTERNAL_AGENTS,
+        }
     )
     alternative = "It is not derived for that, so run without it, or choose another law."
     can_export = True
