@@ -11,10 +11,18 @@ const name = randomBytes(8).toString("hex");
 
 export async function openLink(address, keys, onMessage) {
   const link = { trouble: "" };
-  const onFrame = (frame) => ((link.trouble = ""), onMessage(decode(frame)));
+  function onTrouble(trouble) {
+    link.trouble = trouble;
+  }
+  function onFrame(frame) {
+    link.trouble = "";
+    onMessage(decode(frame));
+  }
   const open = address.startsWith("mqtt") ? openMqtt : openZeroMq;
-  const { send, close } = await open(address, keys, onFrame, (trouble) => (link.trouble = trouble));
-  return Object.assign(link, { send: (message) => send(Buffer.from(encode(message))), close });
+  const { send, close } = await open(address, keys, onFrame, onTrouble);
+  link.send = (message) => send(Buffer.from(encode(message)));
+  link.close = close;
+  return link;
 }
 
 async function openZeroMq(address, keys, onFrame, onTrouble) {
@@ -24,18 +32,27 @@ async function openZeroMq(address, keys, onFrame, onTrouble) {
   const mismatch = keys ? "It has no keys, or others. Check --keys." : "If it has keys, give --keys.";
   let joined = false;
   onTrouble("Nothing accepts a connection there.");
-  socket.events.on("handshake", () => ((joined = true), onTrouble("")));
-  socket.events.on("disconnect", () => joined && onTrouble("It closed the connection."));
+  socket.events.on("handshake", () => {
+    joined = true;
+    onTrouble("");
+  });
+  socket.events.on("disconnect", () => {
+    if (joined) onTrouble("It closed the connection.");
+  });
   socket.events.on("handshake:error:auth", () => onTrouble("It refused this key. Put the .key file in its folder."));
-  for (const kind of ["protocol", "other"])
+  for (const kind of ["protocol", "other"]) {
     socket.events.on(`handshake:error:${kind}`, () => onTrouble(`The handshake failed. ${mismatch}`));
+  }
   socket.connect(address);
-  (async () => {
+  async function listen() {
     for await (const [frame] of socket) onFrame(frame);
-  })();
+  }
+  listen();
   let sending = Promise.resolve(); // The socket takes one send at a time.
   return {
-    send: (frame) => (sending = sending.then(() => socket.send(frame))),
+    send(frame) {
+      sending = sending.then(() => socket.send(frame));
+    },
     close: () => sending.then(() => socket.close()),
   };
 }
@@ -55,7 +72,8 @@ async function openMqtt(address, keys, onFrame, onTrouble) {
   if (keys) throw new Error("--keys: keys encrypt only ZeroMQ. Leave them out, and use an mqtts:// broker.");
   const { connect } = await import("mqtt");
   const url = new URL(address);
-  const [topic, secure] = [url.pathname.slice(1), url.protocol === "mqtts:"];
+  const topic = url.pathname.slice(1);
+  const secure = url.protocol === "mqtts:";
   const client = connect({
     protocol: secure ? "mqtts" : "mqtt",
     host: url.hostname.replace(/[[\]]/g, ""),
@@ -73,12 +91,16 @@ async function openMqtt(address, keys, onFrame, onTrouble) {
     blame(message || code);
     if (code === 4 || code === 5) pause_ms = Math.max(2000, 2 * pause_ms); // A refused login will be refused again.
   });
-  client.on("close", () => client.disconnecting || setTimeout(() => client.reconnect(), pause_ms));
+  client.on("close", () => {
+    if (!client.disconnecting) setTimeout(() => client.reconnect(), pause_ms);
+  });
   client.on("connect", () => {
     pause_ms = 100;
     onTrouble("");
     client.stream.setNoDelay(true);
-    client.subscribe(`${topic}/peer/${name}`, (error) => error && blame(error.message));
+    client.subscribe(`${topic}/peer/${name}`, (error) => {
+      if (error) blame(error.message);
+    });
   });
   client.on("message", (_, frame) => onFrame(frame));
   return {

@@ -1,23 +1,26 @@
-// One agent's plant and the optimal law. Replace `move` to drive a plant of your own.
-
-export function doubles(bytes) {
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-  return Array.from({ length: bytes.byteLength / 8 }, (_, i) => view.getFloat64(8 * i, true));
-}
-
-const times = (matrix, vector) => matrix.map((row) => row.reduce((sum, value, i) => sum + value * vector[i], 0));
-const plus = (a, b) => a.map((value, i) => value + b[i]);
-const normal = () => Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
+// One agent, tick by tick: its plant, its limits and its law. There is no socket and no clock here.
+//
+// A law has these methods, and sees the sensor's estimate as x if there is a sensor:
+//   report(stamp, x)          returns the report's `fields`, each a vector of states, and whether it `isSilent`
+//   receive(tick, broadcast)  takes a broadcast that is newer than any before it
+//   act(tick, x, share)       returns the input before any limits
+//   applied(tick, u)          ends the tick with the input that was really applied
+//   forget(stamp)             drops what only a broadcast with a lower stamp would need
+import { fromDoubles, rows, zeros } from "./algebra.js";
+import { clip } from "./limits.js";
+import { Plant } from "./plant.js";
+import { makeLaw } from "./setup.js";
 
 export class Vehicle {
-  constructor(setup, tick) {
-    Object.assign(this, setup.dynamics, setup.schedule, { gain: setup.gain, tick });
-    [this.weight] = doubles(setup.weights);
-    this.f = this.g = this.A.map(() => 0);
-    this.x = setup.x0.length ? doubles(setup.x0) : this.f;
-    this.u = this.gain.map(() => 0);
-    this.stamp = -1;
-    this.history = new Map();
+  constructor(design, tick) {
+    this.design = design;
+    this.tick = tick;
+    this.oldestUsable = tick; // The law has no report with a lower stamp.
+    this.plant = new Plant(design);
+    this.law = makeLaw(design);
+    this.stamp = -1; // Of the broadcast in use.
+    this.share = zeros(design.inputs);
+    this.nextShare = 0;
     this.inbox = [];
     this.reports = [];
     this.samples = [];
@@ -25,45 +28,63 @@ export class Vehicle {
   }
 
   receive({ stamps, due, averages, used }) {
-    const [values, width] = [doubles(averages), 2 * this.x.length];
-    stamps.forEach((stamp, i) => this.inbox.push({ stamp, due: due[i], used: used?.[i], average: values.slice(i * width, (i + 1) * width) }));
+    if (!stamps.length) return;
+    const numbers = fromDoubles(averages);
+    const broadcasts = rows(numbers, numbers.length / stamps.length);
+    for (const [i, stamp] of stamps.entries()) {
+      const acknowledged = used?.[i] ? fromDoubles(used[i]) : null;
+      this.inbox.push({ stamp, due: due[i], values: broadcasts[i], used: acknowledged });
+    }
   }
 
+  // No broadcast with a stamp below `floor` is still to come, but one may be waiting in the inbox.
   forget(floor) {
-    const oldest = Math.min(floor, ...this.inbox.map(({ stamp }) => stamp));
-    for (const stamp of this.history.keys()) if (stamp < oldest) this.history.delete(stamp);
+    const waiting = this.inbox.map(({ stamp }) => stamp);
+    this.oldestUsable = Math.max(this.oldestUsable, Math.min(floor, ...waiting));
+    this.law.forget(this.oldestUsable);
   }
 
   step() {
-    if ((this.tick - this.delay) % this.control_step === 0) {
-      while (this.inbox.length && this.inbox[0].due <= this.tick) this.takeUp(this.inbox.shift());
-      this.u = times(this.gain, plus(this.f, this.g));
-    }
-    this.samples.push([...this.x, ...this.u, this.stamp]);
-    this.move();
-    this.f = plus(times(this.A, this.f), times(this.Bu, this.u));
-    this.g = times(this.A, this.g);
+    const { design, law, plant, tick } = this;
+    if ((tick - design.delay) % design.control_step === 0) this.useDueBroadcasts();
+    this.updateShare();
+    const wanted = law.act(tick, plant.estimate, this.share);
+    const u = clip(design, wanted, plant.estimate);
+    const isLimited = u.some((value, i) => value !== wanted[i]);
+    this.samples.push({ values: [...plant.x, ...u, this.stamp], isLimited });
+    plant.step(tick, u);
+    law.applied(tick, u);
     this.tick += 1;
     this.report();
   }
 
-  move() {
-    this.x = plus(plus(times(this.A, this.x), times(this.Bu, this.u)), times(this.noise, this.x.map(normal)));
+  useDueBroadcasts() {
+    while (this.inbox.length && this.inbox[0].due <= this.tick) {
+      const broadcast = this.inbox.shift();
+      if (broadcast.stamp <= this.stamp || broadcast.stamp < this.oldestUsable) continue;
+      this.stamp = broadcast.stamp;
+      this.law.receive(this.tick, broadcast);
+    }
   }
 
-  takeUp({ stamp, average, used }) {
-    let [own, n] = [this.history.get(stamp), this.x.length];
-    if (!own || stamp <= this.stamp) return;
-    // An acknowledgement holds the x and f that the aggregator used in place of this agent's report.
-    if (used) own = doubles(used).slice(0, n).map((x, i) => x - doubles(used)[n + i]);
-    this.stamp = stamp;
-    this.g = own.map((value, i) => value - this.weight * (average[i] - average[n + i]));
-    for (let age = stamp; age < this.tick; age++) this.g = times(this.A, this.g);
+  updateShare() {
+    const { shares } = this.design;
+    while (this.nextShare < shares.length && shares[this.nextShare].tick <= this.tick) {
+      this.share = shares[this.nextShare].share;
+      this.nextShare += 1;
+    }
   }
 
   report() {
-    if (this.tick % this.period || this.tick >= this.ticks) return;
-    this.history.set(this.tick, this.x.map((value, i) => value - this.f[i]));
-    this.reports.push({ stamp: this.tick, values: [...this.x, ...this.f] });
+    const { period, ticks, allStates, firstState } = this.design;
+    if (this.tick % period !== 0 || this.tick >= ticks) return;
+    const { fields, isSilent } = this.law.report(this.tick, this.plant.estimate);
+    // Each field has room for the states of every kind. The other kinds' states, and a silent report's, are zero.
+    const values = fields.flatMap((field) => {
+      const padded = zeros(allStates);
+      if (!isSilent) padded.splice(firstState, field.length, ...field);
+      return padded;
+    });
+    this.reports.push({ stamp: this.tick, values, isSilent });
   }
 }
