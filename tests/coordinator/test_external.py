@@ -65,6 +65,7 @@ async def test_a_client_that_leaves_or_has_no_slot(swarm, transport):
         running.wait(10)
 
 
+@pytest.mark.slow
 @pytest.mark.asyncio
 @pytest.mark.parametrize(
     ("keys", "lacking"),
