@@ -42,6 +42,9 @@ class FieldFlags:
             greeting.append("This file of an earlier release lacks what a report needs. Export the law again for that.")
         show_logs()
         _LOG.info(" ".join(greeting))
+        if program.law.exported.design.kinds[0].delay == 0:
+            fact = "This law has no delay, but a broadcast takes at least a tick, so the total will not be exact."
+            _LOG.warning("%s Export it with an exchange.delay of %g s or more.", fact, program.law.tick_s)
         run_program(program, self.broker, self.log, round(self.log_megabytes * 10**6), duration_s)
 
 
@@ -66,9 +69,9 @@ def device(
     if safe is None:
         raise ScenarioError(f"--safe-input {safe_input}: give {design.inputs} finite number(s), one for each input.")
     silence_s = _seconds("--silence", silence)
-    least_silence_s = (design.kinds[0].delay + design.period) * law.tick_s
-    if silence_s is not None and round(silence_s / law.tick_s) < design.kinds[0].delay + design.period:
-        fix = f"Give {least_silence_s:g} s or more."
+    least_silence = law.delay + design.period
+    if silence_s is not None and round(silence_s / law.tick_s) < least_silence:
+        fix = f"Give {least_silence * law.tick_s:g} s or more."
         raise ScenarioError(f"--silence {silence}: a broadcast gets that old even on a perfect network. {fix}")
 
     driven: DevicePlant

@@ -195,6 +195,9 @@ def test_a_program_waits_for_its_broker_and_refuses_bad_flags(tmp_path):
     alone = cli(*device, "--simulate", "--duration", "500ms", "--json")
     counts = json.loads(alone.stdout)
     assert alone.returncode == 0 and counts["ticks"] == counts["safe_ticks"] > 0 and "Cannot reach" in alone.stderr
+    assert "no delay" not in alone.stderr
+    h2coord.export(BATTERIES, "prompt.json", {"exchange.delay": 0})
+    assert "This law has no delay" in cli("aggregator", "prompt.json", "--broker", url, "--duration", "0.1").stderr
     for flags, why in [
         ([], "one of --plant"),
         (["--simulate", "--agent", 5], "from 0 to 4"),

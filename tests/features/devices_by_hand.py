@@ -1,4 +1,7 @@
-"""`Controller` and `Aggregator`, stepped with the readings and the message fates of a `PlainRun`."""
+"""`Controller` and `Aggregator`, stepped with the readings and the message fates of a `PlainRun`.
+
+Now and then a controller is made anew from its saved state, which must change nothing.
+"""
 
 import json
 from collections import defaultdict
@@ -25,6 +28,12 @@ class Devices:
         self._rounded_reports = defaultdict(dict)
         for tick in range(fleet.ticks):
             self._step(tick)
+            if tick % 7 == 3:
+                self._restart(law, tick % fleet.count)
+
+    def _restart(self, law, number):
+        state = json.loads(json.dumps(self.controllers[number].state()))
+        self.controllers[number] = h2coord.Controller.load(law, number, state=state)
 
     def _step(self, tick):
         for member, controller in zip(self.fleet.members, self.controllers, strict=True):

@@ -9,6 +9,7 @@ from itertools import combinations, product
 from pathlib import Path
 from types import SimpleNamespace
 
+import field_fleet
 import numpy as np
 import plain_figures
 import pytest
@@ -38,7 +39,7 @@ TOLERANCE = 1e-8
 
 
 @pytest.mark.parametrize("seed", [*SEEDS, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)])
-def test_a_drawn_scenario(seed):
+def test_a_drawn_scenario(seed, caplog):
     scenario = draw(seed)
     if listed_for(scenario):
         with pytest.raises(h2coord.ScenarioError, match=blaming(listed_for(scenario))):
@@ -61,6 +62,7 @@ def test_a_drawn_scenario(seed):
 
     if plain.fleet.law in ("optimal", "price"):
         check_devices(scenario, plain, np.random.default_rng(seed))
+        check_programs(scenario, plain.fleet, caplog)
     if plain.fleet.law == "price":
         if logged.cost.predicted is not None:
             check_prediction(logged, plain.fleet)
@@ -133,6 +135,29 @@ def check_devices(scenario, plain, rng):
     assert_same_entries(devices.estimates, plain.estimates, "the estimate")
     assert devices.sent == {message: next_tick(time) for message, time in plain.hub.sent.items()}
     assert dict(devices.aggregator.rounds) == plain.hub.rounds
+
+
+def check_programs(scenario, fleet, caplog):
+    """Over a perfect broker the field programs drop nothing, and follow a live set-point wherever the law is exact."""
+    caplog.clear()
+    total = field_total(scenario, fleet, 0.25)
+    assert "A tick failed" not in caplog.text
+    if fleet.delay == 0 or fleet.penalty or fleet.trigger or "limits" in str(scenario):
+        return
+    # The devices begin on their safe inputs, from which the optimal law's total recovers only by and by.
+    from_start = 0 if fleet.law == "price" else field_total(scenario, fleet, 0)
+    assert_close(total - from_start, 0.25, "the programs' total")
+
+
+def field_total(scenario, fleet, set_point):
+    field = field_fleet.Fleet(scenario, count=fleet.count)
+    for total in (0, set_point):
+        field.publish("h2coord/total", [total] * fleet.inputs)
+        field.run(2 * fleet.period + fleet.delay + 2)
+    programs = [link.program for link in field.links.values()]
+    assert not any(program.dropped for program in programs)
+    assert all(device.safe_ticks < device.ticks for device in programs[1:])
+    return fleet.weights @ field.inputs
 
 
 def as_on_devices(plain, rng):

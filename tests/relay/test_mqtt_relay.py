@@ -267,7 +267,11 @@ def test_the_command_gives_its_counts_when_it_is_ended(broker):
 def test_the_example_fleet(broker, connect):
     listener = connect(broker.port, "fleet/average")
     command = [sys.executable, ROOT / "examples/mqtt_fleet/fleet.py", str(broker.port)]
-    summary = json.loads(subprocess.check_output(command, timeout=120))
-    assert set(json.loads(take(listener, 1)[0].payload)) == {"stamp", "x", "f"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as fleet:
+        assert set(json.loads(take(listener, 1)[0].payload)) == {"stamp", "x", "f"}
+        # This is how a retained message is cleared. Every subscriber gets it, empty.
+        for topic in ("fleet/average", "fleet/report/0"):
+            subprocess.run(tool("mosquitto_pub", broker.port, "-t", topic, "-r", "-n"), check=True, timeout=30)
+        summary = json.loads(fleet.communicate(timeout=120)[0])
     assert summary["rounds"]["complete"] > 0 < summary["averages"]["dropped"]["loss"]
     assert summary["largest input"] > 0.01

@@ -48,6 +48,11 @@ class LawFile:
     def tick_s(self) -> float:
         return self.exported.design.kinds[0].tick_s
 
+    @property
+    def delay(self) -> int:
+        """The ticks from a broadcast's stamp to its first use. In the field that is never less than one."""
+        return max(self.exported.design.kinds[0].delay, 1)
+
 
 class Topics:
     def __init__(self, base: str) -> None:
@@ -143,11 +148,11 @@ class Program(ABC):
         if not isinstance(sent, int | float):
             raise MessageError('It needs "sent", in seconds since 1970.')
         latency_s = incoming.arrived - sent
-        kind = self.law.exported.design.kinds[0]
-        if latency_s < -kind.tick_s / 2:
+        tick_s = self.law.tick_s
+        if latency_s < -tick_s / 2:
             fact = f"The clock of {sender} is at least {-latency_s:.3g} s ahead of this program's."
-            self.warn("clock ahead", f"{fact} Set both by NTP, to well within a tick of {kind.tick_s:g} s.")
-        elif latency_s > max(kind.delay, 1) * kind.tick_s:
+            self.warn("clock ahead", f"{fact} Set both by NTP, to well within a tick of {tick_s:g} s.")
+        elif latency_s > self.law.delay * tick_s:
             fact = f"A message from {sender} took {latency_s:.3g} s by the two clocks, which is more than the delay."
             self.warn("clock behind", f"{fact} Either the link is slow, or that clock is behind this program's.")
         return round(latency_s, 6)

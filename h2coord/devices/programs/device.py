@@ -28,8 +28,7 @@ class DeviceProgram(Program):
         self._plant = plant
         self._safe_input = safe_input
         design = law.exported.design.kind_of(agent)
-        self._delay = design.delay
-        self.silence = silence or design.delay + (design.plan or SILENT_PERIODS * design.period)
+        self.silence = silence or law.delay + (design.plan or SILENT_PERIODS * design.period)
         self._reading_size = reading_size(law, agent)
         self.safe_ticks = 0
         self.bad_readings = 0
@@ -133,7 +132,7 @@ class DeviceProgram(Program):
         return [message["stamp"], latency_s]
 
     def _has_recent_broadcast(self, tick: int) -> bool:
-        newest_due = max((stamp for stamp in self._stamps if stamp + self._delay <= tick), default=None)
+        newest_due = max((stamp for stamp in self._stamps if stamp + self.law.delay <= tick), default=None)
         if newest_due is None:
             return False
         self._stamps = {stamp for stamp in self._stamps if stamp >= newest_due}

@@ -79,13 +79,14 @@ class Fleet:
         self.loops = {}
         self.retained = {}
         self.inputs = np.zeros(count)
+        """The first input of each device."""
         self.start_aggregator()
         for agent in range(count):
             self.start_device(agent)
 
     @property
     def now(self):
-        return (self._half_ticks + 0.02) * TICK / 2
+        return (self._half_ticks + 0.02) * self.law.tick_s / 2
 
     def start(self, name, program, log=None):
         link = self.links[name] = Link(self, program)
