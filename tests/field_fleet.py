@@ -49,6 +49,10 @@ class Link:
         for message in messages if self.speaks else ():
             self.fleet.publish(*message)
 
+    def subscribe_again(self, topic):
+        if topic in self.fleet.retained:
+            self.deliver(topic, self.fleet.retained[topic], True)
+
     def deliver(self, topic, payload, is_retained):
         if self.hears and any(topic_matches_sub(pattern, topic) for pattern in self.program.subscriptions):
             self.waiting.append(Incoming(topic, payload, is_retained, self.clock()))

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from h2coord.devices.programs.running import run_program
 from h2coord.errors import ScenarioError
 
 LEAST_LOG_MEGABYTES = 0.01
+LEAST_HANG_S = 2
 _SECONDS_BY_UNIT = {"": 1, "s": 1, "ms": 1e-3, "min": 60, "h": 3600}
 
 _LOG = logging.getLogger("h2coord.devices")
@@ -83,14 +85,23 @@ def device(
     silence_s = program.silence * law.tick_s
     greeting = [
         f"Agent {agent} of the law {law.id}, at a tick of {law.tick_s:g} s.",
-        f"With no broadcast newer than {silence_s:g} s it applies {safe.tolist()}, within its limits.",
+        f"With no broadcast newer than {silence_s:g} s it applies {safe.tolist()}, cut to its limits.",
     ]
+    if isinstance(driven, ClassPlant):
+        limit_s = max(silence_s, LEAST_HANG_S)
+        threading.Thread(target=driven.exit_if_hung, args=(limit_s, program.stop), daemon=True).start()
     flags.run(program, greeting)
 
     counts = {"ticks": program.ticks, "safe_ticks": program.safe_ticks, "bad_readings": program.bad_readings}
     summary = f"Stopped after {program.ticks:,} ticks, {program.safe_ticks:,} of them on the safe input."
     summary += _on_dropped(program)
-    data = {"agent": agent, **counts, "dropped": program.dropped}
+    data = {"agent": agent, **counts, "failed_inputs": program.failed_inputs, "dropped": program.dropped}
+    if program.bad_readings or program.failed_inputs:
+        summary += (
+            f" The plant gave {program.bad_readings:,} bad readings, and refused {program.failed_inputs:,} inputs."
+        )
+    if program.is_stuck:
+        return Outcome(data, complaint=f"{summary} It did not take the safe input at the end.", status=1)
     # With --stdio, standard output is the plant's.
     return Outcome(data, complaint=summary) if stdio else Outcome(data, show_lines(summary))
 

@@ -188,6 +188,44 @@ def test_a_device_drives_a_class_or_a_program_and_leaves_it_safe(launch, mosquit
 
 
 @pytest.mark.slow
+def test_a_plant_that_is_slow_hangs_or_refuses_is_named(tmp_path):
+    Path("pump.py").write_text(
+        "import time\n"
+        "class Hanging:\n"
+        "    waits = [1000, 0.3]\n"
+        "    def read(self): time.sleep(self.waits.pop())\n"
+        "    def apply(self, u): print(u[0], flush=True)\n"
+        "class Refusing:\n"
+        "    def read(self): return 1\n"
+        "    def apply(self): pass\n"
+    )
+    h2coord.export(BATTERIES, "law.json")
+    device = ["device", "law.json", "--agent", 0, "--broker", Mosquitto(tmp_path).url, "--safe-input", 1]
+    hung = cli(*device, "--plant", "pump:Hanging")
+    assert hung.returncode == 1 and hung.stderr.endswith("and exits.\n1.0\n")
+    assert "over a tick" in hung.stderr and "read() has not returned" in hung.stderr
+    refused = cli(*device, "--plant", "pump:Refusing", "--duration", 0.3)
+    assert refused.returncode == 1 and "did not take the safe input" in refused.stderr
+
+
+@pytest.mark.slow
+def test_a_second_copy_of_a_program_stands_back(launch, mosquitto):
+    h2coord.export(BATTERIES, "law.json", SLOW_TICKS)
+    common = ["law.json", "--broker", mosquitto.url]
+    launch("device", "device", *common, "--agent", 0, "--simulate", "--log", "logs")
+    launch("first", "aggregator", *common)
+    until(lambda: said("first", "1 of 5"), timeout=60)
+    for total, options in ((1, ["--retain"]), (2, [])):
+        publish(mosquitto, "h2coord/total", total, *options)
+        now = int(time.time() / TICK)
+        assert totals_between(now + 10, now + 12) == pytest.approx(total)
+    launch("second", "aggregator", *common)
+    until(lambda: said("second", "This copy waits"), timeout=60)
+    now = int(time.time() / TICK)
+    assert totals_between(now + 15, now + 25) == pytest.approx(2) and not said("first", "This copy waits")
+
+
+@pytest.mark.slow
 def test_a_program_waits_for_its_broker_and_refuses_bad_flags(tmp_path):
     h2coord.export(BATTERIES, "law.json")
     url = Mosquitto(tmp_path).url  # It is never started.
@@ -205,6 +243,7 @@ def test_a_program_waits_for_its_broker_and_refuses_bad_flags(tmp_path):
         (["--simulate", "--topic", "a/#"], "no + or #"),
         (["--simulate", "--silence", "0.2"], "0.9 s or more"),
         (["--plant", "nowhere:Pump"], "No module named"),
+        (["--plant", "pump.py:Pump"], "no .py"),
     ]:
         refused = cli(*device, *flags)
         assert refused.returncode == 2 and why in refused.stderr

@@ -57,11 +57,13 @@ def test_a_device_that_is_not_heard_is_told_to_stay_idle(scenario, overrides):
     assert fleet.run(220)[-20:] == pytest.approx(4, abs=1e-6) and fleet.inputs[3] == 0
 
 
+@pytest.mark.parametrize("was_heard_live", [False, True])
 @pytest.mark.parametrize("pause", [1, 40])
-def test_a_restarted_aggregator_takes_back_the_newest_set_point(pause):
+def test_a_restarted_aggregator_takes_back_the_newest_set_point(pause, was_heard_live):
     fleet = Fleet()
     fleet.publish("h2coord/total", 5, is_retained=True)
-    fleet.start_aggregator()
+    if not was_heard_live:
+        fleet.start_aggregator()
     assert fleet.run(30)[-1] == pytest.approx(5)
     fleet.publish("h2coord/total", "-7.5\n")
     fleet.run(30)
@@ -69,6 +71,40 @@ def test_a_restarted_aggregator_takes_back_the_newest_set_point(pause):
     fleet.run(pause)
     fleet.start_aggregator()
     assert fleet.run(40)[12:] == pytest.approx(-7.5, abs=1e-9)
+    fleet.kill("aggregator")
+    fleet.publish("h2coord/total", 3, is_retained=True)
+    fleet.start_aggregator()
+    assert fleet.run(40)[-1] == pytest.approx(3)
+
+
+def test_each_set_point_is_answered(caplog):
+    caplog.set_level("INFO", "h2coord.devices")
+    fleet = following()
+    for text, answer in [
+        ("4", "The set-point is [4.0]."),
+        ("4,5", '"4,5" is no set-point, so that stays [4.0]'),
+        ("1e308", '"1e308" is no set-point'),
+        ("50", "beyond the present devices' reach, [-17.0] to [17.0]"),
+    ]:
+        assert answer not in caplog.text
+        fleet.publish("h2coord/total", text)
+        fleet.run(12)
+        assert answer in caplog.text
+
+
+def test_a_plant_that_takes_no_input_and_gives_no_reading_is_not_counted_on(caplog):
+    class Dead(RecordedPlant):
+        def read(self):
+            return None
+
+        def apply(self, tick, u):
+            raise OSError("no answer")
+
+    fleet = following()
+    fleet.kill(0)
+    program = fleet.start_device(0, Dead(fleet, 0))
+    assert fleet.run(50)[RECOVERY:] == pytest.approx(9) and program.failed_inputs == 50
+    assert "did not take its input" in caplog.text and "has given no reading" in caplog.text
 
 
 def test_a_memo_from_an_earlier_day_is_not_taken():

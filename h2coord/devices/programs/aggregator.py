@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ from h2coord.common.arrays import Floats, Mask
 from h2coord.devices.aggregator import Aggregator
 from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.messages import Message, finite_vector
-from h2coord.devices.programs.base import SILENT_PERIODS, LawFile, Program, Topics, numbers_in
+from h2coord.devices.programs.base import LARGEST, SILENT_PERIODS, LawFile, Program, Topics, numbers_in
 from h2coord.devices.programs.broker import Incoming, Outgoing
 from h2coord.errors import MessageError
 from h2coord.laws.aggregating import PlannedTicks
@@ -19,6 +20,10 @@ from h2coord.laws.aggregating import PlannedTicks
 # The aggregator leaves its set-point with the broker this often. After a restart it takes back one up to this old.
 MEMO_EVERY_S = 1.0
 MEMO_LIFE_S = 300
+# A retained set-point that was also heard live within this time is the same order, and no new one.
+ECHO_S = 5.0
+# Set-points are told of, and wrong ones warned of, at most this often.
+SET_POINT_NEWS_S = 1.0
 
 _LOG = logging.getLogger("h2coord.devices")
 
@@ -54,9 +59,8 @@ class AggregatorProgram(Program):
         self.header["role"] = "aggregator"
         self.subscriptions = [topics.report("+"), topics.total, topics.memo]
         self.forget_s = forget_s
-        if forget_s is None and (
-            design.forget or not design.has_trigger
-        ):  # With a trigger, silence is no sign of death.
+        # With a trigger, silence is no sign of death.
+        if forget_s is None and (design.forget or not design.has_trigger):
             self.forget_s = (design.forget or SILENT_PERIODS * design.period) * law.tick_s
 
         # A schedule of set-points counts from a start, which a fleet in the field does not have.
@@ -67,6 +71,9 @@ class AggregatorProgram(Program):
         self._was_told_total = False
         self._retained_total: str | None = None
         """The last set-point that the broker had kept. It comes again with each connection, and is then no news."""
+        self._heard_live: deque[Incoming] = deque(maxlen=1000)
+        self._untold_news = ""
+        self._told_at = 0.0
         self._memo_at = 0.0
         self._gone: list[int] | None = None
 
@@ -85,6 +92,11 @@ class AggregatorProgram(Program):
             else:
                 heard += self._read_report(incoming)
 
+        if self._untold_news and abs(now - self._told_at) >= SET_POINT_NEWS_S:
+            _LOG.info(self._untold_news)
+            self._untold_news = ""
+            self._told_at = now
+
         outgoing = []
         for broadcast in self._aggregator.step(self.total):
             outgoing += self._publications(broadcast, now)
@@ -98,6 +110,7 @@ class AggregatorProgram(Program):
         for round_ in closed:
             self.rounds[round_["kind"]] += 1
             self._tell_of_members(round_["gone"])
+            self._check_reach(round_)
         return outgoing, {"tick": tick, "total": self.total.tolist(), "heard": heard, "closed": closed}
 
     def skip(self, tick: int, now: float) -> tuple[list[Outgoing], Message]:
@@ -151,16 +164,27 @@ class AggregatorProgram(Program):
         design = self.law.exported.design
         total = numbers_in(incoming.payload, design.inputs)
         if total is None:
-            self.drop("bad", incoming, f"A set-point is {design.inputs} finite number(s), such as 120.5.")
+            self.dropped["bad"] += 1
+            text = incoming.payload[:40].decode(errors="replace")
+            fix = f"Give {design.inputs} plain number(s) below {LARGEST:g} in size, such as 120.5."
+            fact = f'"{text}" is no set-point, so that stays {self.total.tolist()}.'
+            self.warn("set-point", f"{fact} {fix}", SET_POINT_NEWS_S)
             return
         if total.any() and np.isnan(design.weight_norm):
             self.drop("bad", incoming, "This file of an earlier release takes no set-point. Export the law again.")
             return
-        if incoming.is_retained:
-            if incoming.payload.decode() == self._retained_total:
-                return
-            self._retained_total = incoming.payload.decode()
-        self._take_total(total, "as the broker had kept it" if incoming.is_retained else "")
+        if not incoming.is_retained:
+            # A live message does not say whether the broker has kept it, and the memo must know what the broker has.
+            self._heard_live.append(incoming)
+            self.to_read_again.add(self.topics.total)
+            self._take_total(total, "")
+            return
+        known = [live.payload.decode() for live in self._heard_live if abs(incoming.arrived - live.arrived) < ECHO_S]
+        known.append(str(self._retained_total))
+        self._retained_total = incoming.payload.decode()
+        self._memo_at = 0.0
+        if self._retained_total not in known:
+            self._take_total(total, ", as the broker had kept it")
 
     def _read_memo(self, incoming: Incoming) -> None:
         """Take back the set-point that this aggregator had before a restart."""
@@ -171,16 +195,25 @@ class AggregatorProgram(Program):
             total = finite_vector(memo["total"], self.law.exported.design.inputs)
             if total is not None and memo["law"] == self.law.id and abs(incoming.arrived - memo["sent"]) < MEMO_LIFE_S:
                 self._retained_total = str(memo["retained"])
-                self._take_total(total, "as it was before this program's restart")
+                self._take_total(total, ", as it was before this program's restart")
                 return
         self.dropped["retained"] += 1
 
     def _take_total(self, total: Floats, origin: str) -> None:
-        if not self._was_told_total:
-            _LOG.info("The set-point is %s.", ", ".join(filter(None, [str(total.tolist()), origin])))
+        if not self._was_told_total or (total != self.total).any():
+            self._untold_news = f"The set-point is {total.tolist()}{origin}."
         self.total = total
         self._was_told_total = True
         self._memo_at = 0.0
+
+    def _check_reach(self, round_: Message) -> None:
+        if not round_.get("lowest"):  # Only a plan says what the fleet can reach.
+            return
+        lowest = np.array(round_["lowest"][0])
+        highest = np.array(round_["highest"][0])
+        if (np.clip(self.total, lowest, highest) != self.total).any():
+            reach = f"{lowest.round(6).tolist()} to {highest.round(6).tolist()}"
+            self.warn("reach", f"The set-point {self.total.tolist()} is beyond the present devices' reach, {reach}.")
 
     def _tell_of_members(self, gone: list[int]) -> None:
         if gone == self._gone:

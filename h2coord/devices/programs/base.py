@@ -90,6 +90,8 @@ class Program(ABC):
         """The messages that were not used, by the reason."""
         self.ticks = 0
         self.has_ended = False
+        self.to_read_again: set[str] = set()
+        """Topics whose retained message the program wants to be sent once more."""
         self._warned_at: dict[str, float] = {}
         self._now = 0.0
 
@@ -111,8 +113,8 @@ class Program(ABC):
     def close(self) -> None:  # noqa: B027
         """Let go of what the program drives."""
 
-    def warn(self, kind: str, text: str) -> None:
-        if abs(self._now - self._warned_at.get(kind, -np.inf)) >= WARNING_INTERVAL_S:
+    def warn(self, kind: str, text: str, interval_s: float = WARNING_INTERVAL_S) -> None:
+        if abs(self._now - self._warned_at.get(kind, -np.inf)) >= interval_s:
             self._warned_at[kind] = self._now
             # The text may quote a peer, who must not forge a line or steer a terminal.
             _LOG.warning("%s", "".join(letter if letter.isprintable() else " " for letter in text))
@@ -154,7 +156,7 @@ class Program(ABC):
             self.warn("clock ahead", f"{fact} Set both by NTP, to well within a tick of {tick_s:g} s.")
         elif latency_s > self.law.delay * tick_s:
             fact = f"A message from {sender} took {latency_s:.3g} s by the two clocks, which is more than the delay."
-            self.warn("clock behind", f"{fact} Either the link is slow, or that clock is behind this program's.")
+            self.warn("clock behind", f"{fact} The link or the sender is slow, or the sender's clock is behind.")
         return round(latency_s, 6)
 
 

@@ -24,6 +24,11 @@ from h2coord.wire.transport import TransportError
 KEEPALIVE_S = 5
 # The first and the longest wait before connecting again.
 RECONNECT_S = (0.1, 1.0)
+# A broker ends a connection when another comes under the same name, so two such programs keep throwing each other out.
+# The newcomer is the one that has had only short connections. After so many of them, it stands back for a while.
+SHORT_CONNECTION_S = 1.5
+MAX_SHORT_CONNECTIONS = 3
+STAND_BACK_S = 30
 # Past these, the oldest messages that wait for a tick are dropped, and a message is not read at all.
 MAX_WAITING = 100_000
 MAX_MESSAGE_BYTES = 2**22
@@ -55,6 +60,9 @@ class BrokerLink:
         self._waiting: deque[Incoming] = deque(maxlen=MAX_WAITING)
         self._last_news = ""
         self._is_closing = False
+        self._first_subscription: int | None = None
+        self._connected_at = 0.0
+        self._has_had_long_connection = False
         self.connections = 0
         self.events: deque[str] = deque(maxlen=100)
         """What has become of the connection, for the log."""
@@ -97,7 +105,7 @@ class BrokerLink:
             fix = "Check H2COORD_MQTT_USERNAME and H2COORD_MQTT_PASSWORD."
             self._tell(logging.WARNING, f"The broker at {self._url} refuses this program: {code}. {fix}")
         else:
-            client.subscribe([(topic, 0) for topic in self._subscriptions])
+            _, self._first_subscription = client.subscribe([(topic, 0) for topic in self._subscriptions])
 
     def _on_connect_fail(self, client: Client, data: object) -> None:
         # paho calls this while it handles the error, and does not pass the error on.
@@ -105,8 +113,11 @@ class BrokerLink:
         self._tell(logging.WARNING, f"Cannot reach the broker at {self._url} ({error}). This program keeps trying.")
 
     def _on_subscribe(self, client: Client, data: object, number: int, codes: list[Any], properties: object) -> None:
+        if number != self._first_subscription:
+            return
         refused = [topic for topic, code in zip(self._subscriptions, codes, strict=False) if code.is_failure]
         self.connections += 1
+        self._connected_at = time.monotonic()
         if refused:
             self._tell(logging.WARNING, f"The broker does not let this program read {refused[0]}. Check its ACL.")
         else:
@@ -114,11 +125,20 @@ class BrokerLink:
 
     def _on_disconnect(self, client: Client, data: object, flags: object, code: Any, properties: object) -> None:
         if self._last_news.startswith("Connected"):
-            cause = "If this recurs at once, another program has the same --agent and --topic."
-            self._tell(logging.WARNING, f"Lost the connection to {self._url}. {cause}")
+            self._note_loss()
         elif not self._last_news:
             fix = "Check the port, and whether the broker wants mqtts:// or a client certificate."
             self._tell(logging.WARNING, f"The broker at {self._url} hangs up. {fix}")
+
+    def _note_loss(self) -> None:
+        self._has_had_long_connection |= time.monotonic() - self._connected_at > SHORT_CONNECTION_S
+        news = f"Lost the connection to {self._url}."
+        if self._has_had_long_connection or self.connections < MAX_SHORT_CONNECTIONS:
+            self._client.reconnect_delay_set(*RECONNECT_S)  # type: ignore[arg-type]
+        else:
+            self._client.reconnect_delay_set(STAND_BACK_S, STAND_BACK_S)
+            news += f" No connection has lasted, as when this program runs twice. This copy waits {STAND_BACK_S} s."
+        self._tell(logging.WARNING, news)
 
     def _on_message(self, client: Client, data: object, message: Any) -> None:
         payload = message.payload if len(message.payload) <= MAX_MESSAGE_BYTES else b""
@@ -131,6 +151,9 @@ class BrokerLink:
     def publish(self, messages: list[Outgoing]) -> None:
         for topic, payload, is_retained in messages:
             self._client.publish(topic, payload, retain=is_retained)
+
+    def subscribe_again(self, topic: str) -> None:
+        self._client.subscribe(topic)
 
     def close(self, goodbye: Outgoing | None) -> None:
         self._is_closing = True

@@ -32,13 +32,18 @@ class DeviceProgram(Program):
         self._reading_size = reading_size(law, agent)
         self.safe_ticks = 0
         self.bad_readings = 0
+        self.failed_inputs = 0
+        self.is_stuck = False
+        """Whether the plant did not take the last input."""
+        self._applied = safe_input
+        """The last input that the plant took."""
+        self._unread_ticks = 0
 
     def start_at(self, tick: int) -> None:
         self._controller = Controller(self.law.exported, self.agent, tick=tick)
         self._first_tick = tick
         self._stamps: set[int] = set()
         """Of the broadcasts that have arrived: the newest that is due, and any that are not yet due."""
-        self._applied = self._safe_input
         self._is_safe = True
         """Whether the last input was the safe one."""
 
@@ -46,9 +51,13 @@ class DeviceProgram(Program):
         self._now = now
         controller = self._controller
         reading = self._reading()
+        self._unread_ticks = self._unread_ticks + 1 if reading is None else 0
+        if self._unread_ticks >= self.silence:
+            fact = f"The plant has given no reading for {self._unread_ticks * self.law.tick_s:g} s."
+            self.warn("unread", f"{fact} The law goes on by its model alone.")
         report = controller.observe(reading)
         outgoing = []
-        if report:
+        if report and not self.is_stuck:  # The fleet must not count on a plant that takes no input.
             # After a time without the law, the aggregator's picture of this agent's recent inputs is wrong.
             report |= {"idle": True} if self._is_safe else {}
             outgoing.append(Outgoing(self.topics.report(self.agent), self.signed(report, now)))
@@ -60,9 +69,12 @@ class DeviceProgram(Program):
         if not np.isfinite(u).all():
             raise FloatingPointError("the law's input is not finite")
         self._apply(tick, u)
+        if self._plant.slowest_s > self.law.tick_s:
+            self.warn("slow plant", f"The plant took {self._plant.slowest_s:.3g} s over a call, which is over a tick.")
+        self._plant.slowest_s = 0.0
 
         entry = self._entry(tick) | {"limited": bool(((u <= low) | (u >= high)).any()), "read": reading is not None}
-        return outgoing, entry | {"reported": bool(report), "got": received}
+        return outgoing, entry | {"reported": bool(outgoing), "got": received}
 
     def skip(self, tick: int, now: float) -> tuple[list[Outgoing], Message]:
         self._controller.observe(None)
@@ -103,11 +115,18 @@ class DeviceProgram(Program):
         return reading
 
     def _apply(self, tick: int, u: Floats) -> None:
-        self._applied = u
         try:
             self._plant.apply(tick, u)
         except Exception as error:
-            self.warn("apply", f"The plant did not take its input. {type(error).__name__}: {error}")
+            self.failed_inputs += 1
+            self.is_stuck = True
+            fact = (
+                f"The plant did not take its input ({self.failed_inputs:,} so far), so no reports go out until it does."
+            )
+            self.warn("apply", f"{fact} {type(error).__name__}: {error}")
+        else:
+            self._applied = u
+            self.is_stuck = False
 
     def _receive(self, incoming: Incoming) -> list[float] | None:
         """Pass a broadcast to the controller. Returns its stamp and its latency, unless it is not for this device."""

@@ -2,11 +2,14 @@
 
 import inspect
 import json
+import logging
 import os
 import queue
 import sys
 import threading
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -21,10 +24,15 @@ from h2coord.user_code.loader import current_traceback, import_plugin
 MAX_LINE_BYTES = 2**16
 # How long the last input may take to reach standard output.
 FLUSH_S = 1.0
+WATCH_S = 0.1
+
+_LOG = logging.getLogger("h2coord.devices")
 
 
 class DevicePlant(ABC):
     has_ended = False
+    slowest_s = 0.0
+    """The longest that a call of the user's code has taken, since the device last reset this."""
 
     @abstractmethod
     def read(self) -> Any:
@@ -44,11 +52,18 @@ class ClassPlant(DevicePlant):
     """The user's object, with `read()`, `apply(u)`, and perhaps `close()`."""
 
     def __init__(self, name: str, agent: int) -> None:
-        if ":" not in name:
-            raise ScenarioError(f"--plant {name[:80]}: name a class, as module:Class.")
+        if ":" not in name or ".py:" in name or "/" in name:
+            raise ScenarioError(f"--plant {name[:80]}: name a class as module:Class, with no folder and no .py.")
+        self._call: tuple[str, float] | None = None
+        """The method that is running, and when it began."""
         sys.path.insert(0, os.getcwd())  # noqa: PTH109  The user's module is looked for where the command is given.
         try:
             plant_class: Any = import_plugin(name)
+        except (ModuleNotFoundError, AttributeError) as error:
+            raise ScenarioError(f"--plant {name[:80]} could not be imported: {error}.") from None
+        except Exception:
+            raise ScenarioError(f"--plant {name[:80]} could not be imported:\n{current_traceback()}") from None
+        try:
             takes_agent = "agent" in inspect.signature(plant_class).parameters
             self._plant = plant_class(agent=agent) if takes_agent else plant_class()
         except Exception:
@@ -57,14 +72,39 @@ class ClassPlant(DevicePlant):
             raise ScenarioError(f"--plant {name[:80]}: give the class the methods read() and apply(u).")
 
     def read(self) -> Any:
-        return self._plant.read()
+        return self._timed("read")
 
     def apply(self, tick: int, u: Floats) -> None:
-        self._plant.apply(u.copy())
+        self._timed("apply", u.copy())
 
     def close(self) -> None:
         if hasattr(self._plant, "close"):
-            self._plant.close()
+            self._timed("close")
+
+    def _timed(self, method: str, *arguments: Floats) -> Any:
+        began = time.monotonic()
+        self._call = (method, began)
+        try:
+            return getattr(self._plant, method)(*arguments)
+        finally:
+            self._call = None
+            self.slowest_s = max(self.slowest_s, time.monotonic() - began)
+
+    def exit_if_hung(self, limit_s: float, make_safe: Callable[[], None]) -> None:
+        """Watch for ever, from another thread. A call cannot be cut short, so one that hangs ends the process."""
+        last_seen = None
+        polls = 0  # These are counted in place of time, so that a pause of the whole process is no hang.
+        while polls * WATCH_S < limit_s or not last_seen:
+            time.sleep(WATCH_S)
+            call = self._call
+            polls = polls + 1 if call is last_seen else 0
+            last_seen = call
+        fact = f"The plant's {last_seen[0]}() has not returned for {limit_s:g} s."
+        _LOG.error("%s The device tries its safe input, and exits.", fact)
+        attempt = threading.Thread(target=make_safe, daemon=True)
+        attempt.start()
+        attempt.join(FLUSH_S)
+        os._exit(1)
 
 
 class StdioPlant(DevicePlant):

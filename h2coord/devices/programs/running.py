@@ -34,7 +34,7 @@ def run_program(program: Program, url: str, folder: Path | None, log_bytes: int,
     if log:
         log.keep_copy(f"law-{program.law.id}.json", json.dumps(program.law.keys).encode())
     # One name for all its connections, so that the broker ends an old one before it admits the next.
-    fleet = hashlib.sha256(program.topics.base.encode()).hexdigest()[:6]
+    fleet = hashlib.sha256(f"{program.topics.base} {program.law.id}".encode()).hexdigest()[:6]
     link = BrokerLink(url, f"h2c{fleet}-{program.name}", program.subscriptions, program.goodbye)
     loop = TickLoop(program, link, log, time.time())
     try:
@@ -74,7 +74,7 @@ class TickLoop:
             jump_s = (current - self.tick) * program.law.tick_s
             self._restart(current, f"The clock has jumped by {jump_s:+.3g} s, or the program stood still.")
         if current > self.tick:
-            program.warn("overrun", f"The program missed {current - self.tick} tick(s). The machine may be too busy.")
+            program.warn("overrun", f"The program missed {current - self.tick} tick(s), as it was held up.")
         while self.tick <= current:
             self._do_tick(now, is_missed=self.tick < current)
         return (self.tick - program.lead) * program.law.tick_s - clock()
@@ -91,6 +91,8 @@ class TickLoop:
             self._restart(self.tick + 1, f"A tick failed: {current_traceback().splitlines()[-1]}.")
             return
         self._link.publish(outgoing)
+        while program.to_read_again:
+            self._link.subscribe_again(program.to_read_again.pop())
         self._write(entry)
         program.ticks += 1
         self.tick += 1
