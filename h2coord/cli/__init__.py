@@ -115,12 +115,12 @@ def design(scenario: ScenarioArgument, sets: SetOption = None, as_json: JsonOpti
 @app.command()
 def export(
     scenario: ScenarioArgument,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .json or .mat file.")] = Path("law.json"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .json, .mat or .c file.")] = Path("law.json"),
     sets: SetOption = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it is there.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Write the designed law for a device: matrices, gain, weights and timing."""
+    """Write the designed law for a device: matrices, gain, weights and timing, or C with its header."""
     from h2coord.cli import commands
 
     _perform(lambda: commands.export(scenario, sets, out, overwrite=overwrite), as_json)

@@ -49,15 +49,18 @@ def export(source: str, sets: list[str] | None, out: Path, *, overwrite: bool) -
     scenario = load(source, parse_overrides(sets))
     path = exporting.export(scenario, out, overwrite=overwrite)
 
+    files = exporting.files_written(path)
+    written = " and ".join(str(short_path(file)) for file in files)
     timing = scenario.timing
     lines = [
-        f"Wrote {short_path(path)}: the law for {scenario.agents.count:,} agent(s), at a tick of {timing.tick_s:g} s.",
+        f"Wrote {written}: the law for {scenario.agents.count:,} agent(s), at a tick of {timing.tick_s:g} s.",
         f"In ticks, the period is {timing.period}, the delay {timing.delay} and the deadline {timing.deadline}.",
     ]
     notes = list(scenario.notes)
     if any(kind.section.F_bar is not None for kind in scenario.kinds):
         notes.append("The law's A includes F_bar, so each device must apply F_bar x continuously, on top of its u.")
-    return Outcome({"path": str(path), "notes": notes}, show_lines(*lines, *notes))
+    header = {"header": str(files[1])} if len(files) > 1 else {}
+    return Outcome({"path": str(path), **header, "notes": notes}, show_lines(*lines, *notes))
 
 
 def run(

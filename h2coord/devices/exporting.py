@@ -1,16 +1,13 @@
 """Write a design as a file for devices."""
 
-import io
 import json
 import os
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import scipy.io
-
+from h2coord.devices.c_source import c_files
 from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.law_file import MAX_FILE_BYTES, to_keys
+from h2coord.devices.mat_file import as_mat
 from h2coord.errors import ScenarioError
 from h2coord.results.folders import PathLike, check_writable, write_file
 from h2coord.scenario.loading import Overrides, ScenarioLike, load
@@ -21,7 +18,8 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
 
     Args:
         scenario: As for `load`.
-        out: A .json file, which `Controller.load` and `Aggregator.load` read, or a .mat file.
+        out: A .json file, which `Controller.load` and `Aggregator.load` read, a .mat file, or a .c file. A .c file
+            holds one agent's law in C99, and its header is written beside it.
         overrides: As for `load`.
         overwrite: Whether to replace a file that is already there.
 
@@ -32,41 +30,35 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
         ScenarioError: As for `load`, the law is only for comparison or is unstable, or the file cannot be written.
     """
     path = Path(out)
-    encode = {".json": _as_json, ".mat": _as_mat}.get(path.suffix.lower())
-    if encode is None:
-        raise ScenarioError(f"{path}: a law is written as .json or .mat. Give one of those, as in --out law.json.")
-    if os.path.lexists(path) and not overwrite:
-        raise ScenarioError(f"{path} exists. Name another file, or replace it with --overwrite (overwrite=True).")
-    data = encode(ExportedLaw.of(load(scenario, overrides)))
-    if len(data) > MAX_FILE_BYTES and encode is _as_json:
+    suffix = path.suffix.lower()
+    if suffix not in (".json", ".mat", ".c"):
+        raise ScenarioError(f"{path}: a law is written as .json, .mat or .c. Give one of those, as in --out law.json.")
+    files = files_written(path)
+    for file in files:
+        if os.path.lexists(file) and not overwrite:
+            raise ScenarioError(f"{file} exists. Name another file, or replace it with --overwrite (overwrite=True).")
+        if os.path.isdir(file):  # noqa: PTH112 (`Path.is_dir` raises for a name that is too long)
+            raise ScenarioError(f"{file} is a folder. Name another file with --out.")
+
+    law = ExportedLaw.of(load(scenario, overrides))
+    if suffix == ".c":
+        contents = list(c_files(law, header_name=files[1].name))
+    else:
+        contents = [_as_json(law) if suffix == ".json" else as_mat(to_keys(law))]
+    if suffix == ".json" and len(contents[0]) > MAX_FILE_BYTES:
         raise ScenarioError(f"This law is over the limit of {MAX_FILE_BYTES // 2**20} MiB for JSON. Write it as .mat.")
     check_writable(path.parent, "Name another file with --out.")
-    return write_file(path, data)
+    for file, data in zip(files, contents, strict=True):
+        write_file(file, data)
+    return path
+
+
+def files_written(path: Path) -> list[Path]:
+    """A .c file comes with its header."""
+    return [path, path.with_suffix(".h")] if path.suffix.lower() == ".c" else [path]
 
 
 def _as_json(law: ExportedLaw) -> bytes:
     """A line for each key."""
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in to_keys(law).items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
-
-
-def _as_mat(law: ExportedLaw) -> bytes:
-    """Every number is a double, since MATLAB rounds whatever an integer touches. Names are cells."""
-    file = io.BytesIO()
-    scipy.io.savemat(file, _for_matlab(to_keys(law)), oned_as="column")
-    return file.getvalue()
-
-
-def _for_matlab(keys: dict[str, Any]) -> dict[str, Any]:
-    """`savemat` writes a dictionary as a struct, and an array of objects as a cell array."""
-
-    def converted(key: str, value: Any) -> Any:
-        if key in ("matrices", "by_agent"):
-            return _for_matlab(value)
-        if key == "kinds":
-            return np.array([_for_matlab(kind) for kind in value], object)
-        if isinstance(value, str):
-            return value
-        return np.array(value, object if key.endswith("_names") else float)
-
-    return {key: converted(key, value) for key, value in keys.items()}

@@ -43,7 +43,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, Mask
+from h2coord.errors import ScenarioError
 from h2coord.laws.aggregating import AggregatorHalf
+from h2coord.laws.c_form import CForm
 from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.formats import MessageFormat
 from h2coord.user_code.loader import PluginError, PluginLoader
@@ -151,6 +153,10 @@ class Law(ABC):
     def costs(self) -> "ExactCosts | None":
         """None if only a run can give this law's cost."""
         return None
+
+    def c_form(self, design: LawDesign) -> CForm:
+        """One agent's half in C, for `export`."""
+        raise ScenarioError(f"The {self.title} has no form in C. Export it as .json, and run it with a Controller.")
 
 
 @dataclass(frozen=True)

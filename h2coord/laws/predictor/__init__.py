@@ -5,6 +5,7 @@
 | `plain`, `plain_mixed` | The law for one agent, equation by equation. Read `plain` first. Devices run this form |
 | `arrays` | The same law for many agents at once, which workers run |
 | `design` | What the law adds to the design that every law gets |
+| `device.c`, `device.h`, `c_form` | One agent's law in C, and the constants that it needs |
 | `costs/` | Its exact costs |
 
 The aggregator's half is the weighted sum of the reports, with stand-ins.
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING
 from h2coord.laws import LAW_FOR_ANY_FLEET
 from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
 from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, SingleAgent
+from h2coord.laws.c_form import CForm
 from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.formats import MessageFormat, Per
 from h2coord.laws.predictor.arrays import PredictorAgents
@@ -79,3 +81,8 @@ class PredictorLaw(Law):
         from h2coord.laws.predictor.costs import PredictorCosts
 
         return PredictorCosts()
+
+    def c_form(self, design: LawDesign) -> CForm:
+        from h2coord.laws.predictor.c_form import predictor_in_c
+
+        return predictor_in_c(design)

@@ -9,6 +9,7 @@ twin of every agent, and broadcasts a plan of prices at which the twins meet the
 | `agents` | The agents' half, which workers and devices run |
 | `aggregator` | The aggregator's half: the twins, and who is heard, missed or gone |
 | `clearing` | The search for one price |
+| `device.c`, `device.h`, `c_form` | One agent's law in C, and the constants that it needs |
 | `costs/` | The exact costs, and whether the loop is stable |
 """
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from h2coord.laws.aggregating import AggregatorHalf
 from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law
+from h2coord.laws.c_form import CForm
 from h2coord.laws.design import LawDesign
 from h2coord.laws.formats import MessageFormat, Per
 from h2coord.laws.price.agents import PriceAgents
@@ -69,3 +71,8 @@ class PriceLaw(Law):
         from h2coord.laws.price.costs import PriceCosts
 
         return PriceCosts()
+
+    def c_form(self, design: LawDesign) -> CForm:
+        from h2coord.laws.price.c_form import price_in_c
+
+        return price_in_c(design)
