@@ -7,6 +7,8 @@
 | `law_file`, `exporting` | The same as the keys of a file, and the writing of that file |
 | `study` | What that file holds beside the law, for a simulated plant and for a report |
 | `saving`, `roster` | A controller's state as JSON, and which agents an aggregator takes to be there |
+| `mat_file` | The file's keys for MATLAB and Octave |
+| `c_source`, `c_text`, `c_self_test`, `c/` | The law as C: its constants, its self-test and the templates |
 | `programs/` | The commands `device` and `aggregator`, which add a broker, the wall clock and a log |
 | `messages` | Reports and broadcasts as dictionaries |
 """
