@@ -246,15 +246,15 @@ def limit(scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overri
 
 
 def load_result(folder: PathLike) -> Result | Sweep:
-    """Open the folder that a run or a sweep wrote, with this release or an earlier one.
+    """Open the folder that a run or a sweep wrote, with this release or an earlier one, or a folder of logs.
 
     Args:
-        folder: What was given as `out`.
+        folder: What was given as `out`, or where the logs of `h2coord device` and `h2coord aggregator` are gathered.
 
     Returns:
-        A `Result`, a `Sweep` or a `Comparison`, whichever the folder holds.
+        A `Result`, a `Sweep` or a `Comparison`, whichever the folder holds. Logs give a `Result`.
 
     Raises:
-        ScenarioError: The folder holds neither, is damaged, or is from a later release.
+        ScenarioError: The folder holds none of those, is damaged, or is from a later release.
     """
     return open_folder(Path(folder))

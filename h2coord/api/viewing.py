@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from h2coord.errors import ScenarioError
 from h2coord.report.choices import FigureOptions
-from h2coord.results import tables
+from h2coord.results import replay, tables
 from h2coord.results.folders import PathLike, check_writable, write_file
 from h2coord.results.stored import StoredRun, read_run
 from h2coord.scenario import values
@@ -176,6 +176,7 @@ class Result(StoredRun, Viewable):
         agents: `measured`, `stderr` and `predicted`, as arrays with an entry for each agent.
         total: The `max` and `rms` of the weighted sum of inputs, which the constraint holds at zero.
         design: The `Design`.
+        logs: For a fleet's logs, what was measured of them, with each link's latency and loss. None for a run.
         warnings: What to doubt about these figures.
         summary: All of those and the other keys, as `h2coord run --json` prints them.
         traces: Arrays over time: `t`, `x`, `u`, `total`, `age` and more.
@@ -185,6 +186,22 @@ class Result(StoredRun, Viewable):
         log: The lines of the run's log: joins, losses, reconnections and rejections.
         message_log: The path of messages.csv, with `run.log_messages`. Until it is saved, that is a temporary file.
     """
+
+    def save_latencies(self, folder: PathLike) -> dict[str, Path]:
+        """Write the latency and the loss that a fleet's logs show, as traces that a scenario can replay.
+
+        Args:
+            folder: Where to put uplink-latency.csv and downlink-latency.csv. It is made if need be.
+
+        Returns:
+            The file for "uplink" and for "downlink". A run has neither, nor has a link whose losses are not known or
+            on which nothing arrived.
+
+        Raises:
+            ScenarioError: The folder cannot be written.
+        """
+        check_writable(Path(folder), UNWRITABLE_ADVICE)
+        return replay.write_traces(self.traces, Path(folder))
 
     def _page(self, choices: FigureOptions) -> "Page":
         from h2coord.report import run_report
@@ -289,10 +306,15 @@ class Comparison(Sweep):
 
 
 def open_folder(folder: Path) -> Result | Sweep:
-    """Read the run, sweep or comparison that a folder holds."""
+    """Read the run, sweep, comparison or logs that a folder holds."""
     # Only a sweep's folder has the file HEADER. What is read there is rebuilt as the viewable class with its fields.
     if os.path.exists(folder / HEADER):  # noqa: PTH110  Path.exists raises on an overlong name.
         table = read_sweep(folder)
         kind = Comparison if table.header.get("kind") == "comparison" else Sweep
         return kind(**vars(table))
+    if not os.path.lexists(folder / "result.json"):
+        from h2coord.logs import files, reading  # They load the devices' programs, which a run does not need.
+
+        if files.has_logs(folder):
+            return Result(**vars(reading.read_logs(folder)))
     return Result(**vars(read_run(folder)))

@@ -232,7 +232,7 @@ def report(
     agents: Annotated[str | None, typer.Option(metavar="LIST", help="The agents that they show, as 0-3,7.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Write DIR/report.html, one file that works offline."""
+    """Write DIR/report.html, one file that works offline. DIR holds a result, or the logs of devices."""
     from h2coord.cli import commands
 
     _perform(lambda: commands.report(folder, figures, size=size, y=y, window=window, agents=agents), as_json)

@@ -27,6 +27,7 @@ from h2coord.cli.terminal import show_result, show_sweep
 from h2coord.devices import exporting
 from h2coord.errors import ScenarioError
 from h2coord.launch.plan import LaunchOptions, worker_slots
+from h2coord.report import log_wording
 from h2coord.scenario.loading import find_source, load
 from h2coord.scenario.remarks import long_run_remarks
 from h2coord.scenario.source import find_example, shipped_examples
@@ -199,7 +200,22 @@ def report(folder: Path, figure_format: str | None, **choices: str | None) -> Ou
     figures = []
     if figure_format:
         figures = [str(path) for path in result.save_figures(folder / "figures", figure_format, **choices)]
+    if isinstance(result, Result) and result.logs:
+        return _logs_outcome(result, folder, page, figures)
     return Outcome({"report": page, "figures": figures}, show_lines(page, *figures))
+
+
+def _logs_outcome(result: Result, folder: Path, page: str, figures: list[str]) -> Outcome:
+    """No run has printed these figures, so the report does. It also writes the traces that replay the network."""
+    traces = {link: str(path) for link, path in result.save_latencies(folder).items()}
+    lines = [log_wording.headline(result), *result.notes, *(f"Warning: {warning}" for warning in result.warnings)]
+    if traces:
+        lines.append("To replay the latency and the loss, put this at the top of a scenario in place of its network:")
+    for link, path in traces.items():
+        file = json.dumps(str(Path(path).absolute()), ensure_ascii=False)
+        lines.append(f"  network.{link}.latency = {{ file = {file} }}")
+    data = {**result.summary, "report": page, "figures": figures, "latency_traces": traces}
+    return Outcome(data, show_lines(*lines, page, *figures))
 
 
 def example(name: str | None) -> Outcome:

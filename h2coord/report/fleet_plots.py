@@ -59,7 +59,7 @@ def error(view: View, figure: Figure) -> None:
         panel.step(t, traces.total[points, index] - wanted, where="post", color=BLUE, label="total less set-point")
         if "total_low" in traces:
             forced = np.clip(wanted, traces.total_low[points, index], traces.total_high[points, index]) - wanted
-            if forced.any():
+            if np.nan_to_num(forced).any():
                 panel.step(t, forced, "--", where="post", color=VERMILION, label="beyond the sum of the limits")
     legend_above(figure, *axes)
 

@@ -57,12 +57,13 @@ class Page:
         if len(scenario) > MAX_SCENARIO_LETTERS:
             scenario = scenario[:MAX_SCENARIO_LETTERS] + "\n… The rest is in the result's folder."
         versions = ", ".join(f"{name} {version}" for name, version in self.header["versions"].items())
+        made = "Read from the logs" if self.header.get("kind") == "logs" else "Run"
         body = [
             self._opening(),
             *map(_section, self.charts.values()),
             f"<h2>Table</h2>{_table(self.table[0], self.table[1:])}" if self.table else "",
             f"<details><summary>The scenario</summary><pre>{escape(scenario)}</pre></details>",
-            f'<p class="quiet">Run at {escape(self.header["created"])} with {escape(versions)}.</p>',
+            f'<p class="quiet">{made} at {escape(self.header["created"])} with {escape(versions)}.</p>',
         ]
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

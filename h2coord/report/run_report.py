@@ -14,13 +14,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from h2coord.laws import law_named
-from h2coord.report import cost_plots, fleet_plots, time_plots
+from h2coord.report import cost_plots, fleet_plots, log_wording, run_wording, time_plots
 from h2coord.report.charts import Chart
 from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.page import Page
-from h2coord.report.run_wording import bounds_apply, facts, has_feedback, headline, leads_with_total
+from h2coord.report.run_wording import bounds_apply, has_feedback, leads_with_total
 from h2coord.report.view import View
 from h2coord.results.stored import StoredRun
 
@@ -42,13 +42,14 @@ def compose(result: StoredRun, choices: FigureOptions) -> Page:
         setting.append(f"The first {MAX_KINDS} kinds are plotted over time.")
     failure = [result.reason] if result.reason and result.status == "failed" else []
     has_traces = len(result.traces.get("t", ())) > 1
+    wording = log_wording if result.logs else run_wording
     return Page(
         result.header,
-        answer=headline(result),
+        answer=wording.headline(result),
         setting=" ".join(setting),
         scenario_toml=result.scenario_toml,
         charts=_charts(result, choices) if has_traces else {},
-        facts=list(facts(result)),
+        facts=list(wording.facts(result)),
         warnings=failure + result.warnings,
     )
 
@@ -81,6 +82,11 @@ def _charts(result: StoredRun, choices: FigureOptions) -> dict[str, Chart]:
     return charts
 
 
+def _is_tracking(result: StoredRun) -> bool:
+    # In the field the set-point is the aggregator's, and is not in the scenario.
+    return "set_point" in result.traces if result.logs else leads_with_total(result.scenario)
+
+
 def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
     """Yield the figures of how well a platoon kept its formation, or the total followed its set-point."""
     is_platoon = "position" in view.traces
@@ -95,7 +101,7 @@ def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
         if "total_low" in view.traces and "price" in view.traces:
             caption += " The shading is what the aggregator took the fleet to be able to give."
         yield _PlannedChart("total", "The total and its set-point", caption, fleet_plots.set_point)
-    if leads_with_total(view.result.scenario):
+    if _is_tracking(view.result):
         caption = "The total less its set-point, at the traced points."
         yield _PlannedChart("error", "The total's error", caption, fleet_plots.error)
     if "price" in view.traces:
@@ -105,7 +111,7 @@ def _tracking_charts(view: View) -> Iterator[_PlannedChart]:
 
 def _cost_charts(view: View) -> Iterator[_PlannedChart]:
     result = view.result
-    if result.agents.measured is None:
+    if result.agents.measured is None or np.isnan(result.agents.measured).all():
         return
     on_bars = " Bars are two standard errors each way." if result.cost.stderr else ""
     on_penalty = "" if result.cost.penalty is None else " The penalty is left out."
@@ -136,7 +142,7 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
         return
     result = view.result
 
-    if leads_with_total(result.scenario) and len(result.traces.t[view.in_window(result.traces.t)]) > 1:
+    if _is_tracking(result) and len(result.traces.t[view.in_window(result.traces.t)]) > 1:
         caption = f"Over the {len(view.traces.agents):,} traced agent(s), of {view.count:,}."
         caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
         yield _PlannedChart("envelope", "The range of the agents' states", caption, fleet_plots.envelope)
@@ -153,7 +159,8 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
     yield _PlannedChart("inputs", "Inputs", caption, time_plots.inputs)
 
     law = law_named(result.scenario["exchange"]["law"])
-    if "x" not in law.broadcast_format:  # The agents are then never told the average state.
+    # Under some laws the agents are never told the average state, and a device does not log what it was told.
+    if "x" not in law.broadcast_format or result.logs:
         return
     predicts = ", and predicts from there" if law.is_optimal else ""
     caption = (
@@ -166,7 +173,9 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
 
 
 def _exchange_charts(view: View) -> Iterator[_PlannedChart]:
-    if np.isfinite(view.imbalance).all():
+    is_finite = np.isfinite(view.imbalance)
+    # Logs have NaN for the ticks that are not measured.
+    if is_finite[view.in_window(view.traces.t)].any() if view.result.logs else is_finite.all():
         yield _PlannedChart("constraint", "The constraint", _constraint_caption(view), time_plots.constraint)
     if len(view.traces.agents):
         yield _PlannedChart("age", "Age of information", _age_caption(view), time_plots.age)
@@ -185,7 +194,7 @@ def _constraint_caption(view: View) -> str:
     caption = f"The size of the weighted sum of all inputs{less_set_point}, at its largest between traced points."
     if has_feedback(result.scenario):
         return f"{caption} It includes the local feedback F_bar x, which the constraint does not cover."
-    if view.imbalance.max() <= ROUNDING * view.typical_input:
+    if np.nanmax(view.imbalance) <= ROUNDING * view.typical_input:
         return f"{caption} It stays at zero, to rounding."
     if result.cost.penalty is not None:
         return f"{caption} The constraint is soft: this imbalance is paid for by the penalty."
@@ -202,7 +211,11 @@ def _age_caption(view: View) -> str:
     caption = f"How old the {held} is that {holders}, at the traced points."
     # The drops have a column for the uplink and one for the downlink.
     links_with_drops = view.traces.drops.any(axis=0).sum()
-    if links_with_drops == 0:
+    if view.result.logs and view.result.messages.uplink is None:
+        caption += " The logs do not show whether messages were lost."
+    elif links_with_drops == 0 and view.result.logs:
+        caption += " No message was lost in the measured time."
+    elif links_with_drops == 0:
         caption += " No message was dropped."
     elif links_with_drops == 2:
         caption += " The drops are stacked."

@@ -156,7 +156,7 @@ def facts(result: StoredRun) -> Iterator[Fact]:
     costs = [*_cost_facts(result), *_reference_cost_facts(result)]
     inputs = list(_input_facts(result))
     yield from inputs + costs if leads_with_total(result.scenario) else costs + inputs
-    yield from _age_and_delay_facts(result)
+    yield from age_and_delay_facts(result)
     if result.messages:  # Empty if the run never started.
         yield from message_facts(result.messages)
     yield from _execution_facts(result)
@@ -230,7 +230,7 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
                 yield "  beyond the limits", f"rms {format_number(total.unavoidable_rms, 3)}  (no law could avoid that)"
         if not leads_with_total(result.scenario):
             yield "normalised, |ū|", f"max {constraint.max:.2g}, rms {format_number(constraint.rms, 2)}"
-    yield from _price_facts(result)
+    yield from price_facts(result)
 
     limits = result.limits
     if limits and limits.share is not None and limits.agents is not None:
@@ -249,7 +249,7 @@ def _input_facts(result: StoredRun) -> Iterator[Fact]:
         yield "at a limit", how_often
 
 
-def _price_facts(result: StoredRun) -> Iterator[Fact]:
+def price_facts(result: StoredRun) -> Iterator[Fact]:
     price = result.price
     if not price:
         return
@@ -261,11 +261,12 @@ def _price_facts(result: StoredRun) -> Iterator[Fact]:
         yield "out of reach", f"no price met the set-point on {100 * price.out_of_reach:.3g}% of the planned ticks"
 
 
-def _age_and_delay_facts(result: StoredRun) -> Iterator[Fact]:
+def age_and_delay_facts(result: StoredRun) -> Iterator[Fact]:
     age = result.age
     if age.mean is not None:
         # A stand-in for a missing report, or for one that a trigger kept silent, is older than the broadcast's stamp.
-        has_stale_reports = result.messages.rounds.incomplete or result.messages.silent
+        rounds = result.messages.rounds  # Logs with no aggregator's have none.
+        has_stale_reports = not rounds or rounds.incomplete or result.messages.silent
         label = "age of the broadcast" if has_stale_reports else "age of information"
         yield label, f"mean {format_time(age.mean, 4)}, max {format_time(age.max or 0, 4)}"
 

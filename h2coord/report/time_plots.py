@@ -121,7 +121,7 @@ def constraint(view: View, figure: Figure) -> None:
     width = ceil_div(len(t), BINS)
     peaks = _binned(view.imbalance[points], np.fmax, width)
     typical_input = view.typical_input
-    if 0 < peaks.max() < LOG_SCALE_BELOW * typical_input:
+    if 0 < np.fmax.reduce(peaks) < LOG_SCALE_BELOW * typical_input:
         panel.set_yscale("log", nonpositive="mask")
 
     unit_s = view.set_time_axis([panel], t)
@@ -144,6 +144,8 @@ def age(view: View, figure: Figure) -> None:
     for event in view.result.events[:MAX_SHADED]:
         if event.kind == "lost":
             axes[0].axvline(event.time / unit_s, color=VERMILION, linestyle="--", label="worker lost")
+        elif event.kind in ("died", "stopped"):
+            axes[0].axvline(event.time / unit_s, color=VERMILION, linestyle="--", label="a program ended")
     legend_above(figure, *axes)
 
 

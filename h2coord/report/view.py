@@ -36,6 +36,9 @@ POINTS_PER_PERIOD = 4
 
 # The names of the close-up's traces begin with `CLOSE_UP`, and those of the thinned traces have no prefix.
 _THINNED = ""
+_OUTAGE_STYLE: Any = {"color": "#DDDDDD"}
+# Hatched, since the plot of the total has a grey band of its own.
+_NOT_MEASURED_STYLE: Any = {"facecolor": "none", "edgecolor": "#BBBBBB", "hatch": "////"}
 
 
 class ShadedOutage(NamedTuple):
@@ -92,9 +95,10 @@ class View:
             raise ScenarioError(f"window: the run ended at {format_time(reached)}. Choose earlier times.")
         if len(self.stretch(every_tick=True).t) < 2:
             t = self.traces.t
+            fix = "Widen it." if self.result.logs else "Widen it, or run again with run.close_up there."
             raise ScenarioError(
                 f"window: the traces have no two points in it. They have one every {format_time(t[1], 3)}, "
-                f"up to {format_time(t[-1])}. Widen it, or run again with run.close_up there."
+                f"up to {format_time(t[-1])}. {fix}"
             )
 
     def in_window(self, times: Floats) -> slice:
@@ -133,16 +137,18 @@ class View:
     def _readable_points(self) -> slice:
         """Select a stretch from shortly before the first outage or step, or else from where the cost is measured."""
         t = self.traces.t
-        event_times = [outage.start for outage in self.outages]
+        event_times = [] if self.result.logs else [outage.start for outage in self.outages]
         if "set_point" in self.traces:
             is_step = np.diff(self.traces.set_point, axis=0).any(axis=1)
             step_times = t[1:][is_step]
+            if self.result.logs:  # Before this, some devices' logs may be gone.
+                step_times = step_times[step_times >= self.result.time.warmup]
             event_times += step_times[:1].tolist()
 
         if event_times:
             first = int(t.searchsorted(min(event_times))) - POINTS_BEFORE_EVENT
         else:
-            start_s = 0 if self._has_initial_state else self.result.time.warmup
+            start_s = 0 if self._has_initial_state and not self.result.logs else self.result.time.warmup
             first = int(t.searchsorted(start_s))
         first = max(min(first, len(t) - READABLE_POINTS), 0)
         return slice(first, first + READABLE_POINTS)
@@ -187,7 +193,7 @@ class View:
 
         caption = f"{extent}, with a point every {format_time(step, 3)}."
         period = self.result.scenario["exchange"].get("period", 0)
-        if every_tick and POINTS_PER_PERIOD * step > period > 0:
+        if every_tick and POINTS_PER_PERIOD * step > period > 0 and not self.result.logs:
             caption += (
                 " That is too few to show what happens within a period; run.close_up keeps every tick of a stretch."
             )
@@ -216,9 +222,10 @@ class View:
         # All have the same grey, so they share one entry in the legend.
         labels = {outage.label for outage in outages}
         label = labels.pop() if len(labels) == 1 else "outages"
+        style = _NOT_MEASURED_STYLE if self.result.logs else _OUTAGE_STYLE
         for panel in axes:
             for start, end, _ in outages:
-                panel.axvspan(start / unit, end / unit, color="#DDDDDD", linewidth=0, zorder=0, label=label)
+                panel.axvspan(start / unit, end / unit, linewidth=0, zorder=0, label=label, **style)
             panel.set_xlim(t[0] / unit, t[-1] / unit)
         axes[-1].set_xlabel(f"time ({symbol})")
         return unit
@@ -243,6 +250,8 @@ def _chosen_agents(result: StoredRun, choice: Any) -> list[int]:
     if not 0 < len(chosen) <= MAX_CHOSEN:
         raise ScenarioError(f"agents: choose from 1 to {MAX_CHOSEN}, or the lines could not be told apart.")
     untraced = set(chosen) - set(result.traces.agents.tolist())
+    if untraced and result.logs:
+        raise ScenarioError(f"agents: there is no log of device {min(untraced)}. Choose another.")
     if untraced:
         raise ScenarioError(
             f"agents: agent {min(untraced)} was not traced. Choose another, or run again with it in run.trace_agents."
@@ -252,6 +261,11 @@ def _chosen_agents(result: StoredRun, choice: Any) -> list[int]:
 
 def _outages(result: StoredRun) -> Iterator[ShadedOutage]:
     """Yield each time that some link was down, until the outage's end or until all its links were healed."""
+    if result.logs:  # What is not measured is marked as an outage is.
+        edges = [0, *np.ravel(result.logs.stretches).tolist(), result.time.reached]
+        for start, end in zip(edges[::2], edges[1::2], strict=True):
+            if start < end:
+                yield ShadedOutage(start, end, "not measured")
     for cut in _cuts(result):
         end = min(cut.end, _time_healed(result, cut), result.time.reached)
         if cut.start < end:

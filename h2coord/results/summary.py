@@ -29,6 +29,8 @@ class Cost(FieldDict):
     """Totals over the agents: means of z'z after the warm-up."""
 
     measured: float | None
+    why_not_measured: str | None = None
+    """Only in a result from logs. A run has its `reason`."""
     penalty: float | None = None
     """The part of `measured` that is the penalty on ū. Agents' own costs leave it out."""
     stderr: float | None
@@ -90,6 +92,8 @@ class TotalError(Size):
 
     unavoidable_rms: float | None = None
     """Of the part of the set-point that lies beyond the sum of the present agents' limits."""
+    why_unknown: str | None = None
+    """Only in a result from logs that cannot give the error."""
 
 
 class Prices(FieldDict):
@@ -134,6 +138,47 @@ class WallTimes(FieldDict):
     overruns: int
     step_lateness: LatenessFigures
     release_lateness: LatenessFigures
+
+
+class MeasuredLink(FieldDict):
+    """What one direction did to a fleet's messages. A latency is the receiver's clock less the sender's."""
+
+    loss: float | None
+    """The share that was lost, of the messages whose receiver was running."""
+    latency_min: float | None
+    latency_median: float | None
+    latency_mean: float | None
+    latency_max: float | None
+    negative: int
+    """How many latencies were below zero, which shows that the clocks differ."""
+    no_receiver: int | None
+    """The messages whose receiver was not running. They count neither as sent nor as lost."""
+    is_sampled: bool
+    """Whether the trace and the median are of a sample of the messages."""
+
+
+class Logs(FieldDict):
+    """What only a result from the logs of `h2coord device` and `h2coord aggregator` has."""
+
+    law: str
+    """The id of the law that the programs ran."""
+    started: str
+    """The wall-clock time of t = 0, in UTC."""
+    stretches: list[list[float]]
+    """The start and the end of each stretch that is measured."""
+    measured: float
+    """Their length in all."""
+    absent: list[int]
+    """The devices that logged no measured tick."""
+    unlogged: list[int]
+    """Those of them that the aggregator heard from. The total lacks their inputs."""
+    safe_share: float | None
+    safe_agents: Floats
+    """The share of the measured time on the safe input: in all, and for each agent."""
+    uplink: MeasuredLink
+    downlink: MeasuredLink
+    discarded: dict[str, dict[str, int]]
+    """The messages that the `aggregator` and the `devices` got and did not use, by the reason."""
 
 
 class _DesignedAgents(FieldDict, AgentCosts):  # type: ignore[misc]
@@ -191,6 +236,7 @@ class SummaryFields:
     delay: Delay
     messages: MessageCounts
     timing: WallTimes
+    logs: Logs | None
     events: list[Event]
     notes: list[str]
     """How the scenario was read."""
@@ -201,7 +247,7 @@ class SummaryFields:
 class Summary(FieldDict, SummaryFields):
     """What `h2coord run --json` prints, with arrays for the lists that have a number for each agent."""
 
-    _optional = frozenset({"kinds", "limits", "price"})
+    _optional = frozenset({"kinds", "limits", "price", "logs"})
 
 
 class Traces(FieldDict):
@@ -245,6 +291,9 @@ class Traces(FieldDict):
     drops_t: Floats
     drops: NDArray[np.int64]
     """For each bin that starts at `drops_t`: dropped reports, and dropped broadcasts."""
+    uplink_latency: Floats
+    downlink_latency: Floats
+    """Only from logs: the seconds that each message took, device after device, with NaN for one that was lost."""
     reference: Floats
     position: Floats
     speed: Floats
