@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 # These keys of the .json file serve h2coord alone.
-LEFT_OUT = ("scenario", "simulation", "id")
+LEFT_OUT = ("scenario", "simulation")
 NOTES = (
     "Load this file with law = load(...). A bare load hides the functions format and version, until you run "
     "clear format version. The same values are in file_format and file_version.",

@@ -104,7 +104,21 @@ def test_a_fleet_outlives_each_of_its_parts(launch, mosquitto):
 
 
 def check_report(inputs):
-    pass
+    summary = json.loads(cli("report", "logs", "--json").stdout)
+    set_points = {}
+    for path in Path("logs").glob("aggregator.*.jsonl"):
+        entries = map(json.loads, path.read_text().split("\n")[1:-1])
+        set_points |= {entry["tick"]: entry["total"][0] for entry in entries if "total" in entry}
+    first = min(*inputs, *set_points)
+    ((start_s, end_s),) = summary["logs"]["stretches"]
+    errors = []
+    for tick in range(first + round(start_s / TICK), first + round(end_s / TICK)):
+        newest = max(earlier for earlier in set_points if earlier <= tick)
+        errors.append(sum(inputs[tick].values()) - set_points[newest])
+    assert len(errors) > 0.7 * len(inputs) and Path("logs/report.html").exists()
+    assert summary["total"]["rms"] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-9)
+    assert summary["total"]["max"] == pytest.approx(np.abs(errors).max(), rel=1e-9)
+    assert {"died", "restarted", "reconnected"} <= {event["kind"] for event in summary["events"]}
 
 
 @pytest.mark.slow
