@@ -121,14 +121,17 @@ class Fleet:
         for link in self.links.values():
             link.deliver(topic, payload, False)
 
+    def half_tick(self):
+        self._half_ticks += 1
+        for name, loop in self.loops.items():
+            loop.catch_up(self.links[name].clock)
+
     def run(self, ticks):
         """Returns the total on each of so many ticks."""
         totals = []
         for _ in range(ticks):
-            for _ in range(2):
-                self._half_ticks += 1
-                for name, loop in self.loops.items():
-                    loop.catch_up(self.links[name].clock)
+            self.half_tick()
+            self.half_tick()
             totals.append(self.inputs.sum())
         return np.array(totals)
 

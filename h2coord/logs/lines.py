@@ -53,6 +53,7 @@ class ClosedRound(msgspec.Struct, gc=False):
 
 class AggregatorLine(Line, gc=False):
     total: list[Number] | None = None
+    total_before: list[Number] | None = None
     heard: tuple[tuple[Received, Received, Received], ...] = ()
     closed: tuple[ClosedRound, ...] = ()
 

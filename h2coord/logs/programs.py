@@ -111,7 +111,7 @@ def read_aggregator(files: list[LogFile], law: FleetLaw) -> AggregatorLog:
             is_even = len(closed.prices) == len(closed.lowest) == len(closed.highest)
             if not is_even or any(len(row) != m for row in (*closed.prices, *closed.lowest, *closed.highest)):
                 return False
-        return line.total is not None and len(line.total) == m
+        return line.total is not None and len(line.total) == len(line.total_before or line.total) == m
 
     history = History(AGGREGATOR)
     members = _Members(design.count)
@@ -126,10 +126,16 @@ def read_aggregator(files: list[LogFile], law: FleetLaw) -> AggregatorLog:
     # In Fortran's order a column is contiguous, so a search in it makes no copy.
     heard = np.asfortranarray(heard[heard[:, 0].argsort(kind="stable")])
     newest_plans = last_of_each(columns["planned_ticks"])
+    ticks = columns["ticks"][rows]
+    totals = columns["totals"][rows]
+    # A line may correct the set-point of the tick before its own.
+    corrections = columns["totals_before"][rows][1:]
+    is_corrected = (np.diff(ticks) == 1)[:, None] & ~np.isnan(corrections)
+    np.copyto(totals[:-1], corrections, where=is_corrected)
     return AggregatorLog(
         history=history,
-        ticks=columns["ticks"][rows],
-        totals=columns["totals"][rows],
+        ticks=ticks,
+        totals=totals,
         heard=heard,
         rounds=columns["rounds"][last_of_each(columns["rounds"][:, 0])],
         late_stamps=columns["late_stamps"],
@@ -157,6 +163,7 @@ def _aggregator_piece(lines: list[AggregatorLine], law: FleetLaw) -> dict[str, A
     return {
         "ticks": ticks,
         "totals": _rows([line.total for line in lines], design.inputs),
+        "totals_before": _rows([line.total_before or [np.nan] * design.inputs for line in lines], design.inputs),
         "heard": heard,
         "late_stamps": heard[heard[:, 1] + design.deadline < heard_on, 1],
         "rounds": np.array(rounds, np.intp).reshape(-1, 4),

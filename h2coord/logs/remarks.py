@@ -41,6 +41,8 @@ def notes(findings: Findings, summary: Summary) -> Iterator[str]:
         has_sensor = any(kind.Cy is not None for kind in findings.law.exported.kinds)
         x = "x, which is the filter's estimate and not the true state," if has_sensor else "x"
         yield f"The cost comes from the logged {x} and u, with the design's model between two ticks."
+        if any(event.kind in ("died", "stopped", "started", "restarted") and event.agents for event in summary.events):
+            yield "Each device's cost is per second in which it ran, so those need not add up to the fleet's."
     if math.isnan(findings.law.exported.design.weight_norm):
         yield "The law's file does not give the size of the weights, so they are scaled to a mean square of 1."
     cut_files = sum(history.damage.cut_files for history in findings.all_histories)

@@ -21,7 +21,7 @@ def headline(result: StoredRun) -> str:
     """Say how well the total followed its set-point, and what the network did."""
     logs = result.logs
     assert logs
-    return " ".join([*_on_total(result, logs), *_on_links(logs)])
+    return " ".join([*_on_total(result, logs), *_on_deaths(result), *_on_links(logs)])
 
 
 def _percent(share: float) -> str:
@@ -47,6 +47,14 @@ def _on_total(result: StoredRun, logs: Logs) -> Iterator[str]:
         yield f"Any law would have had at least {format_number(total.unavoidable_rms, 3)}, given the inputs' limits."
 
 
+def _on_deaths(result: StoredRun) -> Iterator[str]:
+    deaths = [event for event in result.events if event.kind in ("died", "stopped")]
+    if deaths:
+        yield deaths[0].text
+    if len(deaths) > 1:
+        yield f"The events list {len(deaths) - 1:,} more time(s) that a program ended."
+
+
 def _on_links(logs: Logs) -> Iterator[str]:
     for name, messages in _LINKS.items():
         link = logs[name]
@@ -64,7 +72,10 @@ def facts(result: StoredRun) -> Iterator[Fact]:
     logs = result.logs
     assert logs
     count = len(result.design.weights)
-    yield "measured", f"{format_time(logs.measured)}, with {count - len(logs.absent):,} of {count:,} devices"
+    yield (
+        "measured",
+        f"{format_time(logs.measured)}, with {count - len(logs.absent):,} of {count:,} devices for all or part of it",
+    )
     yield from _total_facts(result)
     yield from price_facts(result)
     if result.limits:

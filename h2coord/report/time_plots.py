@@ -144,8 +144,6 @@ def age(view: View, figure: Figure) -> None:
     for event in view.result.events[:MAX_SHADED]:
         if event.kind == "lost":
             axes[0].axvline(event.time / unit_s, color=VERMILION, linestyle="--", label="worker lost")
-        elif event.kind in ("died", "stopped"):
-            axes[0].axvline(event.time / unit_s, color=VERMILION, linestyle="--", label="a program ended")
     legend_above(figure, *axes)
 
 

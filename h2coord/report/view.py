@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from h2coord.common.arrays import Floats
 from h2coord.errors import ScenarioError
 from h2coord.metrics.close_up import CLOSE_UP_PREFIX as CLOSE_UP
+from h2coord.report.charts import VERMILION
 from h2coord.report.choices import FigureOptions
 from h2coord.report.numbers import format_time, time_unit
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
@@ -223,9 +224,12 @@ class View:
         labels = {outage.label for outage in outages}
         label = labels.pop() if len(labels) == 1 else "outages"
         style = _NOT_MEASURED_STYLE if self.result.logs else _OUTAGE_STYLE
+        endings = [event.time for event in self.result.events if self.result.logs and event.kind in ("died", "stopped")]
         for panel in axes:
             for start, end, _ in outages:
                 panel.axvspan(start / unit, end / unit, linewidth=0, zorder=0, label=label, **style)
+            for time in endings[:MAX_SHADED]:
+                panel.axvline(time / unit, color=VERMILION, linestyle="--", linewidth=1, label="a program ended")
             panel.set_xlim(t[0] / unit, t[-1] / unit)
         axes[-1].set_xlabel(f"time ({symbol})")
         return unit

@@ -107,8 +107,9 @@ def check_report(inputs):
     summary = json.loads(cli("report", "logs", "--json").stdout)
     set_points = {}
     for path in Path("logs").glob("aggregator.*.jsonl"):
-        entries = map(json.loads, path.read_text().split("\n")[1:-1])
+        entries = list(map(json.loads, path.read_text().split("\n")[1:-1]))
         set_points |= {entry["tick"]: entry["total"][0] for entry in entries if "total" in entry}
+        set_points |= {entry["tick"] - 1: entry["total_before"][0] for entry in entries if "total_before" in entry}
     first = min(*inputs, *set_points)
     ((start_s, end_s),) = summary["logs"]["stretches"]
     errors = []

@@ -67,6 +67,9 @@ class Link:
         self.events = deque()
         self.offset = 0.0
 
+    def subscribe_again(self, topic):
+        """This broker retains nothing."""
+
     def take(self):
         due = [message for message in self.waiting if message.arrived <= self.field.now]
         self.waiting = [message for message in self.waiting if message.arrived > self.field.now]
@@ -321,7 +324,8 @@ def test_events_and_dropped_messages(eventful):
         *[("died", [1]), ("gone", [1]), ("restarted", [1]), ("back", [1])],
         *[("died", None), ("restarted", None), ("disconnected", [2]), ("reconnected", [2])],
     ]
-    assert result.events[0].time == 25
+    assert result.events[0].time == 25 and "the log of device 1 broke off" in log_wording.headline(result)
+    assert said(result.notes, "need not add up")
     assert "\x1b" not in result.events[-2].text
     assert result.logs.discarded["devices"]["bad"] == 1
 

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from field_fleet import BATTERIES, POWERS, VEHICLES, Fleet, RecordedPlant, logged_inputs
+from field_fleet import BATTERIES, POWERS, TICK, VEHICLES, Fleet, RecordedPlant, logged_inputs
 from support import ROOT
 
+import h2coord
 from h2coord.devices.programs.aggregator import AggregatorProgram
 from h2coord.devices.programs.base import LawFile
+from h2coord.devices.programs.broker import Incoming
 from h2coord.devices.programs.log import FieldLog
 
 # In ticks: the time to forget, and three periods.
@@ -193,6 +195,28 @@ def test_a_log_stays_within_its_size_over_restarts_and_keeps_the_newest_ticks():
     ticks = sorted(logged_inputs("logs"))
     assert len(ticks) > 80 and ticks == list(range(ticks[0], fleet.loops[0].tick))
     assert Path("logs/device-0.notes.jsonl").exists()
+
+
+@pytest.mark.parametrize("before_tick", [0.3, 0.8])
+def test_the_report_counts_a_set_point_from_the_first_tick_after_it_arrives(before_tick):
+    fleet = Fleet(count=1)
+    logs = {
+        name: FieldLog(Path("logs"), name, fleet.links[key].program.header, 10**6)
+        for key, name in [(0, "device-0"), ("aggregator", "aggregator")]
+    }
+    fleet.start_aggregator(logs["aggregator"])
+    fleet.start_device(0, log=logs["device-0"])
+    Path("logs/law.json").write_text(Path("law.json").read_text())
+    fleet.run(39)
+    tick = fleet.loops[0].tick
+    if before_tick < 0.5:
+        fleet.half_tick()
+    fleet.links["aggregator"].waiting.append(Incoming("h2coord/total", b"2", False, (tick - before_tick) * TICK))
+    fleet.run(40)
+    for log in logs.values():
+        log.close()
+    set_point = h2coord.load_result("logs").traces.set_point[:, 0]
+    assert set_point.argmax() == tick - min(logged_inputs("logs"))
 
 
 def test_a_log_that_cannot_be_written_stops_nothing(caplog):

@@ -83,12 +83,16 @@ class AggregatorProgram(Program):
     def step(self, tick: int, messages: list[Incoming], now: float) -> tuple[list[Outgoing], Message]:
         self._now = now
         heard = []
+        late_news = {}
         # The memo says whether a retained set-point is news, so it is read first.
         for incoming in sorted(messages, key=lambda incoming: incoming.topic != self.topics.memo):
             if incoming.topic == self.topics.memo:
                 self._read_memo(incoming)
             elif incoming.topic == self.topics.total:
                 self._read_total(incoming)
+                # The last step ran ahead of its tick. What came in between was already the set-point on that tick.
+                if incoming.arrived <= (tick - 1) * self.law.tick_s and not incoming.is_retained:
+                    late_news = {"total_before": self.total.tolist()}
             else:
                 heard += self._read_report(incoming)
 
@@ -111,7 +115,7 @@ class AggregatorProgram(Program):
             self.rounds[round_["kind"]] += 1
             self._tell_of_members(round_["gone"])
             self._check_reach(round_)
-        return outgoing, {"tick": tick, "total": self.total.tolist(), "heard": heard, "closed": closed}
+        return outgoing, {"tick": tick, "total": self.total.tolist(), "heard": heard, "closed": closed} | late_news
 
     def skip(self, tick: int, now: float) -> tuple[list[Outgoing], Message]:
         return self.step(tick, [], now)
