@@ -49,14 +49,14 @@ def assert_holds(new, old):
 @pytest.mark.parametrize("given", [KINDS, "batteries", "demo"], ids=["kinds", "batteries", "demo"])
 def test_scipy_reads_each_key_as_if_savemat_had_written_it(given):
     keys = json.loads(h2coord.export(given, "law.json").read_text())
-    old_keys = {key: value for key, value in keys.items() if key not in ("scenario", "simulation", "id")}
+    old_keys = {key: value for key, value in keys.items() if key not in ("scenario", "simulation")}
     scipy.io.savemat("old.mat", for_savemat("law", old_keys), oned_as="column")
     old = scipy.io.loadmat("old.mat")
     new = scipy.io.loadmat(h2coord.export(given, "law.mat"))
     for key in old_keys:
         assert_holds(new[key], old[key])
 
-    data = as_mat(keys | {"scenario": "text", "simulation": {"Bw": [[1]]}, "id": "0a"})
+    data = as_mat(keys | {"scenario": "text", "simulation": {"Bw": [[1]]}})
     assert scipy.io.loadmat(io.BytesIO(data)).keys() == new.keys()
 
 
