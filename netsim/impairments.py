@@ -11,7 +11,7 @@ scenario's reader, the links and the summary all go by those declarations, so to
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
@@ -42,6 +42,7 @@ class Unit(Enum):
     STEPS = "a step for each state"
     LATENCY = "a time, a distribution or a trace"
     BURST = "a table of probabilities"
+    FLAG = "true or false"
 
 
 class BitRate(float):
@@ -88,8 +89,8 @@ class Passage:
     streams: RandomStreams
     departure: Floats
     """When each message has left its sender, from which a copy's latency counts. A delay goes in `fate.arrival`."""
-    bits: int = 0
-    """The size of a relay's message."""
+    sizes: Sequence[int] = ()
+    """In a relay, each round's message in bytes."""
 
     def uniform(self, purpose: str) -> Floats:
         """Draw a number in [0, 1) for each message. Links that are `shared` get one column for all."""
@@ -293,16 +294,14 @@ class Rate(Impairment):
         self._busy_until = np.zeros(links)
 
     def apply(self, passage: Passage, rate: float) -> None:
-        size = passage.bits if isinstance(rate, BitRate) else 1
-        service_time = size / rate
-        longest_wait = passage.settings.get("queue", self.DEFAULT_QUEUE) * service_time + TICK_TOLERANCE
-
+        queue = passage.settings.get("queue", self.DEFAULT_QUEUE)
         arrival = passage.fate.arrival
         busy_until = self._busy_until[passage.agents]
         is_full = np.empty(arrival.shape, bool)
         for row, time in enumerate(passage.times[:, 0].tolist()):
+            service_time = (8 * passage.sizes[row] if isinstance(rate, BitRate) else 1) / rate
             service_start = np.maximum(busy_until, time)
-            is_full[row] = service_start - time > longest_wait
+            is_full[row] = service_start - time > queue * service_time + TICK_TOLERANCE
             arrival[row] = service_start + service_time
             # A message that is dropped, or never sent, takes none of the link's time.
             is_unserved = is_full[row] if passage.in_use is None else is_full[row] | ~passage.in_use[row]
@@ -328,6 +327,38 @@ class Quantize(Impairment):
     def apply(self, passage: Passage, steps: Floats) -> None:
         every_message = np.ones(passage.fate.cause.shape, bool)
         passage.fate.altered.append((every_message, partial(_rounded, steps[:, None])))
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return False
+
+
+class Ordered(Impairment):
+    """Lets nothing overtake, as on TCP. A message or a copy waits for all that its link has sent before."""
+
+    key = "ordered"
+    unit = Unit.FLAG
+    stage = 6.5
+    voids_prediction = None
+    has_memory = True
+
+    def __init__(self, links: int, period: int) -> None:
+        super().__init__(links, period)
+        self._last_arrival = np.zeros(links)
+
+    def apply(self, passage: Passage, is_on: bool) -> None:
+        fate = passage.fate
+        arrives = fate.cause == ARRIVES
+        if passage.in_use is not None:
+            arrives &= passage.in_use
+        latest = fate.arrival if fate.copy_arrival is None else np.fmax(fate.arrival, fate.copy_arrival)
+        # Row i is when the link is through with all before round i. A lost message holds up nothing.
+        through = np.maximum.accumulate(np.vstack([self._last_arrival[passage.agents], np.where(arrives, latest, 0)]))
+        self._last_arrival[passage.agents] = through[-1]
+
+        np.maximum(fate.arrival, through[:-1], out=fate.arrival)
+        if fate.copy_arrival is not None:
+            fate.copy_arrival = np.maximum(fate.copy_arrival, fate.arrival)  # NaN stays NaN.
 
     @staticmethod
     def is_random(settings: Settings) -> bool:

@@ -56,8 +56,6 @@ class Links:
         self._groups: list[_LinkGroup] = []
         self._groups_span: tuple[float, float] = _NO_SPAN
         """The groups are valid from the first of these times up to the second."""
-        self._groups_are_clear = True
-        """Whether no group has an impairment."""
 
     def add_rule(self, rule: Rule) -> None:
         """Add a rule that wins over those that have begun by its start, and yields to those still to come."""
@@ -74,16 +72,10 @@ class Links:
     def has_memory(self) -> bool:
         return any(kind.has_memory for rule in self._rules for kind in switched_on(rule.settings))
 
-    def is_clear(self, time: float) -> bool:
-        """Whether nothing can happen to a message that is sent at this time."""
-        self._regroup(time + TICK_TOLERANCE)
-        return self._groups_are_clear
-
-    def fate(self, rounds: list[int], times: list[float], in_use: Mask | None = None, bits: int = 0) -> Fate:
+    def fate(self, rounds: list[int], times: list[float], in_use: Mask | None = None) -> Fate:
         """Decide the fate of each link's message in the rounds with these numbers, which are sent at these times.
 
-        The times must not fall. `in_use` marks the links that carry a message, if not all do. `bits` is the size of a
-        relay's message.
+        The times must not fall. `in_use` marks the links that carry a message, if not all do.
         """
         parts: list[_FatePart] = []
         start = 0
@@ -101,7 +93,7 @@ class Links:
                 fate = Fate(np.zeros(arrival.shape, np.int8), arrival)  # A cause of zero is ARRIVES.
                 used = None if in_use is None else in_use[rows, agents]
                 # `sent_at` serves as both `times` and `departure`, until a queue holds a message up.
-                passage = Passage(fate, agents, settings, rounds[rows], sent_at, used, self._streams, sent_at, bits)
+                passage = Passage(fate, agents, settings, rounds[rows], sent_at, used, self._streams, sent_at)
                 _apply_impairments(passage, impairments)
                 parts.append((rows, agents, fate))
             start = stop
@@ -125,7 +117,6 @@ class Links:
         for agents, settings in groups:
             impairments = [self._impairments[kind] for kind in switched_on(settings)]
             self._groups.append(_LinkGroup(agents if len(groups) > 1 else slice(self._count), settings, impairments))
-        self._groups_are_clear = not any(group.impairments for group in self._groups)
 
         changes = [edge for rule in self._rules for edge in (rule.start, rule.stop)]
         self._groups_span = span_around(time, changes)

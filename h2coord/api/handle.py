@@ -176,8 +176,10 @@ class Run:
         """
         return await asyncio.to_thread(self.run_until, time)
 
-    def impair(self, direction: str = "both", agents: AgentNumbers = None, **settings: Any) -> None:
+    def impair(self, direction: AgentNumbers = "both", agents: AgentNumbers = None, **settings: Any) -> None:
         """Change some links from now on. A change that the scenario schedules for later still happens.
+
+        Here and in `cut` and `heal`, the direction and the agents may come in either order.
 
         Args:
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
@@ -188,7 +190,7 @@ class Run:
         text = "set " + ", ".join(f"{key} = {shown(value)}" for key, value in settings.items())
         self._change_links(direction, agents, parse, "impaired", text)
 
-    def cut(self, agents: AgentNumbers = None, direction: str = "both") -> None:
+    def cut(self, agents: AgentNumbers = None, direction: AgentNumbers = "both") -> None:
         """Drop every message on some links, until `heal`.
 
         Args:
@@ -197,7 +199,7 @@ class Run:
         """
         self._change_links(direction, agents, lambda _: {Outage.key: "outage"}, "cut", "cut")
 
-    def heal(self, agents: AgentNumbers = None, direction: str = "both") -> None:
+    def heal(self, agents: AgentNumbers = None, direction: AgentNumbers = "both") -> None:
         """End the cuts, outages and partitions that some links have now. Later ones and `impair` stay in force.
 
         Args:
@@ -208,7 +210,7 @@ class Run:
         self._change_links(direction, agents, lambda _: {Outage.key: ""}, "healed", "no longer cut")
 
     def _change_links(
-        self, direction: str, agents: AgentNumbers, settings_for: Callable[[str], Settings], kind: str, text: str
+        self, direction: object, agents: object, settings_for: Callable[[str], Settings], kind: str, text: str
     ) -> None:
         """Add a rule to some links. `kind` and `text` describe the change in the run's events."""
         directions, numbers = read_links(direction, agents, self.scenario.agents.count)

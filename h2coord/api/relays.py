@@ -7,33 +7,41 @@ import logging
 import re
 import socket
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
 
+from h2coord.api.relay_control import ControlServer
 from h2coord.errors import ScenarioError
 from h2coord.metrics.counts import RelayCounts
 from h2coord.netsim.impairments import Outage
-from h2coord.netsim.links import Rule
+from h2coord.netsim.relaying import udp
 from h2coord.netsim.relaying.mqtt import MqttSession
 from h2coord.netsim.relaying.network import RelayedLinks
+from h2coord.netsim.relaying.rules import CONNECTION, KEEP
 from h2coord.netsim.relaying.server import Server, Upstream
+from h2coord.netsim.relaying.session import Session
 from h2coord.netsim.relaying.zmtp import ZmtpSession
 from h2coord.scenario import values
-from h2coord.scenario.network import DIRECTIONS, read_links
-from h2coord.scenario.relay_links import MAX_CLIENTS, RelayLinkReader
-from h2coord.scenario.table import LINK_KEYS, SECTIONS, BadValue, Table, parse_argument
+from h2coord.scenario.network import DIRECTIONS, sort_arguments
+from h2coord.scenario.relay_links import RelayLinkReader
+from h2coord.scenario.table import LINK_KEYS, BadValue, Table, parse_argument
 from h2coord.wire.keys import is_local
 from h2coord.wire.mqtt import tls_context
 from h2coord.wire.transport import TransportError
 
-ClientNumbers = int | str | Iterable[int] | None
-# By scheme. ZeroMQ's tcp has no usual port, so its address must give one.
-_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "tcp": None}
+Clients = int | str | Iterable[int | str] | None
+MAX_RULES = 10_000
+# By scheme. Only MQTT has a usual port, so another address must give one.
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "tcp": None, "udp": None}
+_SESSIONS: dict[str, type[Session]] = {"mqtt": MqttSession, "mqtts": MqttSession, "tcp": ZmtpSession}
 _MAX_PORT = 65535
-# An MQTT topic filter: levels between slashes, each of them + or text with no wildcard. The last may also be #.
-_TOPIC_FILTER = r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)"
+_BACKLOG = 4096  # A whole fleet may connect at once.
 _MAX_SEED = 2**53  # Up to here, a float holds every whole number.
+
+_LOG = logging.getLogger("h2coord.relay")
 
 
 def relay(
@@ -43,17 +51,20 @@ def relay(
     seed: int = 1,
     topic: str | None = None,
     listen: str = "127.0.0.1:0",
+    control: str | int | None = None,
 ) -> "Relay":
-    """Put an impaired network in front of an MQTT broker or a ZeroMQ publisher.
+    """Put an impaired network in front of an MQTT broker, a ZeroMQ socket or a UDP port.
 
     The program under test changes only its address. Each client has its own links, and uplink is toward `address`.
 
     Args:
-        address: The target: "mqtt://host:port" or "mqtts://host:port", or for ZeroMQ "tcp://host:port" or "ipc://path".
+        address: The target: "mqtt://host:port" or "mqtts://host:port", for ZeroMQ "tcp://host:port" or "ipc://path",
+            or "udp://host:port".
         network: The keys of a scenario's `[network]`, as in `{"downlink": {"loss": 0.2}}`. Times are seconds from now.
         seed: With it, a fate depends only on the client's number and on how many messages its link has had.
-        topic: Impair and count only these messages: an MQTT topic filter, or a ZeroMQ prefix.
+        topic: Impair and count only these messages: an MQTT topic filter, or else a prefix.
         listen: "host:port" or a port. By default, a free port on loopback.
+        control: Also take orders over HTTP there. A port alone is on loopback, and 0 is any free one.
 
     Returns:
         The relay, which runs in a thread until it is closed.
@@ -61,50 +72,72 @@ def relay(
     Raises:
         ScenarioError: A setting is wrong, or it cannot listen there.
     """
-    return Relay(address, network or {}, Path.cwd(), seed=seed, topic=topic, listen=listen)
+    return Relay(address, network or {}, Path.cwd(), seed=seed, topic=topic, listen=listen, control=control)
 
 
 class Relay:
     """A relay that is running. `relay` makes one, and leaving its `with` block closes it.
 
-    Clients are numbered from 0 as they first connect, and stand where a scenario has agents.
+    Clients stand where a scenario has agents. Give them by their numbers, which count from 0 as they first connect,
+    or by their names, in which * and ? are wildcards. In `impair`, `cut` and `heal`, the direction and the clients may
+    come in either order.
 
     Attributes:
         address: What to give the program under test. `host` and `port` are its parts.
+        control_address: The URL at which it takes orders, or None.
         notes: Sentences on how its latency traces were read.
     """
 
     def __init__(
-        self, address: str, network: Mapping[str, Any], folder: Path, *, seed: int, topic: str | None, listen: str
+        self,
+        address: str,
+        network: Mapping[str, Any],
+        folder: Path,
+        *,
+        seed: int,
+        topic: str | None,
+        listen: str,
+        control: str | int | None = None,
     ) -> None:
         target = parse_argument("address", address, _parse_target)
-        is_mqtt = target.session is MqttSession
-        self._reader = RelayLinkReader.at(folder)
-        rules = self._reader.read_network(Table("network", network, SECTIONS["network"]))
+        self._reader = RelayLinkReader.at(folder, is_mqtt=target.session is MqttSession)
+        rules = self._reader.read_rules(network)
         if topic is not None:
-            topic = parse_argument("topic", topic, _parse_topic_filter if is_mqtt else values.text)
+            topic = parse_argument("topic", topic, self._reader.parse_topic)
         seed = parse_argument("seed", seed, values.whole(0, _MAX_SEED))
         # The server's thread owns the links once it starts, so the methods below reach them through `_server.call`.
-        self._network = RelayedLinks(rules, seed)
+        self._network = RelayedLinks(rules, seed, topic, target.session.matches if target.session else udp.matches)
         self.notes = self._reader.notes
 
-        listener = parse_argument("listen", listen, _open_listener)
-        host, port = listener.getsockname()[:2]
-        self.host = str(host)
-        self.port = int(port)
-        scheme = "mqtt" if is_mqtt else "tcp"
-        url_host = f"[{self.host}]" if ":" in self.host else self.host  # A URL has an IPv6 host in brackets.
-        self.address = f"{scheme}://{url_host}:{self.port}"
+        with ExitStack() as on_failure:
+            listener = on_failure.enter_context(self._listen(listen, target))
+            self.control_address = None
+            self._control = None
+            if control is not None:
+                control_listener = on_failure.enter_context(parse_argument("control", control, _open_listener))
+                self.control_address = _url("http", control_listener)
+                if not is_local(self.control_address):
+                    _LOG.warning("Whoever can reach %s can steer the relay, with no login.", self.control_address)
+            self._server = Server(listener, target, self._network)
+            on_failure.callback(self._server.close)
+            if control is not None:
+                self._control = ControlServer(control_listener, self)
+            on_failure.pop_all()
 
-        is_on_target_host = target.host == self.host or (is_local(address) and is_local(self.address))
+    def _listen(self, listen: str, target: Upstream) -> socket.socket:
+        listener = parse_argument("listen", listen, partial(_open_listener, is_udp=target.session is None))
+        self.host = str(listener.getsockname()[0])
+        self.port = int(listener.getsockname()[1])
+        scheme = next((scheme for scheme, session in _SESSIONS.items() if session is target.session), "udp")
+        self.address = _url(scheme, listener)
+
+        is_on_target_host = target.host == self.host or (is_local(target.address) and is_local(self.address))
         if is_on_target_host and self.port == target.port:
             listener.close()
-            raise ScenarioError(f"The relay would listen on its own target, {address}. Give it another port.")
+            raise ScenarioError(f"The relay would listen on its own target, {target.address}. Give it another port.")
         if not is_local(self.address):
-            logging.getLogger("h2coord.relay").warning(
-                "Whoever can reach %s can reach %s through it, unencrypted.", self.address, address
-            )
-        self._server = Server(listener, target, self._network, topic)
+            _LOG.warning("Whoever can reach %s can reach %s through it, unencrypted.", self.address, target.address)
+        return listener
 
     @property
     def messages(self) -> RelayCounts:
@@ -113,49 +146,76 @@ class Relay:
 
     @property
     def clients(self) -> dict[str, int]:
-        """The number of each client so far, by its MQTT identifier, or else by its "host:port"."""
+        """The number of each client so far, by its MQTT identifier or ZeroMQ routing id, or its first "host:port"."""
         return self._server.call(lambda: {name: client.number for name, client in self._network.clients.items()})
 
-    def impair(self, direction: str = "both", agents: ClientNumbers = None, **settings: Any) -> None:
+    def impair(
+        self, direction: Clients = "both", agents: Clients = None, *, topic: str | None = None, **settings: Any
+    ) -> list[str]:
         """Change some links from now on. Messages that are already on their way keep their fates.
 
         Args:
             direction: "uplink", "downlink" or "both".
-            agents: The numbers of the clients. By default all, including those that connect later.
+            agents: The clients. By default all, including those that connect later.
+            topic: Only for these messages: an MQTT topic filter, or else a prefix.
             **settings: The keys of `[network.downlink]`, as in `loss=0.3, latency="80 ms"`.
-        """
-        self._change_links(direction, agents, self._reader.settings(Table("impair", settings, LINK_KEYS)))
 
-    def cut(self, agents: ClientNumbers = None, direction: str = "both") -> None:
-        """Drop every message on some links, until `heal`. The connections stay open.
+        Returns:
+            The names of the clients so far that the change covers.
+        """
+        parsed = self._reader.settings(Table("impair", settings, LINK_KEYS))
+        return self._change_links("impair", direction, agents, parsed, topic=topic)
+
+    def cut(
+        self, agents: Clients = None, direction: Clients = "both", *, topic: str | None = None, connection: str = KEEP
+    ) -> list[str]:
+        """Drop every message on some links, until `heal`.
 
         Args:
-            agents: The numbers of the clients. By default all.
-            direction: "uplink", "downlink" or "both".
-        """
-        self._change_links(direction, agents, {Outage.key: "outage"})
+            agents: The clients. By default all, including those that connect later.
+            direction: "uplink", "downlink" or "both". A connection is always lost in both.
+            topic: Only these messages.
+            connection: "keep" leaves connections open, "reset" breaks them, and "silent" lets no byte through.
 
-    def heal(self, agents: ClientNumbers = None, direction: str = "both") -> None:
+        Returns:
+            The names of the clients so far that the cut covers.
+        """
+        return self._change_links("cut", direction, agents, {Outage.key: "outage"}, topic=topic, connection=connection)
+
+    def heal(self, agents: Clients = None, direction: Clients = "both", *, topic: str | None = None) -> list[str]:
         """End the cuts, outages and partitions that some links have now. Later ones and `impair` stay in force.
 
         Args:
-            agents: The numbers of the clients. By default all.
+            agents: The clients. By default all.
             direction: "uplink", "downlink" or "both".
+            topic: Only for these messages.
+
+        Returns:
+            The names of the clients so far that this covers.
         """
         # An outage's value is its cause, and an empty cause switches it off.
-        self._change_links(direction, agents, {Outage.key: ""})
+        return self._change_links("heal", direction, agents, {Outage.key: ""}, topic=topic, connection=KEEP)
 
-    def _change_links(self, direction: str, agents: ClientNumbers, settings: dict[str, Any]) -> None:
-        directions, numbers = read_links(direction, agents, count=MAX_CLIENTS)
+    def _change_links(
+        self, method: str, direction: Clients, agents: Clients, settings: dict[str, Any], **scope: Any
+    ) -> list[str]:
+        directions, clients = sort_arguments(direction, agents)
+        rule = self._reader.rule(Table(method, scope | {"agents": clients}, f"agents topic {CONNECTION}"), settings)
 
-        def add_rules() -> None:
-            for name in directions:
-                self._network.add_rule(name, Rule(settings, numbers))
+        def add_rule() -> list[str]:
+            # A change for all clients and topics replaces its like, so it is never refused.
+            is_narrow = rule.agents is not None or rule.topic is not None
+            if is_narrow and any(len(book.rules) >= MAX_RULES for book in self._network.books.values()):
+                raise ScenarioError(f"The relay has its limit of {MAX_RULES:,} rules. Set their keys for all clients.")
+            self._server.add_rule(directions, rule)
+            return [name for name, client in self._network.clients.items() if rule.covers(client.number, name)]
 
-        self._server.call(add_rules)
+        return self._server.call(add_rule)
 
     def close(self) -> None:
         """Close every connection and stop. `messages` can still be read."""
+        if self._control:
+            self._control.close()
         self._server.close()
 
     def __enter__(self) -> Self:
@@ -182,7 +242,9 @@ def _parse_target(value: Any) -> Upstream:
         if url.scheme not in _DEFAULT_PORTS or not (host and port) or host == "*" or has_path:
             raise ValueError
     except (ValueError, KeyError):
-        raise BadValue('give a broker as "mqtt://127.0.0.1:1883", or a publisher as "tcp://127.0.0.1:5556".') from None
+        raise BadValue(
+            'give a broker as "mqtt://127.0.0.1:1883", ZeroMQ as "tcp://127.0.0.1:5556", or "udp://…".'
+        ) from None
     if "@" in url.netloc:
         raise ScenarioError("The address holds credentials. Remove them: each client's own login is passed on.")
 
@@ -190,18 +252,15 @@ def _parse_target(value: Any) -> Upstream:
         tls = tls_context() if url.scheme == "mqtts" else None
     except TransportError as error:
         raise ScenarioError(str(error)) from None
-    session = ZmtpSession if url.scheme == "tcp" else MqttSession
-    return Upstream(address, host, port, tls, session)
+    return Upstream(address, host, port, tls, _SESSIONS.get(url.scheme))
 
 
-def _parse_topic_filter(value: Any) -> str:
-    topic = values.text(value)
-    if not re.fullmatch(_TOPIC_FILTER, topic):
-        raise BadValue('+ must fill a level, and # the last one, as in "fleet/+/report" or "fleet/#".')
-    return topic
+def _url(scheme: str, listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
-def _open_listener(value: Any) -> socket.socket:
+def _open_listener(value: Any, *, is_udp: bool = False) -> socket.socket:
     """Listen on a port, or on "host:port". A scheme in front is ignored."""
     _, _, host_and_port = str(value).rpartition("://")
     host, _, port = host_and_port.rpartition(":")
@@ -211,6 +270,10 @@ def _open_listener(value: Any) -> socket.socket:
 
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, int(port)), family=family)
+        if not is_udp:
+            return socket.create_server((host, int(port)), family=family, backlog=_BACKLOG)
+        with socket.socket(family, socket.SOCK_DGRAM) as listener:
+            listener.bind((host, int(port)))
+            return listener.dup()
     except (OSError, TypeError, UnicodeError) as error:
         raise BadValue(f"cannot listen there ({error}). Give a free port of this machine, or 0 for any.") from None

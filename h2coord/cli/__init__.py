@@ -323,7 +323,7 @@ def worker(
 def relay(
     address: Annotated[
         str,
-        typer.Argument(metavar="ADDRESS", help="A broker, mqtt://HOST:PORT, or a ZeroMQ publisher, tcp://HOST:PORT."),
+        typer.Argument(metavar="ADDRESS", help="mqtt://HOST:PORT, tcp://HOST:PORT for ZeroMQ, or udp://HOST:PORT."),
     ],
     sets: Annotated[
         list[str] | None,
@@ -331,19 +331,27 @@ def relay(
     ] = None,
     network: Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file with a [network] table.")] = None,
     topic: Annotated[
-        str | None, typer.Option(metavar="FILTER", help="Impair only this MQTT topic filter, or ZeroMQ prefix.")
+        str | None, typer.Option(metavar="FILTER", help="Impair only this MQTT topic filter, or else this prefix.")
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the faults.")] = 1,
     listen: Annotated[
         str, typer.Option(metavar="[HOST:]PORT", help="Where to listen. Port 0 is any free one.")
     ] = "127.0.0.1:0",
+    control: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Take orders over HTTP there: cut, heal and impair.")
+    ] = None,
     verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Impair another program's MQTT or ZeroMQ messages, until Ctrl-C."""
+    """Impair another program's MQTT, ZeroMQ or UDP messages, until Ctrl-C."""
     from h2coord.cli import relay_command
 
-    _perform(lambda: relay_command.relay(address, network, sets or [], seed=seed, topic=topic, listen=listen), as_json)
+    _perform(
+        lambda: relay_command.relay(
+            address, network, sets or [], seed=seed, topic=topic, listen=listen, control=control
+        ),
+        as_json,
+    )
 
 
 LawArgument = Annotated[Path, typer.Argument(metavar="LAW", help="The .json file that `h2coord export` wrote.")]

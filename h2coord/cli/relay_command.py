@@ -16,7 +16,16 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 POLL_S = 0.1
 
 
-def relay(address: str, network: Path | None, sets: list[str], *, seed: int, topic: str | None, listen: str) -> Outcome:
+def relay(
+    address: str,
+    network: Path | None,
+    sets: list[str],
+    *,
+    seed: int,
+    topic: str | None,
+    listen: str,
+    control: str | None,
+) -> Outcome:
     source = _network_source(network, sets)
     network_table = source.document.get("network") or {}
 
@@ -24,8 +33,12 @@ def relay(address: str, network: Path | None, sets: list[str], *, seed: int, top
     received_signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, frame: received_signals.append(received))
-    with Relay(address, network_table, source.folder, seed=seed, topic=topic, listen=listen) as running:
+    with Relay(
+        address, network_table, source.folder, seed=seed, topic=topic, listen=listen, control=control
+    ) as running:
         print(*running.notes, f"Relaying {address} at {running.address}", sep="\n", file=sys.stderr, flush=True)
+        if running.control_address:
+            print(f"Taking orders at {running.control_address}", file=sys.stderr, flush=True)
         while not received_signals:
             time.sleep(POLL_S)
         for number in STOP_SIGNALS:

@@ -161,6 +161,15 @@ def raise_open_file_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
+def make_room_for_files(newest_descriptor: int) -> None:
+    """Raise the limit on open files, but only once half of it is in use. The process may be the user's own."""
+    if sys.platform != "win32":
+        import resource
+
+        if 2 * newest_descriptor > resource.getrlimit(resource.RLIMIT_NOFILE)[0]:
+            raise_open_file_limit()
+
+
 def try_lock(file: IO[bytes]) -> bool:
     """Lock the file until it is closed. Returns False if another process holds the lock."""
     try:

@@ -5,17 +5,19 @@ the changes sorted by time, the outages, and the partitions. The scenario keeps 
 settings of a later call to `impair` are read in just the same way.
 """
 
+import difflib
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from h2coord.common.arrays import Indices
+from h2coord.errors import ScenarioError
 from h2coord.netsim.impairments import IMPAIRMENT_UNITS, Outage, Unit, switched_on
 from h2coord.netsim.links import Rule
 from h2coord.scenario import values
@@ -50,6 +52,10 @@ class LinkReader:
     dormant: dict[str, list[Rule]] = field(default_factory=dict)
     """By direction, settings such as `shared` on a link with no fault. They matter once a run is steered."""
 
+    rule_keys: ClassVar[str] = "agents"
+    """The keys by which an override, a change or a cut says what it covers."""
+    cut_keys: ClassVar[str] = "start end"
+
     def message_bits(self, direction: str) -> int:
         return _BITS_PER_DOUBLE * len(self.payloads[direction])
 
@@ -60,8 +66,8 @@ class LinkReader:
             link = network.table(direction, f"{LINK_KEYS} overrides changes outages")
             rules[direction] = self._read_direction(link, direction)
 
-        for table in network.tables("partitions", "agents start end"):
-            table.require("agents", values.agent_numbers(self.count))  # Only an outage may leave them out.
+        for table in network.tables("partitions", f"{self.rule_keys} {self.cut_keys}"):
+            self._require_agents(table)
             partition = self._read_cut(table, "partition")
             for direction in DIRECTIONS:
                 rules[direction].append(partition)
@@ -71,7 +77,8 @@ class LinkReader:
         common_settings = self.settings(link, direction)
         rules = self._read_overrides(link, direction)
         rules += self._read_changes(link, direction)
-        rules += [self._read_cut(table, "outage") for table in link.tables("outages", "agents start end")]
+        outages = link.tables("outages", f"{self.rule_keys} {self.cut_keys}")
+        rules += [self._read_cut(table, "outage") for table in outages]
 
         # A link with nothing wrong has no rule at all, which lets the hub take its fast path.
         if not common_settings:
@@ -83,17 +90,16 @@ class LinkReader:
 
     def _read_overrides(self, link: Table, direction: str) -> list[Rule]:
         overrides = []
-        for table in link.tables("overrides", f"agents {LINK_KEYS}"):
-            agents = table.require("agents", values.agent_numbers(self.count))
-            overrides.append(Rule(self.settings(table, direction), agents))
+        for table in link.tables("overrides", f"{self.rule_keys} {LINK_KEYS}"):
+            self._require_agents(table)
+            overrides.append(self.rule(table, self.settings(table, direction)))
         return overrides
 
     def _read_changes(self, link: Table, direction: str) -> list[Rule]:
         changes = []
-        for table in link.tables("changes", f"at agents {LINK_KEYS}"):
+        for table in link.tables("changes", f"at {self.rule_keys} {LINK_KEYS}"):
             start = table.require("at", values.seconds) / self.tick_s
-            agents = table.get("agents", values.agent_numbers(self.count))
-            changes.append(Rule(self.settings(table, direction), agents, start))
+            changes.append(self.rule(table, self.settings(table, direction), start))
         return sorted(changes, key=lambda rule: rule.start)
 
     def _read_cut(self, table: Table, cause: str) -> Rule:
@@ -104,8 +110,16 @@ class LinkReader:
             end_s = math.inf
         if end_s <= start_s:
             raise table.error("end", f"this must be after the start, {start_s:g} s. Leave it out for no end.")
-        agents = table.get("agents", values.agent_numbers(self.count))
-        return Rule({Outage.key: cause}, agents, start_s / self.tick_s, end_s / self.tick_s)
+        return self.rule(table, {Outage.key: cause}, start_s / self.tick_s, end_s / self.tick_s)
+
+    def _require_agents(self, table: Table) -> None:
+        """An override or a partition must say what it covers."""
+        if not any(key in table for key in self.rule_keys.split()):
+            raise table.error("agents", "this key is missing. Add it.")
+
+    def rule(self, table: Table, settings: dict[str, Any], start: float = 0.0, stop: float = math.inf) -> Rule:
+        """Returns the rule that gives these settings to the links that the table names."""
+        return Rule(settings, table.get("agents", values.agent_numbers(self.count)), start, stop)
 
     def settings(self, table: Table, direction: str) -> dict[str, Any]:
         """Returns the link settings that this table gives, with None for one that `false` switches off."""
@@ -133,6 +147,8 @@ class LinkReader:
                 return table.require(key, values.positive_seconds) / self.tick_s
             case Unit.COUNT:
                 return table.require(key, values.whole(0, _LARGEST_COUNT))
+            case Unit.FLAG:
+                return table.require(key, values.flag)
             case Unit.RATE:
                 return table.require(key, partial(self._parse_rate, direction)) * self.tick_s
             case Unit.STEPS:
@@ -169,15 +185,34 @@ def is_bit_rate(rate: object) -> bool:
     return bool(re.search("bit|bps", str(rate).lower()))
 
 
-def read_links(direction: str, agents: object, count: int) -> tuple[tuple[str, ...], list[int] | None]:
-    """Returns the directions and the agents that a call to `impair`, `cut` or `heal` names. None is all agents."""
-    direction = parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
-    directions = DIRECTIONS if direction == "both" else (direction,)
-    if agents is None:
-        return directions, None
+def sort_arguments(direction: object, agents: object) -> tuple[tuple[str, ...], object]:
+    """Returns the directions and the agents of a call to `impair`, `cut` or `heal`, which may come in either order."""
+    names = ("both", *DIRECTIONS)
+    has_direction = isinstance(direction, str) and direction in names
+    if isinstance(agents, str) and agents in names and (not has_direction or direction == "both"):
+        direction, agents = agents, None if has_direction else direction
+    elif _is_misspelt(agents, names):
+        raise ScenarioError(f"{agents!r} is no direction. Give one of {', '.join(names)}, or put a name in a list.")
+    elif agents is None and not has_direction and not _is_misspelt(direction, names):
+        direction, agents = "both", direction
+    direction = parse_argument("direction", direction, values.choice(*names))
     if isinstance(agents, Iterable) and not isinstance(agents, str):
         agents = list(agents)
-    return directions, parse_argument("agents", agents, values.agent_numbers(count))
+    return DIRECTIONS if direction == "both" else (direction,), agents
+
+
+def _is_misspelt(word: object, names: tuple[str, ...]) -> bool:
+    if not isinstance(word, str):
+        return False
+    return word.lower() in ("up", "down") or bool(difflib.get_close_matches(word.lower(), names, cutoff=0.8))
+
+
+def read_links(direction: object, agents: object, count: int) -> tuple[tuple[str, ...], list[int] | None]:
+    """As `sort_arguments`, with the agents as numbers. None is all agents."""
+    if isinstance(direction, str) and direction.isalpha():  # A run's agents have no names, so this is a direction.
+        parse_argument("direction", direction, values.choice("both", *DIRECTIONS))
+    directions, agents = sort_arguments(direction, agents)
+    return directions, None if agents is None else parse_argument("agents", agents, values.agent_numbers(count))
 
 
 def _read_burst(table: Table) -> dict[str, float]:

@@ -5,6 +5,8 @@ The sessions and the links belong to this thread's event loop, and have no locks
 """
 
 import asyncio
+import errno
+import math
 import socket
 import ssl
 import threading
@@ -12,10 +14,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from h2coord.common import system
 from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
-from h2coord.netsim.relaying.session import Flow, Session, log
+from h2coord.netsim.relaying.rules import CONNECTION, RelayRule
+from h2coord.netsim.relaying.session import Flow, Session
+from h2coord.netsim.relaying.udp import serve_datagrams
 
-MAX_CONNECTIONS = 1024
+MAX_CONNECTIONS = 10_000
 CONNECT_TIMEOUT_S = 10.0
 # Accepting can fail for a while, as when no file descriptor is free. The pause keeps the loop from spinning.
 ACCEPT_RETRY_S = 0.1
@@ -32,20 +37,20 @@ class Upstream:
     port: int | None
     """None if `host` is the path of a Unix socket."""
     tls: ssl.SSLContext | None
-    session: type[Session]
+    session: type[Session] | None
+    """None for UDP."""
 
 
 class Server:
     """Serves a listening socket in a thread of its own, from when it is made until `close`."""
 
-    def __init__(self, listener: socket.socket, target: Upstream, network: RelayedLinks, topic: str | None) -> None:
+    def __init__(self, listener: socket.socket, target: Upstream, network: RelayedLinks) -> None:
         self._target = target
         self._network = network
-        self._topic = topic
         self._sessions: set[Session] = set()
         self._opening: set[asyncio.Task[None]] = set()
         """A task for each accepted client whose connection to the target is not yet open."""
-        self._last_complaint = ""
+        self._complain = network.notices.warn
 
         self._loop = asyncio.new_event_loop()
         self._calling = threading.Lock()
@@ -63,7 +68,12 @@ class Server:
     async def _serve(self, listener: socket.socket) -> None:
         with listener:
             listener.setblocking(False)
-            accepting = asyncio.create_task(self._accept(listener))
+            target = self._target
+            if target.session:
+                accepting = asyncio.create_task(self._accept(listener, target.session))
+            else:
+                accepting = asyncio.create_task(serve_datagrams(listener, (target.host, target.port), self._network))
+            self._follow_schedule()
             await self._stopping.wait()
             tasks = [accepting, *self._opening]
             for task in tasks:
@@ -76,12 +86,29 @@ class Server:
         while self._sessions:
             await asyncio.sleep(0)
 
-    async def _accept(self, listener: socket.socket) -> None:
+    def _follow_schedule(self) -> None:
+        """A scheduled outage takes a connection on time, even if no message passes."""
+        wait_s = self._network.next_change_s() - self._network.now()
+        for session in list(self._sessions):
+            session.follow_cuts()
+        if wait_s < math.inf:
+            self._loop.call_later(wait_s, self._follow_schedule)
+
+    def add_rule(self, directions: tuple[str, ...], rule: RelayRule) -> None:
+        """Call this in the relay's thread."""
+        for direction in directions:
+            self._network.add_rule(direction, rule)
+        if CONNECTION in rule.settings:
+            for session in list(self._sessions):
+                if session.client and rule.covers(session.client.number, session.client.name):
+                    session.follow_cuts()
+
+    async def _accept(self, listener: socket.socket, make_session: type[Session]) -> None:
         while True:
             try:
                 client, peer = await self._loop.sock_accept(listener)
             except OSError as error:
-                self._complain(f"Cannot accept a client: {error.strerror}.")
+                self._complain(f"Cannot accept a client: {_described(error)}.")
                 await asyncio.sleep(ACCEPT_RETRY_S)
                 continue
             if len(self._sessions) + len(self._opening) >= MAX_CONNECTIONS:
@@ -89,23 +116,21 @@ class Server:
                 client.close()
                 continue
 
-            host, port = peer[:2]  # An IPv6 address has two more fields.
-            task = asyncio.create_task(self._open_session(client, f"{host}:{port}"))
+            system.make_room_for_files(client.fileno())
+            session = make_session(self._network, peer[:2], self._sessions.discard)  # IPv6 has two more fields.
+            task = asyncio.create_task(self._open_session(client, session))
             self._opening.add(task)
             task.add_done_callback(self._opening.discard)
 
-    async def _open_session(self, client: socket.socket, name: str) -> None:
+    async def _open_session(self, client: socket.socket, session: Session) -> None:
         """Connect to the target for a new client, and start their session. On any failure, both sockets are closed."""
-        session = self._target.session(self._network, self._topic, self._sessions.discard)
-        session.name = name
-
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             async with asyncio.timeout(CONNECT_TIMEOUT_S):
                 target_transport = await self._connect_to_target()
         except OSError as error:
             # The reason comes first, so that it is there when the client sees its connection close.
-            self._complain(f"Cannot reach {self._target.address} ({str(error) or 'no answer'}), so clients are let go.")
+            self._complain(f"Cannot reach {self._target.address} ({_described(error)}), so clients are let go.")
             client.close()
             return
         except BaseException:
@@ -118,7 +143,6 @@ class Server:
             target_transport.abort()
             raise
 
-        self._last_complaint = ""  # After a success, the same trouble is worth a new warning.
         self._sessions.add(session)
         _hand_over([(client_transport, session.flows[UP]), (target_transport, session.flows[DOWN])])
 
@@ -129,12 +153,6 @@ class Server:
         else:
             transport, _ = await self._loop.create_connection(_Unread, target.host, target.port, ssl=target.tls)
         return transport
-
-    def _complain(self, complaint: str) -> None:
-        """Log a warning, unless it repeats the last. Clients retry many times a second."""
-        if complaint != self._last_complaint:
-            log.warning(complaint)
-        self._last_complaint = complaint
 
     def call(self, function: Callable[[], Value]) -> Value:
         """Run a function in the relay's thread, between two messages. Once that has ended, run it in the caller's."""
@@ -152,6 +170,12 @@ class Server:
             if self._thread.is_alive():
                 self._loop.call_soon_threadsafe(self._stopping.set)
                 self._thread.join()
+
+
+def _described(error: OSError) -> str:
+    if error.errno == errno.EMFILE:
+        return "the relay needs two open files for each client, and has no more. Raise the hard limit, `ulimit -Hn`"
+    return str(error) or "no answer"
 
 
 class _Unread(asyncio.Protocol):

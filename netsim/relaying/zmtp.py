@@ -5,12 +5,14 @@ subscriptions and the handshake to the two real sockets.
 
 Each side sends a greeting of a fixed size, and then frames. A frame is a byte of flags, the length of its body, and the
 body. A message is one or more frames, and is impaired as a whole. Commands, such as the handshake, are never impaired.
+libzmq may put a heartbeat's command between two frames of one message.
 """
 
+import itertools
 import re
 from collections.abc import Callable
 
-from h2coord.netsim.relaying.network import DOWN, UP, RelayedLinks
+from h2coord.netsim.relaying.network import DOWN, OPPOSITE, UP, RelayedLinks
 from h2coord.netsim.relaying.session import MAX_MESSAGE_BYTES, CannotRelay, Session, check_size
 
 # The greeting, and where its fields are.
@@ -24,63 +26,86 @@ MORE = 1  # The message has another frame.
 LONG = 2  # The length takes eight bytes, and not one.
 COMMAND = 4
 
-SENDERS = (b"PUB", b"XPUB", b"PUSH")
-RECEIVERS = (b"SUB", b"XSUB", b"PULL")
-# A property of the handshake: the length of its name (0x0b), the name, and the length of its value in four bytes.
-# The group is the last of those bytes, and the value follows.
-_SOCKET_TYPE = re.compile(rb"\x0bSocket-Type\0\0\0(.)", re.DOTALL | re.IGNORECASE)
+# These sockets' messages begin with an envelope, which ends in an empty frame.
+WITH_ENVELOPE = ("REQ", "REP", "DEALER", "ROUTER")
+SENDERS = ("PUB", "XPUB", "PUSH", "PAIR", *WITH_ENVELOPE)
+# These send only subscriptions.
+RECEIVERS = ("SUB", "XSUB", "PULL")
+
+# A command's body begins with the length of its name, and the name.
+PING = b"\x04PING"
+PONG = b"\x04PONG"
+READY = b"\x05READY"
+PING_CONTEXT_AT = len(PING) + 2  # The time to live comes first.
 
 
 class ZmtpSession(Session):
-    def __init__(self, network: RelayedLinks, topic: str | None, on_end: Callable[[Session], object]) -> None:
-        super().__init__(network, topic, on_end)
-        self._prefix = (topic or "").encode(errors="surrogateescape")
+    def __init__(self, network: RelayedLinks, peer: tuple[str, int], on_end: Callable[[Session], object]) -> None:
+        super().__init__(network, peer, on_end)
         self._greetings = {UP: b"", DOWN: b""}
-        self._socket_types: dict[str, bytes] = {}
+        self._socket_types: dict[str, str] = {}
         """For each direction, the type of the socket that it comes from, once the handshake has said."""
-        self._scanned = {UP: 0, DOWN: 0}
-        """How many bytes of an unfinished message consist of whole frames."""
+        self._unfinished = {UP: bytearray(), DOWN: bytearray()}
+        """The frames so far of a message that has more."""
+        self._has_heartbeats = False
+        self._early_ready = b""
+        """The target's READY waits until the client is known, so that a client that is cut never starts to send."""
+
+    @staticmethod
+    def matches(pattern: str, topic: bytes) -> bool:
+        return topic.startswith(pattern.encode(errors="surrogateescape"))
 
     def read(self, direction: str, data: bytearray) -> int:
-        # Three places move through the data, in this order: written <= message_start <= at, which is the next frame.
-        # All before `written` has been handed on. From there to `message_start` lie `clear_messages` whole messages.
-        written = self._pass_greeting(direction, data)
-        message_start = written
-        at = message_start + self._scanned[direction]
+        at = self._pass_greeting(direction, data)
         size = len(data)
-
-        # On a clear link, messages are only counted, and go on together.
-        is_clear = not self._prefix and self._is_impaired(direction) and self.is_clear(direction)
-        clear_messages = 0
+        unfinished = self._unfinished[direction]
+        messages: list[bytes] = []
+        frames = None  # A copy of the data, whose slices are bytes. It is made only once a frame is whole.
         while at + 1 < size:  # A frame has at least its flags and one byte of length.
             flags = data[at]
             if flags & LONG:
-                _, frame_end = _frame_body(data, at)
+                _, end = _frame_body(data, at)
+                check_size(len(unfinished) + end - at)
             else:
-                frame_end = at + 2 + data[at + 1]  # The flags, one byte of length, and the body.
-            if frame_end - message_start > MAX_MESSAGE_BYTES:  # Testing it here saves a call for each frame.
-                check_size(frame_end - message_start)
-            if frame_end > size:
+                end = at + 2 + data[at + 1]  # The flags, one byte of length, and the body.
+            if end > size:
                 break
-            at = frame_end
-            if flags & MORE:
-                continue
+            frames = frames or bytes(data)
+            frame = frames[at:end]
+            at = end
 
-            if is_clear and not flags & COMMAND:
-                clear_messages += 1
+            if flags & COMMAND:
+                self._carry_all(direction, messages)
+                messages = []
+                self._handle_command(direction, frame)
+                if self.is_stopped:
+                    break
+            elif flags & MORE:
+                unfinished += frame
+                if len(unfinished) > MAX_MESSAGE_BYTES:  # Testing it here saves a call for each frame.
+                    check_size(len(unfinished))
+            elif unfinished:
+                messages.append(bytes(unfinished) + frame)
+                unfinished.clear()
             else:
-                self.write(direction, bytes(data[written:message_start]))
-                self._handle_message(direction, bytes(data[message_start:at]))
-                written = at
-            message_start = at
+                messages.append(frame)
+        self._carry_all(direction, messages)
+        return at
 
-        self.carry_clear(direction, bytes(data[written:message_start]), clear_messages)
-        self._scanned[direction] = at - message_start
-        return message_start
-
-    def _is_impaired(self, direction: str) -> bool:
-        """Whether the client has joined, and this direction has the program's messages and not its subscriptions."""
-        return UP in self._socket_types and self._socket_types.get(direction) in SENDERS
+    def _carry_all(self, direction: str, messages: list[bytes]) -> None:
+        """Messages that meet the same settings draw their fates together, which is many times faster."""
+        if not messages:
+            return
+        if not self.client or self._socket_types.get(direction) not in SENDERS:
+            self.write(direction, b"".join(messages))
+            return
+        link = self.client.links[direction]
+        if not link.depends_on_topic:
+            self.carry(direction, link.lane(b""), messages)
+            return
+        has_envelope = self._socket_types[direction] in WITH_ENVELOPE
+        for lane, alike in itertools.groupby(messages, lambda message: link.lane(_topic(message, has_envelope))):
+            self.carry(direction, lane, list(alike))
 
     def _pass_greeting(self, direction: str, data: bytearray) -> int:
         """Check and pass on whatever part of the greeting is at the start of `data`. Returns its length.
@@ -95,29 +120,63 @@ class ZmtpSession(Session):
             self.write(direction, part)
         return len(part)
 
-    def _handle_message(self, direction: str, message: bytes) -> None:
-        if message[0] & COMMAND:
-            if direction not in self._socket_types:
-                self._read_socket_type(direction, message)
-            self.write(direction, message)
-        elif self._is_impaired(direction) and message.startswith(self._prefix, *_frame_body(message, 0)):
-            # A topic is a prefix of the first frame's body, and the empty prefix matches every message.
-            self.carry(direction, message)
+    def _handle_command(self, direction: str, command: bytes) -> None:
+        body = command[_frame_body(command, 0)[0] :]
+        if direction not in self._socket_types:
+            self._read_handshake(direction, body)
+        if direction == DOWN and body.startswith(READY) and not self.client:
+            self._early_ready = command
+        elif not body.startswith((PING, PONG)):
+            self.write(direction, command)
         else:
-            self.write(direction, message)
+            # Heartbeats wait for nothing, or a link's latency would be taken for a dead peer.
+            self._has_heartbeats = True
+            self.flows[direction].line.due.append(command)
+            if body.startswith(PING) and self.flows[OPPOSITE[direction]].has_ended:
+                self._send_pong(OPPOSITE[direction], body[PING_CONTEXT_AT:])
 
-    def _read_socket_type(self, direction: str, command: bytes) -> None:
+    def stand_in(self, direction: str) -> None:
+        # A PING may be unanswered, or the source's own may have started a time to live. Any frame settles both.
+        if self._has_heartbeats:
+            self._send_pong(direction, b"")
+        self.flush()
+
+    def _send_pong(self, direction: str, context: bytes) -> None:
+        body = PONG + context[:16]  # A context has at most 16 bytes.
+        self.flows[direction].line.due.append(bytes([COMMAND, len(body)]) + body)
+
+    def _read_handshake(self, direction: str, command: bytes) -> None:
         """Note the socket's type, if this command gives it. The client joins once its own type is known."""
-        match = _SOCKET_TYPE.search(command)
-        if not match:
+        socket_type = _property(command, b"Socket-Type")
+        if not socket_type:
             return
-        length = ord(match[1])
-        socket_type = command[match.end() : match.end() + length]
         self._socket_types[direction] = socket_type
         if socket_type not in SENDERS + RECEIVERS:
-            raise CannotRelay(f"a {socket_type[:10]!r} socket cannot be relayed. Use PUB and SUB, or PUSH and PULL")
+            fix = "Use PUB and SUB, PUSH and PULL, REQ and REP, DEALER and ROUTER, or PAIR"
+            raise CannotRelay(f"a socket of the type {socket_type[:10]!r} cannot be relayed. {fix}")
         if direction == UP:
-            self.join(self.name)
+            self.join(_property(command, b"Identity"), hash(command))
+            self.write(DOWN, self._early_ready)
+
+
+def _property(command: bytes, name: bytes) -> str:
+    """Return a property of the handshake, or "". Its name's length comes first, and its value's takes four bytes."""
+    match = re.search(re.escape(bytes([len(name)]) + name) + rb"\0\0\0(.)", command, re.DOTALL | re.IGNORECASE)
+    if not match:
+        return ""
+    return command[match.end() : match.end() + ord(match[1])].decode(errors="backslashreplace")
+
+
+def _topic(message: bytes, has_envelope: bool) -> bytes:
+    """Return the first frame's body. With an envelope, that is the first frame after an empty one, if there is such."""
+    start, end = _frame_body(message, 0)
+    first_body = message[start:end]
+    while has_envelope and end < len(message):
+        is_delimiter = start == end
+        start, end = _frame_body(message, end)
+        if is_delimiter:
+            return message[start:end]
+    return first_body
 
 
 def _check_greeting(greeting: bytes) -> None:

@@ -582,6 +582,11 @@ def duplicate(draft, rng):
     return {"duplicate": rng.uniform(0.1, 0.5)}
 
 
+@fault(0.25)
+def ordered(draft, rng):
+    return {"ordered": True, "latency": {"distribution": "uniform", "low": 0, "high": draft.seconds(6)}}
+
+
 @fault(0.3)
 def rate(draft, rng):
     period_s = draft.exchange.get("period", draft.tick)

@@ -5,6 +5,7 @@ To look into a seed, run `pytest tests/features -k "[17]"`, and print `drawn_sce
 
 import copy
 import re
+from collections import defaultdict
 from itertools import combinations, product
 from pathlib import Path
 from types import SimpleNamespace
@@ -50,6 +51,7 @@ def test_a_drawn_scenario(seed, caplog):
     plain = PlainRun(scenario, log)
     assert_same_entries(log.sent, plain.hub.sent, "the time of sending")
     check_run(logged, plain)
+    check_order(scenario, log)
 
     # With no log the hub takes its fast paths.
     keys = {"run.workers": other_workers(scenario, plain.fleet.count, seed)}
@@ -83,6 +85,16 @@ def check_run(result, plain):
         for name in path.split("."):
             found = found[int(name)] if name.isdigit() else getattr(found, name)
         assert_close(found, expected, path)
+
+
+def check_order(scenario, log):
+    """On a link that is ordered throughout, each arrival is no earlier than those of the messages sent before it."""
+    ordered = [name for name in ("uplink", "downlink") if scenario["network"].get(name, {}).get("ordered")]
+    by_link = defaultdict(list)
+    for (direction, agent, stamp), sent in sorted(log.sent.items(), key=lambda entry: (entry[1], entry[0])):
+        if direction in ordered:
+            by_link[direction, agent] += sorted(sent + transit for transit in log.transits(direction, agent, stamp))
+    assert all((np.diff(arrivals) > -1e-6).all() for arrivals in by_link.values())
 
 
 def check_prediction(result, fleet):

@@ -1,65 +1,23 @@
 """Mosquitto and its clients, unchanged, through the relay."""
 
 import json
-import queue
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import numpy as np
 import pytest
-from paho.mqtt.client import CallbackAPIVersion, Client, MQTTv5, MQTTv311
+from paho.mqtt.client import MQTTv5
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
-from support import H2COORD, ROOT, Mosquitto, assert_accounted_for, free_port, program, secured_mosquitto, until
+from relay_support import settled, take, tool
+from support import H2COORD, ROOT, free_port, secured_mosquitto, until
 
 import h2coord
-from h2coord.netsim.relaying import network
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path, "allow_anonymous true\nmax_queued_messages 0") as running:
-        yield running
-
-
-@pytest.fixture
-def connect():
-    """Makes a client that has subscribed. Its `inbox` gets each message, and `losses` each lost connection."""
-    with ExitStack() as cleanup:
-
-        def connected(port, topic="unused", qos=0, name="", version=MQTTv311, keepalive=60):
-            client, ready = Client(CallbackAPIVersion.VERSION2, name, protocol=version), queue.SimpleQueue()
-            client.inbox, client.losses = queue.SimpleQueue(), []
-            client.on_connect = lambda *_: client.subscribe(topic, qos)
-            client.on_subscribe = lambda *_: ready.put(True)
-            client.on_message = lambda _, __, message: client.inbox.put(message)
-            client.on_disconnect = lambda *why: client.losses.append(why)
-            client.connect("127.0.0.1", port, keepalive)
-            client.loop_start()
-            cleanup.callback(client.loop_stop)
-            cleanup.callback(client.disconnect)
-            ready.get(timeout=30)
-            return client
-
-        yield connected
-
-
-def take(client, count):
-    return [client.inbox.get(timeout=30) for _ in range(count)]
-
-
-def settled(relay, direction, sent):
-    until(lambda: (counts := relay.messages[direction]).sent == sent and not counts.in_flight)
-    assert_accounted_for(relay.messages)
-    return relay.messages[direction]
-
-
-def tool(name, port, *arguments):
-    return [program(name), "-h", "127.0.0.1", "-p", str(port), *map(str, arguments)]
+from h2coord.netsim.relaying import delay_line
 
 
 @pytest.mark.parametrize("version", ["mqttv311", "mqttv5"])
@@ -201,14 +159,15 @@ def test_a_session_that_breaks_while_messages_are_held_gets_them_when_it_returns
     assert subprocess.check_output([*command, "-C", "3"], timeout=30).split() == [b"a", b"b", b"c"]
 
 
-def test_held_messages_are_bounded(broker, relay, connect, monkeypatch):
-    monkeypatch.setattr(network, "MAX_HELD_BYTES", 3500)
+def test_held_messages_are_bounded(broker, relay, connect, monkeypatch, caplog):
+    monkeypatch.setattr(delay_line, "MAX_HELD_BYTES", 3500)
     slow = relay(broker.url, {"uplink": {"latency": 1000}})
     sender = connect(slow.port)
     for _ in range(10):
         sender.publish("t", bytes(1000))
     until(lambda: slow.messages.uplink.sent == 10)
     assert (slow.messages.uplink.in_flight, slow.messages.uplink.dropped.overflow) == (3, 7)
+    assert caplog.text.count("as overflow") == 1
     slow.close()
     assert slow.messages.uplink.dropped.disconnect == 3
 

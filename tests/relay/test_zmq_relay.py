@@ -9,18 +9,8 @@ from support import assert_accounted_for, until
 
 
 @pytest.fixture
-def socket():
-    context = zmq.Context()
-
-    def make(kind):
-        made = context.socket(kind)
-        made.rcvtimeo, made.sndhwm, made.rcvhwm = 30_000, 0, 0
-        sockets.append(made)
-        return made
-
-    sockets = []
-    yield make
-    context.destroy(linger=0)
+def socket(zmq_socket):
+    return zmq_socket
 
 
 def publisher_at(socket, address="tcp://127.0.0.1:*"):
@@ -95,16 +85,109 @@ def test_a_subscriber_outlives_its_publisher(socket, relay):
     assert subscriber.recv() == b"back"
 
 
-@pytest.mark.parametrize("why", ["CURVE", "REQ"])
-def test_what_cannot_be_impaired_is_not_passed_in_silence(socket, relay, caplog, why):
-    server, client = (socket(kind) for kind in ((zmq.PUB, zmq.SUB) if why == "CURVE" else (zmq.REP, zmq.REQ)))
-    if why == "CURVE":
-        client.curve_serverkey, server.curve_secretkey = zmq.curve_keypair()
-        client.curve_publickey, client.curve_secretkey = zmq.curve_keypair()
-        server.curve_server = True
+def test_what_cannot_be_impaired_is_refused_and_said_once(socket, relay, caplog):
+    server = socket(zmq.PUB)
+    client = socket(zmq.SUB)
+    client.curve_serverkey, server.curve_secretkey = zmq.curve_keypair()
+    client.curve_publickey, client.curve_secretkey = zmq.curve_keypair()
+    server.curve_server = True
     server.bind("tcp://127.0.0.1:*")
-    client.connect(relay(server.last_endpoint.decode()).address)
-    until(lambda: ("Switch off CURVE" if why == "CURVE" else "Use PUB and SUB") in caplog.text)
+    client.reconnect_ivl = 5
+    with client.get_monitor_socket(zmq.EVENT_DISCONNECTED) as losses:
+        losses.rcvtimeo = 30_000
+        client.connect(relay(server.last_endpoint.decode()).address)
+        for _ in range(5):
+            losses.recv_multipart()
+        client.disable_monitor()
+    assert caplog.text.count("Switch off CURVE") == 1
+
+
+def pair_through(socket, relay, bound, connected, network=None, **options):
+    server = socket(bound)
+    client = socket(connected)
+    for name, value in options.items():
+        setattr(server, name, value)
+        setattr(client, name, value)
+    server.bind("tcp://127.0.0.1:*")
+    running = relay(server.last_endpoint.decode(), network)
+    client.connect(running.address)
+    return server, client, running
+
+
+def test_heartbeats_between_the_parts_of_a_message_tear_nothing(socket, relay):
+    publisher = socket(zmq.XPUB)
+    publisher.heartbeat_ivl = 1
+    publisher.heartbeat_timeout = 30_000
+    publisher.bind("tcp://127.0.0.1:*")
+    lossy = relay(publisher.last_endpoint.decode(), {"downlink": {"loss": 0.3}}, topic="data")
+    subscriber = subscribe(socket, publisher, lossy)
+    for number in range(500):
+        publisher.send_multipart([b"data", b"%d" % number, bytes(100_000), b"%d" % number])
+    publisher.send(b"end")
+    heard = list(iter(subscriber.recv_multipart, [b"end"]))
+    assert all(parts == [b"data", parts[1], bytes(100_000), parts[1]] for parts in heard)
+    assert 300 < len(heard) == lossy.messages.downlink.delivered and lossy.messages.downlink.sent == 500
+
+
+@pytest.mark.parametrize("beats", ["puller", "pusher"])
+def test_messages_outlive_a_sender_that_no_longer_answers_heartbeats(socket, relay, beats):
+    sockets = {"puller": socket(zmq.PULL), "pusher": socket(zmq.PUSH)}
+    sockets[beats].heartbeat_ivl = 20
+    sockets[beats].heartbeat_timeout = sockets[beats].heartbeat_ttl = 500
+    sockets["puller"].bind("tcp://127.0.0.1:*")
+    slow = relay(sockets["puller"].last_endpoint.decode(), {"uplink": {"latency": 0.1}})
+    sockets["pusher"].connect(slow.address)
+    sockets["pusher"].send(b"first")
+    assert sockets["puller"].recv() == b"first"
+    slow.impair(latency=1)
+    for number in range(10):
+        sockets["pusher"].send(b"%d" % number)
+    until(lambda: slow.messages.uplink.sent == 11)
+    sockets["pusher"].close()
+    assert [int(sockets["puller"].recv()) for _ in range(10)] == list(range(10))
+
+
+@pytest.mark.parametrize(("bound", "connected"), [(zmq.REP, zmq.REQ), (zmq.ROUTER, zmq.DEALER), (zmq.PAIR, zmq.PAIR)])
+def test_requests_and_replies_are_impaired_by_their_topics(socket, relay, bound, connected):
+    server, client, running = pair_through(socket, relay, bound, connected)
+    running.impair(latency=0.05, topic="slow")
+    began = time.perf_counter()
+    client.send_multipart([b"slow", b"body"])
+    server.send_multipart(server.recv_multipart())
+    assert client.recv_multipart() == [b"slow", b"body"] and time.perf_counter() - began > 0.1
+    running.cut("uplink")
+    client.send(b"lost")
+    until(lambda: running.messages.uplink.dropped.outage == 1)
+    assert not server.poll(0) and running.messages.downlink.delivered == 1
+
+
+def test_a_peer_keeps_its_rules_when_it_reconnects(socket, relay):
+    publisher, address = publisher_at(socket)
+    running = relay(address)
+    first = subscribe(socket, publisher, running)
+    running.cut(0)
+    first.close()
+    assert publisher.recv() == b"\0"
+    subscribe(socket, publisher, running)
+    publisher.send(b"unheard")
+    until(lambda: running.messages.downlink.sent == 1)
+    assert running.messages.downlink.dropped.outage == 1 and list(running.clients.values()) == [0]
+
+
+@pytest.mark.parametrize("connection", ["reset", "silent"])
+def test_a_dealer_that_loses_its_connection_by_name_sends_when_it_is_back(socket, relay, connection):
+    beats = {"heartbeat_ivl": 50, "heartbeat_timeout": 500}
+    router, dealer, running = pair_through(socket, relay, zmq.ROUTER, zmq.DEALER, routing_id=b"pump-1", **beats)
+    dealer.send(b"before")
+    assert router.recv_multipart() == [b"pump-1", b"before"]
+    with dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as losses:
+        assert running.cut("pump-*", connection=connection) == ["pump-1"]
+        assert losses.poll(30_000)
+        dealer.disable_monitor()
+    dealer.send(b"queued")
+    assert not router.poll(300)
+    running.heal()
+    assert router.recv_multipart() == [b"pump-1", b"queued"]
 
 
 def test_a_clear_link_passes_and_counts_messages_of_any_shape_up_to_the_limit(socket, relay, caplog):

@@ -1,0 +1,172 @@
+"""One direction of one connection, from the moment that a message enters the relay until it is due."""
+
+import asyncio
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from h2coord.netsim.impairments import DROP_CAUSES, Latency, Ordered, Reorder
+from h2coord.netsim.relaying.network import Lane, Link, RelayedLinks
+
+# These bound the relay's memory. A message that would pass either is dropped, as an "overflow".
+MAX_HELD_MESSAGES = 100_000
+MAX_HELD_BYTES = 64 * 2**20
+# What is not counted cannot be dropped. Past so much of it on one line, it no longer waits.
+MAX_UNCOUNTED_BYTES = 2**20
+# A held entry takes about this much memory beside its bytes.
+ENTRY_BYTES = 128
+
+
+class _Held(NamedTuple):
+    due_s: float
+    order: int
+    data: bytes
+    is_counted: bool
+    """False for what is no impaired message, such as an acknowledgement."""
+
+
+class DelayLine:
+    """What is due goes into `due`, for the owner to send. After a timer has added to that, `on_due` is called."""
+
+    def __init__(self, network: RelayedLinks, direction: str, on_due: Callable[[], None], *, is_tcp: bool) -> None:
+        self._network = network
+        self._tally = network.tally[direction]
+        self._on_due = on_due
+        self._is_tcp = is_tcp
+        self.due: list[bytes] = []
+        self.held: list[_Held] = []
+        """A heap."""
+        self._order = itertools.count()
+        self._timer: asyncio.TimerHandle | None = None
+        self._is_frozen = False
+        self._uncounted_bytes = 0
+        self._blocked_until_s = 0.0
+        """When the last message of an ordered link is due. Nothing may overtake it."""
+
+    def pass_on(self, data: bytes, due_s: float = 0.0) -> None:
+        """Send what is neither impaired nor counted, at this time or else at once."""
+        due_s = max(due_s, self._blocked_until_s)
+        if not data:
+            return
+        if self._uncounted_bytes + len(data) > MAX_UNCOUNTED_BYTES or not self._must_wait(due_s):
+            self.due.append(data)
+            return
+        self._uncounted_bytes += len(data) + ENTRY_BYTES
+        heapq.heappush(self.held, _Held(due_s, next(self._order), data, is_counted=False))
+        self._set_timer()
+
+    def _must_wait(self, due_s: float) -> bool:
+        # A timer may be late, and what it has yet to release must still come first.
+        return due_s > self._network.now() or (bool(self.held) and self.held[0].due_s <= due_s)
+
+    def carry(
+        self, link: Link, lane: Lane | None, messages: list[bytes], make_copy: Callable[[bytes], bytes] = bytes
+    ) -> list[float]:
+        """Send messages that meet the same settings. Returns when each is due, with infinity for one that is lost."""
+        now_s = self._network.now()
+        count = len(messages)
+        if lane is None:
+            self.pass_on(b"".join(messages))
+            return [now_s] * count
+
+        self._tally["sent"] += count
+        is_unblocked = not self._must_wait(self._blocked_until_s)
+        if lane.is_clear and is_unblocked:
+            link.messages += count
+            self._deliver_at_once(messages)
+            return [now_s] * count
+
+        self._remark_on_jitter(lane)
+        fate = link.fate(lane, now_s, list(map(len, messages)))
+        causes = fate.cause[:, 0]
+        # Zero is a message that arrives, and a drop is 1 + its place in DROP_CAUSES.
+        self._tally.update(DROP_CAUSES[cause - 1] for cause in causes[causes > 0].tolist())
+        arrivals: list[float] = np.where(causes, np.inf, fate.arrival[:, 0]).tolist()
+        if is_unblocked and fate.copy_arrival is None and not (fate.arrival > now_s).any():
+            self._deliver_at_once(list(itertools.compress(messages, (causes == 0).tolist())))
+            return arrivals
+
+        copy_arrivals = [math.nan] * count if fate.copy_arrival is None else fate.copy_arrival[:, 0].tolist()
+        for index in np.flatnonzero(causes == 0).tolist():
+            message = messages[index]
+            arrivals[index] = max(arrivals[index], self._blocked_until_s)
+            if not self._hold(message, arrivals[index], lane):
+                self._tally["overflow"] += 1
+                arrivals[index] = math.inf
+            elif not math.isnan(copy_arrivals[index]) and self._hold(make_copy(message), copy_arrivals[index], lane):
+                self._tally["duplicated"] += 1
+        self._release()
+        return arrivals
+
+    def _deliver_at_once(self, messages: list[bytes]) -> None:
+        self._tally["delivered"] += len(messages)
+        self.due += messages
+
+    def _hold(self, message: bytes, due_s: float, lane: Lane) -> bool:
+        """Returns False if there is no room."""
+        network = self._network
+        if network.held_messages >= MAX_HELD_MESSAGES or network.held_bytes + len(message) > MAX_HELD_BYTES:
+            limit = f"{MAX_HELD_MESSAGES:,} messages or {MAX_HELD_BYTES / 2**20:g} MiB"
+            network.notices.warn(
+                f"The relay holds its limit of {limit}, and drops more as overflow. Lower the latency."
+            )
+            return False
+        due_s = max(due_s, self._blocked_until_s)
+        if lane.settings.get(Ordered.key):
+            self._blocked_until_s = due_s
+        network.held_messages += 1
+        network.held_bytes += len(message)
+        self._tally["in_flight"] += 1
+        heapq.heappush(self.held, _Held(due_s, next(self._order), message, True))
+        return True
+
+    def _remark_on_jitter(self, lane: Lane) -> None:
+        latency = lane.settings.get(Latency.key)
+        has_chosen_order = Ordered.key in lane.settings or lane.settings.get(Reorder.key)
+        if self._is_tcp and latency and latency.distribution != "constant" and not has_chosen_order:
+            fact = "This link's latency varies, so messages can overtake each other, which they never do on TCP."
+            self._network.notices.warn(f"{fact} Set ordered = true to keep their order.", repeat_after_s=math.inf)
+
+    def _release(self) -> None:
+        now_s = self._network.now()  # The loop's timers can fire early, so the clock is read again.
+        while self.held and self.held[0].due_s <= now_s and not self._is_frozen:
+            entry = heapq.heappop(self.held)
+            self._let_go(entry, "delivered")
+            self.due.append(entry.data)
+        self._set_timer()
+
+    def _let_go(self, entry: _Held, outcome: str) -> None:
+        if not entry.is_counted:
+            self._uncounted_bytes -= len(entry.data) + ENTRY_BYTES
+            return
+        self._network.held_messages -= 1
+        self._network.held_bytes -= len(entry.data)
+        self._tally["in_flight"] -= 1
+        self._tally[outcome] += 1
+
+    def _set_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if self.held and not self._is_frozen:
+            wait_s = self.held[0].due_s - self._network.now()
+            self._timer = asyncio.get_running_loop().call_later(wait_s, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._release()
+        self._on_due()
+
+    def freeze(self, is_frozen: bool) -> None:
+        """While the line is frozen, nothing falls due."""
+        self._is_frozen = is_frozen
+        self._release()
+
+    def drop_all(self) -> None:
+        """The receiver has gone."""
+        while self.held:
+            self._let_go(self.held.pop(), "disconnect")
+        self._set_timer()
