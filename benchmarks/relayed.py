@@ -11,13 +11,21 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import psutil
 import zmq
 from measure import compare
 from paho.mqtt.client import CallbackAPIVersion, Client
 
+from h2coord.common import system
+
+CONNECTIONS = 2000
 PAYLOAD = bytes(100)
-# The second makes every message draw its fate, and loses none.
-PATHS = {"direct": None, "relay": [], "relay, drawing fates": ["--set=downlink.loss=1e-12"]}
+PATHS = {
+    "direct": None,
+    "relay": [],
+    "relay, drawing fates": ["--set=downlink.loss=1e-12"],  # Every message draws its fate, and none is lost.
+    "relay, holding each": ["--set=downlink.latency=1e-6"],
+}
 
 
 @contextmanager
@@ -96,3 +104,27 @@ def relay():
             compare(f"{name}: the median latency of 100 bytes", "µs", latencies)
             rates = {label: lambda end=end, count=count: count / seconds(*end, count) for label, end in ends.items()}
             compare(f"{name}: a burst of {count:,} messages", "messages/s", rates)
+    many_connections()
+
+
+def many_connections():
+    """The relay starts with the usual soft limit of 1024 open files. Each client gets a message through it."""
+    system.raise_open_file_limit()
+    with ExitStack() as cleanup:
+        broker = f"mqtt://127.0.0.1:{cleanup.enter_context(mosquitto())}"
+        command = [sys.executable, "-P", "-m", "h2coord", "relay", broker, "--set=downlink.latency=0.01"]
+        limited = ["bash", "-c", 'ulimit -Sn 1024; exec "$@"', "bash", *command]
+        running = cleanup.enter_context(process(*limited, stderr=subprocess.PIPE))
+        address = ("127.0.0.1", int(running.stderr.readline().rpartition(":")[2]))
+        streams = []
+        for number in range(CONNECTIONS):
+            client = cleanup.enter_context(socket.create_connection(address, 30))
+            connect = b"\x10\x10\0\4MQTT\4\2\0\0\0\4%04d" % number
+            client.sendall(connect + b"\x82\6\0\1\0\1t\0")  # And a subscription to "t".
+            streams.append(cleanup.enter_context(client.makefile("rb")))
+            streams[-1].read(9)  # The two acknowledgements.
+        message = b"\x30\4\0\1t!"
+        client.sendall(message)
+        heard = sum(stream.read(len(message)) == message for stream in streams)
+        mebibytes = psutil.Process(running.pid).memory_info().rss / 2**20
+    print(f"\n{heard:,} of {CONNECTIONS:,} connections got a message, and the relay took {mebibytes:.0f} MiB")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from h2coord.logs.files import AGGREGATOR, program_name
-from h2coord.logs.history import History
+from h2coord.logs.history import ProgramHistory
 from h2coord.logs.programs import AggregatorLog
 from h2coord.logs.timeline import Timeline
 from h2coord.metrics.counts import Event
@@ -26,7 +26,9 @@ def devices_named(agents: list[int]) -> str:
     return f"device {names[0]}" if len(names) == 1 else f"devices {', '.join(names[:-1])} and {names[-1]}"
 
 
-def list_events(histories: dict[int, History], aggregator: AggregatorLog | None, timeline: Timeline) -> list[Event]:
+def list_events(
+    histories: dict[int, ProgramHistory], aggregator: AggregatorLog | None, timeline: Timeline
+) -> list[Event]:
     """Return the first `MAX_EVENTS`, in order."""
     lost_lines = {(program, tick) for program, start, stop in timeline.blind for tick in (start, stop)}
     sources = [_starts_and_stops(history, lost_lines) for history in histories.values()]
@@ -42,11 +44,11 @@ def list_events(histories: dict[int, History], aggregator: AggregatorLog | None,
     return events
 
 
-def _agents_of(history: History) -> list[int] | None:
+def _agents_of(history: ProgramHistory) -> list[int] | None:
     return None if history.program == AGGREGATOR else [history.program]
 
 
-def _starts_and_stops(history: History, lost_lines: set[tuple[int, int]]) -> Iterator[_Happening]:
+def _starts_and_stops(history: ProgramHistory, lost_lines: set[tuple[int, int]]) -> Iterator[_Happening]:
     """`lost_lines` has the programs and ticks at which a log begins or ends while its program runs."""
     name = program_name(history.program)
     agents = _agents_of(history)
@@ -65,7 +67,7 @@ def _starts_and_stops(history: History, lost_lines: set[tuple[int, int]]) -> Ite
             yield stop, "died", agents, f"the log of {name} broke off, so it is taken to have died."
 
 
-def _remarks(history: History) -> Iterator[_Happening]:
+def _remarks(history: ProgramHistory) -> Iterator[_Happening]:
     was_cut_off = False
     for tick, text in history.remarks:
         sentence = f"{program_name(history.program)} logged: {text}"

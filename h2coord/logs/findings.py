@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2coord.logs.history import History
+from h2coord.logs.history import ProgramHistory
 from h2coord.logs.law import FleetLaw
-from h2coord.logs.links import Link
+from h2coord.logs.links import LoggedLink
 from h2coord.logs.programs import AggregatorLog
 from h2coord.logs.sums import FleetSums
 from h2coord.logs.timeline import Timeline
@@ -16,13 +16,13 @@ from h2coord.logs.timeline import Timeline
 class Findings:
     law: FleetLaw
     timeline: Timeline
-    all_histories: list[History]
-    histories: dict[int, History]
+    all_histories: list[ProgramHistory]
+    histories: dict[int, ProgramHistory]
     """By program, those that have a tick."""
     aggregator: AggregatorLog | None
     sums: FleetSums
-    uplink: Link
-    downlink: Link
+    uplink: LoggedLink
+    downlink: LoggedLink
     file_warnings: list[str]
     reports: int = 0
     silent: int = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.logs.files import printable
-from h2coord.logs.lines import Damage, Line
+from h2coord.logs.lines import Damage, LogLine
 
 MAX_REMARKS = 100  # For one program.
 DISCARD_REASONS = ("bad", "foreign", "stale", "retained")
@@ -29,7 +29,7 @@ def last_of_each(values: Indices) -> Indices:
 
 
 @dataclass
-class History:
+class ProgramHistory:
     program: int
     spans: Indices = field(default_factory=lambda: np.empty((0, 3), np.intp))
     """A row for each unbroken stretch of ticks: its first tick, the tick after its last, and its start's number."""
@@ -45,7 +45,7 @@ class History:
     discarded: dict[int, dict[str, int]] = field(default_factory=dict)
     """For each start, the program's latest counts of the messages that it did not use."""
 
-    def note(self, line: Line, start: int) -> None:
+    def note(self, line: LogLine, start: int) -> None:
         """Keep what a line says beside its tick's numbers."""
         if line.dropped:
             self.discarded[start] = {reason: line.dropped.get(reason, 0) for reason in DISCARD_REASONS}

@@ -19,7 +19,7 @@ Tick = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 Received = Annotated[float, msgspec.Meta(ge=-1e31, le=1e31)]
 
 
-class Line(msgspec.Struct, gc=False):
+class LogLine(msgspec.Struct, gc=False):
     """The keys that either program may write."""
 
     tick: Tick
@@ -28,7 +28,7 @@ class Line(msgspec.Struct, gc=False):
     dropped: dict[str, Tick] | None = None
 
 
-class DeviceLine(Line, gc=False):
+class DeviceLine(LogLine, gc=False):
     x: list[Number] | None = None
     u: list[Number] | None = None
     stamp: Tick | None = None
@@ -40,7 +40,7 @@ class DeviceLine(Line, gc=False):
     got: tuple[tuple[Received, Received], ...] = ()
 
 
-class ClosedRound(msgspec.Struct, gc=False):
+class LoggedRound(msgspec.Struct, gc=False):
     stamp: Tick
     kind: Literal["complete", "incomplete", "empty"]
     sent: bool
@@ -51,14 +51,14 @@ class ClosedRound(msgspec.Struct, gc=False):
     highest: tuple[list[Number], ...] = ()
 
 
-class AggregatorLine(Line, gc=False):
+class AggregatorLine(LogLine, gc=False):
     total: list[Number] | None = None
     total_before: list[Number] | None = None
     heard: tuple[tuple[Received, Received, Received], ...] = ()
-    closed: tuple[ClosedRound, ...] = ()
+    closed: tuple[LoggedRound, ...] = ()
 
 
-AnyLine = TypeVar("AnyLine", bound=Line)
+AnyLine = TypeVar("AnyLine", bound=LogLine)
 
 
 @dataclass

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, ceil_div
-from h2coord.logs.history import History
+from h2coord.logs.history import ProgramHistory
 from h2coord.logs.sums import Spread
 from h2coord.logs.timeline import Timeline
 from h2coord.metrics.counts import LinkCounts
@@ -23,7 +23,7 @@ SHORTEST_S = 1e-6
 LONGEST_S = 3600
 
 
-class Link:
+class LoggedLink:
     """One direction, for all devices."""
 
     def __init__(self, timeline: Timeline, points: Indices, most_messages: int) -> None:
@@ -42,7 +42,7 @@ class Link:
         self.drops = np.zeros(len(points), np.int64)
         """The losses from each traced point until the next."""
 
-    def add(self, stamps: Indices, sent_on: Indices, arrivals: Floats, receiver: History) -> None:
+    def add(self, stamps: Indices, sent_on: Indices, arrivals: Floats, receiver: ProgramHistory) -> None:
         """Take one device's messages in order. `arrivals` has a row for each that arrived: its stamp and latency."""
         self._knows_losses = True
         is_measured = self._timeline.measures(stamps)

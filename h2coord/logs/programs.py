@@ -9,7 +9,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.logs.files import AGGREGATOR, LogFile
-from h2coord.logs.history import History, last_of_each
+from h2coord.logs.history import ProgramHistory, last_of_each
 from h2coord.logs.law import FleetLaw
 from h2coord.logs.lines import AggregatorLine, AnyLine, DeviceLine, LineReader
 
@@ -47,7 +47,7 @@ class MemberChange(NamedTuple):
 
 @dataclass(frozen=True)
 class AggregatorLog:
-    history: History
+    history: ProgramHistory
     ticks: Indices
     totals: Floats
     heard: Floats
@@ -67,7 +67,7 @@ class AggregatorLog:
         return self.heard[first:stop, 1:]
 
 
-def read_device(agent: int, files: list[LogFile], law: FleetLaw) -> tuple[History, DeviceLog]:
+def read_device(agent: int, files: list[LogFile], law: FleetLaw) -> tuple[ProgramHistory, DeviceLog]:
     design = law.exported.design.kind_of(agent)
     n = design.states
     m = design.inputs
@@ -76,7 +76,7 @@ def read_device(agent: int, files: list[LogFile], law: FleetLaw) -> tuple[Histor
         has_signals = line.x is not None and line.u is not None and len(line.x) == n and len(line.u) == m
         return has_signals and (line.stamp is None or line.stamp <= line.tick)
 
-    history = History(agent)
+    history = ProgramHistory(agent)
     pieces = []
     for start, lines in _tick_lines(files, DeviceLine, is_tick, history, law):
         piece = {
@@ -113,7 +113,7 @@ def read_aggregator(files: list[LogFile], law: FleetLaw) -> AggregatorLog:
                 return False
         return line.total is not None and len(line.total) == len(line.total_before or line.total) == m
 
-    history = History(AGGREGATOR)
+    history = ProgramHistory(AGGREGATOR)
     members = _Members(design.count)
     pieces = []
     for start, lines in _tick_lines(files, AggregatorLine, is_tick, history, law):
@@ -200,7 +200,11 @@ class _Members:
 
 
 def _tick_lines(
-    files: list[LogFile], line_type: type[AnyLine], is_tick: Callable[[AnyLine], bool], history: History, law: FleetLaw
+    files: list[LogFile],
+    line_type: type[AnyLine],
+    is_tick: Callable[[AnyLine], bool],
+    history: ProgramHistory,
+    law: FleetLaw,
 ) -> Iterator[tuple[int, list[AnyLine]]]:
     """Yield a start's number with some of its ticks' lines. What else the lines say goes into the history."""
     yield 0, []  # So that even a log with no tick has arrays of the right shapes.

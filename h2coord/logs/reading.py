@@ -16,9 +16,9 @@ import numpy as np
 from h2coord.errors import ScenarioError
 from h2coord.logs.files import AGGREGATOR, MOVE_OLDER_FILES, LogFolder, find_logs
 from h2coord.logs.findings import Findings
-from h2coord.logs.history import History
+from h2coord.logs.history import ProgramHistory
 from h2coord.logs.law import FleetLaw, read_law
-from h2coord.logs.links import Link
+from h2coord.logs.links import LoggedLink
 from h2coord.logs.programs import AggregatorLog, DeviceLog, read_aggregator, read_device
 from h2coord.logs.summary import make_result
 from h2coord.logs.sums import FleetSums
@@ -52,8 +52,8 @@ def _measure(folder: Path, logs: LogFolder, law: FleetLaw, spool: IO[bytes]) -> 
     timeline = make_timeline(histories, blind, law)
     sums = FleetSums(law, timeline, agents)
     most_messages = len(agents) * int((timeline.ticks[timeline.is_measured] % law.exported.design.period == 0).sum())
-    uplink = Link(timeline, sums.points, most_messages)
-    downlink = Link(timeline, sums.points, most_messages)
+    uplink = LoggedLink(timeline, sums.points, most_messages)
+    downlink = LoggedLink(timeline, sums.points, most_messages)
     findings = Findings(law, timeline, all_histories, histories, aggregator, sums, uplink, downlink, logs.warnings)
     spool.seek(0)
     for _ in agents:
@@ -63,7 +63,7 @@ def _measure(folder: Path, logs: LogFolder, law: FleetLaw, spool: IO[bytes]) -> 
 
 def _first_pass(
     logs: LogFolder, law: FleetLaw, aggregator: AggregatorLog | None, spool: IO[bytes]
-) -> tuple[list[History], list[Blind]]:
+) -> tuple[list[ProgramHistory], list[Blind]]:
     """Return the devices' histories, and every program's blind stretches."""
     design = law.exported.design
     histories = []

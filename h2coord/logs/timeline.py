@@ -19,7 +19,7 @@ from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.devices.programs.base import SILENT_PERIODS
 from h2coord.errors import ScenarioError
 from h2coord.logs.files import AGGREGATOR, MOVE_OLDER_FILES
-from h2coord.logs.history import History
+from h2coord.logs.history import ProgramHistory
 from h2coord.logs.law import FleetLaw
 
 MAX_VALUES = 5 * 10**6  # ticks × inputs
@@ -38,7 +38,7 @@ class Blind(NamedTuple):
     stop: int
 
 
-class Session(NamedTuple):
+class LoggedSession(NamedTuple):
     ticks: range
     steady: range
     """What is left without the ragged start and end."""
@@ -46,7 +46,7 @@ class Session(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    sessions: list[Session]
+    sessions: list[LoggedSession]
     ticks: Indices
     is_measured: Mask
     blind: list[Blind]
@@ -77,7 +77,7 @@ class Timeline:
         return [[self.seconds(self.ticks[first]), self.seconds(self.ticks[stop - 1] + 1)] for first, stop in edges]
 
 
-def blind_stretches(history: History, seen_stamps: Floats, period: int) -> list[Blind]:
+def blind_stretches(history: ProgramHistory, seen_stamps: Floats, period: int) -> list[Blind]:
     """`seen_stamps` are those of this program's messages that another program logged."""
     spans = history.spans
     seen = np.sort(seen_stamps)
@@ -99,7 +99,7 @@ def blind_stretches(history: History, seen_stamps: Floats, period: int) -> list[
     return blind
 
 
-def make_timeline(histories: dict[int, History], blind: list[Blind], law: FleetLaw) -> Timeline:
+def make_timeline(histories: dict[int, ProgramHistory], blind: list[Blind], law: FleetLaw) -> Timeline:
     groups = _spans_by_session(histories)
     most_programs = max(len(set(spans[:, 2])) for spans in groups)
     # All before this tick is blind.
@@ -114,7 +114,7 @@ def make_timeline(histories: dict[int, History], blind: list[Blind], law: FleetL
             continue
         steady = _steady_part(spans, histories, law)
         if steady and steady.stop > known_from:
-            sessions.append(Session(range(spans[:, 0].min(), spans[:, 1].max()), steady))
+            sessions.append(LoggedSession(range(spans[:, 0].min(), spans[:, 1].max()), steady))
     if not sessions:
         raise _nothing_in_common()
     if sum(len(session.ticks) for session in sessions) * law.exported.design.inputs > MAX_VALUES:
@@ -145,7 +145,7 @@ def _nothing_in_common() -> ScenarioError:
     )
 
 
-def _spans_by_session(histories: dict[int, History]) -> list[Indices]:
+def _spans_by_session(histories: dict[int, ProgramHistory]) -> list[Indices]:
     """Return each session's spans, as rows of the first tick, the tick after the last, and the program."""
     spans = np.concatenate([history.spans for history in histories.values()])
     spans[:, 2] = np.repeat(list(histories), [len(history.spans) for history in histories.values()])
@@ -157,7 +157,7 @@ def _spans_by_session(histories: dict[int, History]) -> list[Indices]:
     return np.split(spans, breaks)
 
 
-def _steady_part(spans: Indices, histories: dict[int, History], law: FleetLaw) -> range:
+def _steady_part(spans: Indices, histories: dict[int, ProgramHistory], law: FleetLaw) -> range:
     firsts: dict[int, int] = {}
     ends: dict[int, int] = {}
     for first, stop, program in spans.tolist():

@@ -8,7 +8,7 @@ settings of a later call to `impair` are read in just the same way.
 import difflib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -196,7 +196,7 @@ def sort_arguments(direction: object, agents: object) -> tuple[tuple[str, ...], 
     elif agents is None and not has_direction and not _is_misspelt(direction, names):
         direction, agents = "both", direction
     direction = parse_argument("direction", direction, values.choice(*names))
-    if isinstance(agents, Iterable) and not isinstance(agents, str):
+    if isinstance(agents, Iterable) and not isinstance(agents, str | Mapping):
         agents = list(agents)
     return DIRECTIONS if direction == "both" else (direction,), agents
 

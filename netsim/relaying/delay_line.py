@@ -21,7 +21,7 @@ MAX_UNCOUNTED_BYTES = 2**20
 ENTRY_BYTES = 128
 
 
-class _Held(NamedTuple):
+class _Waiting(NamedTuple):
     due_s: float
     order: int
     data: bytes
@@ -38,7 +38,7 @@ class DelayLine:
         self._on_due = on_due
         self._is_tcp = is_tcp
         self.due: list[bytes] = []
-        self.held: list[_Held] = []
+        self.held: list[_Waiting] = []
         """A heap."""
         self._order = itertools.count()
         self._timer: asyncio.TimerHandle | None = None
@@ -56,7 +56,7 @@ class DelayLine:
             self.due.append(data)
             return
         self._uncounted_bytes += len(data) + ENTRY_BYTES
-        heapq.heappush(self.held, _Held(due_s, next(self._order), data, is_counted=False))
+        heapq.heappush(self.held, _Waiting(due_s, next(self._order), data, is_counted=False))
         self._set_timer()
 
     def _must_wait(self, due_s: float) -> bool:
@@ -121,7 +121,7 @@ class DelayLine:
         network.held_messages += 1
         network.held_bytes += len(message)
         self._tally["in_flight"] += 1
-        heapq.heappush(self.held, _Held(due_s, next(self._order), message, True))
+        heapq.heappush(self.held, _Waiting(due_s, next(self._order), message, True))
         return True
 
     def _remark_on_jitter(self, lane: Lane) -> None:
@@ -139,7 +139,7 @@ class DelayLine:
             self.due.append(entry.data)
         self._set_timer()
 
-    def _let_go(self, entry: _Held, outcome: str) -> None:
+    def _let_go(self, entry: _Waiting, outcome: str) -> None:
         if not entry.is_counted:
             self._uncounted_bytes -= len(entry.data) + ENTRY_BYTES
             return
