@@ -24,7 +24,8 @@ PATHS = {
     "direct": None,
     "relay": [],
     "relay, drawing fates": ["--set=downlink.loss=1e-12"],  # Every message draws its fate, and none is lost.
-    "relay, holding each": ["--set=downlink.latency=1e-6"],
+    "relay, latency": ["--set=downlink.latency=1e-6"],
+    "relay, jitter": ['--set=downlink.latency={distribution="uniform",low=0,high=1e-6}', "--set=downlink.ordered=true"],
 }
 
 

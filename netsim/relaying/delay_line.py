@@ -5,7 +5,6 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +20,9 @@ MAX_UNCOUNTED_BYTES = 2**20
 ENTRY_BYTES = 128
 
 
-class _Waiting(NamedTuple):
-    due_s: float
-    order: int
-    data: bytes
-    is_counted: bool
-    """False for what is no impaired message, such as an acknowledgement."""
+# When it is due, a number that breaks ties, its bytes, and how many impaired messages those are. An acknowledgement
+# counts as none. A named tuple would halve the relay's rate.
+_Waiting = tuple[float, int, bytes, int]
 
 
 class DelayLine:
@@ -56,12 +52,16 @@ class DelayLine:
             self.due.append(data)
             return
         self._uncounted_bytes += len(data) + ENTRY_BYTES
-        heapq.heappush(self.held, _Waiting(due_s, next(self._order), data, is_counted=False))
+        heapq.heappush(self.held, (due_s, next(self._order), data, 0))
         self._set_timer()
+
+    @property
+    def _first_due_s(self) -> float:
+        return self.held[0][0] if self.held else math.inf
 
     def _must_wait(self, due_s: float) -> bool:
         # A timer may be late, and what it has yet to release must still come first.
-        return due_s > self._network.now() or (bool(self.held) and self.held[0].due_s <= due_s)
+        return due_s > self._network.now() or self._first_due_s <= due_s
 
     def carry(
         self, link: Link, lane: Lane | None, messages: list[bytes], make_copy: Callable[[bytes], bytes] = bytes
@@ -85,20 +85,27 @@ class DelayLine:
         causes = fate.cause[:, 0]
         # Zero is a message that arrives, and a drop is 1 + its place in DROP_CAUSES.
         self._tally.update(DROP_CAUSES[cause - 1] for cause in causes[causes > 0].tolist())
-        arrivals: list[float] = np.where(causes, np.inf, fate.arrival[:, 0]).tolist()
-        if is_unblocked and fate.copy_arrival is None and not (fate.arrival > now_s).any():
-            self._deliver_at_once(list(itertools.compress(messages, (causes == 0).tolist())))
-            return arrivals
+        arrivals: list[float] = np.where(causes, np.inf, fate.arrival[:, 0].clip(self._blocked_until_s)).tolist()
+
+        is_ordered = bool(lane.settings.get(Ordered.key))
+        if fate.copy_arrival is None and (fate.arrival == fate.arrival[0]).all():  # Then they can travel as one.
+            survivors = list(itertools.compress(messages, (causes == 0).tolist()))
+            due_s = fate.arrival.item(0)
+            if not survivors or (is_unblocked and due_s <= now_s):
+                self._deliver_at_once(survivors)
+                return arrivals
+            if self._hold(b"".join(survivors), len(survivors), due_s, is_ordered):
+                self._release()
+                return arrivals
 
         copy_arrivals = [math.nan] * count if fate.copy_arrival is None else fate.copy_arrival[:, 0].tolist()
         for index in np.flatnonzero(causes == 0).tolist():
             message = messages[index]
-            arrivals[index] = max(arrivals[index], self._blocked_until_s)
-            if not self._hold(message, arrivals[index], lane):
-                self._tally["overflow"] += 1
+            if not self._hold(message, 1, arrivals[index], is_ordered):
+                self._note_overflow()
                 arrivals[index] = math.inf
-            elif not math.isnan(copy_arrivals[index]) and self._hold(make_copy(message), copy_arrivals[index], lane):
-                self._tally["duplicated"] += 1
+            elif not math.isnan(copy_arrivals[index]):
+                self._tally["duplicated"] += self._hold(make_copy(message), 1, copy_arrivals[index], is_ordered)
         self._release()
         return arrivals
 
@@ -106,23 +113,25 @@ class DelayLine:
         self._tally["delivered"] += len(messages)
         self.due += messages
 
-    def _hold(self, message: bytes, due_s: float, lane: Lane) -> bool:
-        """Returns False if there is no room."""
+    def _hold(self, data: bytes, count: int, due_s: float, is_ordered: bool) -> bool:
+        """Hold the bytes of so many messages. Returns False if there is no room."""
         network = self._network
-        if network.held_messages >= MAX_HELD_MESSAGES or network.held_bytes + len(message) > MAX_HELD_BYTES:
-            limit = f"{MAX_HELD_MESSAGES:,} messages or {MAX_HELD_BYTES / 2**20:g} MiB"
-            network.notices.warn(
-                f"The relay holds its limit of {limit}, and drops more as overflow. Lower the latency."
-            )
+        if network.held_messages + count > MAX_HELD_MESSAGES or network.held_bytes + len(data) > MAX_HELD_BYTES:
             return False
-        due_s = max(due_s, self._blocked_until_s)
-        if lane.settings.get(Ordered.key):
+        if due_s < self._blocked_until_s:
+            due_s = self._blocked_until_s
+        elif is_ordered:
             self._blocked_until_s = due_s
-        network.held_messages += 1
-        network.held_bytes += len(message)
-        self._tally["in_flight"] += 1
-        heapq.heappush(self.held, _Waiting(due_s, next(self._order), message, True))
+        network.held_messages += count
+        network.held_bytes += len(data)
+        self._tally["in_flight"] += count
+        heapq.heappush(self.held, (due_s, next(self._order), data, count))
         return True
+
+    def _note_overflow(self) -> None:
+        self._tally["overflow"] += 1
+        fact = f"The relay holds its limit of {MAX_HELD_MESSAGES:,} messages or {MAX_HELD_BYTES / 2**20:g} MiB."
+        self._network.notices.warn(f"{fact} It drops further ones as overflow. Send less, or lower the latency.")
 
     def _remark_on_jitter(self, lane: Lane) -> None:
         latency = lane.settings.get(Latency.key)
@@ -133,27 +142,27 @@ class DelayLine:
 
     def _release(self) -> None:
         now_s = self._network.now()  # The loop's timers can fire early, so the clock is read again.
-        while self.held and self.held[0].due_s <= now_s and not self._is_frozen:
-            entry = heapq.heappop(self.held)
-            self._let_go(entry, "delivered")
-            self.due.append(entry.data)
-        self._set_timer()
+        released = []
+        while self.held and self.held[0][0] <= now_s and not self._is_frozen:
+            released.append(heapq.heappop(self.held))
+        self.due += [data for _, _, data, _ in released]
+        self._let_go(released, "delivered")
 
-    def _let_go(self, entry: _Waiting, outcome: str) -> None:
-        if not entry.is_counted:
-            self._uncounted_bytes -= len(entry.data) + ENTRY_BYTES
-            return
-        self._network.held_messages -= 1
-        self._network.held_bytes -= len(entry.data)
-        self._tally["in_flight"] -= 1
-        self._tally[outcome] += 1
+    def _let_go(self, entries: list[_Waiting], outcome: str) -> None:
+        messages = sum(count for _, _, _, count in entries)
+        self._network.held_messages -= messages
+        self._network.held_bytes -= sum(len(data) for _, _, data, count in entries if count)
+        self._uncounted_bytes -= sum(len(data) + ENTRY_BYTES for _, _, data, count in entries if not count)
+        self._tally["in_flight"] -= messages
+        self._tally[outcome] += messages
+        self._set_timer()
 
     def _set_timer(self) -> None:
         if self._timer:
             self._timer.cancel()
             self._timer = None
         if self.held and not self._is_frozen:
-            wait_s = self.held[0].due_s - self._network.now()
+            wait_s = self._first_due_s - self._network.now()
             self._timer = asyncio.get_running_loop().call_later(wait_s, self._on_timer)
 
     def _on_timer(self) -> None:
@@ -167,6 +176,6 @@ class DelayLine:
 
     def drop_all(self) -> None:
         """The receiver has gone."""
-        while self.held:
-            self._let_go(self.held.pop(), "disconnect")
-        self._set_timer()
+        dropped = self.held
+        self.held = []
+        self._let_go(dropped, "disconnect")

@@ -177,10 +177,30 @@ def test_nothing_is_usable_early_or_goes_uncounted(uplink, downlink, period, del
 
 @pytest.mark.parametrize("kind", IMPAIRMENTS, ids=lambda kind: kind.key)
 def test_an_impairment_that_alters_values_must_say_that_it_voids_the_prediction(kind):
-    samples = {Unit.PROBABILITY: 0.5, Unit.BURST: {"enter": 0.5, "leave": 0.5}, Unit.COUNT: 1}
+    samples = {Unit.PROBABILITY: 0.5, Unit.BURST: {"enter": 0.5, "leave": 0.5}, Unit.COUNT: 1, Unit.FLAG: True}
     link = {kind.key: samples.get(kind.unit, 0.3)} if kind.unit else {"outages": {"start": 0}}
     fate = exchange_for({"network.downlink": link}).shim.downlink.fate([0], [0])
     assert bool(fate.altered) == bool(kind.voids_prediction) == bool(fate.unpredictable)
+
+
+def test_an_ordered_link_makes_each_message_wait_for_those_before_it_and_no_longer():
+    link = {"latency": {"distribution": "exponential", "mean": 0.5}, "loss": 0.3, "duplicate": 0.3}
+    rounds = list(range(300))
+    free = exchange_for({"network.downlink": link}).shim.downlink.fate(rounds, rounds)
+    links = exchange_for({"network.downlink": link | {"ordered": True}}).shim.downlink
+    last = np.zeros(free.cause.shape[1])
+    overtaken = 0
+    for first in range(0, 300, 50):
+        fate = links.fate(rounds[first : first + 50], rounds[first : first + 50])
+        assert (fate.cause == free.cause[first : first + 50]).all()
+        for row, agent in np.argwhere(fate.cause == 0):
+            overtaken += free.arrival[first + row, agent] < last[agent]
+            last[agent] = max(last[agent], free.arrival[first + row, agent])
+            assert fate.arrival[row, agent] == last[agent]
+            if not np.isnan(free.copy_arrival[first + row, agent]):
+                last[agent] = max(last[agent], free.copy_arrival[first + row, agent])
+                assert fate.copy_arrival[row, agent] == last[agent]
+    assert overtaken > 50
 
 
 def test_an_impairment_that_comes_too_late_to_be_listed_is_refused():

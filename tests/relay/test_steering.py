@@ -173,9 +173,8 @@ def test_the_documented_script_cuts_and_heals_mosquitto_sub(broker):
     path = f"{Path(H2COORD[0]).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
     done = subprocess.run(["bash", "-ec", script], capture_output=True, text=True, timeout=90, env=environment)
-    lines = [line for line in done.stdout.splitlines() if not line.startswith(("uplink", "downlink"))]
-    assert done.returncode == 0 and lines[0] == '{"clients": ["pump-1"]}' and lines[-3:] == ["1", "2", "3"]
-    assert lines.index("healing") < lines.index("1")
+    assert done.returncode == 0 and done.stdout.startswith('{"clients": ["pump-1"]}\nWhile cut: before\n')
+    assert Path("heard.txt").read_text().endswith("before\n1\n2\n3\n")
 
 
 @pytest.mark.slow
