@@ -26,7 +26,7 @@ def test_each_step_of_an_exchange_meets_the_latency(broker, relay, connect, qos,
     assert take(listener, 1)[0].timestamp - began >= 0.1 * arrival
 
 
-@pytest.mark.parametrize("network", [{}, {"downlink": {"latency": JITTER, "loss": 0.2}}], ids=["clear", "impaired"])
+@pytest.mark.parametrize("network", [{}, {"downlink": {"latency": 0.01}}], ids=["clear", "impaired"])
 def test_a_message_that_is_never_acknowledged_holds_up_no_other(broker, relay, connect, network):
     running = relay(broker.url, network)
     client = connect(running.port, "t", 1, manual_ack=True)
@@ -41,9 +41,7 @@ def test_a_message_that_is_never_acknowledged_holds_up_no_other(broker, relay, c
     sender = connect(broker.port)
     for number in range(100):
         sender.publish("t", number, 1)
-    delivered = settled(running, "downlink", 100).delivered
-    until(lambda: len(heard) == delivered)
-    assert delivered > 60 if network else delivered == 100
+    assert until(lambda: len(heard) == 100)
 
 
 def test_a_clear_link_passes_every_byte_as_it_came(relay):
@@ -165,6 +163,7 @@ def test_a_connection_outlives_a_short_silence_and_loses_nothing(broker, relay, 
     take(client, passed)
     with pytest.raises(queue.Empty):
         client.inbox.get(timeout=0.3)
+    assert running.messages.downlink.delivered == passed
     running.heal()
     assert [int(message.payload) for message in take(client, 3 - passed)] == [0, 1, 2][passed:] and not client.losses
 

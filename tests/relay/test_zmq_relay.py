@@ -139,10 +139,11 @@ def test_messages_outlive_a_sender_that_no_longer_answers_heartbeats(socket, rel
     sockets["pusher"].connect(slow.address)
     sockets["pusher"].send(b"first")
     assert sockets["puller"].recv() == b"first"
-    slow.impair(latency=1)
+    slow.impair(latency=1.5)
     for number in range(10):
         sockets["pusher"].send(b"%d" % number)
     until(lambda: slow.messages.uplink.sent == 11)
+    assert not sockets["puller"].poll(100)  # The last that it hears is then a heartbeat.
     sockets["pusher"].close()
     assert [int(sockets["puller"].recv()) for _ in range(10)] == list(range(10))
 
