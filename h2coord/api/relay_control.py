@@ -19,12 +19,17 @@ from urllib.parse import urlsplit
 import h11
 
 from h2coord.errors import ScenarioError
+from h2coord.netsim.impairments import IMPAIRMENT_UNITS, Quantize
 
 MAX_BODY_BYTES = 2**16
 TIMEOUT_S = 5.0
 POLL_S = 0.05
-# The arguments of the orders that have no settings.
-_ARGUMENTS = {"/cut": ("agents", "direction", "topic", "connection"), "/heal": ("agents", "direction", "topic")}
+_SCOPE = ("agents", "direction", "topic")
+_ARGUMENTS = {
+    "/cut": (*_SCOPE, "connection"),
+    "/heal": _SCOPE,
+    "/impair": (*_SCOPE, *(key for key in IMPAIRMENT_UNITS if key != Quantize.key)),
+}
 
 
 class Steerable(Protocol):
@@ -141,10 +146,12 @@ def _read_arguments(path: str, body: bytes) -> dict[str, Any]:
         arguments = json.loads(body or b"{}")
     if not isinstance(arguments, dict):
         raise ScenarioError('The body must be a JSON object, such as {"agents": ["pump-*"]}.')
-    allowed = _ARGUMENTS.get(path)
+    allowed = _ARGUMENTS[path]
     for key in arguments:
-        if key == "self" or (allowed and key not in allowed):
-            raise ScenarioError(f"{key[:70]}: unknown key. Use {', '.join(allowed or ['the keys of a link'])}.")
+        if key not in allowed:
+            raise ScenarioError(f"{key[:70]}: unknown key. The keys of {path} are: {', '.join(allowed)}.")
+    if isinstance(arguments.get("agents"), str):  # Then even "uplink" is a name.
+        arguments["agents"] = [arguments["agents"]]
     latency = arguments.get("latency")
     if isinstance(latency, dict) and "file" in latency:
         raise ScenarioError("An order may not read the relay's files. Give the trace as latency.samples, in seconds.")

@@ -194,7 +194,7 @@ class Relay:
             The names of the clients so far that this covers.
         """
         # An outage's value is its cause, and an empty cause switches it off.
-        return self._change_links("heal", direction, agents, {Outage.key: ""}, topic=topic, connection=KEEP)
+        return self._change_links("heal", direction, agents, {Outage.key: "", CONNECTION: KEEP}, topic=topic)
 
     def _change_links(
         self, method: str, direction: Clients, agents: Clients, settings: dict[str, Any], **scope: Any

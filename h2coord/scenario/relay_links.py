@@ -52,9 +52,9 @@ class RelayLinkReader(LinkReader):
         numbers, names = table.get("agents", _parse_clients) or (None, ())
         topic = table.get("topic", self.parse_topic)
         connection = table.get(CONNECTION, values.choice(KEEP, RESET, SILENT))
-        if topic is not None and connection in (RESET, SILENT):
-            raise table.error(CONNECTION, "a lost connection takes every topic with it. Leave out the topic.")
-        if connection:
+        if connection in (RESET, SILENT):  # A cut that keeps connections does not bring back one that is lost.
+            if topic is not None:
+                raise table.error(CONNECTION, "a lost connection takes every topic with it. Leave out the topic.")
             settings = settings | {CONNECTION: connection}
         return RelayRule(settings, numbers, start, stop, names, topic)
 

@@ -259,6 +259,8 @@ class Session(ABC):
         self._on_end(self)
 
     def _reset(self) -> None:
+        if self.client and self._has_begun:
+            log.info("A cut has reset the connection of client %d.", self.client.number)
         for flow in self.flows.values():
             with suppress(OSError, AttributeError):  # The socket has closed already.
                 flow.source.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)

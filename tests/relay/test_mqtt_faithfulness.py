@@ -137,6 +137,7 @@ def test_a_lost_connection_fires_the_will_and_fills_the_offline_queue(
     began = time.monotonic()
     pump = connect(running.port, "t", 1, name="pump", keepalive=keepalive, will="will", clean_session=False)
     running.cut("pump", connection=connection)
+    running.cut("pump")  # This must not bring the connection back.
     (will,) = take(watcher, 1)
     assert will.payload == b"pump" and will.timestamp - began >= least_s
     print(f"the will came after {will.timestamp - began:.3f} s")
