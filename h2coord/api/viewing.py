@@ -111,7 +111,7 @@ class Viewable(ABC):
         return write_file(file, html.encode(errors="replace"))
 
     def to_pandas(self, table: str | None = None) -> "pandas.DataFrame":
-        """Give one of the result's tables to pandas, which must be installed.
+        """Give one of the result's tables to pandas.
 
         Args:
             table: A run has "traces", the default, and "close_up", with a row for each time and traced agent;
@@ -121,12 +121,10 @@ class Viewable(ABC):
             The table, with NaN where there is no number.
 
         Raises:
-            ScenarioError: There is no such table, or no pandas.
+            ScenarioError: There is no such table.
         """
-        try:
-            import pandas
-        except ImportError:
-            raise ScenarioError("to_pandas needs pandas. Install it with `pip install pandas`.") from None
+        import pandas
+
         return pandas.DataFrame({name: tables.as_array(column) for name, column in self._table(table).items()})
 
     def save_table(self, path: PathLike, table: str | None = None, *, overwrite: bool = False) -> Path:

@@ -136,7 +136,7 @@ class MemberReader:
         """Returns any limits on the inputs, indexed by agent, low or high, and input. A missing bound is infinite."""
         if "limits" not in self.table:
             return None
-        table = self.table.table("limits", "low high file variable decimal")
+        table = self.table.table("limits", "low high file variable decimal sheet")
         bounds = self._read_bounds(table, count, inputs)
         if not bounds:
             raise self.table.error("limits", "give low, high or both, as in { low = -1, high = 1 }.")
@@ -178,7 +178,7 @@ class MemberReader:
     def _numbers_or_column(self, table: Table, key: str, count: int | None, inputs: int = 1) -> Matrix | None:
         """Returns the numbers under this key, or the column of a file that it names, or None if it is absent."""
         value = table.raw(key)
-        if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|npz|mat|json)$", value, re.I):
+        if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|xlsx?|ods|npz|mat|json)$", value, re.I):
             raise table.error(key, f'to read a file, write {{ file = {shown(value)}, column = "HEADING" }}.')
         evaluated = self._evaluated(table, key, inputs, "input")
         if evaluated is not None:

@@ -43,8 +43,8 @@ class Parameters:
         self.rows: int | None = None
         """None if every parameter is a single number."""
         if isinstance(content.get("file"), str | os.PathLike):
-            file_keys = {key: content.pop(key) for key in ("file", "decimal") if key in content}
-            self._file = read_named_columns(Table(self._key, file_keys, "file decimal"), folder)
+            file_keys = {key: content.pop(key) for key in ("file", "decimal", "sheet") if key in content}
+            self._file = read_named_columns(Table(self._key, file_keys, "file decimal sheet"), folder)
             self.rows = self._file.rows
             notes.append(f"Read {self._key} from {self._file.origin}: {self.rows:,} rows.{self._file.remarks}")
 

@@ -15,12 +15,13 @@ from h2coord.common.arrays import Indices
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
 from h2coord.scenario.files.numbers import FILE_KEYS, read_numbers
+from h2coord.scenario.files.series_table import SERIES_FILE_KEYS
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.table import BadValue, Table
 from h2coord.scenario.timing import ROUND_DOWN
 from h2coord.theory.plant import Matrix
 
-_SERIES_KEYS = f"{FILE_KEYS} samples interval"
+_SERIES_KEYS = f"{FILE_KEYS} {SERIES_FILE_KEYS} samples interval scale offset"
 _OTHER_FORMS = 'For steps write [{ at = 600, value = 5 }], and for a series { file = "plan.csv", interval = 60 }.'
 
 
@@ -129,14 +130,27 @@ def read_disturbance(agents: Table, count: int, width: int, folder: Path, notes:
 
 def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _SampledSeries:
     """Read a series. It is transposed if its number of rows is one of `widths`, and its number of columns is not."""
-    if "interval" not in table:
-        raise table.error("interval", 'this key is missing. Say how long each sample lasts, as in interval = "10 min".')
     if "samples" in table:
         from_file = None
         samples = table.require("samples", _parse_samples)
+        for key in SERIES_FILE_KEYS.split():
+            if key in table:
+                raise table.error(key, "this is for a table in a file. Remove it.")
     else:
         from_file = read_numbers(table, folder, in_time=True)
         samples = from_file.values
+    times = from_file.times if from_file else None
+    if "interval" not in table:
+        if not (times and times.is_in_seconds):
+            fix = 'Say how long each sample lasts, as in interval = "10 min".'
+            raise table.error("interval", f"this key is missing, and no column of times with a unit gives it. {fix}")
+        table.replace("interval", float(f"{times.step:.9g}"))
+
+    scale = table.get("scale", values.number, 1.0)
+    offset = table.get("offset", values.number, 0.0)
+    samples = scale * samples + offset
+    if np.abs(samples).max(initial=0) > values.LARGEST:
+        raise table.error("scale", f"this takes the samples beyond {values.LARGEST:g}. Give a smaller one.")
     is_transposed = samples.shape[1] not in widths and len(samples) in widths
     if is_transposed:
         samples = samples.T
@@ -154,10 +168,11 @@ def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _S
     )
     if is_transposed:
         note += " Its rows are taken for the series."
+    if (scale, offset) != (1, 0):
+        note += f" Those are the file's values times {scale:g}, plus {offset:g}."
     note += from_file.remarks
-    # `time_step` is the rise per row of the file's own column of times, if it has one.
-    if from_file.time_step and not np.isclose(from_file.time_step, interval_s, rtol=0.01):
-        note += f" Its first column is left out. That rises by {from_file.time_step:g} a row, so check the interval."
+    if times and not np.isclose(times.step, interval_s, rtol=0.01):
+        note += f" Its times rise by {times.step:g}{' s' if times.is_in_seconds else ''} a row, so check the interval."
     return _SampledSeries(samples, interval_s, note)
 
 

@@ -21,6 +21,8 @@ from h2coord.scenario.values import NUMBER_PATTERN, plain_name, whole
 
 # A cell's line number and its text.
 Cell = tuple[int, str]
+# Each column by its heading or by its number from 1. Empty for all columns.
+ColumnChoice = tuple[int | str, ...]
 
 # The unit of time that ends a heading, or is all of it: "rtt_ms", "delay (us)", "[s]".
 UNIT_OF_HEADING = re.compile(r"(?:^|[(\[_/ ])([mμun]?s)[)\]]?$", re.IGNORECASE)
@@ -52,6 +54,7 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
     """Find a table's headings, the wanted column and the rows of data. `lost` is the user's own mark of a loss."""
     delimiter, rows = split_rows(lines, decimal, column)
     headings, index, body = _find_layout(rows, column, lost)
+    body = _without_footer(body, lines)
     # Drop the summaries at the foot, whose label may be in the first or the second column.
     while len(body) > 1 and any(_SUMMARY.fullmatch(cell) for cell in body[-1].cells[:2]):
         body.pop()
@@ -69,6 +72,21 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
 
     # Logs that were joined repeat their headings.
     return TableLayout(headings, index, [row for row in body if row.cells not in headings])
+
+
+def _without_footer(body: list[TableRow], lines: list[str]) -> list[TableRow]:
+    """Leave out the notes below a table of several columns: rows of text after an empty line."""
+    width = len(body[0].cells)
+    end = len(body)
+    while (
+        end > 1 and sum(map(bool, body[end - 1].cells)) < width and not any(map(NUMERIC.fullmatch, body[end - 1].cells))
+    ):
+        # A row that begins with a time is data, though its values are missing.
+        if body[end - 1].cells[0][:1].isdigit():
+            break
+        end -= 1
+    is_set_apart = end < len(body) and not lines[body[end].number - 2].strip(" \t,;|")
+    return body[:end] if is_set_apart else body
 
 
 def marks_a_loss(cell: str, lost: str | None) -> bool:
@@ -239,6 +257,13 @@ def column_name(value: object) -> int | str:
         return whole(1, _MAX_COLUMN_NUMBER)(value)
     except BadValue:
         raise BadValue("give the column's heading, or its number counted from 1.") from None
+
+
+def column_choice(value: object) -> ColumnChoice:
+    """Parse a choice of one column or several. Digits in quotes stay text, since a heading may be a number."""
+    columns = value if isinstance(value, list | tuple) else [value]
+    parsed = [column_name(column) for column in columns]
+    return tuple(str(name) if isinstance(given, str) else name for given, name in zip(columns, parsed, strict=True))
 
 
 def decimal_mark(cells: list[Cell]) -> str:

@@ -13,7 +13,7 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.files.models import read_variables
-from h2coord.scenario.files.numbers import TextTable, check_size, remark_on_left_out_lines
+from h2coord.scenario.files.text_table import TextTable, check_size, remark_on_left_out_lines
 from h2coord.scenario.files.variables import shape_of
 from h2coord.scenario.matrices import array
 from h2coord.scenario.table import BadValue, Table
@@ -48,8 +48,8 @@ class NamedColumns(ABC):
 
 
 class _Headings(NamedColumns):
-    def __init__(self, path: Path, decimal: str | None) -> None:
-        self._table = TextTable(path, (), decimal)
+    def __init__(self, path: Path, decimal: str | None, sheet: str | None) -> None:
+        self._table = TextTable(path, (), decimal, sheet)
         self.origin = path.name
         self.names = self._table.names
         self.rows = len(self._table.body)
@@ -64,7 +64,7 @@ class _Headings(NamedColumns):
 
     def _numbers(self, place: int) -> Matrix:
         if place not in self._read:
-            self._read[place] = self._table.column(place, self._table.decimal_mark({place}))
+            self._read[place] = self._table.column(place)
         return self._read[place]
 
 
@@ -92,7 +92,7 @@ def read_named_columns(options: Table, folder: Path) -> NamedColumns:
     decimal = options.get("decimal", values.choice(".", ","))
     try:
         status = path.stat()
-        return _read_cached(path, (status.st_mtime_ns, status.st_size), decimal)
+        return _read_cached(path, (status.st_mtime_ns, status.st_size), decimal, options.get("sheet", str))
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except BadValue as problem:
@@ -100,6 +100,6 @@ def read_named_columns(options: Table, folder: Path) -> NamedColumns:
 
 
 @lru_cache(maxsize=2)  # A sweep reads its scenario again for each point.
-def _read_cached(path: Path, version: object, decimal: str | None) -> NamedColumns:
+def _read_cached(path: Path, version: object, decimal: str | None, sheet: str | None) -> NamedColumns:
     """`version` is only a part of the cache's key, so that a changed file is read again."""
-    return _Variables(path) if path.suffix.lower() in (".mat", ".npz", ".json") else _Headings(path, decimal)
+    return _Variables(path) if path.suffix.lower() in (".mat", ".npz", ".json") else _Headings(path, decimal, sheet)

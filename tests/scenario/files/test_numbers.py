@@ -19,7 +19,6 @@ def with_file(key, text, **keys):
     [
         ("time,kW\n00:00,3\n00:15,2\n03:00,1\n03:15,0\n", "not evenly spaced at line 4"),
         ("at,kW\n2026-07-01 00:00,3\n2026-07-01 00:15,2\n2026-07-01 00:30,1\n2026-07-02 00:45,0\n", "at line 5"),
-        ("time,kW\n00:30,3\n00:15,2\n00:00,1\n", "run backwards"),
         ("kW\n5\n\n10\n20\n", "line 3 is empty"),
         ("name;kW\na;1.200\nb;950\n", "can be read in two ways"),
     ],

@@ -1,0 +1,198 @@
+"""A series from a table: the stretch that was asked for, in order, with a value for every interval.
+
+Each sample lasts one interval, so a row that is lost or out of place would shift all that follow it. What is missing is
+therefore refused, unless the user says how to fill it.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from h2coord.common.arrays import Indices
+from h2coord.scenario import values
+from h2coord.scenario.files import stamps
+from h2coord.scenario.files.columns import ColumnChoice, column_choice
+from h2coord.scenario.files.text_table import TextTable, check_size
+from h2coord.scenario.files.times import RowTimes, find_times
+from h2coord.scenario.table import BadValue, Table
+from h2coord.theory.plant import Matrix
+
+SERIES_FILE_KEYS = "time missing fill start end"
+MAX_MISSING_MARKS = 100
+_FILL = 'add fill = "linear" or fill = "previous"'
+# What loggers write for a value that they lack: nines, or the end of a 16-bit range.
+_CODE = re.compile(r"9{2,}(\.9+)?|3276[78]|65535")
+_LEAST_SURE_CODE = -999
+
+
+@dataclass(frozen=True)
+class SeriesChoice:
+    time: ColumnChoice | None
+    """Empty to look for the times, and None to ignore them."""
+    missing: tuple[str, ...] | None
+    fill: str | None
+    start: str | None
+    end: str | None
+
+    @classmethod
+    def read(cls, options: Table) -> "SeriesChoice":
+        time = None if options.raw("time") is False else options.get("time", column_choice) or ()
+        fill = options.get("fill", values.choice("linear", "previous"))
+        return cls(time, options.get("missing", _marks), fill, options.get("start", str), options.get("end", str))
+
+
+def _marks(value: Any) -> tuple[str, ...]:
+    marks = value if isinstance(value, list | tuple) else [value]
+    if len(marks) > MAX_MISSING_MARKS or not all(isinstance(mark, str | int | float) for mark in marks):
+        raise BadValue(f'give up to {MAX_MISSING_MARKS} numbers or words, as in [-999, "M"].')
+    return tuple(map(str, marks))
+
+
+class TableSeries(NamedTuple):
+    samples: Matrix
+    places: list[int]
+    times: RowTimes | None
+    """Of the rows that were read, if those give a step."""
+    remarks: str
+
+
+def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> TableSeries:
+    """`chosen` is the columns of values. If it is empty, they are all columns of numbers but the times."""
+    times = None if choice.time is None else find_times(table, choice.time, chosen)
+    places = chosen or [place for place in table.numeric_places if not times or place not in times.places]
+    if not places:
+        raise BadValue("it has no column of numbers besides its times. Check the file, or choose with `column`.")
+    remarks = times.remark if times else ""
+
+    rows = _stretch(len(table.body), times, choice)
+    if times and times.of_rows(rows).step < 0:
+        rows = rows[::-1]
+        remarks += " Its newest row is first, so it is read from the bottom up."
+    times = times.of_rows(rows) if times else None
+    line_numbers = [table.body[row].number for row in rows]
+    if times and times.step:
+        slots = times.slots(line_numbers)
+        _check_no_gap(slots, line_numbers, times, choice.fill)
+        if times.is_dated:
+            remarks = (
+                f" They are stamped {stamps.as_text(times.local[0])} to {stamps.as_text(times.local[-1])}.{remarks}"
+            )
+    else:
+        if times and len(rows) > 1:
+            remarks += " Its times give no step, so the rows are taken as they come."
+        times = None
+        slots = _slots_by_lines(table, line_numbers, choice)
+    check_size(len(places) * (int(slots[-1]) + 1))
+
+    samples = np.full((slots[-1] + 1, len(places)), np.nan)
+    advice = None if choice.fill else f"Mend it, or {_FILL}."
+    for index, place in enumerate(places):
+        samples[slots, index] = table.column(place, rows, choice.missing or (), advice)
+        if choice.missing is None:
+            remarks += remark_on_code(samples[slots, index], line_numbers, may_refuse=True)
+    return TableSeries(samples, places, times, remarks + _fill(samples, choice.fill))
+
+
+def _stretch(count: int, times: RowTimes | None, choice: SeriesChoice) -> Indices:
+    """Return the rows from `start` up to, but not including, `end`."""
+    if choice.start is None and choice.end is None:
+        return np.arange(count)
+    if times is None:
+        raise BadValue("`start` and `end` need a column of times, and none was found. Name one with `time`.")
+    start = -np.inf if choice.start is None else _moment(choice.start, times)
+    end = np.inf if choice.end is None else _moment(choice.end, times)
+    rows = np.flatnonzero((start <= times.local) & (times.local < end))
+    if not rows.size:
+        shown = stamps.as_text if times.is_dated else "{:g}".format
+        span = f"{shown(times.local.min())} to {shown(times.local.max())}"
+        raise BadValue(f"no row lies between `start` and `end`. Its times run from {span}.")
+    return rows
+
+
+def _moment(text: str, times: RowTimes) -> float:
+    readings = stamps.read_stamps([text])
+    if times.is_dated:
+        if len(readings) != 1 or not readings[0].date_format or readings[0].zone_s.any() or text.endswith("+00:00"):
+            raise BadValue(
+                'give `start` and `end` as in "2031-05-09 06:00", on the file\'s own clock and with no zone.'
+            )
+        return float(readings[0].local_s[0])
+    if readings and not readings[0].date_format and times.is_in_seconds:
+        return float(readings[0].local_s[0])
+    try:
+        return values.seconds(text)
+    except BadValue:
+        raise BadValue('its times have no dates, so give `start` and `end` as in "06:00", "2 h" or 120.') from None
+
+
+def _check_no_gap(slots: Indices, line_numbers: list[int], times: RowTimes, fill: str | None) -> None:
+    absent = np.diff(slots) - 1
+    if fill or not absent.any():
+        return
+    first = int(np.flatnonzero(absent)[0])
+    line = line_numbers[first + 1]
+    fact = f"its times are not evenly spaced at line {line}, before which {absent[first]:,} row(s) are missing"
+    is_an_hour = times.is_in_seconds and np.isclose(absent[first] * times.step, 3600)
+    clocks = " If only the clocks go forward there, add time = false." if is_an_hour else ""
+    raise BadValue(f"{fact}. To bridge each gap, {_FILL}.{clocks}")
+
+
+def _slots_by_lines(table: TextTable, line_numbers: list[int], choice: SeriesChoice) -> Indices:
+    """With no times, an empty row among the data may be a missing sample.
+
+    Some programs put an empty line after every line, so rows that are evenly spaced in the file have no gap. And beside
+    several columns, a line with no separator is no row.
+    """
+    slots = np.arange(len(line_numbers))
+    if choice.time is None or len(slots) < 2 or not np.ptp(np.diff(line_numbers)):
+        return slots
+    empty_row = re.compile(r'[\s"]*' if len(table.names) == 1 else r'[ "]*[,;\t|][\s",;|]*')
+    lines = range(line_numbers[0], line_numbers[-1])
+    empty = [number for number in lines if empty_row.fullmatch(table.lines[number - 1])]
+    if empty and not choice.fill:
+        fix = f"If it is, {_FILL}. If it is not, add time = false."
+        raise BadValue(f"line {empty[0]} is empty, which may be a missing sample. {fix}")
+    return slots + np.searchsorted(empty, line_numbers)
+
+
+def remark_on_code(column: Matrix, line_numbers: list[int], *, may_refuse: bool = False) -> str:
+    """Name a lowest or highest value that looks like a code for "missing", and lies far from all the others."""
+    known = column[~np.isnan(column)]
+    for code in (known.min(), known.max()) if known.size else ():
+        others = known[known != code]
+        if not (_CODE.fullmatch(f"{abs(code):.12g}") and others.size):
+            continue
+        distance = np.abs(others - code).min()
+        if distance <= max(np.ptp(others), 0.2 * abs(code)):
+            continue
+        line = line_numbers[int(np.argmax(column == code))]
+        fact = f"line {line} has {code:g}, which looks like a code for a missing value."
+        if not may_refuse:
+            return f" Its {fact}"
+        fix = f"If it is, add missing = {code:g} and a `fill`. If it is not, add missing = []."
+        if code <= _LEAST_SURE_CODE:
+            raise BadValue(f"{fact} {fix}")
+        return f" Its {fact} {fix}"
+    return ""
+
+
+def _fill(samples: Matrix, method: str | None) -> str:
+    """Replace each NaN, and return a remark on that. Before the first value and after the last, that value stands."""
+    is_missing = np.isnan(samples)
+    if not is_missing.any():
+        return ""
+    longest = 0
+    for column, lacks in zip(samples.T, is_missing.T, strict=True):
+        known = np.flatnonzero(~lacks)
+        absent = np.flatnonzero(lacks)
+        if not known.size:
+            raise BadValue("a column has no value at all. Choose another with `column`, or another stretch.")
+        if method == "linear":
+            column[absent] = np.interp(absent, known, column[known])
+        else:
+            column[absent] = column[known[np.maximum(known.searchsorted(absent) - 1, 0)]]
+        longest = max(longest, int(np.diff([-1, *known, len(column)]).max()) - 1)
+    how = "along straight lines" if method == "linear" else "with the previous value"
+    return f" Filled {is_missing.sum():,} missing value(s) {how}, with at most {longest:,} in a row."

@@ -1,0 +1,180 @@
+"""Find the times of a table's rows. They give the order, the interval, and any gap or repeat."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from h2coord.common.arrays import Indices
+from h2coord.scenario.files.columns import ColumnChoice
+from h2coord.scenario.files.stamps import DATE, TIME_OF_DAY, Stamps, read_stamps
+from h2coord.scenario.files.text_table import TIME_HEADING, TIME_PARTS, TextTable, check_size
+from h2coord.scenario.table import BadValue
+from h2coord.scenario.values import TIME_UNITS
+from h2coord.theory.plant import Matrix
+
+# A step may differ from the usual step by this share, as a logger's clock jitters.
+_JITTER = 0.1
+# Under a heading that names no time, up to this many even steps may be chance.
+_EVEN_STEPS_BY_CHANCE = 3
+_WORD = re.compile(r"[a-zµμ]+")
+_AS_THEY_COME = "To take the rows as they come, add time = false."
+
+
+@dataclass(frozen=True)
+class RowTimes:
+    times: Matrix
+    """For each row. They rise evenly through a change of the clocks if the file gives its zones."""
+    local: Matrix
+    """The same as the file shows them."""
+    places: list[int]
+    """The columns that hold them."""
+    is_in_seconds: bool = True
+    is_dated: bool = False
+    remark: str = ""
+
+    def of_rows(self, rows: Indices) -> "RowTimes":
+        return replace(self, times=self.times[rows], local=self.local[rows])
+
+    @property
+    def step(self) -> float:
+        """The usual step, which is negative if the newest row is first. It is 0 if the times are too coarse to tell."""
+        return _usual_step(self.times)
+
+    def slots(self, line_numbers: list[int]) -> Indices:
+        """Return each row's place in an even series. The rows must be in order, and a gap leaves places out."""
+        step = self.step
+        steps = np.diff(self.times)
+        counts = np.rint(steps / step)
+        is_even = np.abs(steps - counts * step) <= max(_JITTER * step, _rounding(steps, step))
+        faults = np.flatnonzero(~is_even | (counts < 1))
+        if not faults.size:
+            check_size(int(counts.sum()))
+            return np.append(0, counts.cumsum()).astype(np.intp)
+
+        first = int(faults[0])  # Step k leads to row k + 1.
+        fact = f"its times are not evenly spaced at line {line_numbers[first + 1]}"
+        if self.is_in_seconds and np.isclose(steps[first], step - 3600):
+            raise BadValue(f"{fact}, where an hour repeats, as when the clocks go back. {_AS_THEY_COME}")
+        if steps[first] <= 0:
+            fault = "a time repeats" if steps[first] == 0 else "they go back"
+            fix = "Sort it and remove the repeats, or choose a stretch with `start` and `end`."
+            raise BadValue(f"{fact}, where {fault}. {fix} {_AS_THEY_COME}")
+        raise BadValue(f"{fact}, where the step is {steps[first]:g} and not {step:g}. Resample it. {_AS_THEY_COME}")
+
+
+def _usual_step(times: Matrix) -> float:
+    steps = np.diff(times)
+    if not steps.size:
+        return 0.0
+    # The middle step of an even count is the shorter of two, since the longer may be a gap.
+    middle = steps[np.argsort(np.abs(steps))[(len(steps) - 1) // 2]]
+    alike = steps[np.abs(np.abs(steps) - abs(middle)) <= abs(middle) / 2]
+    return float(np.abs(alike).mean() * np.sign(np.median(alike)))
+
+
+def _rounding(steps: Matrix, step: float) -> float:
+    """Return by how much the last written digit can change a step, if that is well below the step."""
+    digit = 10.0 ** np.floor(np.log10(step / 2.5))
+    is_rounded = np.allclose(steps / digit, np.rint(steps / digit), rtol=0, atol=1e-3)
+    # Times that were rounded have only the two steps on either side of the true one, and each of them often.
+    rarer_share = abs(step / digit - round(step / digit))
+    return float(digit) if is_rounded and rarer_share * len(steps) > 1.5 else 0.0
+
+
+def find_times(table: TextTable, named: ColumnChoice, series: list[int]) -> RowTimes | None:
+    """`named` is the user's choice of the columns of times, and `series` is that of the columns of values."""
+    free = [place for place in range(len(table.names)) if place not in series]
+    places = [table.place_of(column) for column in named]
+    found = _from_parts(table, places or free) or _from_stamps(table, places or _stamped(table, free))
+    if not found and len(table.names) > 1 and (places or (0 in free and 0 in table.numeric_places)):
+        found = _from_count(table, places[0] if places else 0, is_named=bool(places))
+    if not (found or named) and _stamped(table, free):
+        unknown = np.zeros(len(table.body))
+        return RowTimes(unknown, unknown, [], remark=" Not every row has a time that can be read.")
+    if named and not found:
+        raise BadValue('`time` names no column of times that can be read. Write them as in "2031-05-09 06:00".')
+    return found
+
+
+def _stamped(table: TextTable, free: list[int]) -> list[int]:
+    """Return the first column of dates, with any times of day beside it, or else the first of times of day."""
+    cells = dict(enumerate(table.body[len(table.body) // 2].cells))
+    dates = [place for place in free if DATE.search(cells.get(place, ""))]
+    clocks = [place for place in free if TIME_OF_DAY.search(cells.get(place, ""))]
+    if not dates or dates[0] in clocks:
+        return (dates or clocks)[:1]
+    return dates[:1] + [place for place in clocks if abs(place - dates[0]) == 1 and place not in dates][-1:]
+
+
+def _from_stamps(table: TextTable, places: list[int]) -> RowTimes | None:
+    if not places:
+        return None
+    texts = [" ".join(row.cells[place] for place in places if place < len(row.cells)) for row in table.body]
+    readings = sorted(read_stamps(texts), key=_unevenness)
+    if not readings:
+        return None
+    best = readings[0]
+    remark = ""
+    if len(readings) > 1:
+        order = "day" if str(best.date_format).startswith("%d") else "month"
+        remark = f" Its dates could have the day or the month first, and are read with the {order} first."
+    return RowTimes(best.local_s - best.zone_s, best.local_s, places, True, best.date_format is not None, remark)
+
+
+def _unevenness(stamps: Stamps) -> tuple[float, float]:
+    """Of two readings, the better has the more even steps, or else the shorter span."""
+    steps = np.diff(stamps.local_s)
+    return float(np.count_nonzero(np.diff(steps))), float(np.ptp(stamps.local_s))
+
+
+def _from_parts(table: TextTable, free: list[int]) -> RowTimes | None:
+    """Read columns such as year, month, day and hour, or a column of dates beside one of hours."""
+    # Going backwards, the first column of a name wins. "MM" is the month and "mm" the minute.
+    parts = {
+        part: place
+        for place in reversed(free)
+        for part, heading in TIME_PARTS.items()
+        if heading.fullmatch(table.names[place])
+    }
+    stamped = _stamped(table, free)
+    days = None
+    if {"year", "month", "day"} <= parts.keys():
+        year, month, day = (table.column(parts[part]).astype(int) for part in ("year", "month", "day"))
+        readings = read_stamps(
+            [f"{2000 + y if y < 100 else y}-{m}-{d}" for y, m, d in zip(year, month, day, strict=True)]
+        )
+        days = RowTimes(readings[0].local_s, readings[0].local_s, [], is_dated=True) if readings else None
+    elif "hour" in parts and len(stamped) == 1 and not TIME_OF_DAY.search(table.body[-1].cells[stamped[0]]):
+        days = _from_stamps(table, stamped)
+    if days is None:
+        return None
+
+    times = days.times.copy()
+    places = days.places or [parts["year"], parts["month"], parts["day"]]
+    for part, seconds in (("hour", 3600), ("minute", 60), ("second", 1)):
+        if parts.get(part) not in table.numeric_places:  # With no hour, a column "min" is no minute.
+            break
+        times += seconds * table.column(parts[part])
+        places = [*places, parts[part]]
+    return replace(days, times=times, local=times, places=places)
+
+
+def _from_count(table: TextTable, place: int, *, is_named: bool) -> RowTimes | None:
+    """Read a column of plain numbers, if it holds times."""
+    heading = table.names[place]
+    numbers = table.column(place)
+    steps = np.diff(numbers)
+    step = _usual_step(numbers)
+    if not (is_named or TIME_HEADING.fullmatch(heading)):
+        is_convincing = len(steps) > _EVEN_STEPS_BY_CHANCE or not heading
+        if not (is_convincing and step > 0 and (np.abs(steps - step) <= _JITTER * step).all()):
+            return None
+    elif step > 0:
+        # The hour of the day starts again, with a fall from the highest value to the lowest.
+        steps[steps == -np.ptp(numbers)] = step
+        numbers = numbers[0] + np.append(0, steps.cumsum())
+
+    units = [TIME_UNITS[word] for word in _WORD.findall(heading.lower()) if word in TIME_UNITS]
+    times = numbers * float(units[-1] if units else 1)
+    return RowTimes(times, times, [place], is_in_seconds=bool(units))
