@@ -12,9 +12,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 from h2coord.scenario.table import BadValue
+from h2coord.scenario.values import plain_name
 
 # A table's layout is judged from this many lines at its top.
 SAMPLE_LINES = 200
@@ -289,17 +291,21 @@ def _widen_heading(
     has_row_names = counts_rows and (is_from_r or is_from_pandas) and heading_width == width - 1
 
     # Between spaces, a time stamp or a name can fill several columns under one heading.
-    has_text_under_heading = not all(map(NUMERIC.fullmatch, data[0].cells[:heading_width]))
-    if delimiter == " " and not has_row_names and has_text_under_heading:
-        if isinstance(column, str):
+    # So only the headings to the left of the first text are surely above their own columns.
+    leading_numbers = list(takewhile(NUMERIC.fullmatch, data[0].cells))
+    names = heading.cells
+    if delimiter == " " and not has_row_names and len(leading_numbers) < heading_width:
+        if not isinstance(column, str):
+            return data
+        names = names[: len(leading_numbers)]
+        if not any(plain_name(name).startswith(plain_name(column)) for name in names):  # A unit may follow.
             raise BadValue(
                 f"line {heading.number} has {heading_width} headings for {width} columns, "
                 "so it is not plain which is which. Give `column` as a number, counting from 1."
             )
-        return data
 
-    padding = [""] * (width - heading_width)
-    cells = padding + heading.cells if has_row_names else heading.cells + padding
+    padding = [""] * (width - len(names))
+    cells = padding + names if has_row_names else names + padding
     return [*titles, TableRow(heading.number, cells), *data]
 
 

@@ -1,4 +1,4 @@
-"""Round trips from the output of ping on Linux, macOS or Windows, checked against ping's own totals.
+"""Round trips from the output of fping, or of ping on Linux, macOS or Windows, checked against ping's own totals.
 
 The replies are easy to read. The work is in finding the lost pings, and the two families of ping differ there:
 
@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from h2coord.scenario.files.ping_lines import Line, LineKind, read_line
+from h2coord.scenario.files.ping_lines import TORN_MS, Line, LineKind, is_fping, read_fping_lines, read_ping_lines
 from h2coord.scenario.table import BadValue
 
 # Sequence numbers have 16 bits. A program that prints larger ones does not wrap them.
@@ -31,11 +31,13 @@ _LONGEST_JUMP = WRAP // 16
 _MOST_LOST_AT_START = 10
 # A file with no sign of ping in this many lines is taken for a table.
 _LINES_SEARCHED = 100_000
+_HOSTS_SHOWN = 12
 _GIVE_WHOLE_LOG = "Give ping's output as it was printed."
 
 _SIGN_OF_PING = re.compile(r"[=<%]")  # "time=12 ms", "time<1ms", "100% packet loss"
-# "round-trip min/avg/max", "3 packets received", "PING example.org: 56 data bytes"
-_BSD_WORDING = re.compile(r"^round-trip|packets received|: \d+ data bytes")
+# "round-trip min/avg/max", "3 packets received", "PING example.org: 56 data bytes".
+# Linux has such a heading too, for IPv6 from a chosen source: "PING ... from 2001:db8::9 eth0: 56 data bytes".
+_BSD_WORDING = re.compile(r"^round-trip|packets received|^(?!.* from \S+ \S*: ).*: \d+ data bytes")
 # "ping: unknown host", "connect: Network is unreachable"
 _PING_FAILURE = re.compile(r"ping6?: (?!warn)|connect: ", re.IGNORECASE)
 _NOT_SENT = re.compile(r"ping6?: send(msg|to)")  # "ping: sendmsg: No route to host"
@@ -50,7 +52,7 @@ class PingLog:
     milliseconds: list[float] = field(default_factory=list)
     """NaN stands for a lost reply."""
     warning: str = ""
-    """Why there may be losses that the log does not show."""
+    """What was left out, and why there may be losses that the log does not show."""
 
 
 @dataclass
@@ -72,33 +74,74 @@ class _Run:
         return bool(self.lines or self.totals)
 
 
-def read_ping(text_lines: list[str], lost: str | None) -> PingLog | None:
-    """Return the log's pings, or None if this is not ping's output. `lost` marks further lines that report a loss."""
-    # Tables are far more common, and can be long.
-    if not any(_SIGN_OF_PING.search(line) for line in text_lines[:_LINES_SEARCHED]):
-        return None
-    lines = [read_line(number, line) for number, line in enumerate(text_lines, start=1)]
+def read_ping(text_lines: list[str], lost: str | None, host: str | None, *, has_column: bool) -> PingLog | None:
+    """Return the log's pings, or None if this is not ping's output.
 
+    `lost` marks further lines that report a loss, and `host` chooses among several hosts. `has_column` says that the
+    user chose a column, which makes a table of fping's regular lines.
+    """
+    top = text_lines[:_LINES_SEARCHED]  # Tables are far more common, and can be long.
+    from_fping = not has_column and is_fping(top)
+    if not from_fping and not any(map(_SIGN_OF_PING.search, top)):
+        return None
+    lines = list(read_fping_lines(text_lines) if from_fping else read_ping_lines(text_lines))
     kinds = {line.kind for line in lines}
-    if LineKind.REPLY not in kinds:
-        if LineKind.HEADING not in kinds or LineKind.TOTALS not in kinds:
-            return None
+    if not (from_fping or LineKind.REPLY in kinds or {LineKind.HEADING, LineKind.TOTALS} <= kinds):
+        return None
+
+    # Whole runs to several hosts may be one name's changing addresses. Hosts that were pinged at once are not.
+    torn_numbers = sorted({line.number for line in lines if line.milliseconds == TORN_MS})
+    is_interleaved = from_fping or bool(torn_numbers)
+    if host or (is_interleaved and len(_hosts(lines)) > 1):
+        lines = _lines_of_host(lines, host)
+
+    if not any(line.is_reply for line in lines):
         if any(line.received > 0 for line in lines):  # Only a line of totals has this count.
-            raise BadValue("it has ping's totals but not its replies. Run ping without -q.")
+            raise BadValue("it has ping's totals but not its replies. Run ping without -q, or fping with -C.")
         raise BadValue("ping got no reply, so it holds no latency. For a link that loses everything, write loss = 1.")
 
     is_numbered = [line.sequence is not None for line in lines if line.is_reply]
     if all(is_numbered):
-        return _read_unix(lines, lost)
-    if any(is_numbered):
+        log = _read_unix(lines, lost, from_fping=from_fping)
+    elif any(is_numbered):
         raise BadValue("it mixes replies with and without sequence numbers. Give the output of one system's ping.")
-    return _read_windows(lines, lost)
+    else:
+        log = _read_windows(lines, lost)
+
+    if torn_numbers:
+        log.milliseconds = [time for time in log.milliseconds if time != TORN_MS]
+        others = f", as are {len(torn_numbers) - 1:,} more" if len(torn_numbers) > 1 else ""
+        log.warning += f" Line {torn_numbers[0]} is torn, with two lines run together, and is left out{others}."
+    return log
 
 
-def _read_unix(lines: list[Line], lost: str | None) -> PingLog:
+def _hosts(lines: list[Line]) -> list[str]:
+    """Return the hosts in the order in which the log first names them."""
+    return list(dict.fromkeys(line.host for line in lines if line.host))
+
+
+def _lines_of_host(lines: list[Line], host: str | None) -> list[Line]:
+    """Return one host's lines. A line that names no host belongs to the last host that was named."""
+    hosts = _hosts(lines)
+    if not hosts:
+        raise BadValue("it gives no host's address. Remove `host`.")
+    if host not in hosts:
+        problem = f"it has no pings to {host}" if host else f"it has pings to {len(hosts)} hosts"
+        choices = ", ".join(hosts[:_HOSTS_SHOWN])
+        raise BadValue(f'{problem}. Choose one, as in host = "{hosts[0]}". The choices are: {choices}.')
+    chosen = []
+    owner = hosts[0]
+    for line in lines:
+        owner = line.host or owner
+        if owner == host:
+            chosen.append(line)
+    return chosen
+
+
+def _read_unix(lines: list[Line], lost: str | None, *, from_fping: bool) -> PingLog:
     runs = list(_split_runs(lines, lost))
     started = [run for run in runs if run.has_started]
-    first_sequence = _first_sequence_number(lines, runs)
+    first_sequence = 0 if from_fping else _first_sequence_number(lines, runs)
     # As when a script calls `ping -c 1` in a loop.
     one_ping_a_run = not any(run.newest > first_sequence or (run.totals and run.totals.sent > 1) for run in started)
 
@@ -201,7 +244,10 @@ def _starts_again(run: _Run, number: int, line: Line) -> bool:
         return earlier.is_reply or earlier.wording == line.wording
     if earlier and earlier.is_reply:
         if earlier.host != line.host:
-            raise BadValue(f"line {line.number} is a reply from another host. Give the log of one.")
+            raise BadValue(
+                f"line {line.number} is a reply from another host. "
+                f'Choose one, as in host = "{earlier.host}" or host = "{line.host}".'
+            )
         return True
     if run.has_heading:
         return False

@@ -1,6 +1,7 @@
 """What each line of a ping log is. Ping speaks many languages, so this goes by a line's shape and not by its words."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import pairwise
@@ -9,6 +10,8 @@ from h2coord.scenario.table import BadValue
 
 # Ping prints no longer line, and the cut bounds the time that the patterns take.
 LONGEST_LINE = 400
+# In place of the round trip of a reply on a torn line. The reply came, so it is no loss, but its time is unknown.
+TORN_MS = -1.0
 
 _IPV4 = r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)"  # "192.0.2.1"
 # "2001:db8::1". It must have "::" or all eight groups, which tells it from a time of day.
@@ -44,6 +47,14 @@ _PERCENTAGE = re.compile(r"(?<![\d.])(\d+(?:[.,]\d+)?) ?%")  # "25%", "0,5 %"
 # A full stop in ASCII and UTF-8, and as GBK, Big5 and Shift JIS look when they are read as Windows-1252.
 _FULL_STOPS = (".", "!", "。", "¡£", "¡C", "\ufffdB")
 _COLONS = (":", "：")
+# A second line begins within the first, as when two programs write to one file, or a power cut leaves half a line.
+_TORN = re.compile(r"bytes from.*(?:bytes from|PING \S+ ?\()|icmp_seq=.*icmp_seq=")
+
+# "hub : [7], 64 bytes, 12.5 ms (12.1 avg, 0% loss)", "hub : [8], timed out (12.1 avg, 11% loss)"
+_FPING_ANSWER = re.compile(r"(?<!\S)(\S+) +: \[(\d{1,10})\], (?:\d+ bytes, (\d+(?:\.\d+)?) ms|timed out)")
+_FPING_TOTALS = re.compile(r"(?<!\S)(\S+) +: xmt/rcv/%\w+ = (\d{1,9})/(\d{1,9})/")  # "hub : xmt/rcv/%loss = 4/3/25%"
+# What -C prints at its end: "hub : 12.5 - 11.9". A row's number or a time of day is no host.
+_FPING_SUMMARY = re.compile(r"(?!\d+(?::\d+)* )(\S+) +:((?: (?:\d+(?:\.\d+)?|-))+)")
 
 
 class LineKind(Enum):
@@ -72,7 +83,7 @@ class Line:
     milliseconds: float = 0.0
     """A reply's round trip."""
     host: str = ""
-    """The IP address that a reply names, if any."""
+    """The host that was pinged, if the line names it: an IP address, or whatever fping calls it."""
     sent: int = 0
     """On a line of totals, how many requests were sent. This and `received` are 0 on any other line."""
     received: int = 0
@@ -92,24 +103,77 @@ class Line:
         return re.sub(r"\d+", "0", self.text)
 
 
-def read_line(number: int, raw: str) -> Line:
+def is_fping(text_lines: list[str]) -> bool:
+    if any("], " in text and _FPING_ANSWER.search(text[:LONGEST_LINE]) for text in text_lines):
+        return True
+    # A summary could be a table's title, so it counts only if there is nothing else but comments and fping's errors.
+    content = [text.strip() for text in text_lines if text.strip() and not text.startswith(("#", "ICMP "))]
+    return bool(content) and all(_FPING_SUMMARY.fullmatch(text) or _FPING_TOTALS.match(text) for text in content)
+
+
+def read_fping_lines(text_lines: list[str]) -> Iterator[Line]:
+    """Yield fping's answers and totals as though a Unix ping had printed them."""
+    hosts_with_answers = set()  # Since each host's last summary, which repeats those answers.
+    for number, raw in enumerate(text_lines, start=1):
+        text = raw.strip()[:LONGEST_LINE]
+        answer = _FPING_ANSWER.search(text)
+        totals = _FPING_TOTALS.search(text)
+        summary = _FPING_SUMMARY.fullmatch(raw.strip())
+        if answer:
+            hosts_with_answers.add(answer[1])
+            yield _fping_answer(number, answer[1], int(answer[2]), answer[3] or "-")
+        elif totals:
+            yield Line(number, text, LineKind.TOTALS, host=totals[1], sent=int(totals[2]), received=int(totals[3]))
+        elif summary:
+            host = summary[1]
+            times = summary[2].split()
+            if host not in hosts_with_answers:
+                yield from (_fping_answer(number, host, sequence, time) for sequence, time in enumerate(times))
+            hosts_with_answers.discard(host)
+            received = len(times) - times.count("-")
+            yield Line(number, text, LineKind.TOTALS, host=host, sent=len(times), received=received)
+
+
+def _fping_answer(number: int, host: str, sequence: int, time: str) -> Line:
+    if time == "-":
+        return Line(number, "", LineKind.NO_REPLY, sequence, host=host)
+    return Line(number, "", LineKind.REPLY, sequence, float(time), host)
+
+
+def read_ping_lines(text_lines: list[str]) -> Iterator[Line]:
+    """Yield ping's lines. A torn line gives a reply with no time for each sequence number on it."""
+    for number, raw in enumerate(text_lines, start=1):
+        text = _without_stamp(raw.strip()[:LONGEST_LINE])
+        if text.startswith("#") or not _TORN.search(text):
+            yield _read_line(number, text)
+            continue
+        for sequence in _SEQUENCE.finditer(text):
+            hosts = _addresses(text[: sequence.start()]) or [""]
+            yield Line(number, text, LineKind.REPLY, int(sequence[1]), TORN_MS, hosts[-1])
+
+
+def _addresses(text: str) -> list[str]:
+    # The pattern for IPv6 also takes the colon after an address.
+    return [address.rstrip(":") or address for address in _ADDRESS.findall(text)]
+
+
+def _read_line(number: int, text: str) -> Line:
     """Classify one line of the log, and pick out its numbers."""
-    text = _without_stamp(raw.strip()[:LONGEST_LINE])
     if not text:
         return Line(number, text, LineKind.BLANK)
     if text.startswith("#"):
         return Line(number, text, LineKind.OTHER)
 
-    address = _ADDRESS.search(text)
+    addresses = _addresses(text) or [""]
+    host = addresses[-1] if "-->" in text else addresses[0]  # The BSDs' ping6 has the heading "source --> host".
     sequence_match = _SEQUENCE.search(text)
     sequence = int(sequence_match[1]) if sequence_match else None
     times = list(_TIME.finditer(text))
-    if times and (sequence_match or address or _TTL.search(text)):
-        host = address[0] if address else ""
+    if times and (sequence_match or host or _TTL.search(text)):
         return Line(number, text, LineKind.REPLY, sequence, _round_trip_ms(number, text, times), host)
     if sequence_match:
         # A router's redirect names a second address, and is followed by the reply itself.
-        is_redirect = len(set(_ADDRESS.findall(text))) > 1
+        is_redirect = len(set(addresses)) > 1
         return Line(number, text, LineKind.OTHER if is_redirect else LineKind.NO_REPLY, sequence)
 
     totals = _sent_and_received(text)
@@ -118,11 +182,13 @@ def read_line(number: int, raw: str) -> Line:
         return Line(number, text, LineKind.TOTALS, sent=sent, received=received)
 
     if _UNIX_HEADING.match(text):
-        return Line(number, text, LineKind.HEADING)
-    if address and text.endswith(_COLONS):
+        return Line(number, text, LineKind.HEADING, host=host)
+    if text.startswith("--- ") and text.endswith("---"):  # The title of the totals.
+        return Line(number, text, LineKind.OTHER, host=host)
+    if host and text.endswith(_COLONS):
         # Windows' heading gives the packets' size. Its title for the totals does not, and only ends a paragraph.
         names_a_size = _LONE_NUMBER.search(_ADDRESS.sub("", text))
-        return Line(number, text, LineKind.HEADING if names_a_size else LineKind.BLANK)
+        return Line(number, text, LineKind.HEADING if names_a_size else LineKind.BLANK, host=host)
     return Line(number, text, LineKind.SENTENCE if text.endswith(_FULL_STOPS) else LineKind.OTHER)
 
 

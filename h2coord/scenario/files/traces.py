@@ -58,13 +58,18 @@ class _RawTrace:
 def read_trace(path: Path, options: Table) -> Trace:
     lines = read_text(path).split("\n")
     lost = options.get("lost", str)  # The user's own mark of a lost message.
-    ping = read_ping(lines, lost)
+    host = options.get("host", values.text)
+    ping = read_ping(lines, lost, host, has_column="column" in options)
     if ping:
-        raw = _RawTrace(np.array(ping.milliseconds), "ms", "as ping's output", ping.warning)
+        origin = f"as ping's output for {host}" if host else "as ping's output"
+        raw = _RawTrace(np.array(ping.milliseconds), "ms", origin, ping.warning.strip())
+    elif host:
+        raise options.error("host", "the file is read as a table, and this key is for ping's output. Remove it.")
     else:
         decimal = options.get("decimal", values.choice(".", ","))
         column = options.get("column", column_name)
-        raw = _read_column(lines, column, decimal, lost)
+        skip_empty = options.get("skip_empty", values.flag)
+        raw = _read_column(lines, column, decimal, lost, skip_empty=skip_empty)
 
     unit = options.get("unit", values.choice(*values.TIME_UNITS)) or raw.unit
     if unit is None:
@@ -93,10 +98,12 @@ def read_trace(path: Path, options: Table) -> Trace:
     return Trace(samples * seconds_per_unit, [note.strip()])
 
 
-def _read_column(lines: list[str], column: int | str | None, decimal: str | None, lost: str | None) -> _RawTrace:
-    """Read one column of latencies from a table."""
+def _read_column(
+    lines: list[str], column: int | str | None, decimal: str | None, lost: str | None, *, skip_empty: bool | None
+) -> _RawTrace:
+    """Read one column of latencies from a table. `skip_empty` is None if the user has not said."""
     headings, index, body = read_rows(lines, column, decimal, lost)
-    cells = [(row.number, row.cells[index]) for row in body]
+    cells = [(row.number, row.cells[index]) for row in body if row.cells[index] or not skip_empty]
 
     unit = _single_unit([cell for _, cell in cells], headings, index)
     if unit:
@@ -107,7 +114,11 @@ def _read_column(lines: list[str], column: int | str | None, decimal: str | None
     origin = f"column {index + 1}"
     if headings and headings[0][index]:
         origin += f" ({headings[0][index][:40]})"
-    return _RawTrace(samples, unit, origin, _warning(samples, _skipped_sequence_numbers(headings, body)))
+    warning = _warning(samples, _skipped_sequence_numbers(headings, body))
+    # A packet capture has a row for every packet, and a latency in only some.
+    if skip_empty is None and not all(cell for _, cell in cells):
+        warning += " Empty cells count as lost. If those rows measured nothing, add skip_empty = true."
+    return _RawTrace(samples, unit, origin, warning.strip())
 
 
 def _single_unit(cells: list[str], headings: list[list[str]], index: int) -> str | None:
