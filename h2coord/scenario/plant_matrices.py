@@ -48,7 +48,7 @@ class PlantMatrices:
         self.source = Path(str(table.raw("file"))).name if "file" in table else "the state-space model"
         """What a message calls the file or the object."""
         self._user_roles = {role: _variable_name(table.raw(role)) for role in ROLES if role in table}
-        """The roles in the table. Each has the variable that the user named, or None if they wrote numbers."""
+        """The roles in the table. Each has the variable as the user wrote it, such as -B', or None for numbers."""
         self._variables: Mapping[str, Any] = {}
         """Every variable that the user may name."""
         self.model: Mapping[str, Any] = {}
@@ -63,8 +63,8 @@ class PlantMatrices:
                 self.model = system_variables(table.raw("system"))
             self._variables = self.model
 
-        self.variable_of = {role: name for role, name in self._user_roles.items() if name}
-        """The name of the variable for each role that has one, whoever chose it."""
+        self.variable_of = {role: _bare(name) for role, name in self._user_roles.items() if name}
+        """The name of the variable for each role that has one, whoever chose it, without any sign or transpose."""
         for role, name in self.variable_of.items():
             if not self._has_source:
                 raise table.error(role, "this is no matrix. To name a variable, give plant.file too.")
@@ -81,7 +81,7 @@ class PlantMatrices:
 
         system = self._table.raw("system")
         # A = "lon.A" gives the struct "lon". `dot` is empty if the user named no field of a struct.
-        struct, dot, _ = (self._user_roles.get("A") or "").rpartition(".")
+        struct, dot, _ = _bare(self._user_roles.get("A") or "").rpartition(".")
         if system is not None:
             choosing_key = "system"
         elif dot:
@@ -101,7 +101,7 @@ class PlantMatrices:
         # Within the model "lon", the user's "lon.A" is called "A".
         for role, name in self._user_roles.items():
             if name:
-                self._user_roles[role] = name.removeprefix(f"{model_name}.")
+                self._user_roles[role] = name.replace(_bare(name), _bare(name).removeprefix(f"{model_name}."))
         if model_name:
             self.source = f"{model_name} in {self.source}"
 
@@ -125,6 +125,10 @@ class PlantMatrices:
     def is_from(self, role: str, variable: str) -> bool:
         return self.variable_of.get(role) == variable
 
+    def _expression(self, role: str) -> str | None:
+        """Returns the role's variable with any sign and transpose, or None if the role has no variable."""
+        return self._user_roles.get(role) or self.variable_of.get(role)
+
     def get(self, role: str, rows: int | None, columns: int | None, why: str) -> Matrix:
         """Returns the role's matrix, and records it. A size of None allows any. A refusal of its shape gives `why`."""
         if role not in self:
@@ -133,10 +137,10 @@ class PlantMatrices:
                 fix += f' If it is in {self.source}, write {role} = "its name". {listing(self._variables)}'
             raise self._table.error(role, fix)
 
-        name = self.variable_of.get(role)
+        name = self._expression(role)
         origin = "" if name is None else f"taken from {name} in {self.source}, "
         with self._blaming(role, origin):
-            value = self._table.raw(role) if name is None else look_up(self._variables, name)
+            value = self._table.raw(role) if name is None else self._evaluate(role, name)
             # The first check comes before any copy is made. The second covers text, whose shape is not yet known.
             _check_limits(role, shape_of(value))
             entries = matrix(expand_shorthand(role, value, rows, columns), rows, columns, why)
@@ -144,9 +148,19 @@ class PlantMatrices:
         self._table.resolved[role] = entries
         return entries
 
+    def _evaluate(self, role: str, expression: str) -> Any:
+        """Returns a variable's value, negated and transposed as in -B'."""
+        value = look_up(self._variables, _bare(expression))
+        if expression == _bare(expression):
+            return value
+        is_transposed = expression.endswith("'")
+        _check_limits(role, shape_of(value)[::-1] if is_transposed else shape_of(value))  # Before the copy is made.
+        entries = array(value).T if is_transposed else array(value)
+        return 0 - entries if expression.startswith("-") else entries  # A plain minus would give negative zeros.
+
     def notes(self) -> Iterator[str]:
         """Say which variables were used, and which were not although they may belong to the model."""
-        choices = [f"{role} = {self.variable_of[role]}" for role in ROLES if role in self.variable_of]
+        choices = [f"{role} = {self._expression(role)}" for role in ROLES if role in self.variable_of]
         if choices:
             yield f"From {self.source}: {', '.join(choices)}."
 
@@ -192,12 +206,17 @@ class PlantMatrices:
 
 def _variable_name(value: Any) -> str | None:
     """Returns the value if it names a variable, and None if it stands for numbers."""
-    if not isinstance(value, str) or not NAME.fullmatch(value):
+    if not isinstance(value, str) or not NAME.fullmatch(_bare(value)):
         return None
     # These look like names, but are the identity and numbers.
-    if value == "I" or value.lower() in ("nan", "inf"):
+    if _bare(value) == "I" or _bare(value).lower() in ("nan", "inf"):
         return None
     return value
+
+
+def _bare(expression: str) -> str:
+    """Returns the B of -B'."""
+    return expression.removeprefix("-").removesuffix("'")
 
 
 def expand_shorthand(role: str, value: Any, rows: int | None, columns: int | None) -> Any:

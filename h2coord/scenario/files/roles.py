@@ -1,7 +1,7 @@
 """Which of a file's variables is which matrix. Where that is not plain, the user is asked.
 
 A role is a key of the scenario's plant, such as Bu or Cz. Throughout, `user_roles` holds the roles that the user wrote,
-each with the name of the variable given to it, or None for a matrix that was written out.
+each with the variable given to it, as in B or -B', or None for a matrix that was written out.
 
 The dynamics are E dx/dt = A x + Bu u + Bw w. The cost is either |Cz x + Dzu u|², or has the weights Q on x, R on u, and
 N between the two.
@@ -140,6 +140,8 @@ def _weight_roles(variables: Mapping[str, Any], user_roles: Mapping[str, str | N
     """Return the roles of the weights that the file has. An S with the shape of a cross weight is asked about."""
     Bu_name = _usual_name("Bu", variables)
     Bu_shape = shape_of(variables[Bu_name]) if Bu_name else ()
+    if (user_roles.get("Bu") or "").endswith("'"):
+        Bu_shape = Bu_shape[::-1]
     has_N = "N" in user_roles or "N" in variables
     if "S" in variables and not has_N and shape_of(variables["S"]) == Bu_shape:
         raise BadValue('its S may be a cross weight. Write N = "S" if it is, and N = 0 if it is not.')

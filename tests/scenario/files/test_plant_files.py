@@ -158,3 +158,34 @@ def test_paths_are_relative_to_the_scenario_and_the_output_says_what_was_taken()
     shown = cli("design", "study/s.toml").stdout
     assert "Bu = B, Cz = C, Dzu = D" in shown
     assert "Bw = Bu" in shown
+
+
+@pytest.mark.parametrize("suffix", SAVE)
+@pytest.mark.parametrize(("name", "stored"), [("G'", B.T), ("-G", -B), ("-G'", -B.T), ("-G(1:1, :)'", -B.T)])
+def test_a_variable_may_be_negated_and_transposed(suffix, name, stored):
+    found = from_file({"A": A, "G": stored, "Bw": Bw, "C": C, "D": D}, suffix, Bu=name)
+    np.testing.assert_array_equal(found.resolved["plant"]["Bu"], B)
+    assert f"Bu = {name}, Cz = C" in " ".join(found.notes)
+
+
+def test_a_negated_field_still_chooses_its_struct():
+    model = {"A": scipy.sparse.csc_matrix(-A.T), "B": B, "Bw": Bw, "C": C, "D": D}
+    found = from_file({"lon": model, "lat": model | {"B": 2 * B}}, A="-lon.A'")
+    assert_is_the_vehicle(found)
+    assert "From lon in plant.mat: A = -A', " in " ".join(found.notes)
+
+
+def test_a_negated_output_does_not_take_a_feedthrough_of_the_other_sign():
+    variables = {"A": A, "B": B, "Bw": Bw, "C": -C, "D": -D}
+    with pytest.raises(ScenarioError, match="Dzu: this matrix is missing"):
+        from_file(variables, Cz="-C")
+    found = from_file(variables, Cz="-C", Dzu="-D")
+    assert_is_the_vehicle(found)
+    assert "taken as 0" not in " ".join(found.notes)
+
+
+def test_a_cross_weight_is_asked_about_beside_a_transposed_input():
+    variables = {"A": A, "B": B.T, "Bw": Bw, "Q": WEIGHTS["Q"], "R": WEIGHTS["R"], "S": -WEIGHTS["N"]}
+    with pytest.raises(ScenarioError, match="S may be a cross weight"):
+        from_file(variables, Bu="B'")
+    assert_is_the_vehicle(from_file(variables, Bu="B'", N="-S"))
