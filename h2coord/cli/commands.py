@@ -192,6 +192,11 @@ def limit(source: str, sets: list[str] | None, quantity: str, keep: str) -> Outc
 
 
 def table(folder: Path, out: Path, name: str | None, *, overwrite: bool) -> Outcome:
+    if folder.suffix.lower() in (".csv", ".mat") and not folder.is_dir():
+        raise ScenarioError(
+            f"{folder} is not a result's folder. `h2coord table` writes a table, and reads none. "
+            "Give the folder of a run, a sweep or logs, as in `h2coord table FOLDER --out new.csv`."
+        )
     path = api.load_result(folder).save_table(out, name, overwrite=overwrite)
     return Outcome({"path": str(path)}, lambda console: console.print(f"Wrote {short_path(path)}", soft_wrap=True))
 

@@ -72,6 +72,8 @@ def read_json(path: Path) -> dict[str, Any]:
         raise ScenarioError(
             f"{path.parent} has no {path.name}. Give a folder that `h2coord run` or `sweep` wrote."
         ) from None
+    except NotADirectoryError:
+        raise ScenarioError(f"{path.parent} is a file. Give a folder that `h2coord run` or `sweep` wrote.") from None
     except (OSError, ValueError, msgspec.DecodeError) as error:
         raise ScenarioError(
             f"{path} cannot be read ({error}). Restore it from a copy, or run again with --overwrite."
