@@ -101,7 +101,7 @@ def _find_layout(rows: list[TableRow], column: int | str | None, lost: str | Non
     numeric_columns = _numeric_columns([top[at] for at in full_rows], width)
     first_clean = next((at for at in full_rows if _is_clean(top[at], numeric_columns, lost)), None)
     if first_clean is None:
-        raise BadValue("it holds no rows of numbers. Give a file with one number on each line.")
+        raise BadValue("it holds no rows of numbers. Add some. A line that begins with # or % is taken for a comment.")
 
     above = [at for at in full_rows if at < first_clean]
     data = top[first_clean:]

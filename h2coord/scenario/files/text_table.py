@@ -125,7 +125,9 @@ class TextTable:
                 column.append(np.nan)
                 continue
             fault = f"{cell[:30]!r} is {'missing' if value in codes else 'not a finite number'}"
-            if not is_missing and missing is not None:
+            if not is_missing and re.search(r"^[^#]*\d", cell):  # Such as "(2.5)", which must not be filled over.
+                advice = "Write it as a plain number, such as -2.5."
+            elif not is_missing and missing is not None:
                 advice = f'Mend it, or add missing = "{cell[:30]}" and a `fill`.'
             raise BadValue(
                 f"on line {number}, in column {place + 1}, {fault if cell else 'the cell is empty'}. {advice}"

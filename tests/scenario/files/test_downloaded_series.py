@@ -96,6 +96,7 @@ def test_a_download_is_read(file, keys, values, interval, words):
         ("time,kW\n00:00,1\n01:00,M\n", {"fill": "linear"}, 'missing = "M"'),
         ("t (s),kW\n0,1\n1,1\n2,1\n1e15,1\n", {"fill": "linear"}, "the limit is"),
         ("t (s),kW\n0,1\n1,1\n2,1\n1e90,1\n", {"fill": "linear"}, "the limit is"),
+        ("time,kW\n00:00,1\n01:00,(2.5)\n", {"fill": "linear"}, "Write it as a plain number"),
         ("kW\n1\n2\n", {"end": 5, "interval": 1}, "need a column of times"),
     ],
 )
