@@ -171,7 +171,7 @@ def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _S
     if (scale, offset) != (1, 0):
         note += f" Those are the file's values times {scale:g}, plus {offset:g}."
     note += from_file.remarks
-    if times and not np.isclose(times.step, interval_s, rtol=0.01):
+    if times and times.is_step_sure and not np.isclose(times.step, interval_s, rtol=0.01):
         note += f" Its times rise by {times.step:g}{' s' if times.is_in_seconds else ''} a row, so check the interval."
     return _SampledSeries(samples, interval_s, note)
 

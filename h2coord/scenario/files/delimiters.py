@@ -74,6 +74,8 @@ def split_rows(lines: list[str], decimal: str | None, column: int | str | None) 
             # In one column, an empty cell is written as "" to tell it from a blank row.
             rows.append(TableRow(row.number, ["nan"]))
 
+    if delimiter == "\t" and _is_aligned_by_tabs(rows):
+        rows = [TableRow(row.number, [cell for cell in row.cells if cell]) for row in rows]
     if _has_unnamed_pandas_heading(rows):
         return delimiter, rows[1:]
     first_lines = {line.number: line.text for line in content[:2]}
@@ -200,6 +202,17 @@ def _commas_separate(lines: list[str], data_line_count: int, column: int | str |
     if not all("," in line for line in numbers):
         return False
     raise BadValue(f'{numbers[0]!r} may be one number or two columns. Add decimal = "," or decimal = ".".')
+
+
+def _is_aligned_by_tabs(rows: list[TableRow]) -> bool:
+    """Whether tabs only line the cells up: each value has a heading, but some headings are over empty columns."""
+    top = [row.cells for row in rows[:SAMPLE_LINES]]
+    first_data = next((at for at, cells in enumerate(top) if any(map(NUMERIC.fullmatch, cells))), 0)
+    if not first_data:
+        return False
+    heading, *data = ({place for place, cell in enumerate(cells) if cell} for cells in top[first_data - 1 :])
+    is_spread = max(data[0]) - min(data[0]) >= 2 * len(data[0]) - 2 > 0
+    return is_spread and len(heading) == len(data[0]) and not heading <= set().union(*data)
 
 
 def _has_unnamed_pandas_heading(rows: list[TableRow]) -> bool:

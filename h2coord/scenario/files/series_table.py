@@ -81,7 +81,10 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
             )
     else:
         if times and len(rows) > 1:
-            remarks += " Its times give no step, so the rows are taken as they come."
+            _check_one_series(table, times, rows)
+            remarks += (
+                " Its times repeat or cannot be read, so the rows are taken as they come, and a gap would not show."
+            )
         times = None
         slots = _slots_by_lines(table, line_numbers, choice)
     check_size(len(places) * (int(slots[-1]) + 1))
@@ -137,6 +140,16 @@ def _check_no_gap(slots: Indices, line_numbers: list[int], times: RowTimes, fill
     is_an_hour = times.is_in_seconds and np.isclose(absent[first] * times.step, 3600)
     clocks = " If only the clocks go forward there, add time = false." if is_an_hour else ""
     raise BadValue(f"{fact}. To bridge each gap, {_FILL}.{clocks}")
+
+
+def _check_one_series(table: TextTable, times: RowTimes, rows: Indices) -> None:
+    """Refuse a table that has a row for each of several names at each time."""
+    group = int(np.argmax(times.times != times.times[0]))
+    for place in set(range(len(table.names))) - {*table.numeric_places, *times.places}:
+        labels = ["".join(table.body[row].cells[place : place + 1]) for row in rows[: 2 * group]]
+        if len(set(labels)) == group > 1:
+            fact = f"each time has {group} rows, one for each name in column {place + 1}"
+            raise BadValue(f"{fact}. Keep the rows of one name, or give each name a column of its own.")
 
 
 def _slots_by_lines(table: TextTable, line_numbers: list[int], choice: SeriesChoice) -> Indices:
@@ -195,4 +208,5 @@ def _fill(samples: Matrix, method: str | None) -> str:
             column[absent] = column[known[np.maximum(known.searchsorted(absent) - 1, 0)]]
         longest = max(longest, int(np.diff([-1, *known, len(column)]).max()) - 1)
     how = "along straight lines" if method == "linear" else "with the previous value"
-    return f" Filled {is_missing.sum():,} missing value(s) {how}, with at most {longest:,} in a row."
+    ends = " At the start or the end, the nearest value stands." if is_missing[[0, -1]].any() else ""
+    return f" Filled {is_missing.sum():,} missing value(s) {how}, with at most {longest:,} in a row.{ends}"

@@ -20,6 +20,8 @@ DATE = re.compile(
     r"|[a-z]{3,9} \d\d?,? \d{4})(?![\d.])",
     re.IGNORECASE,
 )
+# "20310509:0600" or "20310509T060000Z"
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[:T_ ](\d\d)(\d\d)(\d\d)?Z?$")
 # Each is tried on all of a column's dates, once their separators are dashes.
 _DATE_FORMATS = "%Y-%m-%d %d-%m-%Y %m-%d-%Y %d-%m-%y %m-%d-%y %d-%b-%Y %d-%B-%Y %d-%b-%y %b-%d-%Y %B-%d-%Y"
 
@@ -32,6 +34,11 @@ class Stamps(NamedTuple):
     zone_s: Matrix
     """How far that clock was ahead of UTC, or 0 where the file does not say."""
     date_format: str | None
+
+
+def spelt_out(text: str) -> str:
+    """Give a compact stamp its separators."""
+    return _COMPACT.sub(lambda stamp: "{}-{}-{} {}:{}:{}".format(*stamp.groups("00")), text)
 
 
 def read_stamps(texts: list[str]) -> list[Stamps]:

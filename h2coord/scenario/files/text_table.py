@@ -159,8 +159,8 @@ def _below_named_heading(
     if isinstance(name, int):
         return None
     with suppress(BadValue, StopIteration):
-        _, rows = split_rows(lines, decimal, 1)
-        heading = next(row for row in rows[:SAMPLE_LINES] if len(places_of(name, row.cells)) == 1)
+        _, rows = split_rows([line.removeprefix("#") for line in lines[:SAMPLE_LINES]], decimal, 1)
+        heading = next(row for row in rows if len(places_of(name, row.cells)) == 1)
         below = [""] * heading.number + lines[heading.number :]  # The lines keep their numbers.
         _, _, body = read_rows(below, 1, decimal, lost=None)
         if len(heading.cells) == len(body[0].cells) > 1 and (name in heading.cells or not NUMERIC.fullmatch(name)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.scenario.files.columns import ColumnChoice
-from h2coord.scenario.files.stamps import DATE, TIME_OF_DAY, Stamps, read_stamps
+from h2coord.scenario.files.stamps import DATE, TIME_OF_DAY, Stamps, read_stamps, spelt_out
 from h2coord.scenario.files.text_table import TIME_HEADING, TIME_PARTS, TextTable, check_size
 from h2coord.scenario.table import BadValue
 from h2coord.scenario.values import TIME_UNITS
@@ -18,6 +18,7 @@ _JITTER = 0.1
 # Under a heading that names no time, up to this many even steps may be chance.
 _EVEN_STEPS_BY_CHANCE = 3
 _WORD = re.compile(r"[a-zµμ]+")
+_MINUTES_AND_SECONDS = re.compile(r"(?i)(?<![:\w])(mm?:ss?|min:s(ec)?)\b")
 _AS_THEY_COME = "To take the rows as they come, add time = false."
 
 
@@ -32,6 +33,7 @@ class RowTimes:
     is_in_seconds: bool = True
     is_dated: bool = False
     remark: str = ""
+    is_step_sure: bool = True
 
     def of_rows(self, rows: Indices) -> "RowTimes":
         return replace(self, times=self.times[rows], local=self.local[rows])
@@ -87,19 +89,22 @@ def find_times(table: TextTable, named: ColumnChoice, series: list[int]) -> RowT
     free = [place for place in range(len(table.names)) if place not in series]
     places = [table.place_of(column) for column in named]
     found = _from_parts(table, places or free) or _from_stamps(table, places or _stamped(table, free))
-    if not found and len(table.names) > 1 and (places or (0 in free and 0 in table.numeric_places)):
-        found = _from_count(table, places[0] if places else 0, is_named=bool(places))
+    counting = places[0] if places else 0
+    if not found and len(table.names) > 1 and counting in free and counting in table.numeric_places:
+        found = _from_count(table, counting, is_named=bool(places))
     if not (found or named) and _stamped(table, free):
         unknown = np.zeros(len(table.body))
         return RowTimes(unknown, unknown, [], remark=" Not every row has a time that can be read.")
     if named and not found:
-        raise BadValue('`time` names no column of times that can be read. Write them as in "2031-05-09 06:00".')
+        raise BadValue(
+            '`time` names no column of times that can be read. Write them as in "2031-05-09 06:00", or remove the key.'
+        )
     return found
 
 
 def _stamped(table: TextTable, free: list[int]) -> list[int]:
     """Return the first column of dates, with any times of day beside it, or else the first of times of day."""
-    cells = dict(enumerate(table.body[len(table.body) // 2].cells))
+    cells = dict(enumerate(map(spelt_out, table.body[len(table.body) // 2].cells)))
     dates = [place for place in free if DATE.search(cells.get(place, ""))]
     clocks = [place for place in free if TIME_OF_DAY.search(cells.get(place, ""))]
     if not dates or dates[0] in clocks:
@@ -111,15 +116,27 @@ def _from_stamps(table: TextTable, places: list[int]) -> RowTimes | None:
     if not places:
         return None
     texts = [" ".join(row.cells[place] for place in places if place < len(row.cells)) for row in table.body]
-    readings = sorted(read_stamps(texts), key=_unevenness)
+    if _MINUTES_AND_SECONDS.search(table.names[places[0]]):
+        texts = [f"0:{text.zfill(5)}" for text in texts]
+    readings = sorted(read_stamps(list(map(spelt_out, texts))), key=_unevenness)
     if not readings:
         return None
     best = readings[0]
     remark = ""
+    if len(readings) > 1 and _is_other_even_reading(readings[1], best):
+        remark = " Its dates are even with either the day or the month first, so they give no interval."
+        return RowTimes(best.local_s, best.local_s, places, is_in_seconds=False, remark=remark, is_step_sure=False)
     if len(readings) > 1:
         order = "day" if str(best.date_format).startswith("%d") else "month"
         remark = f" Its dates could have the day or the month first, and are read with the {order} first."
     return RowTimes(best.local_s - best.zone_s, best.local_s, places, True, best.date_format is not None, remark)
+
+
+def _is_other_even_reading(other: Stamps, best: Stamps) -> bool:
+    """As with 1/1, 2/1 and 3/1, which may be days or months."""
+    step = _usual_step(other.local_s)
+    is_even = (np.abs(np.diff(other.local_s) - step) <= _JITTER * abs(step)).all()
+    return bool(is_even) and not np.isclose(step, _usual_step(best.local_s))
 
 
 def _unevenness(stamps: Stamps) -> tuple[float, float]:
