@@ -17,10 +17,9 @@ from h2coord.api.relay_control import ControlServer
 from h2coord.errors import ScenarioError
 from h2coord.metrics.counts import RelayCounts
 from h2coord.netsim.impairments import Outage
-from h2coord.netsim.relaying import udp
-from h2coord.netsim.relaying.mqtt import MqttSession
+from h2coord.netsim.relaying.mqtt import MqttSession, matches_filter
 from h2coord.netsim.relaying.network import RelayedLinks
-from h2coord.netsim.relaying.rules import CONNECTION, KEEP
+from h2coord.netsim.relaying.rules import CONNECTION, KEEP, has_prefix
 from h2coord.netsim.relaying.server import Server, Upstream
 from h2coord.netsim.relaying.session import Session
 from h2coord.netsim.relaying.zmtp import ZmtpSession
@@ -106,7 +105,7 @@ class Relay:
             topic = parse_argument("topic", topic, self._reader.parse_topic)
         seed = parse_argument("seed", seed, values.whole(0, _MAX_SEED))
         # The server's thread owns the links once it starts, so the methods below reach them through `_server.call`.
-        self._network = RelayedLinks(rules, seed, topic, target.session.matches if target.session else udp.matches)
+        self._network = RelayedLinks(rules, seed, topic, matches_filter if self._reader.is_mqtt else has_prefix)
         self.notes = self._reader.notes
 
         with ExitStack() as on_failure:

@@ -392,9 +392,11 @@ def device(
     from h2coord.cli import field_commands
 
     flags = field_commands.FieldFlags(broker, topic, log, log_size, duration)
-    choices: dict[str, Any] = {"plant": plant, "stdio": stdio, "simulate": simulate}
     _perform(
-        lambda: field_commands.device(law, agent, flags, **choices, safe_input=safe_input, silence=silence), as_json
+        lambda: field_commands.device(
+            law, agent, flags, plant=plant, stdio=stdio, simulate=simulate, safe_input=safe_input, silence=silence
+        ),
+        as_json,
     )
 
 

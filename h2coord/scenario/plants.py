@@ -8,6 +8,7 @@ weights. Whatever the form, the result is one continuous plant in seconds:
 Each conversion of the dynamics adds a note, so that the user can see what was assumed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -306,7 +307,12 @@ def read_true_plant(table: Table, design: Plant) -> Plant:
         replacement = table.get(role, lambda value: matrix(value, rows, columns, "the same as in [plant]"))
         return getattr(design, role) if replacement is None else replacement
 
-    outputs = len(design.Cz)
+    return plant_shaped_like(design, read)
+
+
+def plant_shaped_like(design: Plant, read: Callable[[str, int, int | None], Matrix]) -> Plant:
+    """`read` gets each matrix's name, its rows, and its columns unless those are free."""
+    outputs = design.Cz.shape[-2]
     return Plant(
         A=read("A", design.n, design.n),
         Bw=read("Bw", design.n, None),

@@ -13,7 +13,7 @@ from h2coord.scenario import limits
 from h2coord.scenario.matrices import matrix
 from h2coord.scenario.parameters import Evaluated, Parameters, is_arithmetic
 from h2coord.scenario.plant_matrices import ROLES, expand_shorthand
-from h2coord.scenario.plants import PlantSection, read_names
+from h2coord.scenario.plants import PlantSection, plant_shaped_like, read_names
 from h2coord.scenario.table import Table
 from h2coord.theory.plant import ROUNDING, Matrix, Plant, symmetric
 from h2coord.theory.sensing import Sensor
@@ -198,11 +198,4 @@ def read_unlike_true_plants(entries: PlantEntries, design: Plant) -> Plant:
             return stacked(getattr(design, role), entries.count)
         return entries.stack(role, rows, columns, "the same as in [plant]")
 
-    outputs = design.Cz.shape[-2]
-    return Plant(
-        A=read("A", design.n, design.n),
-        Bw=read("Bw", design.n, None),
-        Bu=read("Bu", design.n, design.m),
-        Cz=read("Cz", outputs, design.n),
-        Dzu=read("Dzu", outputs, design.m),
-    )
+    return plant_shaped_like(design, read)

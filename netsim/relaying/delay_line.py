@@ -21,7 +21,7 @@ ENTRY_BYTES = 128
 
 
 # When it is due, a number that breaks ties, its bytes, and how many impaired messages those are. An acknowledgement
-# counts as none. A named tuple would halve the relay's rate.
+# counts as none. It is a plain tuple, since one is made for each held message.
 _Waiting = tuple[float, int, bytes, int]
 
 

@@ -59,6 +59,10 @@ class _Sender:
             raise CannotRelay(f"its topic aliases are over the limit of {MAX_ALIAS_BYTES // 2**20} MiB. Use fewer")
 
 
+def matches_filter(pattern: str, topic: bytes) -> bool:
+    return topic_matches_sub(pattern, topic.decode(errors="replace"))
+
+
 class MqttSession(Session):
     def __init__(self, network: RelayedLinks, peer: tuple[str, int], on_end: Callable[[Session], object]) -> None:
         super().__init__(network, peer, on_end)
@@ -68,10 +72,6 @@ class MqttSession(Session):
         """The relay's own pings, whose answers the client must not see."""
         self._last_wrote_up_s = network.now()
         self._last_ack_due_s = {UP: 0.0, DOWN: 0.0}
-
-    @staticmethod
-    def matches(pattern: str, topic: bytes) -> bool:
-        return topic_matches_sub(pattern, topic.decode(errors="replace"))
 
     def read(self, direction: str, data: bytearray) -> int:
         # A connection must begin with the client's CONNECT. A packet's type is the top four bits of its first byte.

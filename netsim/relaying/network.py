@@ -6,7 +6,6 @@ is its nth round. Clients come and go, so each has impairments of its own, with 
 
 import asyncio
 import itertools
-import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -69,7 +68,7 @@ class Link:
         self._read: list[RelayRule] | None = None
         self._span = (0.0, 0.0)
         self._in_force: list[RelayRule] = []
-        self._patterns: list[str] = []
+        self._patterns: set[str] = set()
         self._common = Lane({}, [])
         """For a message that no rule on topics covers."""
         self._lanes: dict[bytes, Lane] = {}
@@ -82,7 +81,7 @@ class Link:
         self._read = self._book.rules
         self._span = self._book.span_around(now_s)
         self._in_force = [DEFAULTS, *self._book.in_force(now_s, *self._client)]
-        self._patterns = sorted({rule.topic for rule in self._in_force if rule.topic is not None})
+        self._patterns = {rule.topic for rule in self._in_force if rule.topic is not None}
         self._common = self._lane_of(set())
         self._lanes = {}
         topic_rules = [rule for rule in self._in_force if rule.topic is not None]
@@ -237,7 +236,7 @@ class RelayedLinks:
     def next_change_s(self) -> float:
         """Return when a scheduled rule next starts or stops, or infinity."""
         now_s = self.now()
-        return min((book.span_around(now_s)[1] for book in self.books.values()), default=math.inf)
+        return min(book.span_around(now_s)[1] for book in self.books.values())
 
     def counts(self, direction: str) -> LinkCounts:
         tally = self.tally[direction]

@@ -67,5 +67,10 @@ class RuleBook:
         return [rule for rule in self.rules if rule.start <= time < rule.stop and rule.covers(number, name)]
 
 
+def has_prefix(pattern: str, topic: bytes) -> bool:
+    """The `TopicMatcher` of ZeroMQ and UDP."""
+    return topic.startswith(pattern.encode(errors="surrogateescape"))
+
+
 def merged(rules: list[RelayRule]) -> Settings:
     return {key: value for rule in rules for key, value in rule.settings.items()}

@@ -127,10 +127,6 @@ class Session(ABC):
         self._has_begun = False
         """Whether the client's handshake has gone to the target."""
 
-    @staticmethod
-    @abstractmethod
-    def matches(pattern: str, topic: bytes) -> bool: ...
-
     @abstractmethod
     def read(self, direction: str, data: bytearray) -> int:
         """Handle the whole messages at the start of `data`, until `is_stopped`. Returns how many bytes they took."""

@@ -18,10 +18,6 @@ IDLE_S = 300.0
 BUFFER_BYTES = 2**22
 
 
-def matches(pattern: str, datagram: bytes) -> bool:
-    return datagram.startswith(pattern.encode(errors="surrogateescape"))
-
-
 class _Peer:
     def __init__(self, network: RelayedLinks, listener: socket.socket, address: Any, target: Any) -> None:
         """`target` is an entry of `getaddrinfo`."""

@@ -51,10 +51,6 @@ class ZmtpSession(Session):
         self._early_ready = b""
         """The target's READY waits until the client is known, so that a client that is cut never starts to send."""
 
-    @staticmethod
-    def matches(pattern: str, topic: bytes) -> bool:
-        return topic.startswith(pattern.encode(errors="surrogateescape"))
-
     def read(self, direction: str, data: bytearray) -> int:
         at = self._pass_greeting(direction, data)
         size = len(data)

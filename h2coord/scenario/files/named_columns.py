@@ -13,6 +13,7 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.files.models import read_variables
+from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES
 from h2coord.scenario.files.text_table import TextTable, check_size, remark_on_left_out_lines
 from h2coord.scenario.files.variables import shape_of
 from h2coord.scenario.matrices import array
@@ -102,4 +103,4 @@ def read_named_columns(options: Table, folder: Path) -> NamedColumns:
 @lru_cache(maxsize=2)  # A sweep reads its scenario again for each point.
 def _read_cached(path: Path, version: object, decimal: str | None, sheet: str | None) -> NamedColumns:
     """`version` is only a part of the cache's key, so that a changed file is read again."""
-    return _Variables(path) if path.suffix.lower() in (".mat", ".npz", ".json") else _Headings(path, decimal, sheet)
+    return _Variables(path) if path.suffix.lower() in VARIABLE_SUFFIXES else _Headings(path, decimal, sheet)
