@@ -24,7 +24,7 @@ _PARAMETERS = {
 }
 # The parameters that are pure numbers, each with the range in which no draw overflows. All others are times.
 _SHAPE_RANGES = {"sigma": (0, 20), "shape": (0.1, 1e6)}
-_TRACE_KEYS = "file column unit round_trip decimal lost skip_empty host samples interval"
+_TRACE_KEYS = "file sheet column unit round_trip decimal lost skip_empty host samples interval"
 _ALL_KEYS = " ".join(["distribution offset", *_PARAMETERS.values(), _TRACE_KEYS])
 
 

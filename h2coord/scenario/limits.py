@@ -12,6 +12,7 @@ CLOSE_UP_VALUES = 10**7  # the same, for the stretch in which every tick is trac
 LOGGED_MESSAGES = 2 * 10**7  # rounds × traced agents × (a report and a broadcast)
 WORKERS = 2000
 FILE_BYTES = 64 * 2**20  # one file, or one variable of a .mat file
+TABLE_BYTES = 128 * 2**20  # a text table: room for a month of one-second samples with full stamps
 UNPACKED_BYTES = 256 * 2**20  # all that is loaded from a compressed file
 SWEEP_RUNS = 10**5
 PARAMETERS = 10**5  # numbers and letters in one plug-in's keyword arguments

@@ -55,6 +55,9 @@ def test_a_drawn_scenario(seed, caplog):
 
     # With no log the hub takes its fast paths.
     keys = {"run.workers": other_workers(scenario, plain.fleet.count, seed)}
+    for name in ("total", "disturbance"):
+        if "samples" in scenario["agents"].get(name, ()):
+            keys[f"agents.{name}"] = as_download(name, **scenario["agents"][name])
     if plain.fleet.law != "price":  # Another law must ignore these.
         keys |= {"exchange.plan": 1, "exchange.preview": False, "exchange.forget": 0.1}
     unlogged = h2coord.run(scenario, keys)
@@ -69,6 +72,22 @@ def test_a_drawn_scenario(seed, caplog):
         if logged.cost.predicted is not None:
             check_prediction(logged, plain.fleet)
         check_linear_loop(made_linear(scenario))
+
+
+def as_download(name, samples, interval):
+    """The same series in a file: scaled, with the newest row first, after a row that `start` leaves out.
+
+    A set-point also has a missing value halfway through each sample, which the previous value fills.
+    """
+    rows = [[-interval, *np.ones(len(samples[0]))]]
+    for index, sample in enumerate(samples):
+        rows.append([index * interval, *(np.array(sample) - 3) / -2])
+        if name == "total":
+            rows.append([(index + 0.5) * interval, *np.full(len(sample), -999)])
+    heading = ",".join(["time (s)", *(f"unit{place}" for place in range(len(samples[0])))])
+    np.savetxt(f"{name}.csv", rows[::-1], delimiter=",", header=heading)
+    keys = {"scale": -2, "offset": 3, "start": 0, "missing": -999, "fill": "previous"}
+    return {"file": str(Path(f"{name}.csv").resolve()), **keys}
 
 
 def other_workers(scenario, count, seed):

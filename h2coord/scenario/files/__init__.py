@@ -7,14 +7,16 @@ mean two things, the reader refuses it and names the key that would settle the m
 | --- | --- |
 | `text` | Reads a file within the size limit, and decodes it |
 | `delimiters` | Splits a text table into rows and cells |
-| `columns` | Finds a table's headings and data, and reads a cell as a number. For tables, read this first |
+| `columns` | Finds a table's headings and data. For tables, read this first |
+| `decimals` | Reads a cell as a number, with either decimal mark |
 | `spreadsheets` | Turns a sheet into the lines of a text table |
 | `text_table` | A table's names and rows, and a column of it as numbers |
 | `stamps`, `times` | Dates and times of day, and the times of a table's rows |
 | `series_table` | A series from a table: its stretch, its order and its missing values |
 | `numbers`, `named_columns` | Columns of numbers from any file, by the user's choice or by a parameter's name |
 | `traces` | A latency trace, from a table or from ping's output |
-| `ping`, `ping_lines` | The round trips and losses in ping's output, and what each of its lines is |
+| `ping`, `ping_lines` | The round trips in ping's output, and what each of its lines is |
+| `ping_unix`, `ping_windows` | The losses, which each family of ping shows in its own way |
 | `models`, `matlab` | The variables of a .npz, .json or .mat file. For plants, read `models` first |
 | `variables` | Finds a model or a matrix among those variables |
 | `roles` | Decides which variable is which of the plant's matrices |

@@ -1,4 +1,4 @@
-"""Find the headings, the data and the wanted column of a text table, and read its cells as numbers.
+"""Find the headings, the data and the wanted column of a text table.
 
 A table may begin with titles, then a heading and a row of units, and may end with summaries such as "Total". Any of
 these may be missing. They are told apart in this order:
@@ -15,12 +15,15 @@ as data, and whoever reads its cells will refuse it by its line number.
 import re
 from typing import NamedTuple
 
+import numpy as np
+
+from h2coord.common.arrays import Indices
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, TableRow, split_rows, usual_width
 from h2coord.scenario.table import BadValue, suggestion
-from h2coord.scenario.values import NUMBER_PATTERN, plain_name, whole
+from h2coord.scenario.values import plain_name, whole
 
-# A cell's line number and its text.
-Cell = tuple[int, str]
+# An array of strings.
+Cells = np.ndarray[tuple[int, ...], np.dtype[np.object_]]
 # Each column by its heading or by its number from 1. Empty for all columns.
 ColumnChoice = tuple[int | str, ...]
 
@@ -39,7 +42,6 @@ _REPORTS_A_LOSS = re.compile(r"fail|error|timed? ?_?out|unreachable|dropped|no (
 _NUMBER_OR_TIME_STAMP = re.compile(r"\d[\d\WTZ]*")  # "12.5", "2024-03-01T12:00:00Z"
 _ERROR_CODE_OR_NUMBER = re.compile(r"^#|\b\d")  # "#VALUE!", "about 12"
 _START_OF_UNIT = re.compile(r"[(\[]|[_ /][mμun]?s$")  # The "(" of "P (kW)", or the "_ms" of "rtt_ms".
-_GROUPED_BY_ONE_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # "1,234"
 
 
 class TableLayout(NamedTuple):
@@ -47,7 +49,10 @@ class TableLayout(NamedTuple):
     """The row of headings and any row of units below it. Empty if the table has neither."""
     column_index: int
     """Of the wanted column, counted from 0."""
-    body: list[TableRow]
+    line_numbers: Indices
+    """For each row of data, counted from 1."""
+    cells: Cells
+    """A row for each row of data. Short rows are padded with empty cells."""
 
 
 def read_rows(lines: list[str], column: int | str | None, decimal: str | None, lost: str | None) -> TableLayout:
@@ -61,8 +66,8 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
 
     # A space or a comma may also stand inside a cell, so a row of another width may have its columns shifted.
     may_be_shifted = delimiter in " ,"
+    width = len(body[0].cells)
     for number, cells in body:
-        width = len(body[0].cells)
         if len(cells) != width and (may_be_shifted or index >= len(cells)):
             raise BadValue(
                 f"line {number} has {len(cells)} column(s), where the first row has {width}. Mend or remove it."
@@ -71,7 +76,20 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
             raise BadValue(f"line {number} is a summary ({cells[0]}), not a measurement. Remove it.")
 
     # Logs that were joined repeat their headings.
-    return TableLayout(headings, index, [row for row in body if row.cells not in headings])
+    body = [row for row in body if row.cells not in headings]
+    padded = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
+    return TableLayout(headings, index, np.array([row.number for row in body]), np.array(padded, object))
+
+
+def first_lines(cells: Cells, line_numbers: Indices) -> dict[str, int]:
+    """Return each distinct cell with the first line that holds it, in the file's order.
+
+    A long column has few distinct cells, so each is read only once.
+    """
+    lines = np.repeat(line_numbers, cells.size // max(len(line_numbers), 1))
+    # Going backwards, the first line is the last to be set.
+    line_by_cell = dict(zip(cells.ravel()[::-1].tolist(), lines[::-1].tolist(), strict=True))
+    return {cell: line_by_cell[cell] for cell in dict.fromkeys(cells.ravel().tolist())}
 
 
 def _without_footer(body: list[TableRow], lines: list[str]) -> list[TableRow]:
@@ -93,8 +111,10 @@ def marks_a_loss(cell: str, lost: str | None) -> bool:
     return cell.lower() in _LOSS_MARKS or cell == lost
 
 
-def _find_layout(rows: list[TableRow], column: int | str | None, lost: str | None) -> TableLayout:
-    """Divide the rows into headings and data. Here and in the helpers, `at` is an index into `rows` and `top`."""
+def _find_layout(
+    rows: list[TableRow], column: int | str | None, lost: str | None
+) -> tuple[list[list[str]], int, list[TableRow]]:
+    """Return the headings, the wanted column's index and the data. `at` is an index into `rows` and `top`."""
     top = [row.cells for row in rows[:SAMPLE_LINES]]
     width = usual_width(top) if top else 0
     full_rows = [at for at, cells in enumerate(top) if len(cells) == width]
@@ -115,14 +135,14 @@ def _find_layout(rows: list[TableRow], column: int | str | None, lost: str | Non
     if not heading_rows:
         damaged = (at for at in above if _may_be_damaged_data(top[at], data))
         start = next(damaged, first_clean)
-        return TableLayout([], index, rows[start:])
+        return [], index, rows[start:]
 
     # The heading is the last of these rows, or the last but one if units follow. The rest are titles.
     headings = [top[at] for at in heading_rows[-2:]]
     if not _is_units(headings[-1]):
         headings = headings[-1:]
     start = next(at for at in full_rows if at > heading_rows[-1])
-    return TableLayout(headings, index, rows[start:])
+    return headings, index, rows[start:]
 
 
 def _numeric_columns(rows: list[list[str]], width: int) -> list[int]:
@@ -264,36 +284,3 @@ def column_choice(value: object) -> ColumnChoice:
     columns = value if isinstance(value, list | tuple) else [value]
     parsed = [column_name(column) for column in columns]
     return tuple(str(name) if isinstance(given, str) else name for given, name in zip(columns, parsed, strict=True))
-
-
-def decimal_mark(cells: list[Cell]) -> str:
-    """Return the decimal mark that these cells use, or refuse them if a comma may group thousands."""
-    with_comma = [(number, cell) for number, cell in cells if "," in cell]
-    if not with_comma:
-        return "."
-    for _, cell in with_comma:
-        if "." in cell:
-            # With both marks, as in "1.234,5", the last is the decimal mark.
-            return max(",.", key=cell.rfind)
-
-    # "1,234" may be above a thousand. And beside cells with a point, a comma is not plainly the decimal mark.
-    may_be_grouped = all(_GROUPED_BY_ONE_COMMA.fullmatch(cell) for _, cell in with_comma)
-    if may_be_grouped or any("." in cell for _, cell in cells):
-        raise ambiguous_mark(*with_comma[0])
-    return ","
-
-
-def ambiguous_mark(line_number: int, cell: str) -> BadValue:
-    return BadValue(f'{cell!r} on line {line_number} can be read in two ways. Add decimal = "," or decimal = ".".')
-
-
-def as_number(cell: str, mark: str) -> float | None:
-    """Read a cell with this decimal mark and any grouping of thousands. Returns None if the cell is no number."""
-    grouping = "," if mark == "." else "."
-    grouped_number = rf"[-+]?[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+([{mark}]\d*)?"  # "1,234.5", "1 234", "1'234"
-    if re.fullmatch(grouped_number, cell):
-        cell = re.sub(f"[{grouping} ']", "", cell)
-    if grouping in cell:
-        return None
-    cell = cell.replace(mark, ".")
-    return float(cell) if re.fullmatch(NUMBER_PATTERN, cell) else None

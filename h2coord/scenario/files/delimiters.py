@@ -31,6 +31,7 @@ _COMMENT_SIGN = re.compile(r"\s*(#+(?!N/A|[A-Z/0]+!)|%+|//)\s*", re.IGNORECASE)
 _EXCEL_DELIMITER_HINT = re.compile(r"(?i)\s*sep=.$")  # "sep=;"
 # A cell between spaces: quoted text, a value such as "12 ms", or a word with any unit, such as "delay (ms)".
 _SPACED_CELL = re.compile(r'"[^"]*"|\'[^\']*\'|[\d.,]+ [mμun]?s\b|\S+(?: [(\[]\w+[)\]])?')
+_QUOTED_WHOLE = re.compile(r'"[^",]+,([^"]|"")+"')  # "a,""b"""
 _START_OF_NUMBER = re.compile(r"(?<![\w.])\d")  # The 3 of "Run 3", but not of "x3".
 # A comma beside a letter or a space, or a second comma in a word, is no decimal mark: "a,1", "1, 2", "1,2,3".
 _SEPARATING_COMMA = r"[^\d\s],|,\D|,\S*,"
@@ -58,6 +59,10 @@ def split_rows(lines: list[str], decimal: str | None, column: int | str | None) 
     if not content:
         raise BadValue("it is empty. Give a file with one number on each line.")
 
+    # A spreadsheet that opened a CSV file as one column saves each line as one quoted cell.
+    if '""' in content[0].text and all(_QUOTED_WHOLE.fullmatch(line.text) for line in content):
+        content = [TextLine(number, text[1:-1].replace('""', '"')) for number, text in content]
+
     # A commented heading tells as much about the delimiter as any other heading.
     top = [line.text for line in content[:SAMPLE_LINES]]
     comment_above = [comment.text for comment in comments if comment.number == content[0].number - 1]
@@ -66,16 +71,10 @@ def split_rows(lines: list[str], decimal: str | None, column: int | str | None) 
     else:
         delimiter = _guess_delimiter(top, decimal, column)
 
-    rows = []
-    for row in _split_cells(content, delimiter):
-        if any(row.cells):
-            rows.append(row)
-        elif delimiter == _ONE_COLUMN:
-            # In one column, an empty cell is written as "" to tell it from a blank row.
-            rows.append(TableRow(row.number, ["nan"]))
-
+    rows = [row for row in _split_cells(content, delimiter) if any(row.cells)]
     if delimiter == "\t" and _is_aligned_by_tabs(rows):
         rows = [TableRow(row.number, [cell for cell in row.cells if cell]) for row in rows]
+        delimiter = " "  # As between spaces, a cell that is left out shifts the others.
     if _has_unnamed_pandas_heading(rows):
         return delimiter, rows[1:]
     first_lines = {line.number: line.text for line in content[:2]}
@@ -108,11 +107,13 @@ def _separate_comments(lines: list[str]) -> tuple[list[TextLine], list[TextLine]
 def _split_cells(lines: list[TextLine], delimiter: str) -> Iterator[TableRow]:
     if delimiter == _ONE_COLUMN:
         for number, text in lines:
-            yield TableRow(number, [_unquoted(text)])
+            # In one column, an empty cell is written as "" to tell it from a blank row.
+            yield TableRow(number, [_unquoted(text) or "nan"])
     elif delimiter == " ":
         for number, text in lines:
             yield TableRow(number, [_unquoted(cell) for cell in _SPACED_CELL.findall(text)])
     else:
+        # pandas would pad a short row in silence, and would lose the line numbers that a refusal needs.
         reader = csv.reader((line.text for line in lines), delimiter=delimiter, skipinitialspace=True)
         try:
             for cells in reader:
@@ -210,8 +211,9 @@ def _is_aligned_by_tabs(rows: list[TableRow]) -> bool:
     first_data = next((at for at, cells in enumerate(top) if any(map(NUMERIC.fullmatch, cells))), 0)
     if not first_data:
         return False
-    heading, *data = ({place for place, cell in enumerate(cells) if cell} for cells in top[first_data - 1 :])
-    is_spread = max(data[0]) - min(data[0]) >= 2 * len(data[0]) - 2 > 0
+    first_table = takewhile(lambda cells: any(map(NUMERIC.fullmatch, cells)), top[first_data:])
+    heading, *data = ({at for at, cell in enumerate(cells) if cell} for cells in [top[first_data - 1], *first_table])
+    is_spread = max(data[0]) - min(data[0]) >= 2 * len(data[0]) - 2 > 0 or max(data[0]) > max(heading) + 1
     return is_spread and len(heading) == len(data[0]) and not heading <= set().union(*data)
 
 

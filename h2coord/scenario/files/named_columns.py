@@ -4,17 +4,15 @@ A column becomes numbers only when it is asked for, so the others may hold text 
 """
 
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from h2coord.errors import ScenarioError
-from h2coord.scenario import values
 from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.files.models import read_variables
-from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES
-from h2coord.scenario.files.text_table import TextTable, check_size, remark_on_left_out_lines
+from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES, read_file
+from h2coord.scenario.files.text_table import TextTable, check_size
 from h2coord.scenario.files.variables import shape_of
 from h2coord.scenario.matrices import array
 from h2coord.scenario.table import BadValue, Table
@@ -53,20 +51,18 @@ class _Headings(NamedColumns):
         self._table = TextTable(path, (), decimal, sheet)
         self.origin = path.name
         self.names = self._table.names
-        self.rows = len(self._table.body)
-        self.remarks = remark_on_left_out_lines(self._table.lines, self._table.body)
+        self.rows = len(self._table.cells)
+        self.remarks = self._table.remark_on_left_out_lines()
         if not any(self.names):
             raise BadValue("it has no headings. Name the columns in its first line.")
         check_size(self.rows * len(self.names))
-        self._read: dict[int, Matrix] = {}
+        self._column = cache(self._table.column)
 
     def place_of_row(self, row: int) -> str:
-        return f"line {self._table.body[row].number:,} of {self.origin}"
+        return f"line {self._table.line_numbers[row]:,} of {self.origin}"
 
     def _numbers(self, place: int) -> Matrix:
-        if place not in self._read:
-            self._read[place] = self._table.column(place)
-        return self._read[place]
+        return self._column(place)
 
 
 class _Variables(NamedColumns):
@@ -89,18 +85,8 @@ class _Variables(NamedColumns):
 
 
 def read_named_columns(options: Table, folder: Path) -> NamedColumns:
-    path = folder / Path(options.require("file", values.text)).expanduser()
-    decimal = options.get("decimal", values.choice(".", ","))
-    try:
-        status = path.stat()
-        return _read_cached(path, (status.st_mtime_ns, status.st_size), decimal, options.get("sheet", str))
-    except OSError as error:
-        raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except BadValue as problem:
-        raise options.error("file", str(problem)) from None
+    return read_file(options, folder, _open)
 
 
-@lru_cache(maxsize=2)  # A sweep reads its scenario again for each point.
-def _read_cached(path: Path, version: object, decimal: str | None, sheet: str | None) -> NamedColumns:
-    """`version` is only a part of the cache's key, so that a changed file is read again."""
+def _open(path: Path, decimal: str | None, sheet: str | None) -> NamedColumns:
     return _Variables(path) if path.suffix.lower() in VARIABLE_SUFFIXES else _Headings(path, decimal, sheet)

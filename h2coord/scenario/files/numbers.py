@@ -3,19 +3,21 @@
 The columns are either series in time, such as a recorded disturbance, or values with a row for each agent.
 """
 
+import gc
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
-from h2coord.scenario.files.delimiters import TableRow
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.series_table import SERIES_FILE_KEYS, SeriesChoice, read_series, remark_on_code
-from h2coord.scenario.files.text_table import TextTable, check_size, remark_on_left_out_lines
+from h2coord.scenario.files.text_table import TextTable, check_size
 from h2coord.scenario.files.times import RowTimes
 from h2coord.scenario.files.variables import listing, look_up, shape_of
 from h2coord.scenario.matrices import array
@@ -28,6 +30,8 @@ VARIABLE_SUFFIXES = (".mat", ".npz", ".json")
 
 # In a table of up to this many rows, the last may be the sum of the others by chance.
 _ROWS_FOR_CHANCE_SUM = 3
+
+Contents = TypeVar("Contents")
 
 
 @dataclass(frozen=True)
@@ -47,36 +51,51 @@ def read_numbers(options: Table, folder: Path, key: str = "column", *, in_time: 
 
     `in_time` says that the rows are samples, perhaps with their times.
     """
-    path = folder / Path(options.require("file", values.text)).expanduser()
     chosen = options.get(key, column_choice) or ()
     variable = options.get("variable", values.text)
+    series = SeriesChoice.read(options) if in_time else None
+    return read_file(options, folder, _read_numbers, chosen, variable, series)
+
+
+def read_file(options: Table, folder: Path, reader: Callable[..., Contents], *choices: Hashable) -> Contents:
+    """Return `reader(path, decimal, sheet, *choices)`. The file is read again only if it has changed."""
+    path = folder / Path(options.require("file", values.text)).expanduser()
     decimal = options.get("decimal", values.choice(".", ","))
     sheet = options.get("sheet", str)
-    series = SeriesChoice.read(options) if in_time else None
     for table_key in (*SERIES_FILE_KEYS.split(), "sheet"):
         if table_key in options and path.suffix.lower() in VARIABLE_SUFFIXES:
             raise options.error(table_key, "this is for a table. Remove it, or save the numbers as CSV.")
     try:
         status = path.stat()
         version = (status.st_mtime_ns, status.st_size)
-        return _read_cached(path, version, chosen, variable, decimal, sheet, series)
+        return cast(Contents, _read_cached(reader, version, path, decimal, sheet, *choices))
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except BadValue as problem:
         raise options.error("file", str(problem)) from None
 
 
-@lru_cache(maxsize=4)  # A sweep reads its scenario again for each point.
-def _read_cached(
+@lru_cache(maxsize=6)  # A sweep reads its scenario again for each point.
+def _read_cached(reader: Callable[..., object], version: Hashable, *arguments: Hashable) -> object:
+    """`version` is only a part of the cache's key."""
+    # A long table makes millions of small lists with no cycles, and the collector would triple the time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return reader(*arguments)
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def _read_numbers(
     path: Path,
-    version: object,
-    chosen: ColumnChoice,
-    variable: str | None,
     decimal: str | None,
     sheet: str | None,
+    chosen: ColumnChoice,
+    variable: str | None,
     series: SeriesChoice | None,
 ) -> Numbers:
-    """Read the file. `version` is only a part of the cache's key, so that a changed file is read again."""
     if path.suffix.lower() in VARIABLE_SUFFIXES:
         numbered = tuple(int(column) if str(column).isdecimal() else column for column in chosen)
         numbers = _from_variable(path, numbered, variable)
@@ -118,23 +137,22 @@ def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Number
 def _from_table(table: TextTable, name: str, chosen: ColumnChoice, series: SeriesChoice | None) -> Numbers:
     chosen_places = [table.place_of(column) for column in chosen]
     places = chosen_places or table.numeric_places
-    check_size(len(places) * len(table.body))
+    check_size(len(places) * len(table.cells))
     # The first column of numbers may be read as times, even if it was not chosen.
-    table.read_together = {*places, *table.numeric_places[:1]}
+    table.settle_decimal_mark(sorted({*places, *table.numeric_places[:1]}))
 
     times = None
     if series:
         matrix, places, times, remarks = read_series(table, chosen_places, series)
     elif places:
         matrix = np.column_stack([table.column(place) for place in places])
-        line_numbers = [row.number for row in table.body]
-        remarks = "".join(remark_on_code(column, line_numbers) for column in matrix.T)
+        remarks = "".join(remark_on_code(column, table.line_numbers) for column in matrix.T)
     else:
         raise BadValue("it has no column of numbers. Check the file.")
 
-    remarks += remark_on_left_out_lines(table.lines, table.body)
-    if not times and len(matrix) == len(table.body):
-        remarks += _remark_on_sum(matrix, table.body)
+    remarks += table.remark_on_left_out_lines()
+    if not times and len(matrix) == len(table.cells) and ends_in_sum(matrix):
+        remarks += f" Line {table.line_numbers[-1]} is the sum of those above. Remove it if it is a total."
     return Numbers(matrix, f"{name}, {_describe_columns(table.names, places)}", times, remarks)
 
 
@@ -149,9 +167,3 @@ def ends_in_sum(matrix: Matrix) -> bool:
     """Whether the last row is the sum of the others. In a short table, or with zeros, that may be chance."""
     may_be_chance = len(matrix) <= _ROWS_FOR_CHANCE_SUM or not matrix[-1].all()
     return not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0)
-
-
-def _remark_on_sum(matrix: Matrix, body: list[TableRow]) -> str:
-    if ends_in_sum(matrix):
-        return f" Line {body[-1].number} is the sum of those above. Remove it if it is a total."
-    return ""

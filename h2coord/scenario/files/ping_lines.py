@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import pairwise
 
@@ -12,6 +12,7 @@ from h2coord.scenario.table import BadValue
 LONGEST_LINE = 400
 # In place of the round trip of a reply on a torn line. The reply came, so it is no loss, but its time is unknown.
 TORN_MS = -1.0
+GIVE_WHOLE_LOG = "Give ping's output as it was printed."
 
 _IPV4 = r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)"  # "192.0.2.1"
 # "2001:db8::1". It must have "::" or all eight groups, which tells it from a time of day.
@@ -101,6 +102,14 @@ class Line:
     def wording(self) -> str:
         """The text with every number made 0, so that lines of the same wording compare equal."""
         return re.sub(r"\d+", "0", self.text)
+
+
+@dataclass
+class PingLog:
+    milliseconds: list[float] = field(default_factory=list)
+    """NaN stands for a lost reply."""
+    warning: str = ""
+    """What was left out, and why there may be losses that the log does not show."""
 
 
 def is_fping(text_lines: list[str]) -> bool:
@@ -234,3 +243,22 @@ def _sent_and_received(text: str) -> tuple[int, int] | None:
         if sent > 0 and abs(100 * (sent - received) / sent - stated_loss) < 1:
             return sent, received
     return None
+
+
+def is_marked_lost(line: Line, lost: str | None) -> bool:
+    """Whether the line holds the user's own mark of a loss."""
+    return bool(lost and lost in line.text)
+
+
+def disagreement(totals: Line, shown: str) -> BadValue:
+    return BadValue(
+        f"line {totals.number} says that ping sent {totals.sent:,} and received {totals.received:,}, but the lines "
+        f"above it show {shown}. {GIVE_WHOLE_LOG}"
+    )
+
+
+def unclear_line(line: Line) -> BadValue:
+    return BadValue(
+        f"line {line.number} ({line.text[:50]!r}) may or may not report a lost ping. "
+        f'Remove it, or add lost = "{line.text[:50]}" if it does.'
+    )

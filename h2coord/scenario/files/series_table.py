@@ -66,12 +66,12 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
         raise BadValue("it has no column of numbers besides its times. Check the file, or choose with `column`.")
     remarks = times.remark if times else ""
 
-    rows = _stretch(len(table.body), times, choice)
+    rows = _stretch(len(table.cells), times, choice)
     if times and times.of_rows(rows).step < 0:
         rows = rows[::-1]
         remarks += " Its newest row is first, so it is read from the bottom up."
     times = times.of_rows(rows) if times else None
-    line_numbers = [table.body[row].number for row in rows]
+    line_numbers = table.line_numbers[rows]
     if times and times.step:
         slots = times.slots(line_numbers)
         _check_no_gap(slots, line_numbers, times, choice.fill)
@@ -95,7 +95,15 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
         samples[slots, index] = table.column(place, rows, choice.missing or (), advice)
         if choice.missing is None:
             remarks += remark_on_code(samples[slots, index], line_numbers, may_refuse=True)
+    if not any(table.names) and rows[0] == 0 and _starts_far_off(samples):
+        remarks += f" Line {line_numbers[0]} lies far from all the others. If it is a heading, put a # before it."
     return TableSeries(samples, places, times, remarks + _fill(samples, choice.fill))
+
+
+def _starts_far_off(samples: Matrix) -> bool:
+    """As when a heading is made of numbers, such as a station's code and a year."""
+    others = samples[1:]
+    return len(others) > 2 and bool((np.abs(others - samples[0]).min(axis=0) > 3 * np.ptp(others, axis=0)).any())
 
 
 def _stretch(count: int, times: RowTimes | None, choice: SeriesChoice) -> Indices:
@@ -130,7 +138,7 @@ def _moment(text: str, times: RowTimes) -> float:
         raise BadValue('its times have no dates, so give `start` and `end` as in "06:00", "2 h" or 120.') from None
 
 
-def _check_no_gap(slots: Indices, line_numbers: list[int], times: RowTimes, fill: str | None) -> None:
+def _check_no_gap(slots: Indices, line_numbers: Indices, times: RowTimes, fill: str | None) -> None:
     absent = np.diff(slots) - 1
     if fill or not absent.any():
         return
@@ -138,7 +146,7 @@ def _check_no_gap(slots: Indices, line_numbers: list[int], times: RowTimes, fill
     line = line_numbers[first + 1]
     fact = f"its times are not evenly spaced at line {line}, before which {absent[first]:,} row(s) are missing"
     is_an_hour = times.is_in_seconds and np.isclose(absent[first] * times.step, 3600)
-    clocks = " If only the clocks go forward there, add time = false." if is_an_hour else ""
+    clocks = " If only the clocks go forward there, add time = false and an `interval`." if is_an_hour else ""
     raise BadValue(f"{fact}. To bridge each gap, {_FILL}.{clocks}")
 
 
@@ -146,13 +154,12 @@ def _check_one_series(table: TextTable, times: RowTimes, rows: Indices) -> None:
     """Refuse a table that has a row for each of several names at each time."""
     group = int(np.argmax(times.times != times.times[0]))
     for place in set(range(len(table.names))) - {*table.numeric_places, *times.places}:
-        labels = ["".join(table.body[row].cells[place : place + 1]) for row in rows[: 2 * group]]
-        if len(set(labels)) == group > 1:
+        if len(set(table.cells[rows[: 2 * group], place])) == group > 1:
             fact = f"each time has {group} rows, one for each name in column {place + 1}"
             raise BadValue(f"{fact}. Keep the rows of one name, or give each name a column of its own.")
 
 
-def _slots_by_lines(table: TextTable, line_numbers: list[int], choice: SeriesChoice) -> Indices:
+def _slots_by_lines(table: TextTable, line_numbers: Indices, choice: SeriesChoice) -> Indices:
     """With no times, an empty row among the data may be a missing sample.
 
     Some programs put an empty line after every line, so rows that are evenly spaced in the file have no gap. And beside
@@ -170,7 +177,7 @@ def _slots_by_lines(table: TextTable, line_numbers: list[int], choice: SeriesCho
     return slots + np.searchsorted(empty, line_numbers)
 
 
-def remark_on_code(column: Matrix, line_numbers: list[int], *, may_refuse: bool = False) -> str:
+def remark_on_code(column: Matrix, line_numbers: Indices, *, may_refuse: bool = False) -> str:
     """Name a lowest or highest value that looks like a code for "missing", and lies far from all the others."""
     known = column[~np.isnan(column)]
     for code in (known.min(), known.max()) if known.size else ():
@@ -196,17 +203,13 @@ def _fill(samples: Matrix, method: str | None) -> str:
     is_missing = np.isnan(samples)
     if not is_missing.any():
         return ""
-    longest = 0
-    for column, lacks in zip(samples.T, is_missing.T, strict=True):
-        known = np.flatnonzero(~lacks)
-        absent = np.flatnonzero(lacks)
-        if not known.size:
-            raise BadValue("a column has no value at all. Choose another with `column`, or another stretch.")
-        if method == "linear":
-            column[absent] = np.interp(absent, known, column[known])
-        else:
-            column[absent] = column[known[np.maximum(known.searchsorted(absent) - 1, 0)]]
-        longest = max(longest, int(np.diff([-1, *known, len(column)]).max()) - 1)
+    if is_missing.all(axis=0).any():
+        raise BadValue("a column has no value at all. Choose another with `column`, or another stretch.")
+    import pandas
+
+    frame = pandas.DataFrame(samples)
+    samples[:] = (frame.interpolate() if method == "linear" else frame.ffill()).bfill()
+    longest = max(np.diff(np.flatnonzero(~lacks), prepend=-1, append=len(lacks)).max() - 1 for lacks in is_missing.T)
     how = "along straight lines" if method == "linear" else "with the previous value"
     ends = " At the start or the end, the nearest value stands." if is_missing[[0, -1]].any() else ""
     return f" Filled {is_missing.sum():,} missing value(s) {how}, with at most {longest:,} in a row.{ends}"

@@ -1,10 +1,12 @@
 """Dates and times of day, as seconds since 1970. pandas is imported only if there is a date."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from h2coord.common.arrays import Indices
 from h2coord.theory.plant import Matrix
 
 DAY_S = 86_400
@@ -43,20 +45,29 @@ def spelt_out(text: str) -> str:
 
 def read_stamps(texts: list[str]) -> list[Stamps]:
     """Return each way to read the texts. There are two if the day and the month could be swapped."""
-    times = [TIME_OF_DAY.search(text) for text in texts]
-    dates = [DATE.search(text) for text in texts]
-    of_day_s = np.array([_seconds_since_midnight(time) if time else 0.0 for time in times])
-    zone_s = np.array([_zone(time) if time else 0.0 for time in times])
+    if _COMPACT.match(texts[0]):
+        texts = list(map(spelt_out, texts))
+    # A long series has few distinct dates and times of day, so each half of a stamp is parsed only once.
+    # The cut is before the hour. The clock's half keeps one more letter, as a "T" tells a zone from a range of hours.
+    cuts = [len(text[: max(text.find(":"), 0)].rstrip("0123456789")) for text in texts]
+    clocks, clock_of_row = _factorize(text[max(cut - 1, 0) :] for text, cut in zip(texts, cuts, strict=True))
+    times = [TIME_OF_DAY.search(clock) for clock in clocks]
+    of_day_s = np.array([_seconds_since_midnight(time) if time else 0.0 for time in times])[clock_of_row]
+    zone_s = np.array([_zone(time) if time else 0.0 for time in times])[clock_of_row]
+    is_date_first = bool(DATE.search(texts[0][: cuts[0]]))
+    halves, date_of_row = _factorize(
+        text[:cut] if cut and is_date_first else text for text, cut in zip(texts, cuts, strict=True)
+    )
+    dates = [DATE.search(half) for half in halves]
 
     readings: list[Stamps] = []
     if all(dates):
         import pandas
 
-        codes, distinct = pandas.factorize(np.array([date[0] for date in dates if date], object))
-        dashed = [re.sub(r"[-/., ]+", "-", date) for date in distinct]
+        dashed = [re.sub(r"[-/., ]+", "-", date[0]) for date in dates if date]
         for date_format in _DATE_FORMATS.split():
             days = pandas.to_datetime(dashed, format=date_format, errors="coerce").to_numpy("datetime64[s]")
-            local_s = days.astype(float)[codes] + of_day_s
+            local_s = days.astype(float)[date_of_row] + of_day_s
             is_new = not any(np.array_equal(local_s, reading.local_s) for reading in readings)
             if is_new and not np.isnat(days).any():
                 readings.append(Stamps(local_s, zone_s, date_format))
@@ -65,6 +76,13 @@ def read_stamps(texts: list[str]) -> list[Stamps]:
         steps = DAY_S / 2 - (DAY_S / 2 - np.diff(of_day_s)) % DAY_S
         readings.append(Stamps(of_day_s[0] + np.append(0, steps.cumsum()), zone_s, None))
     return readings
+
+
+def _factorize(texts: Iterable[str]) -> tuple[list[str], Indices]:
+    """Return the distinct texts, and each text's place among them."""
+    places: dict[str, int] = {}
+    place_of_row = np.array([places.setdefault(text, len(places)) for text in texts])
+    return list(places), place_of_row
 
 
 def _seconds_since_midnight(time: re.Match[str]) -> float:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from functools import partial
 from pathlib import Path
 
 from h2coord.errors import ScenarioError
@@ -19,34 +20,35 @@ _BYTE_ORDER_MARKS = (
 _SAMPLE_BYTES = 400
 # NUL, and the Ctrl-Z with which DOS ends a file.
 _END_PADDING = "\0\x1a"
-_LINE_END = re.compile(r"\r*\n|\r")  # "\n", "\r\n", "\r\r\n", "\r"
-_ZERO_WIDTH = re.compile("[\ufeff\u200b]")
-_NO_BREAK_SPACE = re.compile("[\u00a0\u202f]")
+_LINE_END = re.compile(r"\r(?:\r*\n)?")  # "\r\n", "\r\r\n", "\r"
+# Spaces of no width, spaces that do not break, and the typeset minus sign.
+_PLAIN_CHARACTERS = str.maketrans({"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"})
 # What pasting from a terminal or a chat brings along: a colour code such as "\x1b[1;32m", or a fence such as "```csv".
 _PASTED_MARKUP = re.compile(r"\x1b\[[\d;]*m|^```\w*$", re.MULTILINE)
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return the file's contents, or refuse a file that is over the size limit."""
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """Return the file's contents, or refuse a file of more bytes than the limit, which is FILE_BYTES by default."""
+    limit = limit or limits.FILE_BYTES
     data = bytearray()
     try:
         with path.open("rb") as file:
-            # In pieces, so that a small file does not reserve the whole limit.
-            while len(data) <= limits.FILE_BYTES:
-                piece = file.read(MIB)
-                if not piece:
-                    break
+            # In pieces, so that a small file does not reserve the whole limit. A pipe has no size to ask for.
+            for piece in iter(partial(file.read, MIB), b""):
                 data += piece
+                if max(len(data), path.stat().st_size) > limit:
+                    raise ScenarioError(f"{path} is over the limit of {limit // MIB} MiB. Keep only the part you need.")
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(data) > limits.FILE_BYTES:
-        raise ScenarioError(f"{path} is over the limit of {limits.FILE_BYTES // MIB} MiB. Keep only the part you need.")
     return bytes(data)
 
 
 def read_text(path: Path) -> str:
-    """Return the file's text, whatever its encoding, with plain line ends, spaces and minus signs."""
-    data = read_bytes(path)
+    return decode(read_bytes(path), path)
+
+
+def decode(data: bytes, path: Path) -> str:
+    """Return a file's text, whatever its encoding, with plain line ends, spaces and minus signs."""
     try:
         text = data.decode(_guess_encoding(data))
     except UnicodeDecodeError:
@@ -56,11 +58,8 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise ScenarioError(f"{path} is not a text file. Save it as plain text.")
 
-    text = _LINE_END.sub("\n", text)
-    text = _ZERO_WIDTH.sub("", text)
-    text = _PASTED_MARKUP.sub("", text)
-    text = _NO_BREAK_SPACE.sub(" ", text)
-    return text.replace("−", "-")  # U+2212, the typeset minus sign.
+    text = _LINE_END.sub("\n", text).translate(_PLAIN_CHARACTERS)
+    return _PASTED_MARKUP.sub("", text) if "\x1b" in text or "```" in text else text
 
 
 def _decode_line(line: bytes) -> str:

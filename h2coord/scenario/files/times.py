@@ -7,7 +7,7 @@ import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.scenario.files.columns import ColumnChoice
-from h2coord.scenario.files.stamps import DATE, TIME_OF_DAY, Stamps, read_stamps, spelt_out
+from h2coord.scenario.files.stamps import DATE, DAY_S, TIME_OF_DAY, Stamps, read_stamps, spelt_out
 from h2coord.scenario.files.text_table import TIME_HEADING, TIME_PARTS, TextTable, check_size
 from h2coord.scenario.table import BadValue
 from h2coord.scenario.values import TIME_UNITS
@@ -17,9 +17,12 @@ from h2coord.theory.plant import Matrix
 _JITTER = 0.1
 # Under a heading that names no time, up to this many even steps may be chance.
 _EVEN_STEPS_BY_CHANCE = 3
+_PERIOD = re.compile(r"(?i)((settlement|trading).?)?(period|interval)(.?(id|no|number))?|sp|slot")
+_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
+_SINCE_1970_S = (1e9, 4.1e9)  # From 2001 to 2099.
 _WORD = re.compile(r"[a-zµμ]+")
 _MINUTES_AND_SECONDS = re.compile(r"(?i)(?<![:\w])(mm?:ss?|min:s(ec)?)\b")
-_AS_THEY_COME = "To take the rows as they come, add time = false."
+_AS_THEY_COME = "To take the rows as they come, add time = false and an `interval`."
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class RowTimes:
         """The usual step, which is negative if the newest row is first. It is 0 if the times are too coarse to tell."""
         return _usual_step(self.times)
 
-    def slots(self, line_numbers: list[int]) -> Indices:
+    def slots(self, line_numbers: Indices) -> Indices:
         """Return each row's place in an even series. The rows must be in order, and a gap leaves places out."""
         step = self.step
         steps = np.diff(self.times)
@@ -93,7 +96,7 @@ def find_times(table: TextTable, named: ColumnChoice, series: list[int]) -> RowT
     if not found and len(table.names) > 1 and counting in free and counting in table.numeric_places:
         found = _from_count(table, counting, is_named=bool(places))
     if not (found or named) and _stamped(table, free):
-        unknown = np.zeros(len(table.body))
+        unknown = np.zeros(len(table.cells))
         return RowTimes(unknown, unknown, [], remark=" Not every row has a time that can be read.")
     if named and not found:
         raise BadValue(
@@ -104,9 +107,9 @@ def find_times(table: TextTable, named: ColumnChoice, series: list[int]) -> RowT
 
 def _stamped(table: TextTable, free: list[int]) -> list[int]:
     """Return the first column of dates, with any times of day beside it, or else the first of times of day."""
-    cells = dict(enumerate(map(spelt_out, table.body[len(table.body) // 2].cells)))
-    dates = [place for place in free if DATE.search(cells.get(place, ""))]
-    clocks = [place for place in free if TIME_OF_DAY.search(cells.get(place, ""))]
+    cells = list(map(spelt_out, table.cells[len(table.cells) // 2]))
+    dates = [place for place in free if DATE.search(cells[place])]
+    clocks = [place for place in free if TIME_OF_DAY.search(cells[place])]
     if not dates or dates[0] in clocks:
         return (dates or clocks)[:1]
     return dates[:1] + [place for place in clocks if abs(place - dates[0]) == 1 and place not in dates][-1:]
@@ -115,10 +118,10 @@ def _stamped(table: TextTable, free: list[int]) -> list[int]:
 def _from_stamps(table: TextTable, places: list[int]) -> RowTimes | None:
     if not places:
         return None
-    texts = [" ".join(row.cells[place] for place in places if place < len(row.cells)) for row in table.body]
+    texts = list(map(" ".join, zip(*table.cells.T[places], strict=True)))
     if _MINUTES_AND_SECONDS.search(table.names[places[0]]):
         texts = [f"0:{text.zfill(5)}" for text in texts]
-    readings = sorted(read_stamps(list(map(spelt_out, texts))), key=_unevenness)
+    readings = sorted(read_stamps(texts), key=_unevenness)
     if not readings:
         return None
     best = readings[0]
@@ -162,8 +165,15 @@ def _from_parts(table: TextTable, free: list[int]) -> RowTimes | None:
             [f"{2000 + y if y < 100 else y}-{m}-{d}" for y, m, d in zip(year, month, day, strict=True)]
         )
         days = RowTimes(readings[0].local_s, readings[0].local_s, [], is_dated=True) if readings else None
-    elif "hour" in parts and len(stamped) == 1 and not TIME_OF_DAY.search(table.body[-1].cells[stamped[0]]):
+    elif len(stamped) == 1 and not TIME_OF_DAY.search(table.cells[-1, stamped[0]]):
         days = _from_stamps(table, stamped)
+        if days and "hour" not in parts:
+            return _from_periods(table, days, free)
+    elif not stamped and {parts.get("hour"), parts.get("minute")} <= set(table.numeric_places):
+        # With no dates the hours start again each day, as in a column of times of day.
+        places = [parts[part] for part in ("hour", "minute", "second") if parts.get(part) in table.numeric_places]
+        clocks = read_stamps([":".join(cell.zfill(2) for cell in row) for row in table.cells[:, places]])
+        return RowTimes(clocks[0].local_s, clocks[0].local_s, places) if clocks else None
     if days is None:
         return None
 
@@ -175,6 +185,22 @@ def _from_parts(table: TextTable, free: list[int]) -> RowTimes | None:
         times += seconds * table.column(parts[part])
         places = [*places, parts[part]]
     return replace(days, times=times, local=times, places=places)
+
+
+def _from_periods(table: TextTable, days: RowTimes, free: list[int]) -> RowTimes | None:
+    """Read a column that numbers each day's periods, as energy markets do. A day that ends shows how many there are."""
+    places = [place for place in free if place in table.numeric_places and _PERIOD.fullmatch(table.names[place])]
+    if not places or not np.ptp(days.times):
+        return None
+    periods = table.column(places[0])
+    periods = periods - min(periods.min(), 1)
+    # The day on which the clocks go back has one more hour.
+    counts = [count for count in _PERIODS_IN_A_DAY if periods.max() + 1 in (count, count * 25 / 24)]
+    if not counts:
+        return None
+    times = days.times + periods * DAY_S / counts[0]
+    remark = f"{days.remark} Its days are taken to have {counts[0]} periods each."
+    return replace(days, times=times, local=times, places=[*days.places, places[0]], remark=remark)
 
 
 def _from_count(table: TextTable, place: int, *, is_named: bool) -> RowTimes | None:
@@ -193,5 +219,10 @@ def _from_count(table: TextTable, place: int, *, is_named: bool) -> RowTimes | N
         numbers = numbers[0] + np.append(0, steps.cumsum())
 
     units = [TIME_UNITS[word] for word in _WORD.findall(heading.lower()) if word in TIME_UNITS]
+    for per_second in () if units else (1, 1000):
+        times = numbers / per_second
+        if _SINCE_1970_S[0] < times.min() <= times.max() < _SINCE_1970_S[1]:
+            remark = f" Its times are read as {'milli' if per_second > 1 else ''}seconds since 1970, in UTC."
+            return RowTimes(times, times, [place], is_dated=True, remark=remark)
     times = numbers * float(units[-1] if units else 1)
     return RowTimes(times, times, [place], is_in_seconds=bool(units))

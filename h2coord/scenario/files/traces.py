@@ -6,6 +6,7 @@ and with a warning if the numbers look as though they were misread.
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,15 +15,15 @@ import numpy as np
 from h2coord.scenario import values
 from h2coord.scenario.files.columns import (
     UNIT_OF_HEADING,
-    as_number,
+    Cells,
     column_name,
-    decimal_mark,
+    first_lines,
     marks_a_loss,
     read_rows,
 )
-from h2coord.scenario.files.delimiters import TableRow
+from h2coord.scenario.files.decimals import as_number, decimal_mark
 from h2coord.scenario.files.ping import read_ping
-from h2coord.scenario.files.text import read_text
+from h2coord.scenario.files.text_table import read_lines
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
@@ -56,7 +57,7 @@ class _RawTrace:
 
 
 def read_trace(path: Path, options: Table) -> Trace:
-    lines = read_text(path).split("\n")
+    lines = read_lines(path, options.get("sheet", str), max_rows=None)
     lost = options.get("lost", str)  # The user's own mark of a lost message.
     host = options.get("host", values.text)
     ping = read_ping(lines, lost, host, has_column="column" in options)
@@ -102,26 +103,28 @@ def _read_column(
     lines: list[str], column: int | str | None, decimal: str | None, lost: str | None, *, skip_empty: bool | None
 ) -> _RawTrace:
     """Read one column of latencies from a table. `skip_empty` is None if the user has not said."""
-    headings, index, body = read_rows(lines, column, decimal, lost)
-    cells = [(row.number, row.cells[index]) for row in body if row.cells[index] or not skip_empty]
+    headings, index, line_numbers, body = read_rows(lines, column, decimal, lost)
+    is_kept = (body[:, index] != "") | (not skip_empty)
+    cells = body[is_kept, index]
+    line_by_cell = first_lines(cells, line_numbers[is_kept])
 
-    unit = _single_unit([cell for _, cell in cells], headings, index)
-    if unit:
-        cells = [(number, _UNIT_OF_CELL.sub("", cell)) for number, cell in cells]
-    mark = decimal or decimal_mark(cells)
-    samples = np.array([_latency(number, cell, mark, lost) for number, cell in cells])
+    unit = _single_unit(line_by_cell, headings, index)
+    bare = {cell: _UNIT_OF_CELL.sub("", cell) for cell in line_by_cell}
+    mark = decimal or decimal_mark({bare[cell]: number for cell, number in line_by_cell.items()})
+    latency_by_cell = {cell: _latency(number, bare[cell], mark, lost) for cell, number in line_by_cell.items()}
+    samples = np.array([latency_by_cell[cell] for cell in cells])
 
     origin = f"column {index + 1}"
     if headings and headings[0][index]:
         origin += f" ({headings[0][index][:40]})"
     warning = _warning(samples, _skipped_sequence_numbers(headings, body))
     # A packet capture has a row for every packet, and a latency in only some.
-    if skip_empty is None and not all(cell for _, cell in cells):
+    if skip_empty is None and "" in line_by_cell:
         warning += " Empty cells count as lost. If those rows measured nothing, add skip_empty = true."
     return _RawTrace(samples, unit, origin, warning.strip())
 
 
-def _single_unit(cells: list[str], headings: list[list[str]], index: int) -> str | None:
+def _single_unit(cells: Iterable[str], headings: list[list[str]], index: int) -> str | None:
     """Return the unit that a column's cells and headings state, if any. Several units are refused."""
     stated = _units_in_headings(headings, index)
     for cell in cells:
@@ -176,17 +179,14 @@ def _latency(line_number: int, cell: str, mark: str, lost: str | None) -> float:
     return value
 
 
-def _skipped_sequence_numbers(headings: list[list[str]], body: list[TableRow]) -> int:
+def _skipped_sequence_numbers(headings: list[list[str]], body: Cells) -> int:
     """Return how many numbers are missing from a column of sequence numbers, if the table has such a column."""
     names = headings[0] if headings else []
     place = next((place for place, name in enumerate(names) if _SEQUENCE_HEADING.fullmatch(name)), None)
     if place is None:
         return 0
-    cells = [row.cells[place] for row in body if place < len(row.cells)]
-    numbers = {int(cell) for cell in cells if _SEQUENCE_NUMBER.fullmatch(cell)}
-    if not numbers:
-        return 0
-    return max(numbers) - min(numbers) + 1 - len(numbers)
+    numbers = {int(cell) for cell in body[:, place] if _SEQUENCE_NUMBER.fullmatch(cell)}
+    return max(numbers) - min(numbers) + 1 - len(numbers) if numbers else 0
 
 
 def _warning(samples: Matrix, skipped_count: int) -> str:

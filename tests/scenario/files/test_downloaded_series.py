@@ -92,6 +92,25 @@ def total(file, **keys):
         ("year,month,day,min,max\n2031,1,1,-4,1\n2031,1,2,900,2\n", {"column": "max"}, [1, 2], 86400, ""),
         ("date,kW,peak\n2031-01-01,1,07:10\n2031-01-02,2,18:40\n2031-01-03,3,06:00\n", {}, [1, 2, 3], 86400, ""),
         ("time,kW\n00:00,1\n00:10,2\nlater,3\n", {"interval": 5}, [1, 2, 3], 5, "Not every row has a time"),
+        ("timestamp,kW\n1935000000,1\n1935000060,2\n", {}, [1, 2], 60, "stamped 2031-04-26 20:00:00"),
+        ("epoch,kW\n1935000000000,1\n1935000000500,2\n", {}, [1, 2], 0.5, "milliseconds since 1970"),
+        ("Hour,Minute,kW\n23,30,1\n23,45,2\n0,0,3\n", {}, [1, 2, 3], 900, ""),
+        (
+            "Date,Settlement Period,MW\n2031-05-09,47,1\n2031-05-09,48,2\n2031-05-10,2,4\n",
+            {"fill": "linear"},
+            [1, 2, 3, 4],
+            1800,
+            "2031-05-09 23:00:00 to 2031-05-10 00:30:00",
+        ),
+        ("7008\n-20\n-21\n-26\n", {"interval": 1}, [7008, -20, -21, -26], 1, "If it is a heading"),
+        ('"at,""kW"""\n"00:00,""1.5"""\n"01:00,""2"""\n', {"column": "kW"}, [1.5, 2], 3600, ""),
+        (
+            "Note,,Shop\nDate,Time,power in W\n,00:00,58\n2031-01-01,00:15,57\n,00:30,56\n",
+            {"column": "Shop", "time": 2},
+            [58, 57, 56],
+            900,
+            "",
+        ),
         ("period,kW\n00:00-00:15,1\n00:15-00:30,2\n00:30-00:45,3\n", {}, [1, 2, 3], 900, ""),
     ],
 )
@@ -121,6 +140,12 @@ def test_a_download_is_read(file, keys, values, interval, words):
         ("time,kW\n00:00,1\n01:00,(2.5)\n", {"fill": "linear"}, "Write it as a plain number"),
         ("day,kW\n01/01/2031,1\n02/01/2031,2\n03/01/2031,3\n", {}, "how long each sample lasts"),
         ("at,zone,kW\n00:00,A,1\n00:00,B,2\n01:00,A,3\n01:00,B,4\n", {"interval": 1}, "one for each name in column 2"),
+        (
+            "Hour\tGEO\tHYDRO\tWIND\t\t\n1\t9\t\t17\t\t15\n2\t9\t\t16\t\t18\n3\t9\t\t17\t\t\n",
+            {"column": "WIND"},
+            "line 4 has 3 column",
+        ),
+        ("a,b\n1,2\n3,4\nc,d\n5,6\n7,9\n", {"column": "b", "time": False, "interval": 1}, "line 4.*another table"),
         ("kW\n1\n2\n", {"end": 5, "interval": 1}, "need a column of times"),
     ],
 )
@@ -201,6 +226,53 @@ def test_a_spreadsheet_that_is_damaged_or_too_large_is_refused(monkeypatch):
     path.write_text("1\n2\n")
     with pytest.raises(h2coord.ScenarioError, match="cannot be read as a spreadsheet"):
         total(path)
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".ods"])
+@pytest.mark.parametrize("spelling", [None, "%d.%m.%Y %H:%M", "%m/%d/%y %I:%M %p"])
+@pytest.mark.parametrize("mark", [None, ".", ","])
+def test_the_same_sheet_with_a_title_an_empty_row_and_cells_as_text(suffix, spelling, mark):
+    rows = [["Site 7 export", None], [None, None], ["START", "kw"]]
+    for stamp, value in zip(STAMPS, VALUES, strict=True):
+        rows.append([stamp.strftime(spelling) if spelling else stamp, str(value).replace(".", mark) if mark else value])
+    rows.insert(6, [None, None])
+    path = Path(f"plan{suffix}").resolve()
+    pandas.DataFrame(rows, dtype=object).to_excel(path, header=False, index=False)
+    assert total(path, column="kW")[:2] == (VALUES, 1800)
+
+
+def test_a_delay_trace_from_a_sheet():
+    path = Path("delays.xlsx").resolve()
+    pandas.DataFrame({"seq": [1, 2, 3], "delay (ms)": [10, "lost", 30.5]}).to_excel(path, sheet_name="Lab", index=False)
+    found = scenario({"network.uplink.latency": {"file": str(path), "sheet": "Lab", "column": "delay"}})
+    assert "3 samples, 1 lost (33.3%), median 20.25 ms" in found.notes[0]
+
+
+def test_an_ods_file_whose_repeats_span_too_many_cells_is_refused():
+    path = Path("plan.ods").resolve()
+    cell = '<table:table-cell table:number-columns-repeated="9000" office:value-type="float" office:value="1"/>'
+    with zipfile.ZipFile(path, "w") as archive:
+        row = f'<table:table-row table:number-rows-repeated="9000">{cell}</table:table-row>'
+        archive.writestr("content.xml", f"<table:table>{row}</table:table>")
+    with pytest.raises(h2coord.ScenarioError, match="spans over"):
+        total(path)
+
+
+def test_too_many_rows_are_refused_before_they_are_read():
+    path = Path("year.csv").resolve()
+    path.write_bytes(b"\0\n" * 3 * limits.RECORDED_VALUES)  # If it were decoded, it would be refused as no text.
+    with pytest.raises(h2coord.ScenarioError, match="over the limit of 5,000,000 rows"):
+        total(path)
+
+
+@pytest.mark.slow
+def test_a_month_of_one_second_samples_is_read():
+    seconds = np.arange(31 * 86400)
+    stamps = np.datetime_as_string(np.datetime64("2031-05-01") + seconds.astype("timedelta64[s]"))
+    path = Path("month.csv").resolve()
+    path.write_text("time,Hz\n" + "".join(f"{stamp}+02:00,49.{at % 977:03}\n" for at, stamp in enumerate(stamps)))
+    values, interval, _ = total(path)
+    assert interval == 1 and np.allclose(values, 49 + seconds % 977 / 1000, rtol=1e-15)
 
 
 def test_pandas_is_imported_only_for_dates():
