@@ -9,7 +9,6 @@ import numpy as np
 
 from h2coord.netsim.latency import LatencyModel
 from h2coord.scenario import values
-from h2coord.scenario.files.traces import read_trace
 from h2coord.scenario.table import BadValue, Table, shown
 from h2coord.theory.plant import Matrix
 
@@ -80,6 +79,8 @@ def _read_parameters(table: Table, distribution: str, tick_s: float) -> dict[str
 
 def _read_file(table: Table, folder: Path, notes: list[str]) -> Matrix:
     """Returns the one-way latencies of a trace file, in seconds."""
+    from h2coord.scenario.files.traces import read_trace
+
     path = folder / Path(table.require("file", values.text)).expanduser()
     try:
         trace = read_trace(path, table)

@@ -14,6 +14,8 @@ from h2coord.scenario.values import LARGEST, NUMBER_PATTERN
 from h2coord.theory.plant import Matrix
 
 _HOW_TO_WRITE = 'write rows of numbers, as [[0, 1], [-1, -1]] or "[0 1; -1 -1]".'
+# In a table of up to this many rows, the last may be the sum of the others by chance.
+_ROWS_FOR_CHANCE_SUM = 3
 
 
 def array(value: Any, *, any_size: bool = False) -> Matrix:
@@ -110,3 +112,9 @@ def vector(value: Any, size: int, why: str) -> Matrix:
     if entries.size != size or (entries.ndim == 2 and 1 not in entries.shape):
         raise BadValue(f"it has {entries.size} entries but must be a list of {size}: {why}.")
     return entries.reshape(size)
+
+
+def ends_in_sum(matrix: Matrix) -> bool:
+    """Whether the last row is the sum of the others. In a short table, or with zeros, that may be chance."""
+    may_be_chance = len(matrix) <= _ROWS_FOR_CHANCE_SUM or not matrix[-1].all()
+    return not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.scenario import limits, values
-from h2coord.scenario.files.numbers import FILE_KEYS, read_numbers
+from h2coord.scenario.files import FILE_KEYS
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.parameters import Parameters, is_arithmetic, read_parameters
 from h2coord.scenario.table import BadValue, Table, shown
@@ -192,6 +192,8 @@ class MemberReader:
 
         `column_key` is the key that chooses the columns, and `name` is what the note calls the numbers.
         """
+        from h2coord.scenario.files.numbers import read_numbers
+
         numbers = read_numbers(table, self.folder, column_key)
         rows, columns = numbers.values.shape
         if columns not in (1, full_width):

@@ -8,16 +8,17 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from h2coord.scenario import expressions, limits, values
-from h2coord.scenario.files.named_columns import NamedColumns, read_named_columns
-from h2coord.scenario.files.numbers import ends_in_sum
-from h2coord.scenario.matrices import array
+from h2coord.scenario.matrices import array, ends_in_sum
 from h2coord.scenario.table import BadValue, Table, shown, suggestion
 from h2coord.theory.plant import Matrix
+
+if TYPE_CHECKING:
+    from h2coord.scenario.files.named_columns import NamedColumns
 
 _NAMES_SHOWN = 12
 
@@ -44,6 +45,8 @@ class Parameters:
         """None if every parameter is a single number."""
         if isinstance(content.get("file"), str | os.PathLike):
             file_keys = {key: content.pop(key) for key in ("file", "decimal", "sheet") if key in content}
+            from h2coord.scenario.files.named_columns import read_named_columns
+
             self._file = read_named_columns(Table(self._key, file_keys, "file decimal sheet"), folder)
             self.rows = self._file.rows
             notes.append(f"Read {self._key} from {self._file.origin}: {self.rows:,} rows.{self._file.remarks}")

@@ -14,8 +14,7 @@ import numpy as np
 from h2coord.common.arrays import Indices
 from h2coord.errors import ScenarioError
 from h2coord.scenario import limits, values
-from h2coord.scenario.files.numbers import FILE_KEYS, read_numbers
-from h2coord.scenario.files.series_table import SERIES_FILE_KEYS
+from h2coord.scenario.files import FILE_KEYS, SERIES_FILE_KEYS
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.table import BadValue, Table
 from h2coord.scenario.timing import ROUND_DOWN
@@ -138,6 +137,8 @@ def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _S
             if key in table:
                 raise table.error(key, "this is for a table in a file. Remove it.")
     else:
+        from h2coord.scenario.files.numbers import read_numbers
+
         from_file = read_numbers(table, folder, in_time=True)
         samples = from_file.values
     times = from_file.times if from_file else None

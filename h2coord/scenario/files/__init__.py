@@ -21,3 +21,8 @@ mean two things, the reader refuses it and names the key that would settle the m
 | `variables` | Finds a model or a matrix among those variables |
 | `roles` | Decides which variable is which of the plant's matrices |
 """
+
+# The keys of a scenario's table that names a file of numbers, separated by spaces, and the further keys of a series.
+# They stand here so that a scenario with no such file need not import the readers.
+FILE_KEYS = "file column variable decimal sheet"
+SERIES_FILE_KEYS = "time missing fill start end"

@@ -14,22 +14,18 @@ import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import values
+from h2coord.scenario.files import SERIES_FILE_KEYS
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
 from h2coord.scenario.files.models import read_variables
-from h2coord.scenario.files.series_table import SERIES_FILE_KEYS, SeriesChoice, read_series, remark_on_code
+from h2coord.scenario.files.series_table import SeriesChoice, read_series, remark_on_code
 from h2coord.scenario.files.text_table import TextTable, check_size
 from h2coord.scenario.files.times import RowTimes
 from h2coord.scenario.files.variables import listing, look_up, shape_of
-from h2coord.scenario.matrices import array
+from h2coord.scenario.matrices import array, ends_in_sum
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
-# The keys of a scenario's table that names a file of numbers, separated by spaces.
-FILE_KEYS = "file column variable decimal sheet"
 VARIABLE_SUFFIXES = (".mat", ".npz", ".json")
-
-# In a table of up to this many rows, the last may be the sum of the others by chance.
-_ROWS_FOR_CHANCE_SUM = 3
 
 Contents = TypeVar("Contents")
 
@@ -161,9 +157,3 @@ def _describe_columns(names: list[str], places: list[int]) -> str:
     if len(labels) == 1:
         return f"column {labels[0]}"
     return f"{len(labels)} columns from {labels[0]} to {labels[-1]}"
-
-
-def ends_in_sum(matrix: Matrix) -> bool:
-    """Whether the last row is the sum of the others. In a short table, or with zeros, that may be chance."""
-    may_be_chance = len(matrix) <= _ROWS_FOR_CHANCE_SUM or not matrix[-1].all()
-    return not may_be_chance and np.allclose(matrix[-1], matrix[:-1].sum(axis=0), rtol=1e-6, atol=0)

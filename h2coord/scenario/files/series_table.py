@@ -19,7 +19,6 @@ from h2coord.scenario.files.times import RowTimes, find_times
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
-SERIES_FILE_KEYS = "time missing fill start end"
 MAX_MISSING_MARKS = 100
 _FILL = 'add fill = "linear" or fill = "previous"'
 # What loggers write for a value that they lack: nines, or the end of a 16-bit range.
