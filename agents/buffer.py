@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2coord.agents.noise import DISTURBANCE, SENSOR, START, Noise, Playback
+from h2coord.agents.noise import SENSOR, START, Noise, Source, disturbance_source
 from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.common.stacks import for_columns
 from h2coord.wire.codec import stack_or_shared, unpack
@@ -73,10 +73,9 @@ class SignalBuffer:
         # Either is called as multiply(matrix, inputs, outputs), and writes the product into `outputs`.
         self.multiply = np.ndarray.dot if setup.size <= TILE else _multiply_in_tiles
 
-        states = len(setup.dynamics.A)
         self._noise_scales = unpack(setup.noise, setup.size) if setup.noise else None
-        disturbance = Playback(setup) if setup.disturbance else Noise(setup, DISTURBANCE, (length, states))
-        self._sources: list[tuple[slice, Noise | Playback]] = [(rows.w, disturbance)]
+        disturbance = disturbance_source(setup, (length, rows.w.stop - rows.w.start), tick)
+        self._sources: list[tuple[slice, Source]] = [(rows.w, disturbance)]
         if setup.sensor:
             self._sources.append((rows.v, Noise(setup, SENSOR, (length, len(setup.sensor.Cy)))))
         self._set_initial_states(setup)

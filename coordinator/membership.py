@@ -209,6 +209,7 @@ def share_of(setup: Setup, agents: range) -> Setup:
         x0=cut(kind_setup.x0),
         limits=cut(kind_setup.limits),
         noise=cut(kind_setup.noise),
+        mixing=cut(kind_setup.mixing),
         disturbance=disturbance,
         centre=centre,
         state_limits=cut(kind_setup.state_limits),

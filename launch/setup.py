@@ -4,6 +4,7 @@ One `Setup` describes the whole fleet, and the hub cuts each worker's share from
 what all kinds of agent share, and then a copy for each kind with that kind's matrices.
 """
 
+import dataclasses
 import secrets
 from typing import Any
 
@@ -12,10 +13,11 @@ from msgspec.structs import replace
 
 from h2coord.launch.metering import make_metering
 from h2coord.laws.design import LocalDesign
-from h2coord.scenario.kinds import Kind
+from h2coord.scenario.kinds import Kind, blaming
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.set_point import set_point
+from h2coord.theory.correlation import Correlation, noise_factors
 from h2coord.theory.discrete import DiscreteDesign, PlantStep
 from h2coord.theory.plant import Matrix, square_root
 from h2coord.theory.stacked import square_roots
@@ -26,13 +28,40 @@ from h2coord.wire.messages import VERSION, Absence, Dynamics, Schedule, Setup, V
 
 def make_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -> Setup:
     """Return the set-up of all agents. A fleet of several kinds has each kind's set-up in `kinds`."""
+    kind_steps, true_steps = _steps(scenario)
     common = _common_setup(scenario, batch_edges, steerable=steerable)
-    kinds = [_kind_setup(common, scenario, number) for number in range(len(scenario.kinds))]
+    common = replace(common, variants=_variants(scenario, true_steps))
+    kinds = [_kind_setup(common, scenario, number, kind_steps[number]) for number in range(len(scenario.kinds))]
+    correlation = scenario.agents.correlation
+    if correlation:
+        kinds = _with_correlation(kinds, correlation)
     if len(kinds) == 1:
         return kinds[0]
     # The hub sizes its arrays by the outer set-up, which therefore has the matrices of the kind with most states.
     largest = max(kinds, key=lambda kind: len(kind.dynamics.A))
     return replace(largest, first=0, size=scenario.agents.count, weights=common.weights, x0=b"", kinds=kinds)
+
+
+def _steps(scenario: Scenario) -> tuple[list[PlantStep], list[PlantStep]]:
+    """Return one tick of each kind's plant, and of each true plant that is given by matrices."""
+    # The design's tick is for white noise. A recorded disturbance is held over the tick, which gives other matrices.
+    is_recorded = bool(scenario.agents.disturbance)
+    steps = [scenario.step_of(local.plant) if is_recorded else local.step for local, _ in scenario.fleet.kinds]
+    steps += [step for _, _, step in scenario.true_plants]
+
+    plants = [kind.plant for kind in scenario.kinds] + [plant for _, plant, _ in scenario.true_plants]
+    if scenario.agents.correlation and (len(plants) > 1 or plants[0].is_stack):
+        with blaming("agents.correlation"):
+            factors = noise_factors(plants, scenario.timing.tick_s)
+        steps = [dataclasses.replace(step, noise=factor) for step, factor in zip(steps, factors, strict=True)]
+    return steps[: len(scenario.kinds)], steps[len(scenario.kinds) :]
+
+
+def _with_correlation(kinds: list[Setup], correlation: Correlation) -> list[Setup]:
+    if isinstance(correlation.value, float):
+        return [replace(kind, correlation=correlation.value) for kind in kinds]
+    root = correlation.root()
+    return [replace(kind, mixing=pack(root[kind.first : kind.first + kind.size])) for kind in kinds]
 
 
 def _common_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool) -> Setup:
@@ -82,7 +111,7 @@ def _common_setup(scenario: Scenario, batch_edges: list[int], *, steerable: bool
         ),
         metering=make_metering(scenario, batch_edges, absences, largest_level, summed=summed),
         summed=summed,
-        variants=_variants(scenario),
+        variants=[],
         absences=absences,
         acknowledge=scenario.reporting.acknowledge,
         parameters=parameters,
@@ -108,14 +137,12 @@ def _may_sum_reports(scenario: Scenario, *, steerable: bool) -> bool:
     return not reports_may_go_missing and not hub_reads_each_report
 
 
-def _kind_setup(common: Setup, scenario: Scenario, number: int) -> Setup:
+def _kind_setup(common: Setup, scenario: Scenario, number: int, step: PlantStep) -> Setup:
     """Return the set-up of the agents of one kind."""
     agents = scenario.agents
     kind = scenario.kinds[number]
     design, _ = scenario.fleet.kinds[number]  # the discretised plant and its costs to go
     local_design = scenario.law_design.kinds[number]  # what the law's half in these agents needs
-    # The design's tick is for white noise. A recorded disturbance is held over the tick, which gives other matrices.
-    step = scenario.step_of(kind.plant) if agents.disturbance else design.step
 
     trigger = None
     if local_design.trigger is not None:
@@ -235,10 +262,10 @@ def _centre(design: LocalDesign, penalty: float | None) -> messages.CentreSetup 
     )
 
 
-def _variants(scenario: Scenario) -> list[Variant]:
+def _variants(scenario: Scenario, steps: list[PlantStep]) -> list[Variant]:
     """Return the true plants that differ from the design's: first those with matrices, then the user's classes."""
     variants = []
-    for agents, plant, step in scenario.true_plants:
+    for (agents, plant, _), step in zip(scenario.true_plants, steps, strict=True):
         matrices = _dynamics_matrices(step, scenario)
         dynamics = Dynamics(**{name: _first_agents(matrix) for name, matrix in matrices.items()})
         variants.append(Variant(agents, dynamics, stacks=_stacks(matrices) if plant.is_stack else {}))

@@ -1,6 +1,7 @@
 """`h2coord design`: one screen, however many agents there are. It imports nothing that only a run needs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,10 @@ from h2coord.scenario.scenario import Scenario
 MAX_AGENT_ROWS = 4
 MAX_GAIN_ENTRIES = 24
 UNIT_NOISE = "The gammas, total_cost and agents.cost are for unit noise. total_cost_at_tick is for agents.noise."
+INDEPENDENT_NOISE = (
+    "total_cost and the paper's figures for each agent are for independent disturbances. "
+    "total_cost_at_tick and agents.cost_at_tick are for agents.correlation."
+)
 
 
 def design(source: str, sets: list[str] | None) -> Outcome:
@@ -27,6 +32,8 @@ def design(source: str, sets: list[str] | None) -> Outcome:
     has_gammas = scenario.design.gamma0_sq is not None  # A fleet of several kinds has none.
     if has_gammas and np.any(scenario.agents.noise != 1):
         notes.append(UNIT_NOISE)
+    if has_gammas and scenario.agents.correlation:
+        notes.append(INDEPENDENT_NOISE)
     return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
 
 
@@ -44,6 +51,8 @@ def show_design(scenario: Scenario, console: Console) -> None:
 
     if scenario.designed_law.has_plan:
         _show_costs_with_plan(scenario, console)
+    elif design.why_no_cost:
+        _show_bounds_alone(scenario, console)
     elif design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
         _show_costs_beyond_paper(scenario, console)
     else:
@@ -63,6 +72,18 @@ def show_design(scenario: Scenario, console: Console) -> None:
 
 def _format_cost(cost: float | None) -> str:
     return format_number(cost, 6)
+
+
+def _show_bounds_alone(scenario: Scenario, console: Console) -> None:
+    design = scenario.design
+    rows: GridRows = [
+        ("no exchange", _format_cost(design.no_exchange)),
+        ("this exchange", "none"),
+        ("no constraint", _format_cost(design.no_constraint)),
+    ]
+    console.print(f"\nLong-run cost of all {len(design.weights):,} agents")
+    console.print(grid(rows))
+    console.print(f"This exchange has no exact cost here, because {design.why_no_cost}. `h2coord run` measures it.")
 
 
 def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at_tick: float, console: Console) -> None:
@@ -99,7 +120,14 @@ def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at
     console.print(grid(rows))
 
     agents = design.agents
-    if has_unit_noise:
+    if fleet.correlation and design.no_exchange:
+        saving = 1 - fleet.agent_costs(gamma0_sq, gamma_alpha_sq_at_tick).sum() / design.no_exchange
+        independent = replace(fleet, correlation=None).agent_costs(gamma0_sq, gamma_alpha_sq_at_tick).sum()
+        console.print(
+            f"With these correlated disturbances, the exchange saves {max(saving, 0):.1%} of the cost of no "
+            f"exchange. With independent ones it would save {1 - independent / design.no_exchange:.1%}."
+        )
+    if has_unit_noise and not fleet.correlation:
         console.print("\nEach agent, in the paper")
         columns = {
             "cost": agents.cost,
@@ -116,6 +144,7 @@ def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
     """Print the costs of a design with several kinds or a penalty, which has no single local problem."""
     design = scenario.design
     penalty = scenario.penalty
+    assert design.u_bar_mean_square is not None
     rows: GridRows = [
         ("no exchange", _format_cost(design.no_exchange)),
         ("this exchange", _format_cost(design.total_cost_at_tick)),

@@ -250,7 +250,7 @@ class Expectation:
             return Bounds(None, None, None)
 
         paper = None
-        if design.gamma0_sq is not None and design.gamma_alpha_sq is not None:
+        if design.gamma0_sq is not None and design.gamma_alpha_sq is not None and not self.fleet.why_no_cost():
             paper = float(self.fleet.agent_costs(design.gamma0_sq, design.gamma_alpha_sq).sum())
 
         no_constraint = None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from h2coord.scenario import values
+from h2coord.scenario.correlation import read_correlation
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.members import MemberReader, no_limits
 from h2coord.scenario.plants import read_true_plant
@@ -18,6 +19,7 @@ from h2coord.scenario.table import Table
 from h2coord.scenario.timing import Timing
 from h2coord.scenario.unlike_plants import PlantEntries, read_unlike_true_plants
 from h2coord.theory.assumptions import normalised_weights
+from h2coord.theory.correlation import Correlation
 from h2coord.theory.plant import Matrix, Plant
 
 _DEFAULT_NOISE = 1.0
@@ -66,6 +68,8 @@ class Agents:
     on_lost: str
     """What the run does when a worker is lost: "abort" or "continue"."""
     departures: list[Departure]
+    correlation: Correlation | None
+    """Of the agents' disturbances. None if they are independent."""
 
 
 def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
@@ -85,6 +89,12 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
     linear_plants = [true.plant for true in true_plants if isinstance(true.plant, Plant)]
     if "disturbance" in table and any(plant.Bw.shape[-1] != disturbance_width for plant in linear_plants):
         raise table.error("plants", "with a recorded disturbance, a true Bw needs as many columns as the design's.")
+    correlation = read_correlation(members, count)
+    if correlation and "disturbance" in table:
+        raise table.error("correlation", "agents.disturbance replaces the random disturbances. Keep one of the two.")
+    plants = [*(kind.plant for kind in kinds), *linear_plants]
+    if correlation and any(plant.Bw.shape[-1] != disturbance_width for plant in plants):
+        raise table.error("correlation", "this pairs the agents' w, so give every Bw the same number of columns.")
 
     return Agents(
         count=count,
@@ -99,6 +109,7 @@ def read_agents(members: MemberReader, kinds: list[Kind]) -> Agents:
         external=table.get("external", values.agent_numbers(count)) or [],
         on_lost=table.get("on_lost", values.choice("abort", "continue"), "abort"),
         departures=_read_departures(table, count),
+        correlation=correlation,
     )
 
 

@@ -18,6 +18,7 @@ SWEEP_RUNS = 10**5
 PARAMETERS = 10**5  # numbers and letters in one plug-in's keyword arguments
 RECORDED_VALUES = 5 * 10**6  # in a disturbance, a set-point, or a column for the agents
 KINDS = 100
+CORRELATED_AGENTS = 1000  # with a matrix of correlations
 STACKED_VALUES = 2 * 10**7  # where plants come from parameters: agents × the entries of one matrix
 PLANNED_TICKS = 10**5
 PLANNED_VALUES = 2 * 10**8  # ticks in the delay and the plan × agents × states × inputs

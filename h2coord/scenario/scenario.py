@@ -193,8 +193,16 @@ class Scenario:
                 local = discrete_design(kind.plant, applied, kind.section.sensor)
             kinds.append((local, kind.agents))
         names = [kind.name for kind in self.kinds if kind.name is not None]
+        agents = self.agents
         return Fleet(
-            kinds, names, self.agents.weights, self.agents.noise, self.exchange, self.timing.period, self.penalty
+            kinds,
+            names,
+            agents.weights,
+            agents.noise,
+            self.exchange,
+            self.timing.period,
+            self.penalty,
+            agents.correlation,
         )
 
     @property

@@ -34,7 +34,7 @@ SECTIONS = {
     "plant": "A Bw Bu Cz Dzu Q R N F_bar E Ts Cy V file system state_names input_names",
     "platoon": "kappa0 kappa1 q1 q2 offsets speed manoeuvres",
     "agents": "count parameters weights x0 noise limits state_limits total disturbance plants external "
-    "on_lost departures",
+    "on_lost departures correlation",
     "exchange": "period delay hold deadline penalty law parameters acknowledge trigger aggregator "
     "aggregator_parameters plan preview forget",
     "network": "uplink downlink partitions",

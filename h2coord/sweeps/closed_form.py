@@ -136,6 +136,8 @@ def why_not_known(scenario: Scenario) -> str | None:
     law = scenario.control_law
     if law.costs() is None:
         return "this law"
+    if law.uses_broadcasts and scenario.fleet.why_no_cost(covers_mixed=law.has_plan):
+        return "a correlation beside sensors, kinds or a penalty"
     if law.uses_broadcasts and scenario.reporting.trigger is not None:
         return "a trigger"
     if law.uses_broadcasts and scenario.reporting.aggregator is not None:

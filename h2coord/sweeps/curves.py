@@ -101,7 +101,7 @@ def trade_offs(grid: Grid) -> list[dict[str, Any]]:
         with suppress(ScenarioError, AssumptionError):
             unconstrained = parse_scenario(grid.source.overridden(settings | {PENALTY: 0}))
             agents = unconstrained.agents
-            differs_from_design = agents.total or agents.disturbance or agents.plants
+            differs_from_design = agents.total or agents.disturbance or agents.plants or agents.correlation
             if unconstrained.control_law.is_optimal and not differs_from_design:
                 imbalance, cost = zip(*_trade_off(unconstrained, grid.labels[PENALTY]), strict=True)
                 all_trade_offs.append({"series": list(cells.values()), "imbalance": imbalance, "cost": cost})
@@ -116,5 +116,5 @@ def _trade_off(scenario: Scenario, grid_penalties: list[Any]) -> Iterator[tuple[
         penalties |= set((input_weight * np.logspace(*TRADE_OFF_DECADES, TRADE_OFF_POINTS)).tolist())
     for penalty in (*sorted(penalties | {0}), None):  # 0 is no constraint, and None is the hard one.
         design = replace(scenario.fleet, penalty=penalty).design()
-        assert design.agents.cost_at_tick is not None
+        assert design.agents.cost_at_tick is not None and design.u_bar_mean_square is not None
         yield math.sqrt(max(design.u_bar_mean_square, 0)), float(design.agents.cost_at_tick.sum())

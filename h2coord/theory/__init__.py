@@ -12,6 +12,7 @@ The solvers
     sampling      the exact discretisation for a held input
     riccati       the Lyapunov and Riccati equations
     stacked       sampling and Riccati equations for many unlike plants at once
+    correlation   disturbances that the agents share
     sensing       the Kalman filter
     precision     the check that a figure has six good digits
 

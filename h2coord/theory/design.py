@@ -8,9 +8,10 @@ from h2coord.theory.plant import Matrix
 
 @dataclass(frozen=True)
 class AgentCosts:
-    """Each agent's cost by Corollary 3.4, how far that is below γ₀², and how far above γopt², for unit noise.
+    """Each agent's cost by Corollary 3.4, how far that is below γ₀², and how far above γopt².
 
-    `cost_at_tick` is what it costs in a run. For several kinds or a penalty `cost` is that too, and the rest are None.
+    Those three are for independent unit noise. `cost_at_tick` is what the agent costs in a run. For several kinds or a
+    penalty `cost` is that too, and the rest are None.
     """
 
     cost: Matrix | None
@@ -41,7 +42,7 @@ class Design:
             None if there is no exact cost.
         no_exchange: The same with u = 0. None if a plant is not stable.
         no_constraint: The same with local control.
-        u_bar_mean_square: The expected ū'ū, which is zero with no penalty.
+        u_bar_mean_square: The expected ū'ū, which is zero with no penalty. None if it is not known.
         sensor_cost: How much of `total_cost_at_tick` would go if the agents knew their states. None with no sensor.
         kinds: For each of `[[kinds]]`: its `name`, `count`, `gamma0_sq`, `gain` and `cost_at_tick`.
         stable: Whether the loop is stable while no limit is reached. None if it is neither stable nor growing, as
@@ -61,7 +62,7 @@ class Design:
     total_cost_at_tick: float | None
     no_exchange: float | None
     no_constraint: float | None
-    u_bar_mean_square: float
+    u_bar_mean_square: float | None
     sensor_cost: float | None
     kinds: list[dict[str, Any]] | None
     _costs_at_tick: Matrix | None

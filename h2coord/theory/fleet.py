@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from h2coord.theory.correlation import Correlation
 from h2coord.theory.design import Design
 from h2coord.theory.discrete import DiscreteDesign, ExchangeSettings
 from h2coord.theory.local import LocalCosts, local_costs
@@ -37,6 +38,7 @@ class Fleet:
     period: int
     penalty: float | None
     """λ, or None for the hard constraint."""
+    correlation: Correlation | None = None
 
     @property
     def is_mixed(self) -> bool:
@@ -54,22 +56,67 @@ class Fleet:
         return np.broadcast_to(np.square(self.noise), len(self.weights))
 
     @cached_property
+    def covariance_with_average(self) -> Matrix:
+        """Cμ, where C is the covariance of the agents' disturbances."""
+        if self.correlation is None:
+            return self.intensity * self.weights
+        return self.noise * self.correlation.times(self.noise * self.weights)
+
+    @property
+    def average_intensity(self) -> float:
+        """μ'Cμ, the intensity of the noise in the average."""
+        return float(self.weights @ self.covariance_with_average)
+
+    def why_no_cost(self, *, covers_mixed: bool = False) -> str | None:
+        """Say why a correlation leaves a law that exchanges news with no exact cost, if it does."""
+        if self.correlation and self.has_sensor:
+            return "the disturbances are correlated, and the agents have sensors"
+        if self.correlation and self.is_mixed and not covers_mixed:
+            return "the disturbances are correlated, and there are several kinds or a penalty"
+        return None
+
+    @cached_property
     def law(self) -> MixedLaw:
         """The optimal law in its mixed form."""
         return mixed_law(self.kinds, self.weights, self.period, self.penalty)
 
     def agent_costs(self, gamma0_sq: float, local_cost: float) -> Matrix:
-        """Return each agent's cost by Corollary 3.4, for any noise scales. `local_cost` stands for γα²."""
-        mu_sq = self.weights**2
-        average_intensity = mu_sq @ self.intensity
-        return np.asarray(self.intensity * local_cost + mu_sq * average_intensity * (gamma0_sq - local_cost))
+        """Return each agent's cost by Corollary 3.4, for any covariance. `local_cost` stands for γα².
+
+        The optimal response to an agent's own noise is orthogonal to any further input, so there is no cross term.
+        """
+        from_average = self.weights**2 * self.average_intensity * (gamma0_sq - local_cost)
+        return np.asarray(self.intensity * local_cost + from_average)
 
     def costs_without_exchange(self, *, controls: bool) -> MixedCosts:
         """Return the long-run costs under local control that ignores the constraint, or under no control at all."""
         return noise_costs(local_law(self.kinds, self.weights, controls=controls), self.intensity)
 
+    def imbalance_without_exchange(self, *, controls: bool) -> float | None:
+        """Return the long-run mean of ū'ū under those two laws, or None if the correlation leaves it unknown."""
+        if not controls:
+            return 0.0
+        if self.why_no_cost(covers_mixed=len(self.kinds) == 1):
+            return None
+        # ū is then one agent's response to the noise in the average.
+        scale = self.average_intensity / (float(self.weights**2 @ self.intensity) or 1) if self.correlation else 1
+        return max(scale * self.costs_without_exchange(controls=True).imbalance, 0)
+
     def design(self) -> Design:
         """Gather the figures. The costs are the optimal law's, and the gain is what the scenario's law applies."""
+        why_no_cost = self.why_no_cost()
+        if why_no_cost:
+            independent = replace(self, correlation=None).design()
+            return replace(
+                independent,
+                total_cost_at_tick=None,
+                u_bar_mean_square=0.0 if self.penalty is None else None,
+                sensor_cost=None,
+                kinds=independent.kinds and [kind | {"cost_at_tick": None} for kind in independent.kinds],
+                _costs_at_tick=None,
+                why_no_cost=why_no_cost,
+            )
+
         kind_costs = [self._local_costs(local) for local, _ in self.kinds]
         kind_intensities = [float(self.intensity[agents].sum()) for _, agents in self.kinds]
         first_costs = kind_costs[0]

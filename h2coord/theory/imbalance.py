@@ -1,8 +1,8 @@
 """How far independent losses of the broadcasts break the constraint.
 
-Agent i answers a piece of agent j's news with the input (δᵢⱼ − μᵢμⱼ) g(Tᵢ), where g is the closed loop's response from
-the time Tᵢ at which i first hears of it. So that piece adds μⱼ (g(Tⱼ) − Σᵢ μᵢ² g(Tᵢ)) to ū. The times are independent
-and alike, so its mean square is μⱼ² (1 − 2μⱼ² + Σᵢ μᵢ⁴) times the variance of g.
+Agent i answers its deviation dᵢ = wᵢ − μᵢ w̄ in a piece of news with the input g(Tᵢ) dᵢ, where g is the closed loop's
+response from the time Tᵢ at which i first hears of that piece. The times are independent and alike, and Σ μᵢ dᵢ = 0.
+So the mean square of ū is the variance of g, times Σ μᵢ² × the intensity of dᵢ.
 """
 
 import math
@@ -24,6 +24,8 @@ def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | No
     is_idle = exchange.loss == 1 or min(uplink_losses) == 1 or exchange.misses_deadline
     if is_idle or len(fleet.weights) == 1:
         return 0.0
+    if fleet.why_no_cost():
+        return None
 
     # A broadcast that all agents lose together leaves their inputs in balance.
     loss = 0 if exchange.shared_downlink else exchange.loss
@@ -35,20 +37,17 @@ def imbalance_under_loss(fleet: Fleet, exchange: ExchangeSettings) -> float | No
 
     local, _ = fleet.kinds[0]
     age = round(exchange.age_when_used(exchange.uplink_latency) / local.tick_s)
-    mean_square = mean_square_imbalance(local, fleet.weights, fleet.intensity, period=fleet.period, age=age, loss=loss)
+    mean_square = mean_square_imbalance(local, fleet, age=age, loss=loss)
     return math.sqrt(mean_square)
 
 
-def mean_square_imbalance(
-    design: DiscreteDesign, mu: Matrix, intensity: Matrix, *, period: int, age: int, loss: float
-) -> float:
-    """Return the long-run mean of ū'ū. `period`, and a broadcast's `age` when it can first be used, are in ticks."""
+def mean_square_imbalance(design: DiscreteDesign, fleet: Fleet, *, age: int, loss: float) -> float:
+    """Return the long-run mean of ū'ū. A broadcast's `age` when it can first be used is in ticks."""
     if not 0 < loss < 1:
         return 0.0
-    mu_sq = mu**2
-    # Σⱼ σⱼ² μⱼ² (1 − 2μⱼ² + Σᵢ μᵢ⁴), as at the top of this file.
-    fleet_factor = float((intensity * mu_sq) @ (1 - 2 * mu_sq + mu_sq @ mu_sq))
-    return max(fleet_factor, 0) * _response_variance(design, period, age, loss)
+    mu = fleet.weights
+    deviation_intensity = fleet.intensity - 2 * mu * fleet.covariance_with_average + mu**2 * fleet.average_intensity
+    return max(float(mu**2 @ deviation_intensity), 0) * _response_variance(design, fleet.period, age, loss)
 
 
 def _response_variance(design: DiscreteDesign, period: int, age: int, loss: float) -> float:

@@ -26,7 +26,7 @@ VERSION = 1
 # The law's features change what is simulated, so a run that uses one refuses a worker without it (`Setup.needs`).
 LAW_FEATURES = (
     *("acknowledge", "trigger", "parameters", "sensor", "total", "limits", "noise", "disturbance", "centre"),
-    *("stacks", "state_limits", "plan", "local_only"),
+    *("stacks", "state_limits", "plan", "local_only", "correlation"),
 )
 # With "alive" a peer answers probes, and with "parts" it can put together a frame that comes in several packets.
 FEATURES = ("alive", "parts", *LAW_FEATURES)
@@ -212,6 +212,8 @@ class Setup(Message, omit_defaults=False):
     # Where the agents' plants differ, each entry here replaces a field that then holds only the first agent's value.
     # The keys are those of `dynamics`, "gain", "F_bar", and those of `sensor` with "sensor_" in front.
     stacks: dict[str, Stack] = {}
+    correlation: float = 0.0  # of any two agents' disturbances
+    mixing: bytes = b""  # in place of that, by agent: its row of a square root of the matrix of correlations
 
     @property
     def kind_place(self) -> KindPlace:
@@ -244,6 +246,7 @@ class Setup(Message, omit_defaults=False):
             "stacks": (has_stacks, "agents.parameters"),
             "state_limits": (any(kind.state_limits for kind in kinds), "agents.state_limits"),
             "plan": (self.plan, f'exchange.law = "{self.law}"'),
+            "correlation": (self.correlation or self.mixing, "agents.correlation"),
             "local_only": (is_local_only, "a plant.A that is not stable or has parameters"),
         }
         return {feature: key for feature, (is_used, key) in uses.items() if is_used}

@@ -32,6 +32,7 @@ EXCLUSIVE = [
 CLASHING = [
     *product(("several_kinds", "penalty"), ("zoh", "naive_law", *LEAVING)),
     ("several_kinds", "true_plants"),
+    *product(["correlation"], ("record_for_all", "record_by_agent")),
 ]
 # These clash only within the paper's theory.
 LIFTED_BEYOND_PAPER = list(product(["several_kinds"], LEAVING))
@@ -234,6 +235,13 @@ def no_noise(draft, rng):
     for kind in _some(rng, draft.kinds):
         kind["noise"] = 0
         kind["x0"] = rng.normal(size=(kind["count"], _states(kind)))
+
+
+@feature(0.3)
+def correlation(draft, rng):
+    directions = rng.normal(size=(draft.count, draft.count + 1))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    draft.agents["correlation"] = rng.uniform(0.1, 0.9) if rng.random() < 0.5 else directions @ directions.T
 
 
 @feature(0.45)

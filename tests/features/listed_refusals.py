@@ -127,6 +127,7 @@ TERMS = {
         "agents.plants", lambda scenario: scenario["agents"].update(plants=[{"Bw": [[1, 0], [0, 1]]}])
     ),
     "`agents.disturbance`": _setting("agents", "disturbance", {"samples": [1, -1, 2, 0, 1], "interval": 1}),
+    "`agents.correlation`": _setting("agents", "correlation", 0.5),
     "`agents.noise`": _setting("agents", "noise", 2),
     "`agents.limits`": _setting("agents", "limits", {"high": 1}),
     "a kind's `noise`": _in_first_kind("noise", 2),

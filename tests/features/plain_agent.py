@@ -1,10 +1,11 @@
 """One agent's plant, sensor and law, as the docs describe them. It shares no code with h2coord."""
 
 import numpy as np
+import scipy.linalg as la
 from numpy.linalg import matrix_power
-from plain_design import square_root
 
 DISTURBANCE, SENSOR, START = 0, 6, 7
+COMMON = 8
 
 
 class Plant:
@@ -14,11 +15,11 @@ class Plant:
         self.fleet = fleet
         self.member = member
         self.design = member.design
-        self.noise_root = square_root(member.true_step.W)
+        self.gusts = self._gusts()
         # In a fleet of up to 64, each agent has a generator of its own for each purpose.
         self.streams = {
             stream: np.random.Generator(np.random.SFC64([fleet.seed, stream, member.number]))
-            for stream in (DISTURBANCE, SENSOR, START)
+            for stream in (SENSOR, START)
         }
         self.x = member.x0
         self.reading = member.x0
@@ -26,6 +27,20 @@ class Plant:
             # x0 is the filter's first estimate, so the first reading tells it nothing new.
             self.reading = self.design.plant.Cy @ member.x0
             self.x = member.x0 + self._noise(START, self.design.error_root)
+
+    def _gusts(self):
+        """Standard normal numbers with a row for each tick."""
+        fleet = self.fleet
+        shape = (fleet.ticks, self.member.noise_factor.shape[1])
+
+        def drawn(*key):
+            return np.random.Generator(np.random.SFC64([fleet.seed, *key])).standard_normal(shape)
+
+        if np.ndim(fleet.correlation):
+            row = la.sqrtm(np.array(fleet.correlation))[self.member.number]
+            return sum(share * drawn(DISTURBANCE, other) for other, share in enumerate(row))
+        rho = fleet.correlation or 0
+        return np.sqrt(1 - rho) * drawn(DISTURBANCE, self.member.number) + np.sqrt(rho) * drawn(COMMON)
 
     def _noise(self, stream, root):
         return self.member.noise * root @ self.streams[stream].standard_normal(len(root))
@@ -37,7 +52,7 @@ class Plant:
         if w is None:
             cost = self.x @ true.Q @ self.x + 2 * self.x @ true.N @ u + u @ true.R @ u
             cost += self.member.noise**2 * true.noise_cost
-            push = self._noise(DISTURBANCE, self.noise_root)
+            push = self.member.noise * self.member.noise_factor @ self.gusts[tick]
         else:
             held = np.concatenate([self.x, u, self.member.noise * w])
             cost = held @ true.weight @ held

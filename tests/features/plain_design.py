@@ -39,6 +39,18 @@ def continuous(table):
     )
 
 
+def gust_factors(plants, h, counts=(2, 3, 4, 6, 8, 12, 16)):
+    """For each plant, the matrix from w at the fewest Gauss nodes that give every variance to 1e-10."""
+    variances = np.concatenate([np.diag(sampled(plant, h).W) for plant in plants])
+    for count in counts:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        steps = list(zip(h * (nodes + 1) / 2, np.sqrt(h * weights / 2), strict=True))
+        factors = [np.hstack([size * la.expm(t * plant.A) @ plant.Bw for t, size in steps]) for plant in plants]
+        if np.allclose(np.square(np.vstack(factors)).sum(axis=1), variances, rtol=1e-10, atol=0):
+            break
+    return factors
+
+
 def sampled(plant, h):
     """A step of h seconds with u held.
 

@@ -4,7 +4,7 @@ import math
 from types import SimpleNamespace
 
 import numpy as np
-from plain_design import Centre, LocalDesign, continuous, private_gains, sampled
+from plain_design import Centre, LocalDesign, continuous, gust_factors, private_gains, sampled, square_root
 
 # The message log has twelve digits, so a time that is this close to a tick is on it.
 TICK_TOLERANCE = 1e-8
@@ -78,6 +78,21 @@ class Fleet:
             self.centre = Centre([kind.designs[0] for kind in self.kinds], sizes, self.penalty, self.h)
         for kind in self.kinds:
             self._add_members(kind)
+        self.correlation = scenario["agents"].get("correlation")
+        self._add_noise_factors()
+
+    def _add_noise_factors(self):
+        """Unlike plants that share their disturbances need factors on w itself."""
+        designs = [member.design.plant for member in self.members]
+        is_alike = len(self.kinds) == 1 and not (
+            has_unlike_plants(self.scenario) or "plants" in self.scenario["agents"]
+        )
+        if self.correlation is None or is_alike:
+            factors = [square_root(member.true_step.W) for member in self.members]
+        else:
+            factors = gust_factors([*(member.true_plant for member in self.members), *designs], self.h)
+        for member, factor in zip(self.members, factors, strict=False):
+            member.noise_factor = factor
 
     def _read_exchange(self, exchange, run):
         self.h = run["tick"]
@@ -135,7 +150,9 @@ class Fleet:
             member.low = low[place]
             member.high = high[place]
             member.rho = self.mu[number] / np.linalg.norm(self.mu[kind.agents])
-            member.true_step = self._true_step(kind, place)
+            member.true_plant = self._true_plant(kind, place)
+            is_as_designed = member.true_plant is design.plant
+            member.true_step = design.step if is_as_designed else sampled(member.true_plant, self.h)
             if self.penalty is not None:
                 X_centre = self.centre.X[kind.states, kind.states]
                 price = self.h * self.penalty * self.mu[number] ** 2
@@ -154,12 +171,12 @@ class Fleet:
             given = np.array(given)[:, None]
         return _rows(given, table, (self.inputs,))
 
-    def _true_step(self, kind, place):
+    def _true_plant(self, kind, place):
         number = kind.agents[place]
         for true in self.scenario["agents"].get("plants", []):
             if number in true.get("agents", [number]):
-                return sampled(continuous(evaluated(kind.table["plant"] | true, kind.table, place)), self.h)
-        return kind.designs[place].step
+                return continuous(evaluated(kind.table["plant"] | true, kind.table, place))
+        return kind.designs[place].plant
 
     def present(self, tick):
         present = np.ones(self.count, bool)

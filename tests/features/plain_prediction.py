@@ -6,6 +6,7 @@ matrix: the first column is its mean, and each other column its response to one 
 
 import numpy as np
 import scipy.linalg as la
+from plain_design import gust_factors
 from plain_price import moved_on
 
 
@@ -16,7 +17,8 @@ def expected_costs(fleet):
     mean = np.eye(1, columns)[0]
     estimates = [{0: np.outer(member.x0, mean)} for member in members]
     inputs = [{} for _ in members]
-    news_roots = [member.noise * _any_root(member.design.news) for member in members]
+    news_root = _any_root(_news(fleet))
+    news_roots = np.split(news_root, np.cumsum([member.design.n for member in members]))
     costs = np.zeros((fleet.ticks, fleet.count))
     column = 1
     for tick in range(fleet.ticks):
@@ -29,10 +31,21 @@ def expected_costs(fleet):
             costs[tick, member.number] = np.sum(signals * (weight @ signals)) + _unseen_cost(member)
 
             following = moved_on(design, estimate, inputs[member.number], tick, tick + 1)
-            following[:, column : column + design.n] = news_roots[member.number]
+            following[:, column : column + len(news_root)] = news_roots[member.number]
             estimates[member.number][tick + 1] = following
-            column += design.n
+        column += len(news_root)
     return costs[fleet.warmup :].mean(axis=0) / fleet.h
+
+
+def _news(fleet):
+    """The covariance of all that the agents learn in a tick. With a correlation, this holds only with no sensor."""
+    members = fleet.members
+    if fleet.correlation is None:
+        return la.block_diag(*(member.noise**2 * member.design.news for member in members))
+    rho = np.where(np.eye(fleet.count), 1, fleet.correlation)
+    factors = gust_factors([member.design.plant for member in members], fleet.h, counts=[12])
+    scaled = [member.noise * factor for member, factor in zip(members, factors, strict=True)]
+    return np.block([[rho[i, j] * G @ H.T for j, H in enumerate(scaled)] for i, G in enumerate(scaled)])
 
 
 def _unseen_cost(member):
@@ -74,7 +87,7 @@ def long_run_cost(fleet):
     Y = la.block_diag(*(member.design.X_hat for member in members)) + la.solve_discrete_lyapunov(L.T, V.T @ H @ V)
     A = la.block_diag(*(member.design.step.A for member in members))
     Q = la.block_diag(*(member.design.step.Q for member in members))
-    news = la.block_diag(*(member.noise**2 * member.design.news for member in members))
+    news = _news(fleet)
     cost_so_far = sum(map(_unseen_cost, members))
     costs_by_wait = []
     for _ in range(fleet.delay + fleet.period):

@@ -134,6 +134,8 @@ def made_linear(scenario):
     for table in (scenario["agents"], *scenario.get("kinds", [])):
         for key in ("limits", "state_limits", "departures", "plants", "disturbance"):
             table.pop(key, None)
+    if "Cy" in str(scenario):
+        scenario["agents"].pop("correlation", None)
     scenario["run"].pop("allow_unstable", None)
     return scenario
 

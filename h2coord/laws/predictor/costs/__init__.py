@@ -24,6 +24,10 @@ class PredictorCosts(ExactCosts):
             raise UnknownCost("the aggregator is your own")
         if record.why_unpredictable:
             raise UnknownCost(record.why_unpredictable)
+        if expected.design.why_no_cost:
+            raise UnknownCost(expected.design.why_no_cost)
+        if fleet.correlation and has_stale_reports:
+            raise UnknownCost("the disturbances are correlated, and some rounds lacked a report")
         if fleet.is_mixed:
             if has_stale_reports or not record.on_time:
                 raise UnknownCost("some messages were lost or later than the delay, with several kinds or a penalty")
@@ -37,7 +41,9 @@ class PredictorCosts(ExactCosts):
         return window.predict()
 
     def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
-        if exchange is None:
+        if exchange is None or scenario.design.why_no_cost:
+            return None
+        if scenario.fleet.correlation and any(senders.loss for senders in exchange.senders):
             return None
         design = scenario.design
         if scenario.fleet.is_mixed or design.gamma0_sq is None:
@@ -52,6 +58,7 @@ class PredictorCosts(ExactCosts):
 
     def long_run_imbalance(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
         if scenario.fleet.is_mixed:
-            return math.sqrt(max(scenario.design.u_bar_mean_square, 0))
+            mean_square = scenario.design.u_bar_mean_square
+            return None if mean_square is None else math.sqrt(max(mean_square, 0))
         assert exchange
         return imbalance_under_loss(scenario.fleet, exchange)

@@ -37,7 +37,7 @@ MAX_ENTRIES = 256
 
 
 class CostToCome(NamedTuple):
-    """The terms of V. For each agent, V = σᵢ² (own_noise + 2 μᵢ² cross) + μᵢ² (Σ μⱼ² σⱼ² × average + stale)."""
+    """The terms of V. For each agent, V = σᵢ² own_noise + 2 μᵢ (Cμ)ᵢ cross + μᵢ² (μ'Cμ × average + stale)."""
 
     own_noise: Matrix
     """From the agent's own noise, at unit intensity."""

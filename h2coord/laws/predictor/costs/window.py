@@ -90,11 +90,6 @@ class Window:
         return design
 
     @property
-    def _average_intensity(self) -> float:
-        """Σ μⱼ² σⱼ²: the intensity of the noise in the average."""
-        return float(self.fleet.weights**2 @ self.fleet.intensity)
-
-    @property
     def _staleness(self) -> Staleness:
         """The account of the stale reports, which is all zeros if there were none."""
         return self.record.staleness or Staleness(np.zeros(1), np.zeros(1))
@@ -111,13 +106,15 @@ class Window:
         # saving of an agent's own news, and `fleet_loss` from that of the news in the average.
         stale = self._staleness
         from_own_noise = self.fleet.intensity * (self.gamma0_sq - (saved - stale.own_loss) / duration_s)
-        from_average = self.fleet.weights**2 * (self._average_intensity * saved - stale.fleet_loss) / duration_s
+        from_average = self.fleet.weights**2 * (self.fleet.average_intensity * saved - stale.fleet_loss) / duration_s
         return from_own_noise + from_average
 
     def _end_effects(self, loop: LocalLoop) -> tuple[Matrix, Ticks]:
         """Return V at the window's start less V at its end, and the tick of each agent's first broadcast or -1."""
         mu_sq = self.fleet.weights**2
         intensity = self.fleet.intensity
+        average_intensity = self.fleet.average_intensity
+        in_average = self.fleet.weights * self.fleet.covariance_with_average
 
         @lru_cache(2)  # On a perfect network, every worker has the same two histories.
         def read(history: History | None, count: int) -> _ReadHistory:
@@ -129,8 +126,8 @@ class Window:
                 terms = loop.cost_to_come(log, agents, rounds, acknowledged=self.acknowledged)
             columns = slice(agents.start, agents.stop)
             # This is the formula of `CostToCome`. It has a cross term because the average holds the agent's own noise.
-            from_own_noise = intensity[columns] * (terms.own_noise + 2 * mu_sq[columns] * terms.cross)
-            from_average = self._average_intensity * terms.average + terms.stale
+            from_own_noise = intensity[columns] * terms.own_noise + 2 * in_average[columns] * terms.cross
+            from_average = average_intensity * terms.average + terms.stale
             return np.asarray(from_own_noise + mu_sq[columns] * from_average)
 
         end_effects = np.zeros(len(mu_sq))

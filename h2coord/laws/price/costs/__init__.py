@@ -41,7 +41,7 @@ class PriceCosts(ExactCosts):
         loop = _loop_of(fleet)
         verdict = stability(loop)
         is_small = loop.states <= MAX_STATES
-        why_no_cost = _WHY_NO_COST.get(verdict)
+        why_no_cost = _WHY_NO_COST.get(verdict) or fleet.why_no_cost(covers_mixed=True)
         if not (why_no_cost or is_small):
             why_no_cost = f"the fleet has {loop.states:,} states in all, and the formula takes up to {MAX_STATES:,}"
 

@@ -11,7 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from h2coord.common.matrix_powers import NoiseOver, Powers
 from h2coord.common.stacks import side_by_side, stacked
+from h2coord.theory.correlation import noise_factors
 from h2coord.theory.discrete import DiscreteDesign
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import Matrix
@@ -82,6 +84,7 @@ class KindLoop:
 
 class FleetLoop:
     def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
         self.kinds = [KindLoop.of(local, agents, fleet) for local, agents in fleet.kinds]
         self.states = sum(len(kind.weights) * kind.n for kind in self.kinds)
         self.response = np.sum([kind.weights @ kind.slopes for kind in self.kinds], axis=0)
@@ -133,7 +136,23 @@ class FleetLoop:
         flow, output = self._flow_and_output
         return Repeated(flow, output.T @ output).cost_to_go()
 
+    @cached_property
+    def _correlated_news(self) -> Matrix:
+        """The covariance of the whole fleet's noise in one tick."""
+        fleet = self._fleet
+        assert fleet.correlation
+        count = len(fleet.weights)
+        plants = [local.plant for local, _ in fleet.kinds]
+        factors = noise_factors(plants, fleet.kinds[0][0].tick_s)
+        by_agent = [G for kind, factor in zip(self.kinds, factors, strict=True) for G in stacked(factor, len(kind.A))]
+        agent_of_state = np.repeat(np.arange(count), list(map(len, by_agent)))
+        scaled = np.vstack(by_agent) * np.sqrt(fleet.intensity)[agent_of_state, None]
+        return np.asarray(scaled @ scaled.T * fleet.correlation.matrix(count)[np.ix_(agent_of_state, agent_of_state)])
+
     def _news_of_round(self, period: int, delay: int) -> Matrix:
+        if self._fleet.correlation:
+            flow = Powers(la.block_diag(*(A for kind in self.kinds for A in kind.A)))
+            return np.asarray(flow.at(delay) @ NoiseOver(flow, self._correlated_news).at(period) @ flow.at(delay).T)
         news = np.zeros((self.states, self.states))
         first = 0
         for kind in self.kinds:
