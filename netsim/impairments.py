@@ -12,10 +12,10 @@ scenario's reader, the links and the summary all go by those declarations, so to
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,10 +43,20 @@ class Unit(Enum):
     LATENCY = "a time, a distribution or a trace"
     BURST = "a table of probabilities"
     FLAG = "true or false"
+    RETRIES = "a table with a count and a time-out"
+    MEDIUM = "a table that describes a channel"
 
 
 class BitRate(float):
     """A rate in bits a tick, for messages that differ in size. A plain number is in messages a tick."""
+
+
+@dataclass(frozen=True)
+class RetryModel:
+    """A lost message is sent again up to `count` times, each `timeout` after the attempt before."""
+
+    count: int
+    timeout: float
 
 
 @dataclass
@@ -62,6 +72,8 @@ class Fate:
     """Messages whose values change, and how."""
     unpredictable: list[tuple[Mask, str]] = field(default_factory=list)
     """Messages that void the prediction if they arrive, each with the reason."""
+    counts: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """What else the tally adds up for each message, by name, such as its "retries"."""
 
     def of_rounds(self, rows: slice | list[int]) -> "Fate":
         return Fate(
@@ -70,7 +82,15 @@ class Fate:
             None if self.copy_arrival is None else self.copy_arrival[rows],
             [(hit[rows], alter) for hit, alter in self.altered],
             [(hit[rows], reason) for hit, reason in self.unpredictable],
+            {name: numbers[rows] for name, numbers in self.counts.items()},
         )
+
+
+class _Risk(NamedTuple):
+    """A way to lose a message, which each attempt to send the message meets anew."""
+
+    cause: str
+    chance: Floats | float
 
 
 @dataclass
@@ -91,6 +111,9 @@ class Passage:
     """When each message has left its sender, from which a copy's latency counts. A delay goes in `fate.arrival`."""
     sizes: Sequence[int] = ()
     """In a relay, each round's message in bytes."""
+    risks: list[_Risk] = field(default_factory=list)
+    attempts: list[Fate] = field(default_factory=list)
+    """On a medium, what these links alone do to each attempt. An arrival here counts from the end of the attempt."""
 
     def uniform(self, purpose: str) -> Floats:
         """Draw a number in [0, 1) for each message. Links that are `shared` get one column for all."""
@@ -101,6 +124,28 @@ class Passage:
     def drop(self, cause: str, hit: Mask | bool) -> None:
         """Drop the messages that are hit. A message is counted under the first cause that it meets."""
         np.copyto(self.fate.cause, DROP_CAUSES.index(cause) + 1, where=hit & (self.fate.cause == ARRIVES))
+
+    def lose(self, cause: str, chance: Floats | float) -> None:
+        """Drop each message with this chance, which any retry of the message has too."""
+        self.risks.append(_Risk(cause, chance))
+        self.drop(cause, self.uniform(cause) < chance)
+
+    def attempt(self, number: int, timeout: float) -> Fate:
+        """Draw what the risks and the latency do to one attempt, counted from 0. The arrival is the latency alone."""
+        shape = self.fate.cause.shape
+        alone = replace(self, fate=Fate(np.zeros(shape, np.int8), np.zeros(shape)))
+        # The first attempt has the draws that the message would have without retries.
+        suffix = f" retry {number}" if number else ""
+        for cause, chance in self.risks:
+            alone.drop(cause, self.uniform(cause + suffix) < chance)
+
+        model: LatencyModel | None = self.settings.get(Latency.key)
+        if model and model.samples is not None:  # A retry reads on in the trace.
+            alone.rounds = [first + number for first in self.rounds]
+            alone.times = self.times + number * timeout
+        alone.fate.arrival += Latency.draw(alone, "latency" + suffix)
+        alone.drop("trace", np.isnan(alone.fate.arrival))
+        return alone.fate
 
 
 _DECLARED: list[type["Impairment"]] = []
@@ -207,7 +252,7 @@ class Loss(Impairment):
     voids_prediction = None
 
     def apply(self, passage: Passage, probability: float) -> None:
-        passage.drop("loss", passage.uniform("loss") < probability)
+        passage.lose("loss", probability)
 
     @staticmethod
     def is_random(settings: Settings) -> bool:
@@ -243,8 +288,7 @@ class Burst(Impairment):
             states = is_bad_now.view(np.int8)
         self._states[passage.agents] = states
 
-        is_lost = passage.uniform("burst") < np.where(is_bad, chances["loss_bad"], chances["loss_good"])
-        passage.drop("burst", is_lost)
+        passage.lose("burst", np.where(is_bad, chances["loss_bad"], chances["loss_good"]))
 
 
 class Duplicate(Impairment):
@@ -363,6 +407,56 @@ class Ordered(Impairment):
     @staticmethod
     def is_random(settings: Settings) -> bool:
         return False
+
+
+class Retries(Impairment):
+    """Sends a lost message again after a time-out. What an outage or a full queue has dropped is not sent again."""
+
+    key = "retries"
+    unit = Unit.RETRIES
+    stage = 4.4
+    voids_prediction = None
+
+    def apply(self, passage: Passage, model: RetryModel) -> None:
+        if passage.settings.get(Medium.key):  # A retry then needs the channel, which decides when it is sent.
+            return
+        fate = passage.fate
+        curable = [DROP_CAUSES.index(cause) + 1 for cause in (*Latency.causes, *(risk.cause for risk in passage.risks))]
+        is_lost = np.isin(fate.cause, curable)
+        retries = np.zeros(fate.cause.shape, np.int8)
+        for number in range(1, model.count + 1):
+            if not is_lost.any():
+                break
+            attempt = passage.attempt(number, model.timeout)
+            retries += is_lost
+            passage.departure = passage.departure + is_lost * model.timeout
+            np.copyto(fate.cause, attempt.cause, where=is_lost)
+            np.copyto(fate.arrival, passage.departure + attempt.arrival, where=is_lost)
+            is_lost &= attempt.cause != ARRIVES
+        fate.counts["retries"] = retries
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return False
+
+
+class Medium(Impairment):
+    """All the links share one channel. Each group of links draws its attempts here, and `media` then plays them out."""
+
+    key = "medium"
+    unit = Unit.MEDIUM
+    stage = 4.5
+    causes = ("collision", "replaced")
+    voids_prediction = None
+    has_memory = True
+
+    def apply(self, passage: Passage, model: object) -> None:
+        retries: RetryModel = passage.settings.get(Retries.key) or RetryModel(0, 0.0)
+        passage.attempts = [passage.attempt(number, retries.timeout) for number in range(retries.count + 1)]
+
+    @staticmethod
+    def is_random(settings: Settings) -> bool:
+        return bool(settings["medium"].access != "tdma")
 
 
 def _rounded(steps: Floats, values: Floats) -> Floats:

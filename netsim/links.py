@@ -2,19 +2,23 @@
 
 A `Rule` gives settings to some links for a span of time. Between one start or stop of a rule and the next, the links
 fall into a few groups with equal settings. Each group's messages pass through its impairments together.
+On a medium, the groups meet half-way, to share its channel.
 """
 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from h2coord.common.arrays import Indices, Mask, span_around
 from h2coord.common.rounds import TICK_TOLERANCE
-from h2coord.netsim.impairments import IMPAIRMENTS, Fate, Impairment, Passage, Settings, switched_on
+from h2coord.netsim.impairments import IMPAIRMENTS, Fate, Impairment, Medium, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
+
+if TYPE_CHECKING:
+    from h2coord.netsim.media import Channel
 
 # Some rounds, some agents, and the fate of just those messages.
 _FatePart = tuple[slice, Indices | slice, Fate]
@@ -43,6 +47,8 @@ class _LinkGroup(NamedTuple):
     """A slice if the group has every link, so that indexing by it copies nothing."""
     settings: Settings
     impairments: list[Impairment]
+    after_channel: list[Impairment]
+    """On a medium, the impairments that must wait for the channel's outcome. They are not in `impairments`."""
 
 
 class Links:
@@ -56,6 +62,7 @@ class Links:
         self._groups: list[_LinkGroup] = []
         self._groups_span: tuple[float, float] = _NO_SPAN
         """The groups are valid from the first of these times up to the second."""
+        self.channel = _channel_of(rules, count, period, streams)
 
     def add_rule(self, rule: Rule) -> None:
         """Add a rule that wins over those that have begun by its start, and yields to those still to come."""
@@ -87,7 +94,8 @@ class Links:
             rows = slice(start, stop)
             sent_at = np.array(times[rows], float)[:, None]
 
-            for agents, settings, impairments in self._groups:
+            passages = []
+            for agents, settings, impairments, _ in self._groups:
                 link_count = self._count if isinstance(agents, slice) else len(agents)
                 arrival = sent_at.repeat(link_count, axis=1)
                 fate = Fate(np.zeros(arrival.shape, np.int8), arrival)  # A cause of zero is ARRIVES.
@@ -95,7 +103,12 @@ class Links:
                 # `sent_at` serves as both `times` and `departure`, until a queue holds a message up.
                 passage = Passage(fate, agents, settings, rounds[rows], sent_at, used, self._streams, sent_at)
                 _apply_impairments(passage, impairments)
+                passages.append(passage)
                 parts.append((rows, agents, fate))
+            if self.channel:
+                self.channel.carry(passages)
+                for passage, group in zip(passages, self._groups, strict=True):
+                    _apply_impairments(passage, group.after_channel)
             start = stop
 
         if len(parts) == 1:
@@ -116,7 +129,9 @@ class Links:
         self._groups = []
         for agents, settings in groups:
             impairments = [self._impairments[kind] for kind in switched_on(settings)]
-            self._groups.append(_LinkGroup(agents if len(groups) > 1 else slice(self._count), settings, impairments))
+            split = sum(not self.channel or impairment.stage <= Medium.stage for impairment in impairments)
+            links = agents if len(groups) > 1 else slice(self._count)
+            self._groups.append(_LinkGroup(links, settings, impairments[:split], impairments[split:]))
 
         changes = [edge for rule in self._rules for edge in (rule.start, rule.stop)]
         self._groups_span = span_around(time, changes)
@@ -136,6 +151,16 @@ class Links:
             if others.size:
                 split.append((others, settings))
         return split
+
+
+def _channel_of(rules: list[Rule], count: int, period: int, streams: RandomStreams) -> "Channel | None":
+    """Return the channel of the rules' medium, if they have one. A medium covers all links for the whole run."""
+    model = next((rule.settings[Medium.key] for rule in rules if rule.settings.get(Medium.key)), None)
+    if model is None:
+        return None
+    from h2coord.netsim.media import CHANNELS  # A run with no medium starts sooner without this module.
+
+    return CHANNELS[model.access](model, count, period, streams)
 
 
 def _apply_impairments(passage: Passage, impairments: list[Impairment]) -> None:
@@ -167,4 +192,8 @@ def _join_fates(parts: list[_FatePart], shape: tuple[int, int]) -> Fate:
             joined.copy_arrival[rows, agents] = part.copy_arrival
         joined.altered += [(widened(hit, rows, agents), alter) for hit, alter in part.altered]
         joined.unpredictable += [(widened(hit, rows, agents), reason) for hit, reason in part.unpredictable]
+        for name, numbers in part.counts.items():
+            if name not in joined.counts:
+                joined.counts[name] = np.zeros(shape, numbers.dtype)
+            joined.counts[name][rows, agents] = numbers
     return joined

@@ -275,6 +275,8 @@ class Shim:
 
             fate = batch.fate
             batch.tally.add(batch.times, fate.cause)
+            if fate.counts:
+                batch.tally.add_counts(fate.counts, fate.cause)
             for due in batch.due:
                 # The tally counts these reports as delivered only once their due ticks have come.
                 self.reports.expect(batch.stamps, due, self.tick)
@@ -295,9 +297,27 @@ class Shim:
         self.count_sent()
         reports_in_flight = self.reports.count_arrivals(self.tick)
         sent_parcels = [parcel for parcel in self._going_down if parcel.stamp < self.next_stamp]
-        return {
+        counts = {
             "uplink": self.reports.counts(reports_in_flight),
             "downlink": self.broadcasts.counts(self._message_count(sent_parcels)),
+        }
+        tallies = {"uplink": self.reports, "downlink": self.broadcasts}
+        if any("retries" in tally.totals for tally in tallies.values()):
+            counts["retries"] = {name: round(tally.totals.get("retries", 0)) for name, tally in tallies.items()}
+        if self.uplink.channel:
+            counts["channel"] = self._channel_counts(self.uplink.channel.model.slot)
+        return counts
+
+    def _channel_counts(self, slot: float) -> dict[str, Any]:
+        """Return the fields of `ChannelCounts`. The loads are shares of the periods of the rounds sent so far."""
+        totals = self.reports.totals
+        share_per_slot = slot / max(self.next_stamp, 1)
+        return {
+            "transmissions": round(totals["transmissions"]),
+            "collisions": round(totals["collisions"]),
+            "offered_load": totals["contenders"] * share_per_slot,
+            # The last transmission may outlast those periods.
+            "load": min(round(totals["busy_slots"]) * share_per_slot, 1.0),
         }
 
     def drops(self) -> dict[str, Any]:

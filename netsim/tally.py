@@ -3,7 +3,8 @@
 Counting a few fates costs almost as much as counting many, so fates are noted as they come, and counted in bulk.
 """
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ class Tally:
         self.sent = 0
         self.duplicated = 0
         self.delivered = 0
+        self.totals: dict[str, float] = defaultdict(float)
+        """The sums of the fates' `counts`, by name."""
         self.bin_width = ceil_div(ticks, DROP_BINS)
         self._drops_by_cause = np.zeros(len(DROP_CAUSES), np.int64)
         self._drops_by_bin = np.zeros(ceil_div(ticks, self.bin_width), np.int64)
@@ -43,6 +46,11 @@ class Tally:
         self._noted_causes.append(causes)
         if len(self._noted_times) * causes.shape[1] > MAX_UNCOUNTED:
             self._count_noted()
+
+    def add_counts(self, counts: Mapping[str, NDArray[Any]], causes: NDArray[np.int8]) -> None:
+        """Add up a fate's `counts`, over the messages that were sent."""
+        for name, numbers in counts.items():
+            self.totals[name] += float(numbers.sum(where=causes != NOT_SENT, dtype=float))
 
     def _count_noted(self) -> None:
         if not self._noted_causes:

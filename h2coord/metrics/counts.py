@@ -4,7 +4,7 @@ from h2coord.common.field_dict import FieldDict
 
 
 class Drops(FieldDict):
-    """Dropped messages, by the first cause that each met."""
+    """Dropped messages, by the first cause that each met. With retries, that is the cause of the last attempt."""
 
     outage: int
     partition: int
@@ -12,6 +12,9 @@ class Drops(FieldDict):
     loss: int
     burst: int
     trace: int
+    collision: int | None = None
+    replaced: int | None = None
+    """By a newer report, while waiting for a medium. A result of an earlier release lacks this and `collision`."""
 
 
 class LinkCounts(FieldDict):
@@ -29,6 +32,26 @@ class RelayCounts(FieldDict):
 
     uplink: LinkCounts
     downlink: LinkCounts
+
+
+class RetryCounts(FieldDict):
+    """How often a message was sent again. However many attempts a message takes, it counts as sent once."""
+
+    uplink: int
+    downlink: int
+
+
+class ChannelCounts(FieldDict):
+    """The use of the uplink's medium, over the whole run."""
+
+    transmissions: int
+    """The attempts that went on the air, retries included."""
+    collisions: int
+    """The transmissions that collided. Two in one slot count as two."""
+    offered_load: float
+    """The share of the time that one slot for each report would take. Above 1, the channel is overloaded."""
+    load: float
+    """The share of the time for which the channel was busy."""
 
 
 class RoundCounts(FieldDict):
@@ -70,6 +93,10 @@ class MessageCounts(FieldDict):
     """Reports that were due, but that a trigger held back. They count neither as sent nor as dropped."""
     report_rate: float | None = None
     """Reports sent by one agent in one second, on average."""
+    retries: RetryCounts | None = None
+    """Only if a link has retries."""
+    channel: ChannelCounts | None = None
+    """Only on a medium."""
     rejected: Rejections
     wire: Traffic
 

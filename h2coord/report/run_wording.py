@@ -283,7 +283,14 @@ def message_facts(messages: MessageCounts) -> Iterator[Fact]:
         parts = [f"{counts.sent:,} sent", f"{counts.delivered:,} delivered"]
         parts += [f"{number:,} dropped ({cause})" for cause, number in counts.dropped.items() if number]
         parts += [f"{counts[fate]:,} {fate.replace('_', ' ')}" for fate in ("duplicated", "in_flight") if counts[fate]]
+        if messages.retries and messages.retries[link]:
+            parts.append(f"{messages.retries[link]:,} retries")
         yield link, ", ".join(parts)
+
+    channel = messages.channel
+    if channel:
+        loads = f"busy {channel.load:.1%} of the time, offered load {channel.offered_load:.1%}"
+        yield "channel", f"{loads}, {channel.collisions:,} of {channel.transmissions:,} transmissions collided"
 
     rounds = messages.rounds
     held_by_trigger = messages.silent

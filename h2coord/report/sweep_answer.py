@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 from h2coord.report.key_words import in_sentence, in_words, is_number
-from h2coord.report.numbers import format_number, joined
+from h2coord.report.numbers import format_number, format_time, joined
 from h2coord.report.quantities import default_cost
 from h2coord.report.run_wording import leads_with_total
 from h2coord.report.sweep_constraint import cost_without_penalty, has_penalty, is_broken
@@ -26,8 +26,10 @@ from h2coord.sweeps.table import SweepTable
 TIED = 1e-9
 # How many values of one key a sentence may list.
 MAX_LISTED = 3
+MAX_LISTED_PERIODS = 6
 # These keys choose between ways to solve one problem, so their values compete.
 METHOD_KEYS = ("exchange.law", "exchange.hold", "exchange.aggregator")
+PERIOD = "exchange.period"
 
 
 def answer(sweep: SweepTable, points: list[Point]) -> str:
@@ -39,7 +41,11 @@ def answer(sweep: SweepTable, points: list[Point]) -> str:
     elif _is_penalty_trade_off(sweep, steady):
         sentences = [_on_trade_off(steady)]
     else:
-        sentences = [_on_ranking(sweep, points, steady), _on_constraint(sweep, points, steady)]
+        sentences = [
+            _on_ranking(sweep, points, steady),
+            _on_best_period(sweep, points, steady),
+            _on_constraint(sweep, points, steady),
+        ]
     sentences += _on_points_without_cost(sweep, points)
     return " ".join(filter(None, [on_tracking(sweep, points), *sentences]))
 
@@ -160,6 +166,41 @@ def _on_ranking(sweep: SweepTable, points: list[Point], steady: list[Point]) -> 
         if winner:
             return f"{subject} is lowest with {winner}. At best it is {lowest}."
     return f"{subject} is lowest at {lowest}, and highest at {highest}."
+
+
+def _on_best_period(sweep: SweepTable, points: list[Point], steady: list[Point]) -> str:
+    """Name the cheapest period for each setting of the other keys. Without a medium, that is no news."""
+    periods = sweep.axes.get(PERIOD, [])
+    has_medium = sweep.scenario.get("network", {}).get("uplink", {}).get("medium")
+    if not has_medium or len(periods) < 2 or not all(map(is_number, periods)):
+        return ""
+    index = list(sweep.axes).index(PERIOD)
+    other_keys = [key for key in sweep.axes if key != PERIOD]
+    by_other_settings: dict[tuple[Any, ...], list[Point]] = {}
+    for point in steady:
+        by_other_settings.setdefault(point.settings[:index] + point.settings[index + 1 :], []).append(point)
+
+    quantity = default_cost(points)
+    # A measured cost has noise that may hide a flat minimum, so exact costs are ranked if every point has one.
+    is_exact = all(math.isfinite(quantity.exact(point)) for point in steady)
+    cost = quantity.exact if is_exact else quantity.of
+    answers = []
+    for other_settings, rivals in by_other_settings.items():
+        ranked = sorted(rivals, key=cost)
+        if math.isclose(cost(ranked[0]), cost(ranked[-1]), rel_tol=TIED):
+            continue
+        best = ranked[0].settings[index]
+        known = [point.settings[index] for point in rivals]
+        words = format_time(best)
+        if best in (min(known), max(known)):
+            words += f" (the {'shortest' if best == min(known) else 'longest'} with a cost)"
+        answers.append(f"{words} with {in_words(other_keys, other_settings)}" if other_keys else words)
+    if not answers:
+        return ""
+    unlisted = len(answers) - MAX_LISTED_PERIODS
+    rest = f" The table has the other {unlisted} setting(s)." if unlisted > 0 else ""
+    basis = f"{'exact' if is_exact else 'measured'} {quantity.name}"
+    return f"By the {basis}, the best period for this channel is {joined(answers[:MAX_LISTED_PERIODS])}.{rest}"
 
 
 def _describe_point(sweep: SweepTable, point: Point) -> str:

@@ -12,23 +12,38 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.errors import ScenarioError
-from h2coord.netsim.impairments import IMPAIRMENT_UNITS, Outage, Unit, switched_on
+from h2coord.netsim.impairments import (
+    IMPAIRMENT_UNITS,
+    Medium,
+    Outage,
+    Rate,
+    Retries,
+    RetryModel,
+    Settings,
+    Unit,
+    switched_on,
+)
 from h2coord.netsim.links import Rule
 from h2coord.scenario import values
 from h2coord.scenario.latency import read_latency
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.table import LINK_KEYS, BadValue, Table, parse_argument
+from h2coord.scenario.timing import Timing
 from h2coord.theory.plant import Matrix
+
+if TYPE_CHECKING:
+    from h2coord.netsim.media import MediumModel
 
 DIRECTIONS = ("uplink", "downlink")
 _BITS_PER_DOUBLE = 64
 _LARGEST_COUNT = 10**6
+MAX_RETRIES = 15
 # Each unit's factor, to bits a second or to messages a second. `is_bit_rate` tells which.
 _RATE_UNITS = {
     **dict.fromkeys(["bit/s", "bps", "hz", "/s"], "1"),
@@ -36,7 +51,11 @@ _RATE_UNITS = {
     **dict.fromkeys(["mbit/s", "mbps"], "1e6"),
 }
 # These settings have no natural zero, so `false` switches them off.
-_SWITCHED_OFF_BY_FALSE = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS)
+_SWITCHED_OFF_BY_FALSE = (Unit.LATENCY, Unit.BURST, Unit.RATE, Unit.STEPS, Unit.RETRIES, Unit.MEDIUM)
+_MEDIUM_TABLE = "network.uplink"
+_ONE_MEDIUM = (
+    f"all the agents share one medium for the whole run. Give it directly under [{_MEDIUM_TABLE}], and only there."
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +70,13 @@ class LinkReader:
     """How the scenario's files were read. A trace adds to them."""
     dormant: dict[str, list[Rule]] = field(default_factory=dict)
     """By direction, settings such as `shared` on a link with no fault. They matter once a run is steered."""
+    timing: Timing | None = None
+    """A medium's defaults follow the period and the deadline. A relay has neither."""
+    is_triggered: bool = False
+    media: dict[str, "MediumModel"] = field(default_factory=dict)
+    """By direction, the medium that has been read. Only the uplink can have one."""
+    warnings: list[str] = field(default_factory=list)
+    """Where a medium does not suit the exchange."""
 
     rule_keys: ClassVar[str] = "agents"
     """The keys by which an override, a change or a cut says what it covers."""
@@ -71,6 +97,14 @@ class LinkReader:
             partition = self._read_cut(table, "partition")
             for direction in DIRECTIONS:
                 rules[direction].append(partition)
+
+        if self.media and self.timing:
+            from h2coord.scenario.medium import medium_warnings
+
+            window_s = network.resolved["uplink"][Medium.key].get("window")
+            self.warnings.extend(
+                medium_warnings(self.media["uplink"], rules["uplink"], self.count, self.timing, window_s)
+            )
         return rules
 
     def _read_direction(self, link: Table, direction: str) -> list[Rule]:
@@ -134,12 +168,44 @@ class LinkReader:
             if key in switched_off:
                 settings[key] = None
             elif key in table:
-                settings[key] = self._read_setting(table, key, direction)
+                settings[key] = self._read_setting(table, key, direction, settings)
+        self._check_against_medium(table, settings, direction)
         if "shared" in table:  # The links then use the same random draws. That is no impairment in itself.
             settings["shared"] = table.require("shared", values.flag)
         return settings
 
-    def _read_setting(self, table: Table, key: str, direction: str) -> object:
+    def _check_against_medium(self, table: Table, settings: dict[str, Any], direction: str) -> None:
+        if direction not in self.media:
+            return
+        if Medium.key in settings and table.path != _MEDIUM_TABLE:
+            raise table.error(Medium.key, _ONE_MEDIUM)
+        if settings.get(Rate.key):
+            raise table.error(Rate.key, "on a medium the links have no rate of their own. Give `rate` in the medium.")
+
+    def _read_medium(self, table: Table, direction: str, link: Settings) -> "MediumModel":
+        # A scenario with no medium starts sooner without this module.
+        from h2coord.scenario.medium import MEDIUM_KEYS, read_medium
+
+        if table.path == "network.downlink":
+            fix = "Move this to [network.uplink]. For the time that a broadcast takes, give the downlink a `rate`."
+            raise table.error(Medium.key, f"the aggregator alone sends on the downlink, so nothing contends. {fix}")
+        if table.path != _MEDIUM_TABLE:
+            raise table.error(Medium.key, _ONE_MEDIUM)
+        assert self.timing
+        medium = table.table(Medium.key, MEDIUM_KEYS)
+        parse_rate = partial(self._parse_rate, direction)
+        self.media[direction] = read_medium(
+            medium, parse_rate, link, self.count, self.timing, is_triggered=self.is_triggered
+        )
+        return self.media[direction]
+
+    def _read_retries(self, table: Table) -> RetryModel | None:
+        count = table.require("count", values.whole(0, MAX_RETRIES))
+        timeout = table.require("timeout", values.seconds) / self.tick_s
+        return RetryModel(count, timeout) if count else None
+
+    def _read_setting(self, table: Table, key: str, direction: str, earlier: Settings) -> object:
+        """`earlier` has the settings that the table has given so far."""
         match IMPAIRMENT_UNITS[key]:
             case Unit.PROBABILITY:
                 return table.require(key, values.probability)
@@ -157,6 +223,10 @@ class LinkReader:
                 return read_latency(table, self.tick_s, self.folder, self.notes)
             case Unit.BURST:
                 return _read_burst(table.table(key, "enter leave loss_bad loss_good"))
+            case Unit.RETRIES:
+                return self._read_retries(table.table(key, "count timeout"))
+            case Unit.MEDIUM:
+                return self._read_medium(table, direction, earlier)
 
     def _parse_rate(self, direction: str, value: Any) -> float:
         """Returns the rate in messages a second."""
@@ -179,6 +249,12 @@ class LinkReader:
             raise BadValue("a step must be above zero. Write false for no quantisation.")
         # A -1 picks the last step. It gets this far only when all the steps are the same.
         return steps[state_of_double]
+
+
+def has_medium_or_retries(network: Mapping[str, list[Rule]]) -> bool:
+    """Whether a link's loss or latency follows from other settings, and so cannot be varied alone."""
+    keys = (Medium.key, Retries.key)
+    return any(rule.settings.get(key) for rules in network.values() for rule in rules for key in keys)
 
 
 def is_bit_rate(rate: object) -> bool:

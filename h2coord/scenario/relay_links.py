@@ -23,6 +23,7 @@ _TOPIC_FILTER = r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)"
 _REFUSED_KEYS = {
     "quantize": "a relay does not look into a message, so it cannot round its numbers. Remove this key.",
     "shared": "a relay's clients share no rounds. Remove this key. To cut all links at once, use `outages`.",
+    "medium": "a relay's clients share no rounds in which to contend. Remove this key, and give `loss` and `latency`.",
 }
 
 

@@ -2,7 +2,7 @@
 
 The closed form gives the share of the benefit of cooperation that an exchange keeps. One quantity is raised from zero
 until that share falls to what the user asked for. Nothing is run, so notes say where the scenario differs from what
-the closed form assumes.
+the closed form assumes. With a medium or retries, `channel_limits` does the search.
 """
 
 import math
@@ -18,6 +18,7 @@ from scipy.optimize import brentq
 from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW
 from h2coord.scenario import values
+from h2coord.scenario.network import has_medium_or_retries
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import BadValue, parse_argument
 from h2coord.sweeps.closed_form import closed_form, missed_deadline, with_quantity
@@ -33,6 +34,10 @@ SMALLEST_SHARE = 1e-6
 # In ticks. It stands for a period of zero where the formulas need a period.
 VANISHING_PERIOD = 1e-6
 _UPLINK_ALIASES = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
+_UNACKNOWLEDGED = (
+    "Lost reports break the constraint, and part of this benefit comes from that. "
+    "exchange.acknowledge = true would mend the constraint."
+)
 
 
 @dataclass(frozen=True)
@@ -41,11 +46,15 @@ class Limit:
 
     Attributes:
         quantity: "delay", "period", "loss" or "latency" of the broadcasts, "uplink loss" or "uplink latency".
+            On a medium, also the "count" of agents.
         keep: The share of the benefit of cooperation that was asked for.
-        value: In seconds, or a probability. None if even the best value keeps less.
-        best_share: What is kept as this quantity goes to zero, with the others as they are.
+        value: In seconds, a probability or a count. None if even the best value keeps less.
+        best_share: What is kept as this quantity goes to zero, with the others as they are. For a count, it is what
+            two agents keep, and for a period on a medium, what the best period keeps.
         note: What that does to the constraint, and how the scenario differs from what the answer assumes.
         imbalance: For a loss, the exact RMS of ū at that value. None where it is not known.
+        best: For a period on a medium, the period that keeps the most.
+        shortest: For a period on a medium, the shortest period that keeps the share.
     """
 
     quantity: str
@@ -54,25 +63,44 @@ class Limit:
     best_share: float
     note: str | None = None
     imbalance: float | None = None
+    best: float | None = None
+    shortest: float | None = None
 
     def __str__(self) -> str:
         return f"{self._answer()} {self.note}" if self.note else self._answer()
 
     def _answer(self) -> str:
+        benefit = f"{100 * self.keep:g}% of the benefit of cooperation"
+        if self.quantity == "count":
+            if self.value is None:
+                return f"{benefit} is out of reach. Even two agents on this channel keep only {self.best_share:.1%}."
+            return f"Up to {self.value:,.0f} agents can share this channel and keep {benefit}."
+        if self.best is not None:
+            best = f"The best period for this channel, {self.best:.12g} s, keeps {self.best_share:.1%}."
+            if self.value is None:
+                return f"{benefit} is out of reach. {best}"
+            return f"A period from {self.shortest:.12g} s up to {self.value:.12g} s keeps {benefit}. {best}"
         if self.value is None:
             return (
-                f"{100 * self.keep:g}% of the benefit of cooperation is out of reach. "
+                f"{benefit} is out of reach. "
                 f"Even as the {self.quantity} goes to zero, "
                 f"the scenario's other settings keep only {self.best_share:.1%}."
             )
         amount = f"{100 * self.value:.4g}%" if self.quantity.endswith("loss") else f"{self.value:.4g} s"
         article = "An" if self.quantity.startswith("uplink") else "A"
-        return f"{article} {self.quantity} of up to {amount} keeps {100 * self.keep:g}% of the benefit of cooperation."
+        return f"{article} {self.quantity} of up to {amount} keeps {benefit}."
 
 
 def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
     """Return how large the quantity may be while the share `keep` of the benefit of cooperation remains."""
     quantity = parse_argument("quantity", quantity, _parse_quantity)
+    if quantity == "count" and not scenario.links.media:
+        raise ScenarioError(
+            "The count of agents has a limit only where they share a channel. Add one, as in "
+            "--set network.uplink.medium.access=aloha --set network.uplink.medium.slot=0.01."
+        )
+    if has_medium_or_retries(scenario.network):
+        return _limit_on_channel(scenario, quantity, parse_argument("keep", keep, _parse_share))
     if scenario.designed_law.has_plan:
         require_exact_cost(scenario, quantity)
     exchange = _require_closed_form(scenario)
@@ -94,6 +122,19 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
         imbalance = imbalance_under_loss(fleet, with_quantity(exchange, quantity, limit.value))
         limit = replace(limit, imbalance=imbalance)
     return replace(limit, note=" ".join(_notes(scenario, exchange, quantity, limit)) or None)
+
+
+def _limit_on_channel(scenario: Scenario, quantity: str, share: float) -> Limit:
+    from h2coord.sweeps.channel_limits import ChannelSearch  # Other scenarios start sooner without this module.
+
+    search = ChannelSearch(scenario, quantity, share)
+    answer = search.run()
+    notes = [*search.notes(), *_ignored_settings(scenario)]
+    if search.breaks_constraint and not scenario.reporting.acknowledge:
+        notes.append(_UNACKNOWLEDGED)
+    name = quantity.replace("_", " ")
+    note = " ".join(notes) or None
+    return Limit(name, share, answer.value, answer.best_share, note, best=answer.best, shortest=answer.shortest)
 
 
 def _require_closed_form(scenario: Scenario) -> ExchangeSettings:
@@ -138,10 +179,7 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
     loses_reports = bool(limit.value) if quantity == "uplink_loss" else _loses_reports(exchange)
     loss_keeps_constraint = exchange.acknowledged or exchange.shared_uplink
     if loses_reports and not best_share_is_zero and not loss_keeps_constraint:
-        yield (
-            "Lost reports break the constraint, and part of this benefit comes from that. "
-            "exchange.acknowledge = true would mend the constraint."
-        )
+        yield _UNACKNOWLEDGED
 
 
 def _ignored_settings(scenario: Scenario) -> Iterator[str]:
@@ -247,10 +285,13 @@ def _crossing(plant: Plant, exchange: ExchangeSettings, quantity: str, share: fl
 
 def _parse_quantity(value: Any) -> str:
     """Return a quantity's name in `ExchangeSettings`. The user may also give its key, as "network.downlink.loss"."""
-    # Drop a leading "network" or "exchange", then any "downlink", then the dots.
+    # Drop a leading "network", "exchange" or "agents", then any "downlink", then the dots.
     # So "network.downlink.loss" becomes "loss", and "network.uplink.loss" becomes the alias "uplinkloss".
-    words = re.sub(r"^((network|exchange)\W*)?(downlink\W*)?", "", str(value).strip().lower()).replace(".", "")
-    choose = values.choice("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", **_UPLINK_ALIASES)
+    words = re.sub(r"^((network|exchange|agents(?=\W))\W*)?(downlink\W*)?", "", str(value).strip().lower()).replace(
+        ".", ""
+    )
+    names = ("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", "count")
+    choose = values.choice(*names, agents="count", **_UPLINK_ALIASES)
     return choose(words).replace(".", "_")
 
 

@@ -27,7 +27,7 @@ TIME_ROUNDING = 1e-9
 
 
 class Senders(NamedTuple):
-    """The agents whose reports are lost with the same chance, each independently."""
+    """The agents whose reports are lost with the same chance."""
 
     loss: float
     number: int
@@ -36,6 +36,19 @@ class Senders(NamedTuple):
     """Their Σ σ²."""
     intensity_in_average: float
     """Their Σ μ² σ²."""
+
+
+class RoundOdds(NamedTuple):
+    """How a round ends, where collisions or retries keep that from following from the senders' own losses."""
+
+    complete: float
+    empty: float
+    """The chances that a round has every report, and that it has none."""
+    closings: tuple[tuple[float, float], ...]
+    """Each time after its stamp at which a complete round may close, with its share of the complete rounds.
+
+    None is after the exchange's `uplink_latency`, and they are so close that no complete round overtakes another.
+    """
 
 
 @dataclass(frozen=True)
@@ -65,6 +78,8 @@ class ExchangeSettings:
     """None for the larger of the delay and the period."""
     acknowledged: bool = False
     """Whether each agent is told what the aggregator used for its report."""
+    round_odds: RoundOdds | None = None
+    """None if the reports are lost independently, or all together, and take the same time."""
 
     @property
     def effective_deadline(self) -> float:

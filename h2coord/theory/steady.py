@@ -3,9 +3,13 @@
 A loss delays a period's news by a random number of periods, in which the news drifts with the open loop. So each cost
 is a sum over that number, of a covariance times its chance. If broadcasts are lost, or the reports of a round all
 together, the number is geometric. If reports are lost one by one, `_StaleReports` follows a small Markov chain.
+
+That chain needs only each agent's own chance of loss, and the chances that a round is complete or empty. So it also
+covers collisions, which are not independent between agents, as long as one round is independent of the next.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +36,14 @@ def steady_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None =
     X = exchange.regulator(plant).X
     if exchange.misses_deadline:
         return cost_with_no_exchange(plant)
+
+    if exchange.round_odds:
+        # Only one complete round at a time can be in a close race with an incomplete round. So the saving is linear
+        # in the distribution of the closing time.
+        saving = 0.0
+        for closing, share in exchange.round_odds.closings:
+            saving += share * _StaleReports(plant, replace(exchange, uplink_latency=closing), error).saving()
+        return cost_with_no_exchange(plant) - saving
 
     uplink_loss = max((senders.loss for senders in exchange.senders), default=0)
     count = sum(senders.number for senders in exchange.senders)
@@ -125,6 +137,9 @@ class _StaleReports:
         received = 1 - exchange.loss
         complete = math.prod((1 - senders.loss) ** senders.number for senders in exchange.senders)
         empty = math.prod(senders.loss**senders.number for senders in exchange.senders)
+        if exchange.round_odds:
+            complete = exchange.round_odds.complete
+            empty = exchange.round_odds.empty
         # The chances that a round brings an agent no complete broadcast, and no broadcast at all.
         self._no_complete = 1 - received * complete
         self._no_broadcast = 1 - received * (1 - empty)

@@ -178,8 +178,9 @@ def test_nothing_is_usable_early_or_goes_uncounted(uplink, downlink, period, del
 @pytest.mark.parametrize("kind", IMPAIRMENTS, ids=lambda kind: kind.key)
 def test_an_impairment_that_alters_values_must_say_that_it_voids_the_prediction(kind):
     samples = {Unit.PROBABILITY: 0.5, Unit.BURST: {"enter": 0.5, "leave": 0.5}, Unit.COUNT: 1, Unit.FLAG: True}
+    samples |= {Unit.RETRIES: {"count": 1, "timeout": 0.1}, Unit.MEDIUM: {"access": "aloha", "slot": 0.01}}
     link = {kind.key: samples.get(kind.unit, 0.3)} if kind.unit else {"outages": {"start": 0}}
-    fate = exchange_for({"network.downlink": link}).shim.downlink.fate([0], [0])
+    fate = exchange_for({"network.uplink": link}).shim.uplink.fate([0], [0])
     assert bool(fate.altered) == bool(kind.voids_prediction) == bool(fate.unpredictable)
 
 

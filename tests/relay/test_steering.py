@@ -51,6 +51,16 @@ def test_datagrams_keep_their_bounds_and_answers_find_their_client(udp):
     assert target.recv(10) == b"yx" and settled(running, "uplink", 5).dropped.outage == 1
 
 
+def test_retries_get_datagrams_through_a_lossy_link_and_a_medium_is_refused(udp):
+    running, client, target = udp
+    running.impair("uplink", loss=0.3, retries={"count": 15, "timeout": 0.001})
+    for number in range(40):
+        client.send(bytes([number]))
+    assert sorted(target.recv(1)[0] for _ in range(40)) == list(range(40))
+    with pytest.raises(h2coord.ScenarioError, match=r"impair\.medium.*share no rounds"):
+        running.impair("uplink", medium={"access": "aloha", "slot": 0.01})
+
+
 def test_a_udp_target_that_is_not_there_is_named(udp, caplog):
     _, client, target = udp
     target.close()
