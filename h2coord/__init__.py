@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from h2coord.metrics.record import State
     from h2coord.scenario.loading import design, load
     from h2coord.scenario.scenario import Scenario
+    from h2coord.sweeps.parameter_limit import ParameterLimit
     from h2coord.sweeps.tolerances import Limit
     from h2coord.theory.design import Design
 
@@ -33,6 +34,7 @@ __all__ = [
     "MessageError",
     "Observation",
     "Observations",
+    "ParameterLimit",
     "Relay",
     "Reports",
     "Result",
@@ -72,6 +74,7 @@ _HOMES = {
     "MessageError": "errors",
     "Observation": "laws.user.observations",
     "Observations": "laws.user.observations",
+    "ParameterLimit": "sweeps.parameter_limit",
     "Relay": "api.relays",
     "Reports": "laws.user.aggregator",
     "Result": "api.viewing",

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from h2coord.api.handle import Run
 from h2coord.api.viewing import Comparison, Result, Sweep, open_folder
@@ -15,6 +15,9 @@ from h2coord.sweeps.grid import Grid, Study, make_grid
 from h2coord.sweeps.running import run_sweep
 from h2coord.sweeps.table import SweepNotSaved
 from h2coord.sweeps.tolerances import Limit, find_limit
+
+if TYPE_CHECKING:
+    from h2coord.sweeps.parameter_limit import ParameterLimit
 
 AnySweep = TypeVar("AnySweep", bound=Sweep)
 
@@ -220,15 +223,18 @@ def sweep_grid(grid: Grid, kind: type[AnySweep], out: PathLike | None, **options
     return table
 
 
-def limit(scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overrides: Overrides = None) -> Limit:
+def limit(
+    scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overrides: Overrides = None
+) -> "Limit | ParameterLimit":
     """Find the longest delay, period or latency, or the most loss, that keeps a share of the benefit of cooperation.
 
-    The share is (γ₀² − γα²) / (γ₀² − γopt²). The other quantities stay as the scenario has them.
+    The share is (γ₀² − γα²) / (γ₀² − γopt²). The other quantities stay as the scenario has them. For a parameter
+    of the true plants, the answer is the range that keeps the share of the design's benefit, and the stable range.
 
     Args:
         scenario: As for `load`.
         quantity: "delay", "period", the broadcasts' independent "loss" or constant "latency", or the reports'
-            "uplink.loss" or "uplink.latency".
+            "uplink.loss" or "uplink.latency". Or a parameter that `agents.plants` uses, as "agents.parameters.mass".
         keep: The share, as 0.8 or "80%".
         overrides: As for `load`.
 
@@ -242,6 +248,10 @@ def limit(scenario: ScenarioLike, quantity: str, keep: float | str = 0.8, overri
         >>> print(h2coord.limit("demo", "delay", keep=0.5))
         A delay of up to 0.3779 s keeps 50% of the benefit of cooperation.
     """
+    if str(quantity).strip().startswith("agents.parameters."):
+        from h2coord.sweeps.parameter_limit import find_parameter_limit
+
+        return find_parameter_limit(load(scenario, overrides), quantity, keep)
     return find_limit(load(scenario, overrides), quantity, keep)
 
 

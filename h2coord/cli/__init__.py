@@ -197,7 +197,11 @@ def compare(
 def limit(
     scenario: ScenarioArgument,
     quantity: Annotated[
-        str, typer.Argument(metavar="QUANTITY", help="delay, period, loss, latency, uplink.loss or uplink.latency.")
+        str,
+        typer.Argument(
+            metavar="QUANTITY",
+            help="delay, period, loss, latency, uplink.loss, uplink.latency, or agents.parameters.NAME.",
+        ),
     ],
     keep: Annotated[
         str, typer.Option(metavar="SHARE", help="The share of the benefit of cooperation to keep.")
@@ -205,7 +209,7 @@ def limit(
     sets: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the most delay, period or loss that keeps enough benefit."""
+    """Find the most delay, period, loss or model error that keeps enough benefit."""
     from h2coord.cli import commands
 
     _perform(lambda: commands.limit(scenario, sets, quantity, keep), as_json)

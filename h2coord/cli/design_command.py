@@ -37,11 +37,13 @@ def _notes(scenario: Scenario) -> list[str]:
 
 def show_design(scenario: Scenario, console: Console) -> None:
     """Print the exact costs, the gains, and what the costs assume that this scenario does not have."""
-    design = scenario.design
+    design = scenario.nominal_design
     console.print(f"{scenario.name}: {describe(scenario.resolved)}", style="bold")
     for note in _notes(scenario):
         console.print(note)
 
+    if scenario.agents.plants:
+        _show_true_plants(scenario, console)
     if scenario.designed_law.has_plan:
         _show_costs_with_plan(scenario, console)
     elif design.gamma0_sq is None or design.gamma_alpha_sq_at_tick is None:
@@ -65,9 +67,41 @@ def _format_cost(cost: float | None) -> str:
     return format_number(cost, 6)
 
 
+def _format_no_exchange(cost: float | None) -> str:
+    return "none, as a plant is not stable" if cost is None else _format_cost(cost)
+
+
+def _stable_loop(title: str, spectral_radius: float | None) -> str:
+    radius = "" if spectral_radius is None else f" Its spectral radius is {spectral_radius:.9g}."
+    return f"The {title}'s loop is stable while no limit is reached.{radius}"
+
+
+def _show_true_plants(scenario: Scenario, console: Console) -> None:
+    """Print the designed law's stability and costs on the true plants, and a heading for the nominal figures."""
+    design = scenario.design
+    nominal = scenario.nominal_design
+    title = scenario.designed_law.title
+    console.print("\nWith the true plants", style="bold")
+    if design.stable:
+        console.print(_stable_loop(title, design.spectral_radius))
+    for warning in design.warnings[len(nominal.warnings) :]:
+        console.print(warning, style="yellow")
+    if design.why_no_cost:
+        console.print(f"The {title} has no exact long-run cost here, because {design.why_no_cost}.")
+    else:
+        rows: GridRows = [
+            ("no exchange", _format_no_exchange(design.no_exchange)),
+            (title, _format_cost(design.total_cost_at_tick)),
+        ]
+        console.print(f"Long-run cost of all {len(design.weights):,} agents, at a tick of {scenario.timing.tick_s:g} s")
+        console.print(grid(rows))
+        _show_agents({"cost": design.agents.cost_at_tick}, console)
+    console.print("\nNominal: if every agent had the design's plant", style="bold")
+
+
 def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at_tick: float, console: Console) -> None:
     """Print the costs of a design that the paper covers, for the local problem and for the fleet."""
-    design = scenario.design
+    design = scenario.nominal_design
     fleet = scenario.fleet
     gamma_alpha_sq = design.gamma_alpha_sq or 0.0  # Never None in a design that the paper covers.
     gamma_opt_sq = design.gamma_opt_sq
@@ -114,7 +148,7 @@ def _show_costs_in_paper(scenario: Scenario, gamma0_sq: float, gamma_alpha_sq_at
 
 def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
     """Print the costs of a design with several kinds or a penalty, which has no single local problem."""
-    design = scenario.design
+    design = scenario.nominal_design
     penalty = scenario.penalty
     rows: GridRows = [
         ("no exchange", _format_cost(design.no_exchange)),
@@ -145,24 +179,22 @@ def _show_costs_beyond_paper(scenario: Scenario, console: Console) -> None:
 
 
 def _kind_rows(scenario: Scenario) -> GridRows:
-    kinds = scenario.design.kinds or []
+    kinds = scenario.nominal_design.kinds or []
     return [(f"  {kind['name']} × {kind['count']:,}", _format_cost(kind["cost_at_tick"])) for kind in kinds]
 
 
 def _show_costs_with_plan(scenario: Scenario, console: Console) -> None:
     """Print whether the loop of a law with a plan is stable, and its costs as far as they are known."""
-    design = scenario.design
+    design = scenario.nominal_design
     timing = scenario.timing
     title = scenario.designed_law.title
     if design.stable:
-        radius = "" if design.spectral_radius is None else f" Its spectral radius is {design.spectral_radius:.9g}."
-        console.print(f"\nThe {title}'s loop is stable while no limit is reached.{radius}")
+        console.print(f"\n{_stable_loop(title, design.spectral_radius)}")
     for warning in design.warnings:
         console.print(f"\n{warning}", style="yellow")
 
-    no_exchange = "none, as a plant is not stable" if design.no_exchange is None else _format_cost(design.no_exchange)
     rows: GridRows = [
-        ("no exchange", no_exchange),
+        ("no exchange", _format_no_exchange(design.no_exchange)),
         (title, "none" if design.why_no_cost else _format_cost(design.total_cost_at_tick)),
     ]
     if not design.why_no_cost:
@@ -197,7 +229,7 @@ def _show_agents(columns: dict[str, Any], console: Console) -> None:
 
 
 def _show_gains(scenario: Scenario, console: Console) -> None:
-    design = scenario.design
+    design = scenario.nominal_design
     rows: GridRows
     if design.gain is None:  # Each kind has its own.
         rows = [(kind["name"], _format_gain(np.array(kind["gain"]))) for kind in design.kinds or []]
@@ -234,7 +266,7 @@ def _unmet_assumptions(scenario: Scenario) -> Iterator[str]:
         yield f"the {scenario.designed_law.title}"
     if scenario.reporting.trigger is not None:
         yield "that every report is sent"
-    if agents.plants or agents.external:
+    if agents.external:
         yield "the design's plant"
     if agents.departures:
         yield "that no agent leaves"

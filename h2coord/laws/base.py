@@ -36,7 +36,7 @@ exact figures that it can justify.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -73,6 +73,21 @@ class Feature(Enum):
     DEPARTURES = "agents that leave"
     EXTERNAL_AGENTS = "external agents"
     OWN_AGGREGATOR = "an aggregator of your own"
+
+
+class LinearForm(Enum):
+    """A law's input while every message is on time and no limit is reached. `theory/true_loop.py` has the formula."""
+
+    PREDICTED = auto()
+    """The gain times the predicted state, less the agent's share μ of the total of those inputs."""
+    PRICED = auto()
+    """The same, with shares in proportion to μ D."""
+    STALE = auto()
+    """As `PREDICTED`, with the state of the stamp in place of the prediction."""
+    LOCAL = auto()
+    """The gain times the present state."""
+    IDLE = auto()
+    """No feedback."""
 
 
 class Law(ABC):
@@ -114,6 +129,8 @@ class Law(ABC):
     """Whether its input is the design's gain times some state."""
     is_idle: ClassVar[bool] = False
     """Whether it applies no feedback at all, and so is itself the baseline of a saving."""
+    linear_form: ClassVar[LinearForm | None] = None
+    """The form of its input, which gives its exact cost on true plants that differ from the design's."""
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -6,6 +6,7 @@
 | `summarise` | Makes the summary from a run's record. Read this first |
 | `expectation` | What the scenario says that the run should cost, or why that is not known |
 | `window`, `responses` | The parts of an exact prediction that all laws share |
+| `model_error` | The exact prediction for true plants that differ from the design's |
 | `no_exchange` | What the fleet would cost with no exchange |
 | `trend` | Whether the measured cost grows or has not settled |
 | `run_warnings`, `network_warnings` | The warnings about the measured cost, and about the network |

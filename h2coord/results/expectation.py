@@ -13,7 +13,7 @@ A figure is exact or it is not given. Where the theory does not cover the run, `
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from h2coord.theory.design import Design
 from h2coord.theory.fleet import Fleet
 from h2coord.theory.plant import AssumptionError, Matrix, Plant
 from h2coord.wire.keys import warning_if_unencrypted
+
+if TYPE_CHECKING:
+    from h2coord.scenario.model_error import ModelError
 
 # A |ū| below this share of the inputs' size is rounding.
 ROUNDING = 1e-8
@@ -85,6 +88,11 @@ class Expectation:
     """What a summary needs of its scenario. It holds none of the user's objects, so the hub can keep a copy."""
 
     design: Design
+    """For the design's plant."""
+    true_design: Design
+    """For the true plants. A summary holds this one."""
+    model_error: "ModelError | None"
+    """The law's loop round the true plants. None unless the prediction has to come from that loop."""
     fleet: Fleet
     idle: IdleFleet
     has_true_plants: bool
@@ -131,16 +139,26 @@ class Expectation:
         elif any(not isinstance(true.plant, Plant) for true in agents.plants):
             foreign_plant = "a true plant differs from the design's"
 
-        design_warnings = scenario.design.warnings if scenario.control_law.has_plan else []
+        design_warnings = scenario.nominal_design.warnings if scenario.control_law.has_plan else []
         idle = IdleFleet.of(scenario)
+        has_true_plants = any(group.plant != group.designed for group in idle.groups)
+        law = scenario.control_law
+        needs_loop = law.linear_form and not foreign_plant and (has_true_plants or (agents.plants and not law.costs()))
+        model_error = scenario.model_error if needs_loop else None
+        # The loop leaves out a trigger and a user's aggregator, so its verdict says nothing of them.
+        is_altered = law.uses_broadcasts and (scenario.reporting.trigger is not None or scenario.reporting.aggregator)
+        if model_error and not is_altered:
+            design_warnings = design_warnings + model_error.warnings
         departure_ticks = [timing.next_tick(departure.at_s) for departure in agents.departures]
         return cls(
-            design=scenario.design,
+            design=scenario.nominal_design,
+            true_design=scenario.design,
+            model_error=model_error,
             fleet=scenario.fleet,
             idle=idle,
-            has_true_plants=any(group.plant != group.designed for group in idle.groups),
+            has_true_plants=has_true_plants,
             timing=timing,
-            law=scenario.control_law,
+            law=law,
             x0=[kind.x0 if kind.x0 is not None and kind.x0.any() else None for kind in scenario.kinds],
             set_point=idle.total,
             disturbance=agents.disturbance,
@@ -184,6 +202,10 @@ class Expectation:
 
     def is_stable(self, record: Record) -> bool:
         """Whether the loop is known to have been stable on this run's network."""
+        if self.model_error and self.model_error.stable:
+            from h2coord.results.model_error import why_not_linear
+
+            return self._has_whole_fleet(record) and not why_not_linear(self, record)
         if self.foreign_plant or self.has_true_plants or self.has_own_aggregator:
             return False
         if self.law.has_plan:
@@ -193,6 +215,13 @@ class Expectation:
         # A clipped loop is not linear. It is sure to be bounded only if stable plants get bounded inputs.
         if record.reached_a_limit and self.limits is not None:
             return not self.needs_feedback and bool(np.isfinite(self.limits).all())
+        return True
+
+    def _has_whole_fleet(self, record: Record) -> bool:
+        try:
+            self._require_known_fleet(record)
+        except UnknownCost:
+            return False
         return True
 
     def _is_plan_stable(self, record: Record) -> bool:
@@ -212,11 +241,13 @@ class Expectation:
 
     @property
     def slowest_s(self) -> float:
-        """The longest time constant that is known, of the design's loop and of the stable true plants."""
+        """The longest time constant that is known, of the design's loop, the true loop and the stable true plants."""
         plant_time_constants = [group.plant.time_constant for group in self.idle.groups]
         radius = self.design.spectral_radius
         if radius and self.design.stable and self.law.has_plan:  # The price couples the agents in further modes.
             plant_time_constants.append(-self.timing.tick_s / math.log(radius))
+        if self.model_error and self.model_error.loop:
+            plant_time_constants.append(self.model_error.loop.time_constant_s)
         return float(np.nanmax([self.timing.time_constant_s, *plant_time_constants]))
 
     def _require_known_fleet(self, record: Record | None) -> None:
@@ -295,13 +326,18 @@ class Expectation:
     def predict(self, record: Record) -> Prediction:
         """Return the expected cost of the measured window, given the broadcasts that each agent really received."""
         costs = self.law.costs()
-        if costs is None:
+        if costs is None and not self.model_error:
             raise UnknownCost("the law is not the optimal one")
-        if self.has_true_plants:
+        if self.has_true_plants and not self.model_error:
             raise UnknownCost("a true plant differs from the design's")
         self._require_known_fleet(record)
         if self.disturbance:
             raise UnknownCost("the disturbance is a record, and no white noise")
         if record.reached_a_limit:
             raise UnknownCost("an input reached its limit")
+        if self.model_error:
+            from h2coord.results.model_error import predict_with_true_plants
+
+            return predict_with_true_plants(self, record)
+        assert costs
         return costs.of_run(self, record)

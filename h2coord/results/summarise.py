@@ -76,7 +76,7 @@ def summarise(expected: Expectation, record: Record, began_at: float) -> tuple[S
             duration=timing.ticks * tick_s,
             reached=record.ticks * tick_s,
         ),
-        "design": StoredDesign.restore(expected.design.to_dict(), expected.design.weights),
+        "design": StoredDesign.restore(expected.true_design.to_dict(), expected.design.weights),
         "cost": cost,
         "agents": _agent_costs(expected, record, cost, predicted),
     }

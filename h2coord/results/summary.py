@@ -194,7 +194,7 @@ class StoredDesign(FieldDict, Design):  # type: ignore[misc]
     # A result of an earlier release lacks these.
     _optional = frozenset(
         {"total_cost_at_tick", "no_exchange", "no_constraint", "u_bar_mean_square", "sensor_cost", "kinds"}
-        | {"stable", "why_no_cost", "spectral_radius", "warnings"}
+        | {"stable", "why_no_cost", "spectral_radius", "warnings", "nominal"}
     )
 
     @classmethod

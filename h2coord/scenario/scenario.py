@@ -20,7 +20,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -68,6 +68,9 @@ from h2coord.theory.fleet import Fleet
 from h2coord.theory.local import TICK_DELAY_COST, fine_tick, unconstrained_regulator
 from h2coord.theory.plant import Matrix, Plant
 from h2coord.theory.stacked import closed_loop_rates
+
+if TYPE_CHECKING:
+    from h2coord.scenario.model_error import ModelError
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -159,6 +162,27 @@ class Scenario:
     @cached_property
     def design(self) -> Design:
         """The law's gains and exact costs, as from `h2coord.design`."""
+        if not self.agents.plants:
+            return self._solve_design()
+        from h2coord.scenario.model_error import design_for_true_plants
+
+        return design_for_true_plants(self)
+
+    @cached_property
+    def nominal_design(self) -> Design:
+        """The design as it would be if every agent had the design's plant."""
+        return self._solve_design() if self.agents.plants else self.design
+
+    @cached_property
+    def model_error(self) -> "ModelError | None":
+        """The loop that the scenario's own law closes round `agents.plants`. None if there are no true plants."""
+        if not self.agents.plants:
+            return None
+        from h2coord.scenario.model_error import model_error
+
+        return model_error(self)
+
+    def _solve_design(self) -> Design:
         costs = self.designed_law.costs()
         assert costs
         with blaming("plant" if len(self.kinds) == 1 else "kinds"):
@@ -177,9 +201,9 @@ class Scenario:
         return self.control_law.is_optimal or self.control_law.has_plan
 
     def require_stable(self) -> None:
-        """Refuse a law whose loop is known to be unstable, unless `run.allow_unstable` asks for it."""
-        if self.control_law.has_plan and self.design.stable is False and not self.options.allow_unstable:
-            raise ScenarioError(f"{self.design.warnings[0]} To go on even so, set run.allow_unstable = true.")
+        """Refuse a law whose loop is unstable even on the design's plants, unless `run.allow_unstable` asks for it."""
+        if self.control_law.has_plan and self.nominal_design.stable is False and not self.options.allow_unstable:
+            raise ScenarioError(f"{self.nominal_design.warnings[0]} To go on even so, set run.allow_unstable = true.")
 
     @cached_property
     def fleet(self) -> Fleet:

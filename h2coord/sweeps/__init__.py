@@ -10,4 +10,5 @@
 | `closed_form`, `curves` | The exact costs that need no run, at the points and between them |
 | `pooling`, `differences` | A point's mean over its seeds, and the paired difference between two points |
 | `tolerances` | The longest delay or the highest loss that keeps a share of the benefit |
+| `parameter_limit` | How wrong a parameter of the true plants may be |
 """

@@ -40,7 +40,9 @@ def cells_without_run(scenario: Scenario, expected: Expectation) -> Cells:
 
 def _remark(scenario: Scenario, cost: float | None) -> str | None:
     """Say why there is no exact cost, or that every report misses its deadline."""
-    if cost is None and scenario.control_law.has_plan and scenario.design.why_no_cost:
+    if cost is None and scenario.model_error and not why_not_known(scenario):
+        return f"There is no exact cost, because {scenario.model_error.why_no_cost}."
+    if cost is None and scenario.control_law.has_plan and not scenario.agents.plants and scenario.design.why_no_cost:
         return f"There is no exact cost, because {scenario.design.why_no_cost}."
     if cost is None and not scenario.control_law.uses_broadcasts and not why_not_known(scenario):
         return "A plant is not stable without control, so there is no long-run cost."

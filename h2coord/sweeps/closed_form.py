@@ -119,11 +119,15 @@ def missed_deadline(exchange: ExchangeSettings) -> str | None:
     return None
 
 
+def are_messages_on_time(scenario: Scenario) -> bool:
+    """Whether the network is sure to deliver every message within the delay."""
+    exchange = closed_form(scenario)
+    return exchange is not None and exchange.is_on_time
+
+
 def why_not_known(scenario: Scenario) -> str | None:
     """Name what keeps a scenario from having a `long_run_cost`, if its settings alone tell."""
     agents = scenario.agents
-    if agents.plants:
-        return "other true plants"
     if agents.departures:
         return "departures"
     if agents.total:
@@ -134,18 +138,23 @@ def why_not_known(scenario: Scenario) -> str | None:
         return "limits"
 
     law = scenario.control_law
-    if law.costs() is None:
+    if not (law.linear_form if agents.plants else law.costs()):
         return "this law"
     if law.uses_broadcasts and scenario.reporting.trigger is not None:
         return "a trigger"
     if law.uses_broadcasts and scenario.reporting.aggregator is not None:
         return "your own aggregator"
+    if agents.plants and law.uses_broadcasts and not are_messages_on_time(scenario):
+        return "other true plants on this network"
     return None
 
 
 def long_run_cost(scenario: Scenario, exchange: ExchangeSettings | None = None) -> float | None:
     """The exact total at the tick, where it is known without a run. `exchange` takes the place of the scenario's."""
-    _ = scenario.design  # Making the design refuses a plant that double precision cannot handle.
+    _ = scenario.nominal_design  # Making the design refuses a plant that double precision cannot handle.
+    if scenario.agents.plants:  # Their formula is for the scenario's own whole ticks.
+        error = None if exchange or why_not_known(scenario) else scenario.model_error
+        return error.total(scenario.penalty) if error else None
     costs = scenario.control_law.costs()
     if costs is None or why_not_known(scenario):
         return None
@@ -154,5 +163,9 @@ def long_run_cost(scenario: Scenario, exchange: ExchangeSettings | None = None) 
 
 def long_run_imbalance(scenario: Scenario, exchange: ExchangeSettings | None = None) -> float | None:
     """The exact RMS of ū, for a scenario that has a `long_run_cost`. None if that is not known."""
+    if scenario.model_error and scenario.model_error.loop:
+        if scenario.control_law.uses_broadcasts:  # With every message on time, the constraint holds for any plants.
+            return 0.0
+        return math.sqrt(max(scenario.model_error.loop.long_run.u_bar_mean_square, 0))
     costs = scenario.control_law.costs()
     return costs.long_run_imbalance(scenario, exchange or closed_form(scenario)) if costs else None

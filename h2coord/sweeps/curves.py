@@ -75,8 +75,8 @@ def _curve_values(grid_values: list[Any], points: int) -> list[float]:
 
 def _curve(scenario: Scenario, quantity: str, xs: list[float]) -> dict[str, Any] | None:
     """Return the exact cost at these values of the quantity, or None if it is not known."""
-    # The formulas for several kinds, a penalty, a sensor or a plan need whole ticks.
-    if scenario.fleet.is_mixed or scenario.discrete.filter or scenario.control_law.has_plan:
+    # The formulas for several kinds, a penalty, a sensor, a plan or true plants need whole ticks.
+    if scenario.fleet.is_mixed or scenario.discrete.filter or scenario.control_law.has_plan or scenario.agents.plants:
         return None
     exchange = closed_form(scenario)
     if exchange is None or not long_run_cost(scenario):  # A cost of zero gets no curve either.

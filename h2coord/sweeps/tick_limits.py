@@ -15,7 +15,7 @@ SMALLEST_BENEFIT = 1e-12
 
 def require_exact_cost(scenario: Scenario, quantity: str) -> None:
     """Refuse a question that the formula cannot answer."""
-    design = scenario.design
+    design = scenario.nominal_design
     if design.why_no_cost or design.no_exchange is None:
         cause = design.why_no_cost or "a plant is not stable without control"
         raise ScenarioError(f"There is no exact long-run benefit to keep, because {cause}. Use `h2coord sweep`.")
@@ -33,7 +33,7 @@ def search_in_ticks(scenario: Scenario, quantity: str, keep: float) -> tuple[flo
     The share is of the benefit that the same law has with no delay and a report on every tick.
     """
     costs = scenario.designed_law.costs()
-    no_exchange = scenario.design.no_exchange
+    no_exchange = scenario.nominal_design.no_exchange
     assert costs and no_exchange is not None
     tick_s = scenario.timing.tick_s
     perfect = scenario.exchange

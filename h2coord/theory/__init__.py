@@ -28,4 +28,8 @@ Poor networks, and transients
     imbalance     how far lost broadcasts break the constraint
     tolerable     the poorest exchange that keeps a share of the benefit
     response      the cost of a loop with no noise
+
+True plants that differ from the design's
+    true_loop     the loop that a law closes round them, its stability and its costs
+    periodic      the second moments of a loop that repeats every period
 """

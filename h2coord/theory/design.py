@@ -1,6 +1,6 @@
 """A design as users get it: the figures that `fleet` computes, and the paper's formulas that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from h2coord.theory.plant import Matrix
@@ -29,6 +29,9 @@ class Design:
     Costs are squared H² norms: the long-run mean of z'z. Each γ² is of the local problem, for unit noise. The paper's
     figures are None where they do not apply, as for several kinds or a penalty.
 
+    With `agents.plants`, the costs at the tick, `no_exchange`, `stable` and `spectral_radius` are for those true
+    plants. The gains and the paper's figures are always for the design's plant.
+
     Attributes:
         gamma0_sq: γ₀², with no exchange and so u = 0.
         gamma_opt_sq: γopt², with no constraint. None where the continuous Riccati equation [12] has no solution.
@@ -40,15 +43,17 @@ class Design:
         total_cost_at_tick: What the whole fleet costs in a run, at the scenario's own noise and with any penalty.
             None if there is no exact cost.
         no_exchange: The same with u = 0. None if a plant is not stable.
-        no_constraint: The same with local control.
-        u_bar_mean_square: The expected ū'ū, which is zero with no penalty.
+        no_constraint: The same with local control. None with other true plants, as `sensor_cost` is.
+        u_bar_mean_square: The expected ū'ū, which is zero with no penalty. NaN for a penalty with other true plants.
         sensor_cost: How much of `total_cost_at_tick` would go if the agents knew their states. None with no sensor.
         kinds: For each of `[[kinds]]`: its `name`, `count`, `gamma0_sq`, `gain` and `cost_at_tick`.
         stable: Whether the loop is stable while no limit is reached. None if it is neither stable nor growing, as
-            a fleet of stores is.
+            a fleet of stores is, or if that is not known of the true plants.
         why_no_cost: Why `total_cost_at_tick` is None.
-        spectral_radius: Of the price law's loop over one tick, for up to 1000 states in all.
+        spectral_radius: Over one tick, of the price law's loop or the true plants', for up to 1000 states in all.
         warnings: What the design shows that a run may suffer from.
+        nominal: With `agents.plants`, the figures that those change, as they are for the design's plant. Each has
+            its own name as its key, and `agent_costs_at_tick` stands for `agents.cost_at_tick`. Otherwise None.
     """
 
     gamma0_sq: float | None
@@ -69,6 +74,8 @@ class Design:
     why_no_cost: str | None
     spectral_radius: float | None
     warnings: list[str]
+    # A plain default would be a class attribute, which would hide the key of a stored design.
+    nominal: dict[str, Any] | None = field(default_factory=lambda: None)
 
     @property
     def total_cost(self) -> float | None:
@@ -161,4 +168,5 @@ class Design:
             "spectral_radius": self.spectral_radius,
             "warnings": self.warnings,
             "agents": vars(self.agents),
+            **({} if self.nominal is None else {"nominal": self.nominal}),
         }

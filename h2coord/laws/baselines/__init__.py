@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
-from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law
+from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, LinearForm
 from h2coord.laws.baselines.local import LocalAgents
 from h2coord.laws.baselines.naive import NaiveAgents
 from h2coord.laws.design import LawDesign, LocalDesign
@@ -49,6 +49,7 @@ class NaiveLaw(Baseline):
     alternative = 'Compare with "uncoordinated" or "none".'
     keeps_constraint = True
     applies_gain = True
+    linear_form = LinearForm.STALE
 
     def agents(self, group: Group) -> AgentsHalf:
         return NaiveAgents(group)
@@ -60,6 +61,7 @@ class NoControlLaw(Baseline):
     is_stable = True
     uses_broadcasts = False
     is_idle = True
+    linear_form = LinearForm.IDLE
 
     @property
     def title(self) -> str:
@@ -83,6 +85,7 @@ class UncoordinatedLaw(Baseline):
     is_stable = True
     uses_broadcasts = False
     applies_gain = True
+    linear_form = LinearForm.LOCAL
 
     def agents(self, group: Group) -> AgentsHalf:
         if not _suits_paper(group.design):

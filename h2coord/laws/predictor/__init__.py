@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from h2coord.laws import LAW_FOR_ANY_FLEET
 from h2coord.laws.aggregating import AggregatorHalf, WeightedSum
-from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, SingleAgent
+from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, LinearForm, SingleAgent
 from h2coord.laws.c_form import CForm
 from h2coord.laws.design import LawDesign, LocalDesign
 from h2coord.laws.formats import MessageFormat, Per
@@ -62,6 +62,7 @@ class PredictorLaw(Law):
     is_deterministic = True
     keeps_constraint = True
     applies_gain = True
+    linear_form = LinearForm.PREDICTED
 
     def design(self, shared: LawDesign, scenario: "Scenario") -> LawDesign:
         return with_predictor_gains(shared, scenario)

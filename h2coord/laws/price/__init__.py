@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from h2coord.laws.aggregating import AggregatorHalf
-from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law
+from h2coord.laws.base import AgentsHalf, ExactCosts, Feature, Group, Law, LinearForm
 from h2coord.laws.c_form import CForm
 from h2coord.laws.design import LawDesign
 from h2coord.laws.formats import MessageFormat, Per
@@ -49,6 +49,7 @@ class PriceLaw(Law):
     can_export = True
     has_plan = True
     is_deterministic = True
+    linear_form = LinearForm.PRICED
 
     def design(self, shared: LawDesign, scenario: "Scenario") -> LawDesign:
         """Add w D, by which each input rises with its price. A missed agent is always told its twin's state."""

@@ -91,7 +91,7 @@ class PriceCosts(ExactCosts):
         return exact if long_run is None else steady_if_alike(exact, Prediction(long_run), record, timing)
 
     def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
-        if exchange is None or not exchange.is_on_time or scenario.design.why_no_cost:
+        if exchange is None or not exchange.is_on_time or scenario.nominal_design.why_no_cost:
             return None
         tick_s = scenario.timing.tick_s
         period = (exchange.period or tick_s) / tick_s
