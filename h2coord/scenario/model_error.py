@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 UNSTABLE = "the loop is unstable with the true plants"
 MARGINAL = "with the true plants the loop has a mode that neither decays nor grows, as far as rounding can tell"
+CORRELATED = "the disturbances are correlated, and the agents have true plants of their own"
 NOT_LINEAR = "a true plant is a model, and not matrices"
 # The figures of `Design` that are for the true plants, and of which `nominal` keeps the design plant's.
 _CORRECTED = (
@@ -43,6 +44,8 @@ class ModelError:
     why_no_loop: str | None = None
     no_exchange: float | None = None
     """The true plants' long-run cost with u = 0. Infinite if one of them is not stable, and None if not known."""
+    is_correlated: bool = False
+    """Whether the disturbances are correlated, which leaves the loop's stability known and its cost not."""
 
     @property
     def stable(self) -> bool | None:
@@ -52,11 +55,13 @@ class ModelError:
     def why_no_cost(self) -> str | None:
         if self.loop is None:
             return self.why_no_loop
+        if self.stable and self.is_correlated:
+            return CORRELATED
         return {True: None, False: UNSTABLE, None: MARGINAL}[self.stable]
 
     def total(self, penalty: float | None) -> float | None:
         """Return the long-run cost of all agents, with any penalty on ū'ū."""
-        if not (self.loop and self.stable):
+        if self.loop is None or self.why_no_cost:
             return None
         agent_costs, u_bar_mean_square = self.loop.long_run
         return float(agent_costs.sum()) + (penalty or 0) * u_bar_mean_square
@@ -102,7 +107,7 @@ def model_error(scenario: "Scenario") -> ModelError:
     if loop.states > MAX_STATES:
         too_large = f"the true plants' loop has {loop.states:,} states, and the formula takes up to {MAX_STATES:,}"
         return ModelError(None, too_large, no_exchange)
-    return ModelError(loop, None, no_exchange)
+    return ModelError(loop, None, no_exchange, is_correlated=scenario.agents.correlation is not None)
 
 
 def _parts(scenario: "Scenario") -> list[tuple[Indices, Plant, PlantStep]]:
@@ -194,10 +199,10 @@ def design_for_true_plants(scenario: "Scenario") -> Design:
     return replace(
         nominal,
         total_cost_at_tick=total,
-        _costs_at_tick=loop.long_run.agents if loop and loop.is_stable else None,
+        _costs_at_tick=loop.long_run.agents if loop and not error.why_no_cost else None,
         no_exchange=_finite_or_none(error.no_exchange),
         no_constraint=None,
-        u_bar_mean_square=0.0 if scenario.penalty is None else math.nan,
+        u_bar_mean_square=0.0 if scenario.penalty is None else None,
         sensor_cost=None,
         kinds=nominal.kinds and [kind | {"cost_at_tick": total} for kind in nominal.kinds],  # There is only one.
         stable=error.stable,

@@ -47,7 +47,7 @@ class ParameterLimit:
         keep: The share of the benefit that was asked for.
         present: The parameter's value in the scenario.
         design_benefit: The share of the cost with no exchange that the law saves on the design's plant. None if the
-            law saves nothing there, or if that plant is not stable without control.
+            law saves nothing there, or if a cost is not known.
         present_share: The same saving on the true plants, as a share of `design_benefit`. It may be above 1.
         range: The lowest and the highest value that keep the share. None if the present value does not keep it.
         stable_range: The same for a stable loop. None if the loop is not stable at the present value.
@@ -99,7 +99,7 @@ class ParameterLimit:
 class _Trial(NamedTuple):
     is_stable: bool
     saving: float
-    """The share of the cost with no exchange that the law saves. Minus infinity if the loop is not stable."""
+    """The share of the cost with no exchange that the law saves. Minus infinity if there is no exact cost."""
 
 
 def find_parameter_limit(scenario: Scenario, key: str, keep: float | str) -> ParameterLimit:
@@ -230,7 +230,7 @@ def _error_with(scenario: Scenario, plants: list[TruePlant]) -> ModelError:
 def _trial(scenario: Scenario, error: ModelError) -> _Trial:
     cost = error.total(scenario.penalty)
     if cost is None:
-        return _Trial(is_stable=False, saving=-math.inf)
+        return _Trial(is_stable=bool(error.stable), saving=-math.inf)
     return _Trial(is_stable=True, saving=1 - cost / error.no_exchange if error.no_exchange else 0.0)
 
 
@@ -272,7 +272,9 @@ def _bisect(holds: Callable[[float], bool | None], inside: float, outside: float
 
 def _notes(scenario: Scenario, nominal: ModelError, *, has_benefit: bool) -> Iterator[str]:
     agents = scenario.agents
-    if nominal.no_exchange == math.inf:
+    if nominal.is_correlated:
+        yield "The benefit is not known, as true plants have no exact cost under agents.correlation."
+    elif nominal.no_exchange == math.inf:
         yield "There is no benefit to keep a share of, as the design's plant has no long-run cost without control."
     elif not has_benefit:
         yield "There is no benefit to keep a share of, as the law saves nothing on the design's own plant."

@@ -209,6 +209,7 @@ class Linear:
         ({"agents.count": 200, MASS: np.linspace(1, 2, 200)}, "1,200 states"),
         ({"agents.plants": [{"A": [[0, 1], [0, -1]]}]}, "neither decays nor grows"),
         ({MASS: 0.16}, "unstable"),
+        ({"agents.correlation": 0.5}, "correlated"),
     ],
 )
 def test_what_has_no_exact_cost_says_why(keys, reason):
@@ -283,6 +284,9 @@ def test_a_limit_from_a_poor_value_says_so():
     poor = h2coord.limit(WRONG_MASS, MASS, overrides={MASS: 0.7})
     assert poor.range is None
     assert "keeps only" in str(poor)
+    correlated = h2coord.limit(WRONG_MASS, MASS, overrides={"agents.correlation": 0.5})
+    assert correlated.range is correlated.design_benefit is None
+    assert correlated.stable_range == pytest.approx(poor.stable_range)
 
 
 @pytest.mark.parametrize(

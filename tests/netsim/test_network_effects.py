@@ -79,7 +79,7 @@ def test_the_constraint_recovers_from_an_outage(key):
         ({"exchange.law": "naive"}, "law"),
         ({"agents.departures": {"agents": 1, "at": 20}}, "an agent left"),
         ({"agents.departures": {"agents": 1, "at": 2, "back": 3}}, "an agent left"),
-        ({"agents.plants": {"agents": 1, "Bw": [0, 2]}}, "true plant"),
+        ({"agents.plants": {"agents": 1, "Bw": [0, 2]}, "network.downlink.loss": 0.1}, "true plant"),
     ],
 )
 def test_no_prediction_is_made_where_it_is_not_exact(settings, reason):

@@ -28,7 +28,7 @@ def with_statuses(*statuses):
 @pytest.mark.parametrize(
     "keys",
     [
-        {"agents.plants": [{"A": [[0, 1], [-1, -2]]}]},
+        {"agents.plants": [{"A": [[0, 1], [-1, -2]]}], "network.downlink.loss": 0.1},
         {"agents.departures": [{"agents": [0], "at": 20}]},
         {"agents.total": 1},
         {"agents.limits": {"low": -1}},
