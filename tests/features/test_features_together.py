@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import field_fleet
 import numpy as np
 import plain_figures
+import plain_true_plants
 import pytest
 from devices_by_hand import Devices
 from drawn_scenarios import (
@@ -68,8 +69,10 @@ def test_a_drawn_scenario(seed, caplog):
     if plain.fleet.law in ("optimal", "price"):
         check_devices(scenario, plain, np.random.default_rng(seed))
         check_programs(scenario, plain.fleet, caplog)
+    if scenario["agents"].get("plants"):
+        check_true_plants(scenario)
     if plain.fleet.law == "price":
-        if logged.cost.predicted is not None:
+        if logged.cost.predicted is not None and not scenario["agents"].get("plants"):
             check_prediction(logged, plain.fleet)
         check_linear_loop(made_linear(scenario))
 
@@ -126,6 +129,30 @@ def check_prediction(result, fleet):
         return
     assert_close(result.agents.predicted, expected, "agents.predicted")
     assert_close(result.cost.predicted, expected.sum(), "cost.predicted")
+
+
+def check_true_plants(scenario):
+    """With its true plants, and with nothing else that rules out an exact prediction."""
+    linear = made_linear(scenario)
+    linear["agents"]["plants"] = scenario["agents"]["plants"]
+    linear["run"]["allow_unstable"] = True
+    for table, key in (("agents", "correlation"), ("exchange", "trigger"), ("exchange", "aggregator")):
+        linear[table].pop(key, None)
+    fleet = Fleet(linear)
+    if fleet.law in ("optimal", "naive"):
+        linear["exchange"].pop("penalty", None)
+        fleet = Fleet(linear)
+    result = h2coord.run(linear)
+    loop = h2coord.load(linear).model_error.loop
+    if result.cost.predicted is None:
+        assert not loop.is_stable
+        return
+    agent_costs, imbalance = plain_true_plants.window_costs(fleet)
+    if loop.is_stable and np.array_equal(result.agents.predicted, loop.long_run.agents):
+        assert (np.abs(result.agents.predicted - agent_costs) <= 0.01 * result.agents.stderr).all()
+        return
+    assert_close(result.agents.predicted, agent_costs, "agents.predicted")
+    assert_close(result.cost.predicted, agent_costs.sum() + (fleet.penalty or 0) * imbalance, "cost.predicted")
 
 
 def made_linear(scenario):
