@@ -65,6 +65,7 @@ def _on_points_without_cost(sweep: SweepTable, points: list[Point]) -> list[str]
     diverged = [point for point in points if point.status == "diverged"]
     growing = [point for point in points if point.grows]
     needing_a_run = [point for point in points if _needs_a_run(point)]
+    unstable = [point for point in points if _is_known_unstable(point)]
     failed = [point for point in points if point.status == "failed"]
 
     sentences = []
@@ -72,6 +73,8 @@ def _on_points_without_cost(sweep: SweepTable, points: list[Point]) -> list[str]
         sentences.append(f"The loop diverges {_where(sweep, diverged, points)}.")
     if growing:
         sentences.append(f"The cost grows {_where(sweep, growing, points)}.")
+    if unstable:
+        sentences.append(f"The loop is unstable {_where(sweep, unstable, points)}.")
     # If either of these is true of all points, `_why_no_cost` has said so.
     if 0 < len(needing_a_run) < len(points):
         sentences.append(f"Only a run gives the cost {_where(sweep, needing_a_run, points)}.")
@@ -81,12 +84,16 @@ def _on_points_without_cost(sweep: SweepTable, points: list[Point]) -> list[str]
 
 
 def _needs_a_run(point: Point) -> bool:
-    return point.status == "theory" and not point.is_steady
+    return point.status == "theory" and not (point.is_steady or _is_known_unstable(point))
+
+
+def _is_known_unstable(point: Point) -> bool:
+    return point.status == "theory" and "the loop is unstable" in (point.reason or "")
 
 
 def _is_unsteady(point: Point) -> bool:
     """Whether the cost is known not to settle. A point that failed, or has no closed form, may well be steady."""
-    return point.status == "diverged" or point.grows
+    return point.status == "diverged" or point.grows or _is_known_unstable(point)
 
 
 def _why_no_cost(points: list[Point]) -> str:

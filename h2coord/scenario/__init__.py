@@ -27,5 +27,6 @@ Read `table` first, which is how every key is read, and then `scenario`, which r
     plugins           keys that name the user's own code
 
     law_design        the design that every law is given
+    model_error       the loop round the true plants, and the design's figures for them
     set_point         the set-point, tick by tick
 """

@@ -208,4 +208,5 @@ def _for_running(grid: Grid, scenario: Scenario, seed: int) -> Scenario:
     seeded = replace(scenario, options=options)
     # The design does not depend on these options, so all seeds share it. This fills the cached properties.
     vars(seeded).update(fleet=scenario.fleet, design=scenario.design)
+    vars(seeded).update(nominal_design=scenario.nominal_design, model_error=scenario.model_error)
     return seeded
