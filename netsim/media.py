@@ -69,7 +69,7 @@ class _Contest:
         self.rounds = passages[0].rounds
         self.stamps: list[float] = passages[0].times[:, 0].tolist()
         shape = (len(self.rounds), count)
-        attempts = max(len(passage.attempts) for passage in passages)
+        attempts = max(len(passage.attempts) or 1 for passage in passages)  # Links that are down have none.
 
         self.contends = np.zeros(shape, bool)
         # These two have a first axis for the attempts. They say what the link alone does to each attempt.

@@ -34,6 +34,7 @@ SMALLEST_SHARE = 1e-6
 # In ticks. It stands for a period of zero where the formulas need a period.
 VANISHING_PERIOD = 1e-6
 _UPLINK_ALIASES = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
+_LOST_BROADCASTS = "The scenario's lost broadcasts break the constraint."
 _UNACKNOWLEDGED = (
     "Lost reports break the constraint, and part of this benefit comes from that. "
     "exchange.acknowledge = true would mend the constraint."
@@ -130,6 +131,12 @@ def _limit_on_channel(scenario: Scenario, quantity: str, share: float) -> Limit:
     search = ChannelSearch(scenario, quantity, share)
     answer = search.run()
     notes = [*search.notes(), *_ignored_settings(scenario)]
+    downlink = scenario.resolved["network"]["downlink"]
+    is_shared = bool(downlink.get("shared"))
+    if quantity == "loss" and answer.value:
+        notes.append(_constraint_note(scenario, None, is_shared=is_shared))
+    elif quantity != "loss" and (downlink.get("loss") or downlink.get("burst")) and not is_shared:
+        notes.append(_LOST_BROADCASTS)
     if search.breaks_constraint and not scenario.reporting.acknowledge:
         notes.append(_UNACKNOWLEDGED)
     name = quantity.replace("_", " ")
@@ -162,7 +169,7 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
     if quantity == "loss" and limit.value is not None:
         yield _constraint_note(scenario, limit.imbalance, is_shared=exchange.shared_downlink)
     elif exchange.loss and not exchange.shared_downlink:
-        yield "The scenario's lost broadcasts break the constraint."
+        yield _LOST_BROADCASTS
     yield from _ignored_settings(scenario)
     if quantity == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
         yield "That is with the same loss for every agent, in place of the overrides."

@@ -106,6 +106,12 @@ def test_only_agents_that_send_contend_and_groups_of_links_share_the_channel():
     assert fates.latency[fates.arrives[:, 2], 2].min() == pytest.approx(0.52)
 
 
+@pytest.mark.parametrize("access", ACCESSES)
+def test_a_channel_is_idle_while_every_link_is_down(access):
+    fates = Fates({"medium": {"access": access, "slot": 0.01}, "outages": {"start": 1, "end": 2}}, count=3, rounds=15)
+    assert fates.counts["transmissions"].sum(axis=1).tolist() == [3] * 5 + [0] * 5 + [3] * 5
+
+
 def test_an_aloha_retry_contends_again():
     medium = {"access": "aloha", "slot": 0.01, "window": 0.02}
     fates = Fates({"medium": medium, "retries": {"count": 2, "timeout": 0.05}}, count=2, rounds=3000)
@@ -260,7 +266,7 @@ def test_agents_that_have_left_do_not_contend():
 def test_a_steered_run_keeps_its_medium():
     medium = {"access": "aloha", "slot": 0.02, "window": 0.06}
     scheduled = run({"network.uplink": {"medium": medium, "changes": {"at": 20.1, "loss": 0.3, "retries": RETRIES}}})
-    with h2coord.start(scenario({"network.uplink.medium": medium})) as running:
+    with h2coord.start(scenario({"network.uplink.medium": medium}), paused=True) as running:
         running.run_until(20.1)
         running.impair("uplink", loss=0.3, retries=RETRIES)
         with pytest.raises(h2coord.ScenarioError, match="one medium for the whole run"):
