@@ -95,6 +95,8 @@ class Record:
     """As `batch_costs`, with a row for each kind."""
     u_bar_max: float = np.nan
     u_bar_rms: float = np.nan
+    u_bar_batches: Floats = field(default_factory=lambda: np.empty(0))
+    """The RMS of ū in each batch."""
     total_max: float = np.nan
     total_rms: float = np.nan
     unavoidable_rms: float = np.nan

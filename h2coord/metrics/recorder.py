@@ -120,6 +120,8 @@ class Recorder:
         batches = len(batch_edges)
         self._batch_costs = np.zeros(batches)
         self._batch_ticks = np.zeros(batches)
+        self._u_bar_roots = np.zeros(batches)
+        """The root of Σ ū'ū from the run's start to the batch's end."""
         self._slot_peaks = {slot: np.zeros(batches) for slot in slots}
         self._kind_costs = np.zeros((max(len(setup.kinds), 1), batches))  # A fleet of one kind may list none.
 
@@ -259,6 +261,7 @@ class Recorder:
         # Under a law with a plan, no agent acts before the first one is due. That is no fault of the constraint's.
         is_idle = ticks[:, None] < self._setup.schedule.delay
         self.u_bar.add(np.where(is_idle, 0.0, u_bar) if self._setup.plan else u_bar, points)
+        self._u_bar_roots[batch] = self.u_bar.root_sum_of_squares
         self.total.add(total_error, points)
         # The rows whose ticks are multiples of the stride: the first of each point.
         traced = slice(-start % self._stride, None, self._stride)
@@ -334,6 +337,15 @@ class Recorder:
         """Return the mean cost of a tick, with a row for each kind and a column for each batch so far."""
         begun = self._batch_ticks > 0
         return np.asarray(self._kind_costs[:, begun] / self._batch_ticks[begun])
+
+    def u_bar_batches(self) -> Floats:
+        """Return the RMS of ū in each batch so far."""
+        begun = self._batch_ticks > 0
+        before = np.roll(self._u_bar_roots, 1)[begun]  # Batch 0, the warm-up, never counts as begun.
+        after = self._u_bar_roots[begun]
+        # This is the root of after² − before², with no square to overflow. A run that diverged may still give NaN.
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.asarray(np.sqrt(after - before) * np.sqrt((after + before) / self._batch_ticks[begun]))
 
     def batch_peaks(self) -> Floats:
         """Return, for each batch so far, the highest mean cost of a tick for any one agent."""

@@ -66,7 +66,7 @@ class Extent:
     def __init__(self, points: int) -> None:
         self.max = 0.0
         self.latest = 0.0
-        self._root_sum_of_squares = 0.0
+        self.root_sum_of_squares = 0.0
         self.peaks = np.zeros(points)
 
     def add(self, values: Floats, points: Indices) -> None:
@@ -77,7 +77,7 @@ class Extent:
         if self.max:
             # The user's weights may be of any size, so the values are scaled before they are squared.
             norm = self.max * float(np.linalg.norm(sizes / self.max))
-            self._root_sum_of_squares = math.hypot(self._root_sum_of_squares, norm)
+            self.root_sum_of_squares = math.hypot(self.root_sum_of_squares, norm)
         with np.errstate(invalid="ignore"):  # NaN stands for unknown, and is meant to spread.
             np.maximum.at(self.peaks, points, sizes)
 
@@ -85,4 +85,4 @@ class Extent:
         """Return the largest size, and the RMS over so many ticks."""
         if not ticks:
             return math.nan, math.nan
-        return self.max, self._root_sum_of_squares / math.sqrt(ticks)
+        return self.max, self.root_sum_of_squares / math.sqrt(ticks)

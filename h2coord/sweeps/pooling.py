@@ -51,6 +51,20 @@ class Point:
         return abs(self.low - self.measured), abs(self.high - self.measured)
 
     @property
+    def imbalance_bars(self) -> tuple[float, float]:
+        """How far the 95% interval reaches below and above the measured imbalance. NaN if there is none."""
+        if self.kept is not False or self.status != "completed" or self.grows:
+            return math.nan, math.nan
+        rows = self.rows
+        if all(row.constraint_stderr is not None for row in rows):
+            below = _pooled_margin(rows, "constraint_rms", "constraint_low")
+            return below, _pooled_margin(rows, "constraint_rms", "constraint_high")
+        if len(rows) == 1:
+            return math.nan, math.nan
+        margin = _margin_over_seeds(_column(rows, "constraint_rms"))
+        return min(margin, self.imbalance), margin  # An RMS is never negative.
+
+    @property
     def is_steady(self) -> bool:
         return math.isfinite(self.cost) and not self.grows
 
@@ -126,11 +140,22 @@ def _pooled_status(rows: list[SweepRow]) -> str:
 
 def _margin(rows: list[SweepRow], end: str) -> float:
     """Return how far the 95% interval of the mean cost reaches towards its "low" or its "high" end."""
-    measured = _column(rows, "measured")
     if len(rows) > 1 and all(map(depends_on_seed_alone, rows)):
-        return t_factor(len(rows) - 1) * stdev(measured) / math.sqrt(len(rows))
+        return _margin_over_seeds(_column(rows, "measured"))
+    return _pooled_margin(rows, "measured", end)
+
+
+def _margin_over_seeds(values: list[float]) -> float:
+    """Return the reach of the 95% interval of the values' mean, from their scatter alone."""
+    if not all(map(math.isfinite, values)):
+        return math.nan
+    return t_factor(len(values) - 1) * stdev(values) / math.sqrt(len(values))
+
+
+def _pooled_margin(rows: list[SweepRow], column: str, end: str) -> float:
+    """Return the reach of the 95% interval of a column's mean, from the column with one end of each run's interval."""
     # The seeds are independent, so their margins add in squares.
-    margins = [bound - cost for bound, cost in zip(_column(rows, end), measured, strict=True)]
+    margins = [bound - value for bound, value in zip(_column(rows, end), _column(rows, column), strict=True)]
     return math.hypot(*margins) / len(rows)
 
 

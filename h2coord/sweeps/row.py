@@ -38,6 +38,11 @@ class SweepRow(FieldDict):
     """The exact RMS of ū in the long run."""
     constraint_kept: bool | None = None
     """Whether ū stayed at zero, to rounding."""
+    constraint_stderr: float | None = None
+    """The standard error of `constraint_rms`, where one run can give it."""
+    constraint_low: float | None = None
+    constraint_high: float | None = None
+    """The ends of its 95% interval."""
 
 
 COLUMNS = list(SweepRow.__annotations__)

@@ -27,6 +27,7 @@ from h2coord.scenario.table import parse_argument
 from h2coord.sweeps.cells import Cells, cells_without_run, measured_cells
 from h2coord.sweeps.curves import curves, trade_offs
 from h2coord.sweeps.grid import Grid
+from h2coord.sweeps.imbalance_error import imbalance_error_cells
 from h2coord.sweeps.journal import HEADER, Journal, count_runs, open_journal
 from h2coord.sweeps.row import COLUMNS, SweepRow
 from h2coord.sweeps.table import SweepNotSaved, SweepTable
@@ -119,6 +120,7 @@ def run_sweep(
         else:
             for run, record in run_jobs(planned_runs, submit, width):
                 measured = measured_cells(run.expected, record, by_batch=bool(grid.batch_edges))
+                measured |= imbalance_error_cells(run.expected, record, measured)
                 finished.add(run.number, run.cells | measured)
 
         sweep = kind(header, finished.in_order(), out.resolve() if out else None)
