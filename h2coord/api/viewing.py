@@ -235,7 +235,8 @@ class Sweep(SweepTable, Viewable):
 class Comparison(Sweep):
     """A sweep over one key, whose runs are paired on their common disturbances. `compare` returns one.
 
-    It prints as a sentence for each value after the first, and has all that a `Sweep` has.
+    It prints as a sentence for each value after the first, and has all that a `Sweep` has. In a notebook it also
+    shows tables of the differences and of the costs.
     """
 
     @property

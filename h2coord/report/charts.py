@@ -7,7 +7,7 @@ stay as they were. Lengths are in inches.
 import io
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -150,13 +150,18 @@ def panels(figure: Figure, labels: list[str], heights: list[float] | None = None
     return axes
 
 
-def legend_above(figure: Figure, *axes: Axes) -> None:
-    """Add one legend for all that is labelled in these panels, with each label once."""
+def labelled(axes: Iterable[Axes]) -> dict[str, Any]:
+    """Return a handle for all that is labelled in these panels, with each label once."""
     entries: dict[str, Any] = {}
     for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    legend(figure, entries)
+    return entries
+
+
+def legend_above(figure: Figure, *axes: Axes) -> None:
+    """Add one legend for all that is labelled in these panels."""
+    legend(figure, labelled(axes))
 
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:

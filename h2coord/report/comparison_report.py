@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from h2coord.report import sweep_report
 from h2coord.report.charts import BLUE, GREY, VERMILION, Chart, legend_above, wrapped
 from h2coord.report.choices import FigureOptions
-from h2coord.report.differences import pairing_remark, sentences
+from h2coord.report.differences import differences_table, pairing_remark, sentences
 from h2coord.report.key_words import in_sentence, phrase
 from h2coord.report.page import Page
 from h2coord.report.sweep_constraint import is_broken
@@ -31,7 +31,13 @@ def compose(table: SweepTable, differences: list[Difference], choices: FigureOpt
         caption = f"{pairing_remark(table)} Bars are 95% intervals."
         paint = partial(_paint_differences, table, drawn)
         charts["difference"] = Chart("The paired difference", caption, paint, choices.size)
-    return replace(page, answer=first_sentence, more_answers=other_sentences, charts=charts | page.charts)
+    return replace(
+        page,
+        answer=first_sentence,
+        more_answers=other_sentences,
+        answer_table=differences_table(table, differences[: sweep_report.MAX_ROWS]),
+        charts=charts | page.charts,
+    )
 
 
 def _paint_differences(table: SweepTable, differences: list[Difference], figure: Figure) -> None:
@@ -57,9 +63,9 @@ def _paint_differences(table: SweepTable, differences: list[Difference], figure:
         panel.vlines(exact, rows - 0.3, rows + 0.3, color=VERMILION, linewidth=2, label="exact")
 
     panel.axvline(0, color=GREY, linestyle="--")
-    panel.set_yticks(rows, [wrapped(phrase(key, pair.value), 18) for pair in differences])
-    reference_value = differences[0].than
-    panel.set_xlabel(wrapped(f"total cost, less that with {in_sentence(key, reference_value)}", 60))
+    panel.set_yticks(rows, [wrapped(phrase(key, pair.value, table.scenario), 18) for pair in differences])
+    reference = in_sentence(key, differences[0].than, table.scenario)
+    panel.set_xlabel(wrapped(f"total cost, less that with {reference}", 60))
     panel.set_ylim(len(rows) - 0.4, -0.6)  # Reversed, so that the first row is on top.
     panel.grid(visible=False, axis="y")
     legend_above(figure, panel)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.report.key_words import in_sentence
+from h2coord.report.key_words import in_sentence, phrase
 from h2coord.report.numbers import format_number
 from h2coord.report.sweep_answer import TIED
 from h2coord.report.sweep_constraint import has_penalty, is_broken, is_soft
@@ -26,14 +26,59 @@ def sentences(table: SweepTable, differences: list[Difference]) -> list[str]:
     return [_describe_pair(table, points, pair) for pair in differences]
 
 
+def differences_table(table: SweepTable, differences: list[Difference]) -> list[list[str]]:
+    """Return a heading and a row for each difference. A missing figure has its reason in the last column."""
+    (key,) = table.axes
+    points = _points_by_value(table)
+    reference = in_sentence(key, differences[0].than, table.scenario)
+    rows = [[f"against {reference}", "difference in cost", "95% interval", "exact", "note"]]
+    for pair in differences:
+        figures, notes = _difference_cells(pair, points)
+        rows.append([phrase(key, pair.value, table.scenario), *figures, " ".join(notes)])
+    has_notes = any(row[-1] for row in rows[1:])
+    return rows if has_notes else [row[:-1] for row in rows]
+
+
+def _difference_cells(pair: Difference, points: dict[Any, Point]) -> tuple[list[str], list[str]]:
+    """Return the difference, its interval and its exact value as text, and a sentence for each that is missing."""
+    if pair.difference is None:
+        return ["none", "none", "none"], [f"There is no difference, because {pair.reason}."]
+    point = points[pair.value]
+    reference = points[pair.than]
+    tolerance = TIED * reference.measured
+
+    def signed(value: float, width: float = 0) -> str:
+        if abs(value) <= tolerance:
+            return "0"
+        size = _format_interval_end(abs(value), width) if width > tolerance else format_number(abs(value), 3)
+        return ("+" if value > 0 else "−") + size
+
+    notes = []
+    interval = "none"
+    if pair.interval is None:
+        notes.append(f"There is no interval, as {pair.reason}.")
+    else:
+        low, high = pair.interval
+        interval = f"{signed(low, high - low)} to {signed(high, high - low)}"
+
+    exact = "none"
+    if any(map(depends_on_seed_alone, [*point.rows, *reference.rows])):
+        notes.append("There is no exact difference, as each cost depends on its draw of the network's faults.")
+    elif pair.exact is None:
+        notes.append("There is no exact difference, as a run has no exact prediction.")
+    else:
+        exact = signed(pair.exact)
+    return [signed(pair.difference), interval, exact], notes
+
+
 def _points_by_value(table: SweepTable) -> dict[Any, Point]:
     return {point.settings[0]: point for point in pool(table)}
 
 
 def _describe_pair(table: SweepTable, points: dict[Any, Point], pair: Difference) -> str:
     (key,) = table.axes
-    name = in_sentence(key, pair.value)
-    reference_name = in_sentence(key, pair.than)
+    name = in_sentence(key, pair.value, table.scenario)
+    reference_name = in_sentence(key, pair.than, table.scenario)
     if pair.difference is None:
         return f"There is no difference to give between {name} and {reference_name}, because {pair.reason}."
 
@@ -138,7 +183,7 @@ def _on_imbalance(table: SweepTable, point: Point) -> str:
         return ""
     (key,) = table.axes
     state = "not kept" if is_broken(table, point) else "soft"
-    name = in_sentence(key, point.settings[0])
+    name = in_sentence(key, point.settings[0], table.scenario)
     return f" With {name} the constraint is {state}: the imbalance is {point.imbalance:.3g}."
 
 

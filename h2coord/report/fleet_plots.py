@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from h2coord.common.arrays import Floats
 from h2coord.report.charts import BLUE, GREY, SKY, VERMILION, legend_above, panels
+from h2coord.report.limit_lines import draw_outer_limits, state_limits
 from h2coord.report.time_plots import MAX_PANELS, unit_of_total
 from h2coord.report.view import View
-from h2coord.results.stored import StoredRun
 
 # A range of totals is drawn only as far as this many times the span of the set-point, or it would flatten the rest.
 WIDEST_RANGE = 3
@@ -75,31 +75,20 @@ def price(view: View, figure: Figure) -> None:
 
 
 def envelope(view: View, figure: Figure) -> None:
-    """Draw the range and the median of each state over the traced agents, with any limits that all agents share."""
+    """Draw the range and the median of each state over the traced agents, within the widest of their limits."""
     traces = view.traces
     points = view.in_window(traces.t)
     axes = panels(figure, view.states[:MAX_PANELS])
     t = traces.t[points] / view.set_time_axis(axes, traces.t[points])
+    limits = state_limits(view)
     for state, panel in enumerate(axes):
         # An absent agent has NaN, and all the traced ones may be absent at once.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             lowest, median, highest = np.nanquantile(traces.x[points, :, state], [0, 0.5, 1], axis=1)
         panel.fill_between(t, lowest, highest, color=SKY, alpha=0.5, linewidth=0, label="lowest to highest")
         panel.plot(t, median, color=BLUE, label="median")
-        for limit in _shared_limits(view.result, state, len(view.states)):
-            panel.axhline(limit, color=GREY, linestyle=":", label="limit")
+        draw_outer_limits(panel, limits[:, :, state])
     legend_above(figure, *axes)
-
-
-def _shared_limits(result: StoredRun, state: int, states: int) -> list[float]:
-    """Return the limits of `agents.state_limits` on this state that are finite, and the same for all agents."""
-    limits = []
-    for bound in result.scenario["agents"].get("state_limits", {}).values():
-        rows = np.atleast_2d(bound)
-        by_agent = np.broadcast_to(rows, (len(rows), states))[:, state]
-        if np.isfinite(by_agent[0]) and (by_agent == by_agent[0]).all():
-            limits.append(float(by_agent[0]))
-    return limits
 
 
 def _drawn_inputs(view: View) -> range:

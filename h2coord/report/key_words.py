@@ -1,49 +1,24 @@
 """A scenario's keys and their values in words, with units.
 
 Keys are dotted, as in "exchange.delay". Values are as a sweep's table stores them: a number, a bool, or a label. The
-label "default" means that the key was left out, and the label of a table is its Python text.
+label "default" means that the key was left out, and the label of a table is its Python text. `key_names` has
+the words for the keys themselves.
 """
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
-from h2coord.netsim.impairments import IMPAIRMENT_UNITS, IMPAIRMENTS, Unit
+from h2coord.netsim.impairments import IMPAIRMENTS
 from h2coord.report.numbers import format_time
 
-# Each key is given by its last part. "enter" and "leave" are the chances that a burst of losses begins and ends.
-_KEYS_BY_UNIT = {
-    "s": [
-        *("delay", "period", "deadline", "duration", "warmup", "tick", "interval", "plan", "forget"),
-        *(key for key, unit in IMPAIRMENT_UNITS.items() if unit in (Unit.TIME, Unit.LATENCY)),
-    ],
-    "%": ["enter", "leave", *(key for key, unit in IMPAIRMENT_UNITS.items() if unit is Unit.PROBABILITY)],
-    "messages/s": [key for key, unit in IMPAIRMENT_UNITS.items() if unit is Unit.RATE],
-}
-_LATENCY_PARAMETERS = {
-    "offset": "added",
-    "low": "least",
-    "high": "greatest",
-    "std": "deviation of the",
-    "scale": "scale of the",
-}
-_NAMES = {
-    "agents.count": "number of agents",
-    "agents.noise": "noise scale",
-    "agents.total": "set-point",
-    "agents.limits.low": "lower input limit",
-    "agents.limits.high": "upper input limit",
-    "agents.state_limits.low": "lower state limit",
-    "agents.state_limits.high": "upper state limit",
-    "exchange.forget": "time to forget",
-    "exchange.acknowledge": "acknowledgement",
-    "exchange.trigger": "trigger threshold",
-    "plant.Q": "state weight Q",
-    "plant.R": "input weight R",
-    "plant.V": "sensor noise V",
-    "run.warmup": "warm-up",
-}
+if TYPE_CHECKING:
+    from h2coord.report.key_names import KeyName
+
+# A resolved scenario. Without one, a kind is named as the key names it, and a state or an input has no unit.
+Context = Mapping[str, Any] | None
+
 _PHRASES = {
     ("exchange.hold", "zoh"): "zero-order hold",
     ("exchange.penalty", "default"): "hard constraint",
@@ -51,55 +26,42 @@ _PHRASES = {
     ("agents.total", "default"): "no set-point",
     ("agents.departures", "default"): "no departures",
     ("agents.disturbance", "default"): "white noise",
+    ("agents.correlation", "default"): "independent disturbances",
     ("agents.plants", "default"): "the design's plant",
     ("exchange.trigger", "default"): "no trigger",
     ("exchange.period", "default"): "a report each tick",
 }
-_MESSAGES_BY_LINK = {"downlink": "broadcast", "uplink": "report"}
+_ACCESS_NAMES = {"tdma": "TDMA", "aloha": "slotted ALOHA", "csma": "CSMA"}
 
 
-def key_name(key: str) -> str:
+def _name_of(key: str, scenario: Context = None) -> "KeyName":
+    from h2coord.report.key_names import KeyName, find_name  # `describe` does not need this long table.
+
+    # A sweep that a later release stored may have a key that this release lacks.
+    return find_name(key, scenario) or KeyName(re.sub("[._]", " ", key))
+
+
+def key_name(key: str, scenario: Context = None) -> str:
     """Return a key in words, such as "broadcast loss" for "network.downlink.loss"."""
-    if key in _NAMES:
-        return _NAMES[key]
-
-    kind_count = re.fullmatch(r"kinds\.(.*)\.count", key)
-    if kind_count:
-        return f"number of {kind_count[1]} agents"
-
-    latency = re.fullmatch(r"network\.(\w+)\.latency\.(offset|low|high|std|scale|mean|median)", key)
-    if latency:
-        link, parameter = latency.groups()
-        return f"{_LATENCY_PARAMETERS.get(parameter, parameter)} {_MESSAGES_BY_LINK.get(link, link)} latency"
-
-    # Any other key is named by its parts, less the table that it begins with.
-    table = r"^((exchange|agents)\.parameters|exchange|network|run|kinds|platoon)\."
-    words = re.sub(table, "", key).split(".")
-    return " ".join(_MESSAGES_BY_LINK.get(word, word) for word in words).replace("_", " ")
+    return _name_of(key, scenario).words
 
 
 def key_unit(key: str) -> str:
-    """Return the unit of a key's values. It is empty if there is none, or if the key is a plug-in's parameter."""
-    if "parameters" in key:
-        return ""
-    if re.search(r"\.latency\.(offset|low|high|std|scale|mean|median|value)$", key):
-        return "s"
-    last_part = key.rpartition(".")[2]
-    for unit, keys in _KEYS_BY_UNIT.items():
-        if last_part in keys:
-            return unit
-    return ""
+    """Return the unit of a key's values. It is empty if there is none, or if only the user knows it."""
+    return _name_of(key).unit
 
 
 def is_number(value: Any) -> bool:
     return not isinstance(value, str | bool)
 
 
-def axis_label(key: str, unit: str | None = None) -> str:
-    """Return a key's name with its unit in brackets. `unit` replaces the key's own, if the key has one."""
-    if not key_unit(key):
-        return key_name(key)
-    return f"{key_name(key)} ({unit or key_unit(key)})"
+def axis_label(key: str, scenario: Context = None, values: Iterable[Any] = (0,), time_unit: str | None = None) -> str:
+    """Return a key's name, with the unit of these values in brackets. `time_unit` replaces seconds."""
+    name = _name_of(key, scenario)
+    unit = time_unit or name.unit or name.signal_unit
+    # Text such as "9.6 kbit/s" brings its own unit.
+    needs_unit = any(is_number(value) or str(value).startswith(("[", "{")) for value in values)
+    return f"{name.words} ({unit})" if unit and needs_unit else name.words
 
 
 def cell(key: str, value: Any) -> str:
@@ -114,6 +76,8 @@ def cell(key: str, value: Any) -> str:
         return "none"
     if key == "exchange.law" and value in LAWS:
         return law_named(value).title.removesuffix(" law")
+    if key.endswith(".medium.access"):
+        return _ACCESS_NAMES.get(value.lower(), str(value))
     return _PHRASES.get((key, value), _without_brackets(value)).removesuffix(" hold")
 
 
@@ -134,47 +98,52 @@ def _without_brackets(label: str) -> str:
     return re.sub(r"'distribution': |[{}']|(?<='):", "", label)
 
 
-def phrase(key: str, value: Any) -> str:
+def phrase(key: str, value: Any, scenario: Context = None) -> str:
     """Return a key with its value, such as "delay 0.5 s", "8 agents" or "naive law"."""
-    name = key_name(key)
+    name = key_name(key, scenario)
     if isinstance(value, bool):
         return f"{name} {cell(key, value)}"
     if is_number(value):
-        return _number_phrase(key, value)
+        return _number_phrase(key, value, scenario)
     if _is_absent_fault(key, value):
         return f"no {name}"
     if key == "exchange.law" and value in LAWS:
         return law_named(value).title
     if (key, value) in _PHRASES:
         return _PHRASES[key, value]
+    if key.endswith(".medium.access"):
+        return cell(key, value)
     # One plain word goes before the name, as in "optimal hold".
     is_adjective = key in ("exchange.law", "exchange.hold") and value.isalpha() and value.islower()
     return f"{value} {name}" if is_adjective else f"{name} {_without_brackets(value)}"
 
 
-def _number_phrase(key: str, value: float) -> str:
-    name = key_name(key)
+def _number_phrase(key: str, value: float, scenario: Context) -> str:
+    name, unit, signal_unit = _name_of(key, scenario)
     if name.startswith("number of "):
         things = name.removeprefix("number of ")
         if value == 1:
-            things = things.removesuffix("s")
+            things = re.sub(r"\b(agent|worker|point)s$", r"\1", things.replace(" retries", " retry"))
         return f"{value:,} {things}"
 
-    unit = key_unit(key)
+    if name[-1:].isdigit() or name.endswith("]"):  # An index would run into the value.
+        name += " ="
     if unit == "s":
         return f"{name} {format_time(value)}"
+    if not signal_unit.startswith(("units of ", "weight × ")):  # These read well only on an axis.
+        unit = unit or signal_unit
     space = "" if unit in ("", "%") else " "
     return f"{name} {cell(key, value)}{space}{unit}"
 
 
-def in_words(keys: Iterable[str], settings: Iterable[Any]) -> str:
+def in_words(keys: Iterable[str], settings: Iterable[Any], scenario: Context = None) -> str:
     """Return the phrases of several keys, separated by commas."""
-    return ", ".join(phrase(key, value) for key, value in zip(keys, settings, strict=True))
+    return ", ".join(phrase(key, value, scenario) for key, value in zip(keys, settings, strict=True))
 
 
-def in_sentence(key: str, value: Any) -> str:
+def in_sentence(key: str, value: Any, scenario: Context = None) -> str:
     """Return the `phrase`, with the article that a law, a hold or a constraint needs."""
-    words = phrase(key, value)
+    words = phrase(key, value, scenario)
     return f"the {words}" if words.endswith((" law", " hold", " constraint")) else words
 
 

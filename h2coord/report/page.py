@@ -1,36 +1,18 @@
-"""A report as one HTML file with no script and no link. Every piece of text is escaped here."""
+"""A report as one HTML file with no script and no link. Every piece of text is escaped, here or in `markup`."""
 
 import re
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
+from h2coord.report import markup
 from h2coord.report.charts import Chart
 
-_STYLE = """
-.h2coord { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 52rem; margin: 0 auto;
-  padding: 1.5rem 1rem; overflow-wrap: anywhere }
-.h2coord h1 { font-size: 1.45rem; line-height: 1.3; margin: 0 0 .4rem }
-.h2coord h2 { font-size: 1.1rem; margin: 2.2rem 0 .2rem }
-.h2coord p { margin: .3rem 0 }
-.h2coord .answer { font-size: 1.1rem; margin-bottom: .6rem }
-.h2coord .quiet { color: #555; font-size: .92rem }
-.h2coord .warning { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .4rem .8rem; white-space: pre-wrap }
-.h2coord svg { width: 100%; height: auto }
-.h2coord figure { margin: .4rem 0 }
-.h2coord .table { overflow-x: auto; margin: 1rem 0 }
-.h2coord table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums;
-  overflow-wrap: normal }
-.h2coord th, .h2coord td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0;
-  border-bottom: 1px solid #eee }
-.h2coord td:not(:last-child) { white-space: nowrap }
-.h2coord th { font-weight: 600 }
-.h2coord pre { background: #f6f6f6; padding: .8rem; overflow-x: auto; font-size: .8rem }
-.h2coord details { margin: 1.5rem 0 }
-"""
 # The browser may load nothing but the page's own styles and embedded images.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 MAX_SCENARIO_LETTERS = 20_000
+# In a notebook, a longer table is folded away.
+MAX_OPEN_ROWS = 16
 
 
 @dataclass
@@ -50,6 +32,8 @@ class Page:
     table: list[list[str]] = field(default_factory=list)
     """Its first row is the heading."""
     more_answers: list[str] = field(default_factory=list)
+    answer_table: list[list[str]] = field(default_factory=list)
+    """The answer's own figures, which stand just below it. The first row is the heading."""
 
     def document(self) -> str:
         """Return the whole HTML file."""
@@ -61,43 +45,39 @@ class Page:
         body = [
             self._opening(),
             *map(_section, self.charts.values()),
-            f"<h2>Table</h2>{_table(self.table[0], self.table[1:])}" if self.table else "",
-            f"<details><summary>The scenario</summary><pre>{escape(scenario)}</pre></details>",
+            markup.subheading("Table") + _table(self.table) if self.table else "",
+            markup.folded("The scenario", f"<pre>{escape(scenario)}</pre>"),
             f'<p class="quiet">{made} at {escape(self.header["created"])} with {escape(versions)}.</p>',
         ]
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            f"<title>{escape(self.header['name'])} · h2coord</title><style>{_STYLE}</style></head>"
+            f"<title>{escape(self.header['name'])} · h2coord</title><style>{markup.STYLE}</style></head>"
             f'<body><main class="h2coord">{"".join(body)}</main></body></html>\n'
         )
 
     def excerpt(self) -> str:
-        """Return the HTML for a notebook: the answer, the facts and the first figure."""
+        """Return the HTML for a notebook: the answer, the facts, the tables and the first figure."""
+        table = _table(self.table)
+        if len(self.table) > MAX_OPEN_ROWS:
+            table = markup.folded("Table", table)
         first_figure = [_section(chart) for chart in list(self.charts.values())[:1]]
-        return f'<style>{_STYLE}</style><div class="h2coord">{self._opening()}{"".join(first_figure)}</div>'
+        return markup.notebook_output(self._opening() + table + "".join(first_figure))
 
     def _opening(self) -> str:
-        warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in self.warnings)
-        facts = _table([], [list(fact) for fact in self.facts]) if self.facts else ""
+        warnings = "".join(markup.paragraph(warning, "warning") for warning in self.warnings)
+        facts = markup.table([], [list(fact) for fact in self.facts]) if self.facts else ""
         # A heading of several sentences would be hard to read, so split at the first full stop before a capital.
         heading, *rest = re.split(r"(?<=\.) (?=[A-Z])", self.answer, maxsplit=1)
-        more = "".join(f'<p class="answer">{escape(text)}</p>' for text in (*rest, *self.more_answers))
-        return f'<h1>{escape(heading)}</h1>{more}<p class="quiet">{escape(self.setting)}</p>{warnings}{facts}'
+        more = "".join(markup.paragraph(text, "answer") for text in (*rest, *self.more_answers))
+        setting = markup.paragraph(self.setting, "quiet")
+        return f"<h1>{escape(heading)}</h1>{more}{setting}{warnings}{facts}{_table(self.answer_table)}"
 
 
-def _table(heading: list[str], rows: list[list[str]]) -> str:
-    heading_html = _table_row(heading, "th")
-    rows_html = "".join(_table_row(row, "td") for row in rows)
-    return f'<div class="table"><table>{heading_html}{rows_html}</table></div>'
-
-
-def _table_row(cells: list[str], tag: str) -> str:
-    if not cells:
-        return ""
-    cells_html = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
-    return f"<tr>{cells_html}</tr>"
+def _table(rows: list[list[str]]) -> str:
+    """The first row is the heading. No rows give no table."""
+    return markup.table(rows[0], rows[1:]) if rows else ""
 
 
 def _section(chart: Chart) -> str:

@@ -1,12 +1,13 @@
 """What a sweep's figures can have on their y axis."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from h2coord.scenario import values
 from h2coord.scenario.table import parse_argument
 from h2coord.sweeps.pooling import Point
-
-IMBALANCE_LABEL = "imbalance (RMS of ū)"
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Quantity:
     label: str
     """For an axis."""
     column: str | None = None
-    """The column of the sweep's table, or None for the cost, which has an interval and bounds too."""
+    """The column of the sweep's table, or None for the cost, which has bounds too."""
     is_per_agent: bool = False
 
     @property
@@ -26,6 +27,14 @@ class Quantity:
     @property
     def is_imbalance(self) -> bool:
         return self.column == "constraint_rms"
+
+    def label_in(self, scenario: Mapping[str, Any]) -> str:
+        """Return the axis's label. A size of the inputs gets their unit, if the scenario names one."""
+        from h2coord.report.key_names import input_unit  # Only a figure needs that long table.
+
+        signal, _, _ = (self.column or "").partition("_")
+        unit = input_unit(scenario, of_total=signal == "total") if signal in ("constraint", "total") else ""
+        return f"{self.label.removesuffix(')')}, in {unit})" if unit else self.label
 
     def scale(self, point: Point) -> float:
         """Return the factor that turns a total cost at this point into this quantity."""
@@ -39,6 +48,17 @@ class Quantity:
             return point.imbalance
         return point.mean(self.column)
 
+    def error_bars(self, point: Point) -> tuple[float, float]:
+        """Return how far the 95% interval reaches below and above the measured value. NaN draws no bar."""
+        if self.is_imbalance:
+            return point.imbalance_bars
+        scale = self.scale(point) if self.is_cost else math.nan
+        below, above = point.error_bars
+        return below * scale, above * scale
+
+    def has_interval(self, point: Point) -> bool:
+        return all(map(math.isfinite, self.error_bars(point)))
+
     def exact(self, point: Point) -> float:
         """Return the exact value, or NaN if there is none."""
         if self.is_cost:
@@ -51,7 +71,7 @@ class Quantity:
 QUANTITIES = {
     "cost": Quantity("cost", "total cost (mean of z′z)"),
     "cost_per_agent": Quantity("cost per agent", "cost per agent (mean of z′z)", is_per_agent=True),
-    "constraint_rms": Quantity("imbalance", IMBALANCE_LABEL, "constraint_rms"),
+    "constraint_rms": Quantity("imbalance", "imbalance (RMS of ū)", "constraint_rms"),
     "constraint_max": Quantity("largest imbalance", "largest imbalance (size of ū)", "constraint_max"),
     "total_rms": Quantity("RMS of the total", "total of the inputs, less any set-point (RMS)", "total_rms"),
     "total_max": Quantity("largest total", "total of the inputs, less any set-point (largest)", "total_max"),

@@ -18,6 +18,7 @@ from h2coord.report import cost_plots, fleet_plots, log_wording, run_wording, ti
 from h2coord.report.charts import Chart
 from h2coord.report.choices import FigureOptions
 from h2coord.report.key_words import describe
+from h2coord.report.limit_lines import has_limits_with_feedback
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.page import Page
 from h2coord.report.run_wording import bounds_apply, has_feedback, leads_with_total
@@ -71,9 +72,10 @@ def _charts(result: StoredRun, choices: FigureOptions) -> dict[str, Chart]:
 
     kinds = result.kinds or []
     if len(kinds) > 1:
-        for number, kind in enumerate(kinds[:MAX_KINDS]):
-            view = View.of(result, choices, number)
-            add(view, _signal_charts(view), f"-{number}", f": {kind.name}")
+        views = [View.of(result, choices, number) for number in range(min(len(kinds), MAX_KINDS))]
+        input_scale = time_plots.common_input_scale(views)
+        for view in views:
+            add(view, _signal_charts(view, input_scale), f"-{view.kind}", f": {kinds[view.kind].name}")
     else:
         add(fleet, _signal_charts(fleet))
 
@@ -137,7 +139,7 @@ def _cost_charts(view: View) -> Iterator[_PlannedChart]:
         yield _PlannedChart("spread", "Each state against no exchange", caption, cost_plots.spread)
 
 
-def _signal_charts(view: View) -> Iterator[_PlannedChart]:
+def _signal_charts(view: View, input_scale: tuple[float, float] | None = None) -> Iterator[_PlannedChart]:
     if not view.columns:
         return
     result = view.result
@@ -147,16 +149,27 @@ def _signal_charts(view: View) -> Iterator[_PlannedChart]:
         caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
         yield _PlannedChart("envelope", "The range of the agents' states", caption, fleet_plots.envelope)
 
-    caption = f"{view.agents_caption} {view.times_caption(every_tick=view.is_uneventful)}"
-    caption += _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
-    yield _PlannedChart("states", "States", caption, time_plots.states)
+    on_feedback = " Any F_bar x is applied on top of the input that is drawn." if has_feedback(result.scenario) else ""
+    if view.has_long_response:
+        caption = f"{view.agents_caption} {view.times_caption(every_tick=False)}{on_feedback}"
+        caption += _cut_off_remark(time_plots.MAX_RESPONSE_PANELS, view.states, "states")
+        caption += _cut_off_remark(time_plots.MAX_RESPONSE_PANELS, view.inputs, "inputs")
+        yield _PlannedChart("response", "States and inputs over a longer time", caption, time_plots.response)
 
     times = view.times_caption(every_tick=True)
-    caption = f"{view.agents_caption} {times}"
-    if has_feedback(result.scenario):
-        caption += " Any F_bar x is applied on top of this."
-    caption += _cut_off_remark(time_plots.MAX_PANELS, view.inputs, "inputs")
-    yield _PlannedChart("inputs", "Inputs", caption, time_plots.inputs)
+    caption = f"{view.agents_caption} {times}" + _cut_off_remark(time_plots.MAX_PANELS, view.states, "states")
+    yield _PlannedChart("states", "States", caption, time_plots.states)
+
+    cut_off = _cut_off_remark(time_plots.MAX_PANELS, view.inputs, "inputs")
+    on_scale = " The kinds' inputs have one scale." if input_scale else ""
+    caption = f"{view.agents_caption} {times}{on_feedback}{on_scale}{cut_off}"
+    yield _PlannedChart("inputs", "Inputs", caption, partial(time_plots.inputs, scale=input_scale))
+
+    if has_limits_with_feedback(view):
+        caption = f"The limits apply to u + F_bar x. {view.agents_caption} {times}{cut_off}"
+        if any("Cy" in owner.get("plant", {}) for owner in result.scenario.get("kinds", [result.scenario])):
+            caption += " An agent with a sensor clips by its estimate of x, so its true input can pass a limit."
+        yield _PlannedChart("whole_inputs", "Inputs with the local feedback", caption, time_plots.whole_inputs)
 
     law = law_named(result.scenario["exchange"]["law"])
     # Under some laws the agents are never told the average state, and a device does not log what it was told.

@@ -1,5 +1,6 @@
 """How a sweep's figures show the values of a key: as places along an axis, or as the colours of series."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from h2coord.common.arrays import Floats, ceil_div
-from h2coord.report.charts import COLOURS, MARKERS, literal, wrapped
+from h2coord.report.charts import COLOURS, MARKERS, wrapped
 from h2coord.report.key_words import axis_label, cell, is_number, key_unit
 from h2coord.report.numbers import time_unit
 
 MAX_LEGEND_ENTRIES = 40
 MAX_TICKS = 12
+TICKS_PER_INCH = 1.4
+MAX_LINEAR_INTERVALS = 9
 # On a log axis with no more values than this, each value gets a tick.
 MAX_LOG_TICKS = 8
 # The ratio of the largest value to the smallest from which an axis is logarithmic. Counts tend to double.
@@ -24,6 +27,7 @@ LOG_RATIO_OF_COUNTS = 16
 # So evenly spaced values from 0 stay on a linear axis.
 LOG_RATIO_TO_MEDIAN = 8
 LETTERS_PER_INCH = 11
+LABEL_LETTERS_PER_INCH = 12
 MARKER_SIZE = 4.5
 
 
@@ -33,15 +37,17 @@ class Axis:
 
     key: str
     values: list[Any]
+    scenario: Mapping[str, Any]
+    """It names the kinds, and the units of the states and inputs."""
 
     @property
     def is_numeric(self) -> bool:
         return all(map(is_number, self.values))
 
-    @property
-    def label(self) -> str:
+    def label(self, width_inches: float) -> str:
+        letters = int(LABEL_LETTERS_PER_INCH * width_inches)
         _, symbol = self._unit
-        return literal(axis_label(self.key, symbol), 60)
+        return wrapped(axis_label(self.key, self.scenario, self.values, symbol), letters)
 
     @property
     def _unit(self) -> tuple[float, str | None]:
@@ -69,8 +75,10 @@ class Axis:
             return
         self._choose_scale(panel)
         if panel.get_xscale() == "linear":
-            if self._is_count:
-                panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+            # Matplotlib's own choice is for short numbers, and crowds such ones as 0.012 in a narrow panel.
+            intervals = min(int(TICKS_PER_INCH * width_inches) + 1, MAX_LINEAR_INTERVALS)
+            steps = [1, 2, 5, 10] if self._is_count else [1, 2, 2.5, 5, 10]
+            panel.xaxis.set_major_locator(MaxNLocator(intervals, steps=steps, integer=self._is_count))
         elif len(self.values) <= MAX_LOG_TICKS:
             places = self.place(self.values)
             panel.set_xticks(places, [f"{x:,g}" for x in places])

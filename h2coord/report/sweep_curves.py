@@ -39,8 +39,12 @@ MAX_DODGE = 22
 # Series stand this many times further apart on an axis of categories, which has the room.
 CATEGORY_DODGE_FACTOR = 4
 POINTS_PER_INCH = 72
+# The room above and below the values, as a share of their range, where several figures share one scale.
+COMMON_SCALE_MARGIN = 0.1
 # How many letters of the panels' titles fit across the figure.
 TITLE_LETTERS = 84
+# How many letters fit beside a single row of panels.
+Y_LABEL_LETTERS = 44
 
 # The values of some of the keys, which name a series or a panel.
 Settings = tuple[Any, ...]
@@ -69,9 +73,10 @@ class _PlottedLine:
 class Curves:
     def __init__(self, sweep: SweepTable, points: list[Point], quantity: Quantity) -> None:
         self._sweep = sweep
+        self._points = points
         self._quantity = quantity
         self._keys = list(sweep.axes)
-        self._axis = Axis(self._keys[0], list(dict.fromkeys(sweep.axes[self._keys[0]])))
+        self._axis = Axis(self._keys[0], list(dict.fromkeys(sweep.axes[self._keys[0]])), sweep.scenario)
         self._series = list(dict.fromkeys(point.settings[1:2] for point in points))
         self._styles = series_styles(len(self._series))
         self._exact_curves = _stored_curves(sweep, quantity)
@@ -84,9 +89,12 @@ class Curves:
             lines = self.panels.setdefault(point.settings[2:], {})
             lines.setdefault(point.settings[1:2], []).append(point)
 
-        has_error_bars = quantity.is_cost and any(np.isfinite(point.low) for point in points)
+        has_error_bars = any(map(quantity.has_interval, points))
         self.is_dodged = len(self._series) > 1 and has_error_bars
         """Whether the series are shifted sideways, so that their error bars do not hide each other."""
+        # This goes by the cost's bars too, so that the figures of one sweep have the same x axis.
+        has_cost_bars = any(np.isfinite(point.low) for point in points)
+        self._needs_room_to_dodge = len(self._series) > 1 and (has_cost_bars or has_error_bars)
 
     def _is_smooth(self, points: list[Point]) -> bool:
         """Whether a line's exact values are known between its points too, or as good as known."""
@@ -117,7 +125,9 @@ class Curves:
 
         series_handles: dict[Settings, Handles] = {}
         shared_handles: Handles = {}
-        y_label = unit_on_next_line(self._quantity.label) if rows > 1 else self._quantity.label
+        y_label = literal(self._quantity.label_in(self._sweep.scenario), 80)
+        if rows > 1 or len(y_label) > Y_LABEL_LETTERS:
+            y_label = unit_on_next_line(y_label)
         for number, (name, panel) in enumerate(zip(panel_names, axes, strict=True)):
             lines = self.panels[name]
             for index, series in enumerate(self._series):
@@ -128,20 +138,41 @@ class Curves:
                 self._draw_bounds(panel, list(lines.values()), shared_handles)
             self._finish_panel(panel, name, figure.get_figwidth(), columns)
             if number >= count - columns:  # No panel lies below this one.
-                panel.set_xlabel(self._axis.label)
+                panel.set_xlabel(self._axis.label(figure.get_figwidth() / columns))
             if number % columns == 0:
                 panel.set_ylabel(y_label)
 
+        if count < len(self.panels):  # The other panels are in other figures, which must have this scale too.
+            self._set_common_scale(axes[0])
         bottom, top = axes[0].get_ylim()
         if not self._quantity.is_cost and bottom < 0:  # None of the other quantities can be negative.
             top = top if self._largest_value > 0 else 1
             axes[0].set_ylim(-0.03 * top, top)
         self._add_legend(figure, axes, series_handles, shared_handles)
 
+    def _set_common_scale(self, panel: Axes) -> None:
+        """Set a y scale that holds every panel of the sweep."""
+        quantity = self._quantity
+        heights = []
+        for point in self._points:
+            if quantity.is_cost:
+                heights += [point.no_exchange * quantity.scale(point), point.no_constraint * quantity.scale(point)]
+            value = quantity.of(point)
+            if value <= self._ceiling and not point.grows:
+                below, above = quantity.error_bars(point)
+                heights += [value, value - below, value + above, quantity.exact(point)]
+        finite = np.array(heights)[np.isfinite(heights)]
+        if finite.size and np.ptp(finite) > ROUNDING * np.abs(finite).max():
+            margin = COMMON_SCALE_MARGIN * np.ptp(finite)
+            panel.set_ylim(finite.min() - margin, finite.max() + margin)
+
     def _finish_panel(self, panel: Axes, name: Settings, figure_width: float, columns: int) -> None:
         """Set the x axis and the title, and say so if the panel is empty."""
+        # Every value counts, with or without a point here, so that all panels and figures span the same values.
+        x = self._axis.place(self._axis.values)
+        panel.update_datalim(np.column_stack([x, x]), updatey=False)  # The second column is ignored.
         margin = 0.04
-        if self.is_dodged:
+        if self._needs_room_to_dodge:
             margin += 0.025 * columns
         panel.margins(x=margin)
         self._axis.set_scale_and_ticks(panel, figure_width / columns)
@@ -149,7 +180,8 @@ class Curves:
         values = [self._quantity.of(point) for points in self.panels[name].values() for point in points]
         if not np.isfinite(values).any():
             panel.text(0.5, 0.5, "no values", ha="center", color=GREY, transform=panel.transAxes)
-        panel.set_title(wrapped(in_words(self._keys[2:], name), TITLE_LETTERS // columns), fontsize="medium", pad=9)
+        title = in_words(self._keys[2:], name, self._sweep.scenario)
+        panel.set_title(wrapped(title, TITLE_LETTERS // columns), fontsize="medium", pad=9)
 
     def _add_legend(
         self, figure: Figure, axes: list[Axes], series_handles: dict[Settings, Handles], shared_handles: Handles
@@ -169,7 +201,7 @@ class Curves:
         shades = ListedColormap([style["color"] for style in self._styles])
         # Series i gets the band of colour from i - 0.5 to i + 0.5.
         scale = ScalarMappable(Normalize(-0.5, len(values) - 0.5), shades)
-        bar = figure.colorbar(scale, ax=axes, label=literal(axis_label(key)))
+        bar = figure.colorbar(scale, ax=axes, label=literal(axis_label(key, self._sweep.scenario, values), 60))
         ticks = spaced_ticks(len(values))
         bar.set_ticks(ticks, labels=[literal(cell(key, values[tick]), 20) for tick in ticks])
 
@@ -177,7 +209,7 @@ class Curves:
         """Return one legend entry for each series, with its marker and the style of its exact curve."""
         entries: Handles = {}
         for series, style in zip(self._series, self._styles, strict=True):
-            label = literal(phrase(self._keys[1], series[0]))
+            label = literal(phrase(self._keys[1], series[0], self._sweep.scenario), 60)
             while label in entries:  # Long names that were cut may be alike.
                 label += " "
             handles = series_handles.get(series, {})
@@ -242,9 +274,8 @@ class Curves:
     def _draw_markers(self, panel: Axes, line: _PlottedLine, in_range: Mask, shared_handles: Handles) -> None:
         """Draw the points with their error bars. A point that breaks the constraint is hollow."""
         quantity = self._quantity
-        # A row of reaches below the points, and a row above. Only a cost has an interval, and NaN draws no bar.
-        bars = np.array([point.error_bars for point in line.points]).T
-        bars *= [quantity.scale(point) if quantity.is_cost else np.nan for point in line.points]
+        # A row of reaches below the points, and a row above. NaN draws no bar.
+        bars = np.array([quantity.error_bars(point) for point in line.points]).T
         broken = np.array([not quantity.is_imbalance and is_broken(self._sweep, point) for point in line.points])
         filled = in_range & ~broken
         hollow = in_range & broken
@@ -266,8 +297,6 @@ class Curves:
         y = np.concatenate([height[in_range] for height in heights])
         x = np.tile(line.x[in_range], len(heights))
         panel.update_datalim(np.column_stack([x, y])[np.isfinite(y)])
-        # Every point counts towards the x limits, even one out of range. The second column is ignored.
-        panel.update_datalim(np.column_stack([line.x, line.x]), updatey=False)
         panel.autoscale()
 
     def _mark_out_of_range(self, panel: Axes, line: _PlottedLine, shared_handles: Handles) -> None:

@@ -12,7 +12,7 @@ from h2coord.common.arrays import Floats
 from h2coord.report.charts import GREY, legend, literal, unit_on_next_line, wrapped
 from h2coord.report.key_words import axis_label, cell, in_words
 from h2coord.report.numbers import format_number
-from h2coord.report.quantities import IMBALANCE_LABEL, Quantity
+from h2coord.report.quantities import QUANTITIES, Quantity
 from h2coord.report.sweep_axis import MARKER_SIZE, MAX_LEGEND_ENTRIES, MAX_TICKS, series_styles, spaced_ticks
 from h2coord.report.sweep_constraint import cost_without_penalty, is_broken
 from h2coord.sweeps.curves import PENALTY
@@ -50,7 +50,7 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
     mesh = panel.pcolormesh(
         range(len(xs)), range(len(ys)), values, cmap="viridis", norm=scale, shading="nearest", rasterized=is_image
     )
-    figure.colorbar(mesh, label=unit_on_next_line(quantity.label))
+    figure.colorbar(mesh, label=unit_on_next_line(literal(quantity.label_in(sweep.scenario), 80)))
 
     if not is_image:
         most_columns = MAX_LABELLED_COLUMNS_PER_INCH * figure.get_figwidth()
@@ -65,7 +65,8 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
     for axis, key, settings, letters in ((panel.xaxis, x_key, xs, 14), (panel.yaxis, y_key, ys, 30)):
         ticks = spaced_ticks(len(settings))
         axis.set_ticks(ticks, [wrapped(cell(key, settings[tick]), letters) for tick in ticks])
-    panel.set(xlabel=literal(axis_label(x_key)), ylabel=literal(axis_label(y_key)))
+    panel.set_xlabel(wrapped(axis_label(x_key, sweep.scenario, xs), 60))
+    panel.set_ylabel(wrapped(axis_label(y_key, sweep.scenario, ys), 28))
     panel.grid(visible=False)
 
 
@@ -123,19 +124,23 @@ def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure
         places = np.array([(point.imbalance, cost_without_penalty(point) * scale) for point in line])
         bars = scale * np.array([point.error_bars for point in line]).T
         y_bars = bars if np.isfinite(bars).any() else None
-        panel.errorbar(places[:, 0], places[:, 1], y_bars, linestyle="", capsize=2, markersize=MARKER_SIZE, **style)
+        imbalance_bars = np.array([point.imbalance_bars for point in line]).T
+        x_bars = imbalance_bars if np.isfinite(imbalance_bars).any() else None
+        marks: Any = {"linestyle": "", "capsize": 2, "markersize": MARKER_SIZE, **style}
+        panel.errorbar(places[:, 0], places[:, 1], y_bars, x_bars, **marks)
 
         # A series is named by its other settings. A lone series has none, and is named only if it was measured.
         has_name = bool(other_keys) or line[0].status != "theory"
         if has_name and len(series) <= MAX_LEGEND_ENTRIES:
-            label = literal(in_words(other_keys, other_settings), 60) or "measured"
+            label = literal(in_words(other_keys, other_settings, sweep.scenario), 60) or "measured"
             linestyle: Any = "-" if other_keys and curve else ""
             entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
         if number == 0 and len(line) <= MAX_TICKS:
             _label_penalties(panel, [point.settings[penalty_index] for point in line], places)
 
     panel.margins(0.08)
-    panel.set(xlabel=IMBALANCE_LABEL, ylabel=quantity.label.replace(" (", ", without the penalty\n("))
+    x_label = literal(QUANTITIES["constraint_rms"].label_in(sweep.scenario), 80)
+    panel.set(xlabel=x_label, ylabel=quantity.label.replace(" (", ", without the penalty\n("))
     curve_ends_last = sorted(entries.items(), key=lambda entry: entry[0].endswith("constraint"))
     legend(figure, dict(curve_ends_last))
 

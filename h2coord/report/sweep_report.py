@@ -66,16 +66,14 @@ def _charts(sweep: SweepTable, points: list[Point], choices: FigureOptions) -> I
         yield "map", _heat_map_chart(sweep, points, quantity, choices)
 
 
-def _has_intervals(points: list[Point]) -> bool:
-    return any(math.isfinite(point.low) for point in points)
-
-
 def _trade_off_chart(sweep: SweepTable, points: list[Point], choices: FigureOptions) -> Chart:
     caption = "Each point is one penalty λ. A higher one buys less imbalance with a higher cost to the agents."
     if "trade_offs" in sweep.header:
         caption += " Lines are exact for the design on a perfect network, from no constraint to the hard one."
-    if _has_intervals(points):
-        caption += " Bars are the 95% intervals of the whole cost."
+    if any(map(quantities.QUANTITIES["cost"].has_interval, points)):
+        caption += " Upright bars are the 95% intervals of the whole cost."
+    if any(map(quantities.QUANTITIES["constraint_rms"].has_interval, points)):
+        caption += " Level bars are those of the imbalance."
     paint = partial(sweep_plots.trade_off, sweep, points, quantities.default_cost(points))
     return Chart("Cost against imbalance", caption, paint, choices.size)
 
@@ -94,7 +92,7 @@ def _curve_charts(
     """Yield the quantity against the first key, in several figures if the panels do not fit in one."""
     name = "constraint" if quantity.is_imbalance else (quantity.column or "cost")
     first_key = next(iter(sweep.axes))
-    title = f"{quantity.name[0].upper()}{quantity.name[1:]} against {key_name(first_key)}"
+    title = f"{quantity.name[0].upper()}{quantity.name[1:]} against {key_name(first_key, sweep.scenario)}"
     curves = Curves(sweep, points, quantity)
     caption = _curves_caption(sweep, points, quantity, curves)
 
@@ -112,6 +110,9 @@ def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, 
     has_runs = sweep.header["seeds"] != [None]  # A theory-only sweep stores None as its one seed.
     if has_runs:
         sentences.append(_on_measured_points(points, quantity, curves))
+        imbalanced = [point for point in points if point.kept is False and point.is_steady]
+        if quantity.is_imbalance and not all(map(quantity.has_interval, imbalanced)):
+            sentences.append("An imbalance with no bar needs several seeds for its interval.")
         if quantity.is_cost and shares_disturbances(sweep):
             sentences.append("All see the same disturbances, so they err together.")
 
@@ -124,6 +125,8 @@ def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, 
         sentences.append("The bound with no constraint has no tick.")
     if quantity.is_cost and is_soft(sweep):
         sentences.append("The cost includes the penalty.")
+    if len(curves.panels) > PANELS_PER_FIGURE:
+        sentences.append("All parts have the same scale.")
     if len(curves.panels) > MAX_PANELS:
         sentences.append(f"The first {MAX_PANELS} of {len(curves.panels):,} panels are drawn.")
     return " ".join(sentences)
@@ -134,7 +137,7 @@ def _on_measured_points(points: list[Point], quantity: Quantity, curves: Curves)
     # The cost and the age leave out the warm-up.
     if not quantity.is_cost and quantity.column != "age_mean":
         sentence += " over the whole run"
-    if quantity.is_cost and _has_intervals(points):
+    if any(map(quantity.has_interval, points)):
         sentence += ", with 95% intervals"
     if curves.is_dodged:
         sentence += ", and shifted a little sideways"

@@ -57,12 +57,13 @@ def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str
     shows_rate = has_trigger and len(report_rates) > 1
 
     heading = [
-        *map(axis_label, sweep.axes),
+        *(axis_label(key, sweep.scenario, values) for key, values in sweep.axes.items()),
         "measured",
         "95% interval",
         "exact",
         "per agent",
         "constraint, imbalance" if has_imbalance(points) else "constraint",
+        "its 95% interval",
         "reports (1/s)",
         "note",
     ]
@@ -74,6 +75,7 @@ def as_table(sweep: SweepTable, points: list[Point], most: int) -> list[list[str
             _number_cell(point.exact),
             _number_cell(cost.of(point)) if cost.is_per_agent else "",
             _constraint_cell(sweep, point),
+            _imbalance_interval_cell(point),
             _number_cell(point.mean("report_rate"), 3) if shows_rate else "",
             _note_cell(point),
         ]
@@ -106,6 +108,13 @@ def _constraint_cell(sweep: SweepTable, point: Point) -> str:
     state = "broken" if is_broken(sweep, point) else "soft"
     imbalance = _number_cell(point.imbalance, 3)
     return f"{state}, {imbalance}" if imbalance else state
+
+
+def _imbalance_interval_cell(point: Point) -> str:
+    below, above = point.imbalance_bars
+    if not math.isfinite(above):
+        return ""
+    return f"{_number_cell(point.imbalance - below, 3)} to {_number_cell(point.imbalance + above, 3)}"
 
 
 def _note_cell(point: Point) -> str:

@@ -1,16 +1,15 @@
 """The figures of a run's signals over time.
 
-`states`, `inputs` and `average` show the view's short stretch. The others show the whole run, or the user's window,
-and gather a long trace into bins.
+`states`, `inputs`, `whole_inputs` and `average` all show the view's short stretch, so that a reader can compare them.
+`response` shows a longer one. The others show the whole run, or the user's window, and gather a long trace into bins.
 
 A trace's axes are time, agent and component, where each applies. A column is a place along the agent axis, and
 `traces.agents` has each column's agent number. NaN marks an absent agent, and the time before its first broadcast.
 """
 
 import math
-import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,12 +18,27 @@ from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, ceil_div
 from h2coord.laws import law_named
-from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, legend_above, panels
+from h2coord.report.charts import BLUE, COLOURS, GREEN, GREY, SKY, VERMILION, labelled, legend, legend_above, panels
+from h2coord.report.key_names import unit_in
+from h2coord.report.limit_lines import (
+    draw_limits,
+    feedback_gains,
+    has_limits_with_feedback,
+    input_limits,
+    is_within_reach,
+    state_limits,
+)
 from h2coord.report.numbers import ROUNDING
 from h2coord.report.view import MAX_SHADED, View
 from h2coord.results.stored import StoredRun, scenario_weights, signal_names
+from h2coord.results.summary import Traces
 
 MAX_PANELS = 6
+# Of the states, and as many again of the inputs.
+MAX_RESPONSE_PANELS = 4
+# Kinds share a scale only if that shrinks no kind's inputs by more than this factor.
+MAX_SQUEEZE = 8
+SCALE_MARGIN = 0.05
 # About the most bins that a long trace is gathered into. The dropped messages get a third as many.
 BINS = 500
 MAX_FORMATION_POINTS = 1500
@@ -36,29 +50,96 @@ LOG_SCALE_BELOW = 1e-3
 DASHES = ["-", "--", ":"]
 
 
-def states(view: View, figure: Figure) -> None:
-    # Only the short close-up has every tick, so it is used only if the states have no long response to show.
-    stretch = view.stretch(every_tick=view.is_uneventful)
-    _draw_per_agent(view, figure, stretch.t, stretch.x, view.states, "default")
+class _Signals(NamedTuple):
+    """The states or the inputs of the traced agents."""
+
+    names: list[str]
+    values: Floats
+    limits: Floats | None
+    drawstyle: str = "default"
 
 
-def inputs(view: View, figure: Figure) -> None:
-    stretch = view.stretch(every_tick=True)
+def _states(view: View, stretch: Traces) -> _Signals:
+    return _Signals(view.states, stretch.x, state_limits(view))
+
+
+def _inputs(view: View, stretch: Traces) -> _Signals:
     exchange = view.result.scenario["exchange"]
     is_held = exchange["hold"] == "zoh" and law_named(exchange["law"]).follows_hold
-    _draw_per_agent(view, figure, stretch.t, stretch.u, view.inputs, "steps-post" if is_held else "default")
+    limits = None if has_limits_with_feedback(view) else input_limits(view)  # `whole_inputs` then has them.
+    return _Signals(view.inputs, stretch.u, limits, "steps-post" if is_held else "default")
 
 
-def _draw_per_agent(view: View, figure: Figure, t: Floats, signal: Floats, names: list[str], drawstyle: str) -> None:
-    """Draw a panel for each component of the signal, with a line for each agent."""
-    axes = panels(figure, names[:MAX_PANELS])
+def states(view: View, figure: Figure) -> None:
+    stretch = view.stretch(every_tick=True)
+    _draw_per_agent(view, figure, stretch.t, [_states(view, stretch)], MAX_PANELS)
+
+
+def inputs(view: View, figure: Figure, scale: tuple[float, float] | None = None) -> None:
+    """`scale` is the y range that this kind shares with the others."""
+    stretch = view.stretch(every_tick=True)
+    _draw_per_agent(view, figure, stretch.t, [_inputs(view, stretch)], MAX_PANELS)
+    if scale:
+        for panel in figure.axes:
+            panel.set_ylim(scale)
+
+
+def common_input_scale(views: list[View]) -> tuple[float, float] | None:
+    """Return one y range for several kinds' inputs, which the constraint adds up, or None if that would not help."""
+    views = [view for view in views if view.columns]
+    if len(views) < 2 or len(views[0].inputs) > 1 or len({unit_in(view.inputs[0]) for view in views}) > 1:
+        return None
+    ranges = []
+    for view in views:
+        signals = _inputs(view, view.stretch(every_tick=True))
+        values = signals.values[:, view.columns]
+        values = values[np.isfinite(values)]
+        if not values.size:
+            return None
+        limits = np.empty(0) if signals.limits is None else signals.limits[view.columns]
+        heights = np.concatenate([values, limits[is_within_reach(limits, (values.min(), values.max()))]])
+        ranges.append((heights.min(), heights.max()))
+
+    low = float(np.min(ranges))
+    high = float(np.max(ranges))
+    if not 0 < high - low <= MAX_SQUEEZE * np.ptp(ranges, axis=1).min():
+        return None
+    margin = SCALE_MARGIN * (high - low)
+    return low - margin, high + margin
+
+
+def whole_inputs(view: View, figure: Figure) -> None:
+    """Draw u + F_bar x, which is what the limits clip."""
+    stretch = view.stretch(every_tick=True)
+    gains = feedback_gains(view)
+    assert gains is not None
+    whole = stretch.u + np.einsum("aij,taj->tai", gains, stretch.x)
+    _draw_per_agent(view, figure, stretch.t, [_Signals(view.inputs, whole, input_limits(view))], MAX_PANELS)
+
+
+def response(view: View, figure: Figure) -> None:
+    """Draw the states above the inputs, over a stretch that is longer than the close-up."""
+    stretch = view.stretch(every_tick=False)
+    _draw_per_agent(view, figure, stretch.t, [_states(view, stretch), _inputs(view, stretch)], MAX_RESPONSE_PANELS)
+
+
+def _draw_per_agent(view: View, figure: Figure, t: Floats, groups: list[_Signals], most: int) -> None:
+    """Draw a panel for each of the first `most` components of each group, with a line for each agent."""
+    components = [(signals, index) for signals in groups for index in range(min(len(signals.names), most))]
+    axes = panels(figure, [signals.names[index] for signals, index in components])
     unit_s = view.set_time_axis(axes, t)
-    for component, panel in enumerate(axes):
-        for line_number, column in enumerate(sorted(view.columns)):
+    columns = sorted(view.columns)
+    limit_entries: dict[str, Any] = {}
+    for panel, (signals, index) in zip(axes, components, strict=True):
+        colours = []
+        for line_number, column in enumerate(columns):
+            style: Any = {"drawstyle": signals.drawstyle, "linestyle": DASHES[line_number // len(COLOURS)]}
             label = f"agent {view.traces.agents[column]}"
-            dashes = DASHES[line_number // len(COLOURS)]
-            panel.plot(t / unit_s, signal[:, column, component], drawstyle=drawstyle, linestyle=dashes, label=label)
-    legend_above(figure, *axes)
+            (line,) = panel.plot(t / unit_s, signals.values[:, column, index], label=label, **style)
+            colours.append(line.get_color())
+        if signals.limits is not None:
+            limit_entries |= draw_limits(panel, signals.limits[columns, :, index], colours)
+    legend(figure, labelled(axes) | limit_entries)
 
 
 def average(view: View, figure: Figure) -> None:
@@ -97,8 +178,7 @@ def unit_of_total(view: View, inputs: Iterable[int]) -> str:
     units = set()
     for names in signal_names(view.result):
         for index in inputs:
-            in_brackets = re.search(r" \((.*)\)$", names["inputs"][index])
-            units.add(in_brackets[1] if in_brackets else "units of u")
+            units.add(unit_in(names["inputs"][index]) or "units of u")
     unit = units.pop() if len(units) == 1 else "units of u"
     # A result of an earlier release has no trace of the total, and shows ū in its place.
     is_unweighted = "total" not in view.traces or (np.abs(scenario_weights(view.result.scenario)) == 1).all()
@@ -202,7 +282,7 @@ def formation(view: View, figure: Figure) -> None:
 
     axes = panels(figure, ["position less reference (m)", "speed (m/s)", "thrust (m/s²)"], [2.4, 1.5, 1.5])
     position_panel, speed_panel, thrust_panel = axes
-    unit_s = view.set_time_axis(axes, traces.t[points])
+    unit_s = view.set_time_axis(axes, traces.t[window])
     t = traces.t[points] / unit_s
     for column in sorted(view.columns):
         vehicle = traces.agents[column]

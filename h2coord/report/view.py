@@ -76,6 +76,8 @@ class View:
     inputs: list[str]
     """The names of the states and of the inputs."""
     outages: list[ShadedOutage]
+    kind: int
+    """The kind's number. It is 0 for the whole fleet."""
 
     @classmethod
     def of(cls, result: StoredRun, choices: FigureOptions, kind: int | None = None) -> "View":
@@ -84,7 +86,7 @@ class View:
         count = len(result.design.weights) if kind is None or not result.kinds else result.kinds[kind].count
         columns = _columns_to_draw(result, traces, choices)
         outages = sorted(set(_outages(result)))[:MAX_SHADED]
-        view = cls(result, traces, choices.window, columns, count, names["states"], names["inputs"], outages)
+        view = cls(result, traces, choices.window, columns, count, names["states"], names["inputs"], outages, kind or 0)
         view._check_window()
         return view
 
@@ -160,10 +162,12 @@ class View:
         return any("x0" in owner for owner in scenario.get("kinds", [scenario["agents"]]))
 
     @property
-    def is_uneventful(self) -> bool:
-        """Whether the states have no long response to show, so that a short stretch is as good as any."""
+    def has_long_response(self) -> bool:
+        """Whether something happens to the states that the short close-up may not hold to its end."""
         agents = self.result.scenario["agents"]
-        return not (self.outages or self._has_initial_state or agents.keys() & {"total", "departures", "disturbance"})
+        is_eventful = self.outages or self._has_initial_state or agents.keys() & {"total", "departures", "disturbance"}
+        is_longer = not np.array_equal(self.stretch(every_tick=False).t, self.stretch(every_tick=True).t)
+        return bool(is_eventful) and is_longer
 
     @property
     def agents_caption(self) -> str:
