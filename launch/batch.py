@@ -19,9 +19,9 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from h2coord.common.pipes import Child, Pipes, describe_exit, parent_pipes
 from h2coord.launch.job import Job
 from h2coord.launch.launcher import Launch
-from h2coord.launch.pipes import Child, Pipes, describe_exit, parent_pipes
 from h2coord.metrics.record import Record
 
 Key = TypeVar("Key")

@@ -7,7 +7,7 @@ from functools import partial
 
 from amqtt.broker import Broker
 
-from h2coord.launch.pipes import Pipes, parent_pipes
+from h2coord.common.pipes import Pipes, parent_pipes
 
 # amqtt would bind every interface. An "external" listener binds nothing, and is handed our connections.
 CONFIG = {

@@ -23,13 +23,13 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import urlsplit
 
+from h2coord.common.pipes import Child, describe_exit
 from h2coord.errors import ScenarioError
 from h2coord.launch.batch import Submit
 from h2coord.launch.cluster_runs import ClusterRuns
 from h2coord.launch.dask_client import Cluster, dask
 from h2coord.launch.job import Job, WorkerJob
 from h2coord.launch.launcher import Launch
-from h2coord.launch.pipes import Child, describe_exit
 from h2coord.launch.steering import EndRun, LoseWorker
 from h2coord.metrics.record import Record
 

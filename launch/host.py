@@ -6,8 +6,8 @@ Its parent is the Dask task `cluster.host_workers`, which sends the jobs and get
 import os
 import threading
 
+from h2coord.common.pipes import Pipes, parent_pipes
 from h2coord.common.system import kill_group, raise_open_file_limit
-from h2coord.launch.pipes import Pipes, parent_pipes
 from h2coord.launch.processes import WorkerProcesses
 
 

@@ -10,9 +10,9 @@ import threading
 import time
 from dataclasses import replace
 
+from h2coord.common.pipes import Pipes, parent_pipes
 from h2coord.common.system import prefer_throughput, raise_open_file_limit
 from h2coord.launch.job import Job
-from h2coord.launch.pipes import Pipes, parent_pipes
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.session import run_hub
 from h2coord.launch.steering import Command, EndRun

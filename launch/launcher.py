@@ -35,9 +35,9 @@ import numpy as np
 
 from h2coord.common import system
 from h2coord.common.arrays import Floats
+from h2coord.common.pipes import Child, describe_exit
 from h2coord.launch.job import Job
 from h2coord.launch.logs import emit
-from h2coord.launch.pipes import Child, describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.session import run_hub
 from h2coord.launch.steering import Ask, Command, EndRun, Reply

@@ -16,12 +16,12 @@ import numpy as np
 from h2coord.agents.loop import serve, serve_inline
 from h2coord.agents.worker import Worker
 from h2coord.common import system
+from h2coord.common.pipes import Child
 from h2coord.coordinator.hub import GOODBYE_S, RunEnded
 from h2coord.coordinator.realtime import RealClock
 from h2coord.coordinator.virtual import run_virtual
 from h2coord.errors import HubLostError
 from h2coord.launch.job import Job, WorkerJob
-from h2coord.launch.pipes import Child
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.supervisor import Launcher, Supervisor
 from h2coord.metrics.record import Record

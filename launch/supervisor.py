@@ -12,12 +12,12 @@ from typing import Protocol
 import numpy as np
 
 from h2coord.common import system
+from h2coord.common.pipes import describe_exit
 from h2coord.coordinator.exchange import Exchange
 from h2coord.coordinator.hub import Hub, RunEnded
 from h2coord.coordinator.membership import WorkerSlot, share_of
 from h2coord.launch.job import Job
 from h2coord.launch.logs import RUN_LOGGER, RowFile, RunLog
-from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.steering import Ask, Command, CommandError, Reply, obey
 from h2coord.laws import law_named

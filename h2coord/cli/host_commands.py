@@ -6,10 +6,10 @@ from pathlib import Path
 from h2coord.agents.loop import serve
 from h2coord.agents.worker import Worker
 from h2coord.cli.outcome import FAILED, Outcome, show_lines
+from h2coord.common.pipes import describe_exit
 from h2coord.common.system import START_METHOD, raise_open_file_limit
 from h2coord.errors import HubLostError, ScenarioError
 from h2coord.launch.job import WorkerJob
-from h2coord.launch.pipes import describe_exit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.wire.connect import connect_worker
 from h2coord.wire.keys import make_keys, read_client_keys, warning_if_unencrypted
