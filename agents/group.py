@@ -76,6 +76,13 @@ class AgentGroup:
         self._buffer = SignalBuffer(setup, self._rows, tick)
         self._observe(self._buffer.views[0])
         self._report()
+        if self._true_plants:
+            self._true_plants.start(tick, self._buffer.array[0, self._rows.x])
+
+    def close(self) -> None:
+        """End any processes that the true plants have. No tick can be stepped after this."""
+        if self._true_plants:
+            self._true_plants.close()
 
     def advance(self, until: int) -> None:
         """Step to the tick `until`, or until the loop diverges."""

@@ -60,6 +60,7 @@ def serve(
         raise
     finally:
         end.close()
+        worker.close()
     if worker.stop and worker.stop.reason in ("failed", "refused"):
         raise HubLostError(worker.failure or worker.stop.detail)
 

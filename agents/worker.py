@@ -63,7 +63,12 @@ class Worker:
 
     def begin_at(self, tick: int) -> None:
         """Start afresh in a run that is already under way."""
+        self.close()
         self.group = AgentGroup(self.setup, self._plugins, self.on_call, tick)
+
+    def close(self) -> None:
+        if hasattr(self, "group"):
+            self.group.close()
 
     def step(self, until: int, flush: bool = False) -> ReportBatch | Bye:
         group = self.group
@@ -98,6 +103,7 @@ class Worker:
     ) -> Bye:
         group = self.group
         group.flush()
+        group.close()
         ended_early = group.meter.tick < self.setup.schedule.ticks
         # The history lists the broadcasts lately received. At the run's planned end, the last measurement has it.
         history = group.meter.history() if ended_early else None

@@ -119,6 +119,11 @@ def _add_aggregator_and_workers(
     if code is None and scenario.plugins:
         code = UserCode(scenario.source.folder)
     pickled = launch_options.portable or job.transport != "inprocess"
+    if code and any(variant.model for variant in job.setup.variants):
+        from h2coord.launch.models import complete_models
+
+        runs_here = launch_options.start_workers and not launch_options.cluster
+        complete_models(job.setup, scenario, code, runs_here=runs_here)
 
     aggregator = scenario.reporting.aggregator
     if aggregator:

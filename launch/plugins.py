@@ -1,11 +1,13 @@
 """Find the user's laws, plants and aggregators, check them, and pack them for the workers or the hub.
 
 A plug-in is given either as an object or as a name, "module:Class". A name is imported through `local_modules`.
+An FMU is a plug-in too, whose value is the bytes of its file.
 """
 
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +19,7 @@ from h2coord.launch.local_modules import LocalModules
 from h2coord.launch.pickling import pickle_plugin
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
+from h2coord.user_code.fmu_archive import FmuError, read_archive
 from h2coord.user_code.loader import import_plugin
 
 
@@ -45,11 +48,13 @@ class UserCode:
     def __init__(self, folder: Path) -> None:
         self.folders = list(dict.fromkeys([str(folder), str(Path.cwd())]))
         self._modules = LocalModules(self.folders)
-        self._loaded: dict[str | int, LoadedPlugin] = {}
-        """By name, or by id for a plug-in that was given as an object."""
+        self._loaded: dict[str | int | Path, LoadedPlugin] = {}
+        """By name, by id for a plug-in that was given as an object, or by path for an FMU."""
 
     def load(self, plugin: Plugin) -> LoadedPlugin:
         """Import a plug-in, unless that has been done, and check that it has one of the methods for its role."""
+        if plugin.fmu:
+            return self._read_fmu(plugin, plugin.fmu.path)
         key = plugin.name if plugin.source is None else id(plugin.source)
         if key not in self._loaded:
             if plugin.source is None:  # Only its name was given. Otherwise `source` is its class or object.
@@ -62,6 +67,12 @@ class UserCode:
             methods = "() or ".join(plugin.methods)
             raise ScenarioError(f'{plugin.key} = "{plugin.name}": it needs a {methods}() method.')
         return loaded
+
+    def _read_fmu(self, plugin: Plugin, path: Path) -> LoadedPlugin:
+        if path not in self._loaded:
+            with blaming_fmu(plugin):
+                self._loaded[path] = LoadedPlugin(plugin.name, read_archive(path), LocalModules(self.folders))
+        return self._loaded[path]
 
     def _import(self, plugin: Plugin) -> object:
         module = plugin.name.partition(":")[0]
@@ -80,6 +91,16 @@ class UserCode:
             ) from error
 
 
+@contextmanager
+def blaming_fmu(plugin: Plugin) -> Iterator[None]:
+    """Turn an FmuError into a refusal of the key that names the FMU."""
+    assert plugin.fmu
+    try:
+        yield
+    except FmuError as error:
+        raise ScenarioError(f'{plugin.key} = "{plugin.fmu.file}": {error}') from None
+
+
 def gather_plugins(
     scenario: Scenario, plugins: list[Plugin], code: UserCode | None, *, pickled: bool
 ) -> tuple[Mapping[str, object], list[str]]:
@@ -92,6 +113,8 @@ def gather_plugins(
     for plugin in plugins:
         loaded = code.load(plugin)
         by_name[plugin.name] = loaded
+        if plugin.fmu:  # `models` checks an FMU.
+            continue
         # A Plugin is frozen, so its list is filled in place. The result takes its warnings from there.
         plugin.warnings[:] = _warnings(scenario, plugin, loaded)
         _check_parameters(plugin, loaded.value)
@@ -114,7 +137,7 @@ def _warnings(scenario: Scenario, plugin: Plugin, loaded: LoadedPlugin) -> list[
 
 def _check_parameters(plugin: Plugin, value: object) -> None:
     """Raise ScenarioError unless the plug-in is a class that takes the scenario's parameters."""
-    if not plugin.parameters:
+    if not plugin.parameter_names:
         return
     key = plugin.parameters_key
     if not isinstance(value, type):
@@ -124,7 +147,7 @@ def _check_parameters(plugin: Plugin, value: object) -> None:
     except (TypeError, ValueError):  # Compiled code may have none.
         return
     try:
-        signature.bind(**plugin.parameters)
+        signature.bind(**plugin.parameters, **plugin.by_agent)
     except TypeError as error:
         raise ScenarioError(f"{key}: {value.__name__}{signature} does not take these: {error}. Match them.") from None
 

@@ -25,6 +25,7 @@ Read `table` first, which is how every key is read, and then `scenario`, which r
     options           the rest of [run]
     network           [network], with `latency` for that key and `relay_links` for a relay's links
     plugins           keys that name the user's own code
+    true_models       a true plant that is a class or an FMU, and its parameters
 
     law_design        the design that every law is given
     set_point         the set-point, tick by tick

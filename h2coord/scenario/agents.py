@@ -12,10 +12,11 @@ from h2coord.scenario import values
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.members import MemberReader, no_limits
 from h2coord.scenario.plants import read_true_plant
-from h2coord.scenario.plugins import Plugin, read_plugin
+from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.series import Disturbance, Total, read_disturbance, read_total
 from h2coord.scenario.table import Table
 from h2coord.scenario.timing import Timing
+from h2coord.scenario.true_models import MODEL_KEYS, read_model, refuse_keys
 from h2coord.scenario.unlike_plants import PlantEntries, read_unlike_true_plants
 from h2coord.theory.assumptions import normalised_weights
 from h2coord.theory.plant import Matrix, Plant
@@ -143,7 +144,7 @@ def _join_kinds(kinds: list[Kind], by_kind: list[Matrix | float | None], default
 def _read_true_plants(members: MemberReader, design: Plant, count: int) -> list[TruePlant]:
     true_plants = []
     assigned: set[int] = set()
-    for table in members.table.tables("plants", "agents model A Bw Bu Cz Dzu"):
+    for table in members.table.tables("plants", f"agents A Bw Bu Cz Dzu {MODEL_KEYS}"):
         chosen = table.get("agents", values.agent_numbers(count))
         if chosen is None:
             chosen = list(range(count))
@@ -156,8 +157,9 @@ def _read_true_plants(members: MemberReader, design: Plant, count: int) -> list[
         if "model" in table:
             if any(role in table for role in ("A", "Bw", "Bu", "Cz", "Dzu")):
                 raise table.error("model", "give a model or matrices, not both.")
-            plant = read_plugin(table, "model", ("derivative", "step"))
+            plant = read_model(table, members, chosen)
         else:
+            refuse_keys(table, MODEL_KEYS, "this key is for a class or an FMU. Give `model` too, or remove the key.")
             entries = PlantEntries(table, members.parameters, count)
             if entries.vary or design.is_stack:
                 plant = read_unlike_true_plants(entries, design).of_agents(chosen)

@@ -2,15 +2,34 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from h2coord.scenario import limits, values
 from h2coord.scenario.table import BadValue, Table
+from h2coord.theory.plant import Matrix
 
 _DEEPEST_NESTING = 16
 _INTEGER_BOUND = 2**63  # TOML's integers have 64 bits.
+
+
+@dataclass(frozen=True)
+class FmuKeys:
+    """The keys of a true plant that is an FMU. A list is None where the FMU's model description is to decide."""
+
+    path: Path
+    file: str
+    """The file's name, for messages."""
+    table: str
+    """The dotted name of the entry that has these keys."""
+    inputs: list[str] | None
+    outputs: list[str] | None
+    disturbances: list[str] | None
+    starts: list[str] | None
+    substeps: int | None
+    disturbed: bool
 
 
 @dataclass(frozen=True)
@@ -29,6 +48,13 @@ class Plugin:
     """The dotted key to name in an error about `parameters`."""
     warnings: list[str] = field(default_factory=list, compare=False)
     """The warnings about its code, from when a run last loaded it."""
+    by_agent: dict[str, Matrix] = field(default_factory=dict, compare=False)
+    """A true plant's further parameters, with an entry for each of its agents."""
+    fmu: FmuKeys | None = None
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [*self.parameters, *self.by_agent]
 
 
 def read_plugin(table: Table, key: str, methods: tuple[str, ...], parameters_key: str = "") -> Plugin:
@@ -45,11 +71,11 @@ def read_plugin(table: Table, key: str, methods: tuple[str, ...], parameters_key
     else:
         alternatives = " or ".join(f"{method}()" for method in methods)
         raise table.error(key, f'give "module:Class", or a class or an object with a {alternatives} method.')
-    parameters = table.get(parameters_key, _parse_parameters) or {}
+    parameters = table.get(parameters_key, parse_parameters) or {}
     return Plugin(name, source, methods, table.name(key), parameters, table.name(parameters_key))
 
 
-def _parse_parameters(value: Any) -> dict[str, Any]:
+def parse_parameters(value: Any) -> dict[str, Any]:
     """Returns keyword arguments in the plain types that both a scenario's file and the wire can hold."""
     if not isinstance(value, Mapping):
         raise BadValue("this must be a table of keyword arguments, such as { gain = 2 }.")

@@ -22,6 +22,10 @@ class PluginError(Exception):
     """A law, a plant or an aggregator could not be used, or raised. The message ends the run, and says why."""
 
 
+class ExplainedError(Exception):
+    """A plug-in's failure whose message says all. A traceback would show only h2coord's own code."""
+
+
 def import_plugin(name: str) -> object:
     """Import what a name such as "module:Class" or "module:Outer.Inner" refers to."""
     module, _, attributes = name.partition(":")
@@ -47,7 +51,7 @@ class PluginLoader:
 
     def __init__(self, plugins: Plugins, agents: range, seed: int, tick_s: float, on_call: Callable[[], None]) -> None:
         """`on_call` is called after each call into the user's code, to show that a slow worker is not stuck."""
-        self._plugins = plugins
+        self.plugins = plugins
         self._agents = agents
         self._seed = seed
         self._tick_s = tick_s
@@ -59,17 +63,17 @@ class PluginLoader:
         The user's own process is never seeded.
         """
         # Only plug-ins that the launcher pickled (`launch.job.PickledPlugins`) have this attribute.
-        is_worker_process = getattr(self._plugins, "in_another_process", False)
+        is_worker_process = getattr(self.plugins, "in_another_process", False)
         for name in dict.fromkeys(names):
             self.load(name, agent=0)
             # A plug-in is None only in `h2coord worker --allow`, which is a process of its own.
-            is_worker_process = is_worker_process or self._plugins[name] is None
+            is_worker_process = is_worker_process or self.plugins[name] is None
         if names and is_worker_process:
             randomness.seed_globals(self._seed, self._agents.start)
 
     def load(self, name: str, agent: int) -> Any:
         """The user's class or object."""
-        if name not in self._plugins:
+        if name not in self.plugins:
             # A plug-in given as a class or an object has " (its key)" after its name, and --allow cannot give it.
             if " " in name:
                 raise PluginError(f'This worker does not have {name}. Name it in the scenario as "module:Class".')
@@ -77,7 +81,7 @@ class PluginLoader:
                 f"The hub asks this worker to import {name}. If you trust it, start the worker with --allow {name}"
             )
         with self.blamed(name, agent):
-            plugin = self._plugins[name]
+            plugin = self.plugins[name]
             return import_plugin(name) if plugin is None else plugin
 
     def make(self, name: str, agent: int, parameters: dict[str, Any] | None = None) -> Any:
@@ -100,6 +104,8 @@ class PluginLoader:
         agents = self._agents if agent is None else self._agents[agent : agent + 1]
         whose = f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
         when = "at start-up" if tick is None else f"at t = {tick * self._tick_s:g} s"
+        if isinstance(error, ExplainedError):
+            return PluginError(f"{plugin} of {whose} failed {when}. {error}")
         message = f"{plugin} of {whose} failed {when}:\n{current_traceback()}"
         if type(error).__name__ == "BdbQuit":
             message += '\nThe debugger quit. It has a terminal only in a single run with run.transport = "inprocess".'

@@ -156,14 +156,48 @@ class KindPlace(Struct):
     scale: float  # from μ to an agent's weight ρ within its kind
 
 
+class FmuVariable(Struct):
+    name: str
+    reference: int
+    type: str  # as in the names of FMI's functions, such as "Real" or "Float64"
+    size: int  # more than 1 for an array
+
+
+class FmuSetup(Struct):
+    """How to run an FMU. The file itself is never in a message. A stack has one entry, or one for each agent."""
+
+    file: str  # its name, without the folder
+    digest: str  # the file's SHA-256
+    version: int  # of FMI
+    identifier: str
+    token: str
+    once_per_process: bool
+    start_timeout_s: float
+    inputs: list[FmuVariable]  # for u and for the disturbance
+    outputs: list[FmuVariable]  # x
+    starts: list[FmuVariable]  # those that take x0; empty if there are none
+    parameters: list[FmuVariable]
+    input_gains: Stack  # for each substep, the matrix that takes [x; u; w] to the inputs
+    offset_A: Stack | None  # the design's tick without F_bar, unless that grows too fast for an offset
+    offset_noise: Stack | None  # takes w to the part of the disturbance that the inputs miss
+
+
+# This ends the `model` of a class that has parameters. A worker of an earlier release, which would leave them out,
+# then refuses the name.
+WITH_PARAMETERS = " with parameters"
+
+
 class Variant(Struct):
-    """Agents whose true plant is not the design's: other matrices, or a `module:Class`."""
+    """Agents whose true plant is not the design's: other matrices, a `module:Class`, or an FMU."""
 
     agents: list[int]
     dynamics: Dynamics | None = None
     model: str | None = None
     F_bar: MatrixRows | None = None  # Local feedback to add to a model's input. Matrices have it built in.
     stacks: dict[str, Stack] = {}  # as in `Setup`, with an entry for each of `agents`
+    parameters: dict[str, Any] = {}  # for a model
+    by_agent: dict[str, Stack] = {}  # as `parameters`, for those that have an entry for each of `agents`
+    fmu: FmuSetup | None = None
 
 
 class Absence(Struct):
