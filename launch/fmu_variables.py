@@ -104,7 +104,7 @@ class FmuVariables:
             outputs = self._named("outputs", keys.outputs, self._reals, "real variable")
         else:
             declared = [variable for variable in self._reals if variable.causality == "output"]
-            outputs = self._default("outputs", state_names, self._reals, declared, warnings)
+            outputs = self._default("outputs", state_names, declared, declared, warnings)
         self._check_count("outputs", outputs, len(state_names), "state(s)")
 
         starts = self._starts(outputs)

@@ -1,4 +1,4 @@
-"""Builds FMUs from agents/oscillator.c, which is the vehicle of `support` with a mass."""
+"""Builds FMUs with gcc. `build_fmu` gives the vehicle of `support`, with a mass and some faults as parameters."""
 
 import re
 import subprocess
@@ -15,8 +15,8 @@ FAULTS = ["none", "status", "segfault", "abort", "exit", "hang", "nan", "chatter
 
 
 @cache
-def library(version, sealed, once):
-    source = SOURCE.read_text()
+def compiled(path, version, **macros):
+    source = path.read_text()
     # FMPy wants every function of the standard to exist.
     header = Path(fmpy.__file__).with_name("c-code") / f"fmi{version}Functions.h"
     functions = set(re.findall(rf"#define (fmi{version}\w+) +fmi{version}FullName", header.read_text()))
@@ -25,7 +25,7 @@ def library(version, sealed, once):
         for name in sorted(functions)
         if f"{name}(" not in source and f"({name}," not in source
     )
-    flags = [f"-DFMI={version}", f"-DSEALED={sealed:d}", f"-DONCE={once:d}"]
+    flags = [f"-D{name}={value:d}" for name, value in macros.items()]
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder, "library")
         command = [program("gcc"), "-std=gnu11", "-w", "-shared", "-fPIC", *flags, "-x", "c", "-", "-o", built]
@@ -33,7 +33,7 @@ def library(version, sealed, once):
         return built.read_bytes()
 
 
-def description(version, sealed, once, names, array, interface):
+def oscillator_variables(version, sealed, names, array):
     def variable(name, reference, causality, start=None, kind="real", more="", inner=""):
         tag = {"real": ("Real", "Float64"), "whole": ("Integer", "Int32")}[kind][version - 2]
         common = f'name="{name}" valueReference="{reference}" causality="{causality}"'
@@ -56,20 +56,26 @@ def description(version, sealed, once, names, array, interface):
         variable("fault_at", 6, "parameter", 0),
         variable("fault", 7, "parameter", 0, "whole"),
     ]
+    return "".join(variables)
+
+
+def write_fmu(path, version, variables, library, *, once=False, interface="CoSimulation", platform="", attributes=""):
     token = "guid" if version == 2 else "instantiationToken"
-    return (
+    attributes += f' canBeInstantiatedOnlyOncePerProcess="{str(once).lower()}"'
+    description = (
         f'<fmiModelDescription fmiVersion="{version}.0" modelName="pump" {token}="1">'
-        f'<{interface} modelIdentifier="pump" canBeInstantiatedOnlyOncePerProcess="{str(once).lower()}"/>'
-        f"<ModelVariables>{''.join(variables)}</ModelVariables><ModelStructure/></fmiModelDescription>"
+        f'<{interface} modelIdentifier="pump" {attributes}/>'
+        f"<ModelVariables>{variables}</ModelVariables><ModelStructure/></fmiModelDescription>"
     )
-
-
-def build_fmu(
-    path, version=2, *, sealed=False, once=False, names="x1 x2 u w", array=False, interface="CoSimulation", platform=""
-):
-    """`names` are those of the two outputs and then of the inputs, of which the disturbance may be left out."""
     platform = platform or (fmpy.platform if version == 2 else fmpy.platform_tuple)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("modelDescription.xml", description(version, sealed, once, names.split(), array, interface))
-        archive.writestr(f"binaries/{platform}/pump{fmpy.sharedLibraryExtension}", library(version, sealed, once))
+        archive.writestr("modelDescription.xml", description)
+        archive.writestr(f"binaries/{platform}/pump{fmpy.sharedLibraryExtension}", library)
     return str(path)
+
+
+def build_fmu(path, version=2, *, sealed=False, once=False, names="x1 x2 u w", array=False, **options):
+    """`names` are those of the two outputs and then of the inputs, of which the disturbance may be left out."""
+    variables = oscillator_variables(version, sealed, names.split(), array)
+    library = compiled(SOURCE, version, FMI=version, SEALED=sealed, ONCE=once)
+    return write_fmu(path, version, variables, library, once=once, **options)

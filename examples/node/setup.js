@@ -34,7 +34,7 @@ export function whatIsLacking(setup) {
     return `The Node agent lacks the law ${setup.law} (exchange.law). Choose one of ${known}, or add it to setup.js.`;
   }
   if (ownVariants(setup).some((variant) => variant.model)) {
-    return `The Node agent lacks plants that are Python classes (agents.plants). Give agent ${setup.first} no model.`;
+    return `The Node agent lacks FMUs and plants that are Python classes (agents.plants). Give agent ${setup.first} no model.`;
   }
   return null;
 }

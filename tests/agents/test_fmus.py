@@ -256,6 +256,7 @@ def test_a_changed_fmu_makes_another_sweep():
         ({}, {}, "x1 x2 u w", ""),
         ({"plant.state_names": ["v", "p"]}, {"disturbances": "f"}, "p v f", ""),
         ({}, {}, "p v u w", "p, v stand for x1, x2"),
+        ({}, {"inputs": "x2"}, "v x1 x2 w", "v, x1 stand for x1, x2"),
         ({}, {}, "x1 x2 u", "the disturbance is added to u"),
         ({"agents.noise": 0}, {}, "x1 x2 u", ""),
         ({"plant.Bw": [[1], [1]]}, {"disturbed": False}, "x1 x2 u", ""),
@@ -290,6 +291,19 @@ def test_each_guess_and_approximation_is_a_warning(settings, keys, names, words)
 )
 def test_a_refusal_names_the_cause(keys, build, words):
     assert words in refusal(pump(2, keys, **build))
+
+
+def test_a_substep_is_a_multiple_of_a_solvers_fixed_step():
+    fifths = pump(3, attributes='fixedInternalStepSize="0.02"')
+    (variant,) = plan(scenario(fifths), LaunchOptions()).setup.variants
+    assert variant.fmu.input_gains.shape[0] == 5
+    assert "Make run.tick a multiple" in refusal(pump(3, attributes='fixedInternalStepSize="0.03"'))
+
+
+@slow
+def test_an_fmu_that_does_not_start_from_x0_fails_the_run():
+    swapped = pump(2, {"starts": ["x2", "x1"]})
+    assert "It starts from [0.0, 1.0], and the agent's initial state is [1.0, 0.0]." in failure(SHORT, swapped)
 
 
 def test_an_unstable_design_cannot_stand_in_for_a_missing_input():
