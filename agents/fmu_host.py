@@ -21,7 +21,8 @@ from typing import Any, NamedTuple, NoReturn
 
 from h2coord.common import system
 from h2coord.common.pipes import Pipes, parent_pipes
-from h2coord.user_code.fmu_archive import FmuError, check_binary, unpack
+from h2coord.user_code.fmu_archive import check_binary, unpack
+from h2coord.user_code.loader import FmuError
 from h2coord.wire.messages import FmuSetup, FmuVariable
 
 WATCH_S = 0.1

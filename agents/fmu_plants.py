@@ -15,8 +15,8 @@ import numpy as np
 
 from h2coord.agents.fmu_process import FmuProcess
 from h2coord.common.arrays import Floats
-from h2coord.user_code.fmu_archive import FmuError, digest_of, is_fmu, read_archive, require_fmpy
-from h2coord.user_code.loader import OVERFLOWING, Plugins
+from h2coord.user_code.fmu_archive import digest_of, is_fmu, read_archive, require_fmpy
+from h2coord.user_code.loader import OVERFLOWING, FmuError, Plugins
 from h2coord.wire.codec import unpack_stack
 from h2coord.wire.messages import FmuSetup, FmuVariable, Schedule, Stack
 

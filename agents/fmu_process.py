@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from h2coord.common.pipes import Child, describe_exit
-from h2coord.user_code.fmu_archive import FmuError
+from h2coord.user_code.loader import FmuError
 
 # How long the instances may take to terminate at the end of a run.
 FINISH_S = 2.0

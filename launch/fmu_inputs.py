@@ -25,6 +25,8 @@ from h2coord.common.arrays import Floats
 SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32)
 # A miss of this share of a state's motion counts as none. N itself, a square root, is good to only about 1e-8.
 NEGLIGIBLE = 1e-6
+# A miss in the feedback is the same on every tick and so adds up. It counts this many times over.
+FEEDBACK_WEIGHT = 1000
 # Directions that the inputs reach this much more weakly than the best are left alone, as they would need huge values.
 WEAKEST_DIRECTION = 1e-7
 # With too few substeps the staircase swings wildly. Its variance may be this many times that of the noise's own means.
@@ -66,7 +68,7 @@ class InputGains:
 
     @property
     def miss(self) -> float:
-        return max(self.missed_noise, self.missed_feedback, NEGLIGIBLE)
+        return max(self.missed_noise, FEEDBACK_WEIGHT * self.missed_feedback, NEGLIGIBLE)
 
 
 def choose_input_gains(model: TickModel, allowed_substeps: list[int]) -> InputGains | None:
@@ -85,7 +87,7 @@ def choose_input_gains(model: TickModel, allowed_substeps: list[int]) -> InputGa
     if not tried:
         return None
     # More substeps are not worth their time for a disturbance that the inputs cannot reach anyway.
-    least_feedback_miss = max(min(gains.missed_feedback for gains in tried), NEGLIGIBLE)
+    least_feedback_miss = max(min(gains.missed_feedback for gains in tried), NEGLIGIBLE / FEEDBACK_WEIGHT)
     least_miss = min(gains.miss for gains in tried)
     nearest = [
         gains for gains in tried if gains.miss <= 2 * least_miss and gains.missed_feedback <= 2 * least_feedback_miss

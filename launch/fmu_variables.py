@@ -14,7 +14,8 @@ import numpy as np
 from h2coord.errors import ScenarioError
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.table import shown, suggestion
-from h2coord.user_code.fmu_archive import FmuError, require_fmpy
+from h2coord.user_code.fmu_archive import require_fmpy
+from h2coord.user_code.loader import FmuError
 from h2coord.wire.messages import FmuVariable
 
 _REAL_TYPES = ("Real", "Float32", "Float64")

@@ -14,7 +14,8 @@ from h2coord.launch.fmu_variables import FmuVariables, Signals, read_description
 from h2coord.launch.plugins import UserCode, blaming_fmu
 from h2coord.scenario.plugins import FmuKeys, Plugin
 from h2coord.scenario.scenario import Scenario
-from h2coord.user_code.fmu_archive import FmuError, check_binary, digest_of
+from h2coord.user_code.fmu_archive import check_binary, digest_of
+from h2coord.user_code.loader import FmuError
 from h2coord.wire.codec import pack_stack, stack_or_shared
 from h2coord.wire.messages import WITH_PARAMETERS, FmuSetup, FmuVariable, Setup
 

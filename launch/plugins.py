@@ -19,8 +19,7 @@ from h2coord.launch.local_modules import LocalModules
 from h2coord.launch.pickling import pickle_plugin
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
-from h2coord.user_code.fmu_archive import FmuError, read_archive
-from h2coord.user_code.loader import import_plugin
+from h2coord.user_code.loader import FmuError, import_plugin
 
 
 @dataclass
@@ -69,6 +68,8 @@ class UserCode:
         return loaded
 
     def _read_fmu(self, plugin: Plugin, path: Path) -> LoadedPlugin:
+        from h2coord.user_code.fmu_archive import read_archive
+
         if path not in self._loaded:
             with blaming_fmu(plugin):
                 self._loaded[path] = LoadedPlugin(plugin.name, read_archive(path), LocalModules(self.folders))

@@ -17,7 +17,6 @@ from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.series import Disturbance, Total, read_disturbance, read_total
 from h2coord.scenario.table import Table
 from h2coord.scenario.timing import Timing
-from h2coord.scenario.true_models import MODEL_KEYS, read_model, refuse_keys
 from h2coord.scenario.unlike_plants import PlantEntries, read_unlike_true_plants
 from h2coord.theory.assumptions import normalised_weights
 from h2coord.theory.correlation import Correlation
@@ -153,6 +152,10 @@ def _join_kinds(kinds: list[Kind], by_kind: list[Matrix | float | None], default
 
 
 def _read_true_plants(members: MemberReader, design: Plant, count: int) -> list[TruePlant]:
+    if "plants" not in members.table:
+        return []
+    from h2coord.scenario.true_models import MODEL_KEYS, read_model, refuse_keys
+
     true_plants = []
     assigned: set[int] = set()
     for table in members.table.tables("plants", f"agents A Bw Bu Cz Dzu {MODEL_KEYS}"):

@@ -8,7 +8,7 @@ import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 
-from h2coord.user_code.loader import ExplainedError
+from h2coord.user_code.loader import FmuError
 
 MIB = 2**20
 MAX_FILE_BYTES = 256 * MIB
@@ -20,10 +20,6 @@ DESCRIPTION = "modelDescription.xml"
 _EXPORT_AGAIN = "Copy or export it again."
 # The upper half of a zip entry's `external_attr` is its Unix mode. This is the owner's right to execute the file.
 _EXECUTABLE = 0o100 << 16
-
-
-class FmuError(ExplainedError):
-    """An FMU cannot be used, or has failed. The message is in whole sentences, and the caller adds the FMU's name."""
 
 
 def is_fmu(name: str) -> bool:

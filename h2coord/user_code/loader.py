@@ -22,8 +22,8 @@ class PluginError(Exception):
     """A law, a plant or an aggregator could not be used, or raised. The message ends the run, and says why."""
 
 
-class ExplainedError(Exception):
-    """A plug-in's failure whose message says all. A traceback would show only h2coord's own code."""
+class FmuError(Exception):
+    """An FMU cannot be used, or has failed. The message is in whole sentences, and the caller adds the FMU's name."""
 
 
 def import_plugin(name: str) -> object:
@@ -104,7 +104,7 @@ class PluginLoader:
         agents = self._agents if agent is None else self._agents[agent : agent + 1]
         whose = f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
         when = "at start-up" if tick is None else f"at t = {tick * self._tick_s:g} s"
-        if isinstance(error, ExplainedError):
+        if isinstance(error, FmuError):  # Its traceback would show only h2coord's own code.
             return PluginError(f"{plugin} of {whose} failed {when}. {error}")
         message = f"{plugin} of {whose} failed {when}:\n{current_traceback()}"
         if type(error).__name__ == "BdbQuit":

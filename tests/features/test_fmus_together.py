@@ -14,6 +14,10 @@ import h2coord
 from h2coord.common.stacks import of_agents
 
 
+def can_have_fmus(scenario):
+    return not listed_for(scenario) and len(scenario.get("kinds", [])) < 2
+
+
 def linear_fmu(states, inputs, disturbances):
     width = states + inputs + disturbances
     arrays = [
@@ -31,11 +35,9 @@ def linear_fmu(states, inputs, disturbances):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [seed for seed in range(24) if can_have_fmus(draw(seed))])
 def test_a_drawn_scenario_with_fmus(seed):
     scenario = draw(seed)
-    if listed_for(scenario) or len(scenario.get("kinds", [])) > 1:
-        return
     loaded = h2coord.load(scenario)
     design = loaded.plant_section.physical
     model = linear_fmu(design.n, design.m, design.Bw.shape[-1])
