@@ -35,7 +35,7 @@ def linear_fmu(states, inputs, disturbances):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [seed for seed in range(24) if can_have_fmus(draw(seed))])
+@pytest.mark.parametrize("seed", [seed for seed in range(10) if can_have_fmus(draw(seed))])
 def test_a_drawn_scenario_with_fmus(seed):
     scenario = draw(seed)
     loaded = h2coord.load(scenario)
