@@ -306,7 +306,7 @@ def worker(
     ] = None,
     keys: KeysOption = None,
     allow: Annotated[
-        list[str] | None, typer.Option(metavar="MODULE:CLASS", help="Let the hub ask for this law or plant. Repeats.")
+        list[str] | None, typer.Option(metavar="MODULE:CLASS", help="Allow this law, plant or .fmu file. Repeats.")
     ] = None,
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the hub to appear.")
