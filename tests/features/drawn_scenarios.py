@@ -601,6 +601,12 @@ def rate(draft, rng):
     return {"rate": rng.uniform(0.7, 2.5) / period_s, "queue": rng.integers(0, 3)}
 
 
+@fault(0.25)
+def retries(draft, rng):
+    timeout = draft.seconds(rng.choice([0.3, 1, 2]))
+    return {"retries": {"count": rng.integers(1, 4), "timeout": timeout}, "loss": rng.uniform(0.1, 0.5)}
+
+
 @fault(0.35)
 def quantize(draft, rng):
     """The steps are not round, or a value could fall just between two and be rounded either way."""
@@ -647,6 +653,18 @@ def outages(draft, rng):
 @feature(0.25)
 def partition(draft, rng):
     draft.partitions.append(_cut(draft, rng) | {"agents": draft.some_agents(rng)})
+
+
+@feature(0.25)
+def medium(draft, rng):
+    """From a channel with room for every report to one that is overloaded. It takes the place of a rate."""
+    if "uplink" not in draft.links:
+        return
+    period_s = draft.exchange.get("period", draft.tick)
+    slot = period_s / rng.choice([2, draft.count, 3 * draft.count])
+    uplink = draft.links["uplink"]
+    uplink.pop("rate", None)
+    uplink["medium"] = {"access": str(rng.choice(["tdma", "aloha", "csma"])), "slot": slot}
 
 
 # The price law comes after the agents and the network, since it changes some of their keys.

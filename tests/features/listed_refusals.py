@@ -99,6 +99,11 @@ class Idle:
         return 0
 
 
+def _link(scenario, direction):
+    return scenario.setdefault("network", {}).setdefault(direction, {})
+
+
+MEDIUM = {"access": "aloha", "slot": 0.01}
 STATE_LIMITS = {"high": [np.inf, 1]}
 
 TERMS = {
@@ -137,6 +142,11 @@ TERMS = {
     "a limited state that is not driven directly by one input alone": _in_first_plant("driven", Bu=[[1], [0]]),
     "a downlink's `quantize` with a step for each state": Term(
         "quantize", lambda scenario: scenario.update(network={"downlink": {"quantize": [0.1, 0.2]}})
+    ),
+    "`network.uplink.medium`": Term("medium", lambda scenario: _link(scenario, "uplink").update(medium=MEDIUM)),
+    "an uplink's `rate`": Term("rate", lambda scenario: _link(scenario, "uplink").update(rate=20)),
+    "`medium` in `overrides` or `changes`": Term(
+        "medium", lambda scenario: _link(scenario, "uplink").update(changes=[{"at": 1, "medium": False}])
     ),
     "`agents.external`": _setting("agents", "external", [0]),
     '`run.transport = "inprocess"`': _choice("run", "transport", "inprocess"),
