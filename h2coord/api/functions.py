@@ -235,6 +235,7 @@ def limit(
         scenario: As for `load`.
         quantity: "delay", "period", the broadcasts' independent "loss" or constant "latency", or the reports'
             "uplink.loss" or "uplink.latency". Or a parameter that `agents.plants` uses, as "agents.parameters.mass".
+            On a medium, also the "count" of agents.
         keep: The share, as 0.8 or "80%".
         overrides: As for `load`.
 

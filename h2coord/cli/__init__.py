@@ -200,7 +200,7 @@ def limit(
         str,
         typer.Argument(
             metavar="QUANTITY",
-            help="delay, period, loss, latency, uplink.loss, uplink.latency, or agents.parameters.NAME.",
+            help="delay, period, loss, latency, uplink.loss, uplink.latency, count, or agents.parameters.NAME.",
         ),
     ],
     keep: Annotated[

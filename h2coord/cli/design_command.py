@@ -14,6 +14,7 @@ from h2coord.cli.outcome import Outcome
 from h2coord.report.key_words import describe
 from h2coord.report.numbers import format_number
 from h2coord.scenario.loading import load
+from h2coord.scenario.network import has_medium_or_retries
 from h2coord.scenario.remarks import unshared_rate_remarks
 from h2coord.scenario.scenario import Scenario
 
@@ -34,12 +35,23 @@ def design(source: str, sets: list[str] | None) -> Outcome:
         notes.append(UNIT_NOISE)
     if has_gammas and scenario.agents.correlation:
         notes.append(INDEPENDENT_NOISE)
-    return Outcome({**scenario.design.to_dict(), "notes": notes}, partial(show_design, scenario))
+    data = {**scenario.design.to_dict(), "notes": notes}
+    if has_medium_or_retries(scenario.network):
+        data["network"] = _cost_on_network(scenario)
+    return Outcome(data, partial(show_design, scenario))
+
+
+def _cost_on_network(scenario: Scenario) -> dict[str, Any]:
+    """Return the long-run total with the scenario's medium, retries, loss and latency, or why it is not known."""
+    from h2coord.sweeps.closed_form import long_run_cost, why_no_cost_on_channel  # No other design needs these.
+
+    cost = long_run_cost(scenario)
+    return {"total_cost_at_tick": cost, "why_no_cost": why_no_cost_on_channel(scenario) if cost is None else None}
 
 
 def _notes(scenario: Scenario) -> list[str]:
     rates = unshared_rate_remarks(scenario.network, scenario.agents.count, scenario.timing.ticks)
-    return [*scenario.notes, *scenario.parameter_warnings, *rates]
+    return [*scenario.notes, *scenario.parameter_warnings, *rates, *scenario.links.warnings]
 
 
 def show_design(scenario: Scenario, console: Console) -> None:
@@ -70,6 +82,12 @@ def show_design(scenario: Scenario, console: Console) -> None:
     assumptions = " and ".join(_unmet_assumptions(scenario))
     if assumptions:
         console.print(f"\nThese costs assume {assumptions}. `h2coord run` measures the scenario as it is.")
+    if has_medium_or_retries(scenario.network):
+        on_network = _cost_on_network(scenario)
+        answer = f"the exact long-run cost is {_format_cost(on_network['total_cost_at_tick'])}"
+        if on_network["why_no_cost"]:
+            answer = f"only a run gives the cost, because {on_network['why_no_cost']}"
+        console.print(f"On the scenario's own network {answer}.")
 
 
 def _format_cost(cost: float | None) -> str:

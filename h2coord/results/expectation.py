@@ -19,7 +19,7 @@ import numpy as np
 
 from h2coord.laws.base import Law
 from h2coord.metrics.record import Record
-from h2coord.netsim.impairments import Latency, Quantize, Rate, Reorder, switched_on
+from h2coord.netsim.impairments import Latency, Quantize, Rate, Reorder, Retries, switched_on
 from h2coord.results.no_exchange import IdleFleet
 from h2coord.results.window import Prediction, UnknownCost
 from h2coord.scenario.exchange import Planning
@@ -76,7 +76,9 @@ class NetworkTraits:
             has_faults=bool(uplink or downlink),
             is_random=any(rule.is_random for rule in (*uplink, *downlink)),
             has_uneven_downlink=any(rule.agents is not None or (rule.is_random and not is_shared) for rule in downlink),
-            delays_broadcasts=any({Latency, Rate, Reorder} & set(switched_on(rule.settings)) for rule in downlink),
+            delays_broadcasts=any(
+                {Latency, Rate, Reorder, Retries} & set(switched_on(rule.settings)) for rule in downlink
+            ),
             quantises_reports=any(Quantize in switched_on(rule.settings) for rule in uplink),
             quantises_broadcasts=any(Quantize in switched_on(rule.settings) for rule in downlink),
             has_slow_uplink=any(0 < rate * scenario.timing.period < 1 for rate in uplink_rates),

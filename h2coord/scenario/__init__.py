@@ -23,7 +23,7 @@ Read `table` first, which is how every key is read, and then `scenario`, which r
     exchange          [exchange], except for its times
     timing            the times of [exchange] and [run]
     options           the rest of [run]
-    network           [network], with `latency` for that key and `relay_links` for a relay's links
+    network           [network], with `latency` and `medium` for those keys, and `relay_links` for a relay's links
     plugins           keys that name the user's own code
     true_models       a true plant that is a class or an FMU, and its parameters
 

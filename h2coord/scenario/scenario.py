@@ -138,7 +138,8 @@ class Scenario:
         signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
         rates = remarks.unshared_rate_remarks(self.network, self.agents.count, self.timing.ticks)
         plans = remarks.short_plan_warnings(self.planning, self.timing, has_faulty_uplink=bool(self.network["uplink"]))
-        return [*remarks.faults_past_the_end(self.resolved), *rates, *signals, *plans, *self.parameter_warnings]
+        links = [*rates, *self.links.warnings]
+        return [*remarks.faults_past_the_end(self.resolved), *links, *signals, *plans, *self.parameter_warnings]
 
     @property
     def parameter_warnings(self) -> list[str]:
@@ -340,7 +341,10 @@ def parse_scenario(source: Source) -> Scenario:
         "uplink": control_law.report_format.state_of_each(states, inputs),
         "downlink": control_law.broadcast_format.state_of_each(states, inputs, planning.plan),
     }
-    links = LinkReader(agents.count, states, payloads, timing.tick_s, source.folder, notes)
+    is_triggered = reporting.trigger is not None
+    links = LinkReader(
+        agents.count, states, payloads, timing.tick_s, source.folder, notes, timing=timing, is_triggered=is_triggered
+    )
     network = links.read_network(tables["network"])
 
     # Both [plant] and [platoon] were opened, but at most one of them was read.

@@ -6,8 +6,16 @@ from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
 from h2coord.results.summarise import summarise
 from h2coord.results.window import Prediction
+from h2coord.scenario.network import has_medium_or_retries
 from h2coord.scenario.scenario import Scenario
-from h2coord.sweeps.closed_form import closed_form, long_run_cost, long_run_imbalance, missed_deadline, why_not_known
+from h2coord.sweeps.closed_form import (
+    closed_form,
+    long_run_cost,
+    long_run_imbalance,
+    missed_deadline,
+    why_no_cost_on_channel,
+    why_not_known,
+)
 from h2coord.sweeps.row import COLUMNS
 
 Cells = dict[str, Any]
@@ -46,6 +54,8 @@ def _remark(scenario: Scenario, cost: float | None) -> str | None:
         return f"There is no exact cost, because {scenario.design.why_no_cost}."
     if cost is None and not scenario.control_law.uses_broadcasts and not why_not_known(scenario):
         return "A plant is not stable without control, so there is no long-run cost."
+    if cost is None and has_medium_or_retries(scenario.network) and not why_not_known(scenario):
+        return f"Only a run gives the cost, because {why_no_cost_on_channel(scenario)}."
     if cost is None:
         return f"With {why_not_known(scenario) or 'this network'}, only a run gives the cost."
     exchange = closed_form(scenario) if scenario.control_law.uses_broadcasts else None

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats
-from h2coord.netsim.impairments import Latency, Loss, Settings, switched_on
+from h2coord.netsim.impairments import Latency, Loss, Medium, Retries, Settings, switched_on
+from h2coord.scenario.network import has_medium_or_retries
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings, Senders
 
@@ -29,22 +30,28 @@ def closed_form(scenario: Scenario) -> ExchangeSettings | None:
 
     Losses must be independent from one message to the next, and latencies constant.
     """
+    exchange = closed_form_or_reason(scenario)
+    return None if isinstance(exchange, str) else exchange
+
+
+def closed_form_or_reason(scenario: Scenario) -> ExchangeSettings | str:
+    """As `closed_form`, with a clause to follow "because" in place of None."""
     reporting = scenario.reporting
     if reporting.trigger is not None or reporting.aggregator:
-        return None
+        return "the scenario has a trigger or an aggregator of your own"
     links = _steady_links(scenario)
     if links is None:
-        return None
+        return "the links differ, change, or do more than lose and delay messages"
     uplink, downlink, report_losses = links
 
     latencies = (uplink.get(Latency.key), downlink.get(Latency.key))
     if any(model and model.distribution != "constant" for model in latencies):
-        return None
+        return "a latency is not constant"
     senders = _senders(scenario, report_losses)
     if senders is None:
-        return None
+        return f"the agents have more than {MAX_UPLINK_LOSSES} different losses"
 
-    return replace(
+    exchange = replace(
         scenario.exchange,
         loss=downlink.get(Loss.key, 0.0),
         latency=_latency_s(downlink, scenario.timing.tick_s),
@@ -55,13 +62,18 @@ def closed_form(scenario: Scenario) -> ExchangeSettings | None:
         deadline=scenario.resolved["exchange"].get("deadline"),
         acknowledged=reporting.acknowledge,
     )
+    if not has_medium_or_retries(scenario.network):
+        return exchange
+    from h2coord.sweeps.contention import with_contention  # Other scenarios start sooner without this module.
+
+    return with_contention(exchange, uplink, downlink)
 
 
 def _steady_links(scenario: Scenario) -> tuple[Settings, Settings, Floats] | None:
     """Return the settings of everyone's uplink and downlink, and each agent's chance of losing a report.
 
-    Returns None if a rule lasts only for a time, or has an impairment other than loss and latency, or if agents differ
-    in anything but an independent loss on the uplink.
+    Returns None if a rule lasts only for a time, or has an impairment that `closed_form` does not cover, or if agents
+    differ in anything but an independent loss on the uplink.
     """
     # A link with nothing wrong yet has no rule, but may already say that its losses would be shared.
     shared = scenario.resolved["network"]["uplink"].get("shared")
@@ -70,7 +82,7 @@ def _steady_links(scenario: Scenario) -> tuple[Settings, Settings, Floats] | Non
     for direction, rules in scenario.network.items():
         for rule in rules:
             is_temporary = rule.start != 0 or rule.stop < math.inf
-            other_impairments = set(switched_on(rule.settings)) - {Loss, Latency}
+            other_impairments = set(switched_on(rule.settings)) - {Loss, Latency, Medium, Retries}
             if is_temporary or other_impairments:
                 return None
             sets_only_uplink_loss = direction == "uplink" and set(rule.settings) <= {Loss.key}
@@ -171,3 +183,14 @@ def long_run_imbalance(scenario: Scenario, exchange: ExchangeSettings | None = N
         return math.sqrt(max(scenario.model_error.loop.long_run.u_bar_mean_square, 0))
     costs = scenario.control_law.costs()
     return costs.long_run_imbalance(scenario, exchange or closed_form(scenario)) if costs else None
+
+
+def why_no_cost_on_channel(scenario: Scenario) -> str:
+    """Say why a scenario with a medium or retries has no `long_run_cost`, as a clause to follow "because"."""
+    feature = why_not_known(scenario)
+    if feature:
+        return f"no formula covers {feature}"
+    exchange = closed_form_or_reason(scenario)
+    if isinstance(exchange, str):
+        return exchange
+    return scenario.design.why_no_cost or "no formula covers this fleet with messages that are lost or late"

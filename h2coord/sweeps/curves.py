@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.errors import ScenarioError
+from h2coord.scenario.network import has_medium_or_retries
 from h2coord.scenario.scenario import Scenario, parse_scenario
 from h2coord.sweeps.closed_form import QUANTITIES, closed_form, long_run_cost, long_run_imbalance, with_quantity
 from h2coord.sweeps.grid import Grid, combinations
@@ -77,6 +78,8 @@ def _curve(scenario: Scenario, quantity: str, xs: list[float]) -> dict[str, Any]
     """Return the exact cost at these values of the quantity, or None if it is not known."""
     # The formulas for several kinds, a penalty, a sensor, a plan or true plants need whole ticks.
     if scenario.fleet.is_mixed or scenario.discrete.filter or scenario.control_law.has_plan or scenario.agents.plants:
+        return None
+    if has_medium_or_retries(scenario.network):  # Their losses and waits would change along the curve.
         return None
     exchange = closed_form(scenario)
     if exchange is None or not long_run_cost(scenario):  # A cost of zero gets no curve either.
