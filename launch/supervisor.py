@@ -273,6 +273,7 @@ class Supervisor:
             kind_batches=recorder.kind_batches(),
             u_bar_max=u_bar_max,
             u_bar_rms=u_bar_rms,
+            u_bar_batches=recorder.u_bar_batches(),
             total_max=total_max,
             total_rms=total_rms,
             unavoidable_rms=unavoidable_rms,

@@ -7,6 +7,7 @@ or JSON, and into an exit status.
 - `commands`: most commands. The other files named for commands have those that need fewer imports.
 - `flags`: the values of --set and --vary.
 - `terminal`, `live`, `layout`: a finished result, the progress of a run, and the tables and paths in both.
+- `transcript`: what `design` prints, as HTML for a notebook.
 - `streams`: standard streams that are closed, full or unread.
 """
 

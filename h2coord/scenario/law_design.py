@@ -1,5 +1,8 @@
-"""From a scenario to the design that every law is given."""
+"""From a scenario to the design that every law is given, and from a user's design back to its scenario."""
 
+from collections.abc import Callable
+from copy import copy
+from functools import wraps
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,9 +10,22 @@ import numpy as np
 from h2coord.common.arrays import consecutive_slices
 from h2coord.laws.design import LawDesign, LocalDesign, SetPointSteps
 from h2coord.laws.limits import Limits
+from h2coord.theory.design import SCENARIO, Design
 
 if TYPE_CHECKING:
     from h2coord.scenario.scenario import Scenario
+
+
+def keeps_scenario(solve: Callable[["Scenario"], Design]) -> Callable[["Scenario"], Design]:
+    """Decorate a scenario's method, so that the design which the method returns knows that scenario."""
+
+    @wraps(solve)
+    def solve_and_keep(scenario: "Scenario") -> Design:
+        design = solve(scenario)
+        vars(design)[SCENARIO] = copy(scenario)  # The copy has no design yet, so the two form no cycle.
+        return design
+
+    return solve_and_keep
 
 
 def shared_design(scenario: "Scenario") -> LawDesign:

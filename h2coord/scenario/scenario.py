@@ -44,7 +44,7 @@ from h2coord.scenario.exchange import (
     read_reporting,
 )
 from h2coord.scenario.kinds import Kind, blaming, only_kind, plant_table, read_any_plant, read_kinds
-from h2coord.scenario.law_design import shared_design
+from h2coord.scenario.law_design import keeps_scenario, shared_design
 from h2coord.scenario.members import MemberReader
 from h2coord.scenario.network import LinkReader
 from h2coord.scenario.options import RunOptions, read_options
@@ -161,6 +161,7 @@ class Scenario:
         return ExchangeSettings(self.timing.period_s, self.timing.delay_s, self.hold == "zoh", tick=self.timing.tick_s)
 
     @cached_property
+    @keeps_scenario
     def design(self) -> Design:
         """The law's gains and exact costs, as from `h2coord.design`."""
         if not self.agents.plants:

@@ -68,6 +68,11 @@ class ParameterLimit:
     def __str__(self) -> str:
         return " ".join(filter(None, [*self._answer(), self.note]))
 
+    def _repr_html_(self) -> str:
+        from h2coord.report.design_figures import limit_html
+
+        return limit_html(self)
+
     def _answer(self) -> Iterator[str]:
         if self.design_benefit is not None:
             yield f"On the design's plant the law saves {self.design_benefit:.1%} of the cost with no exchange."

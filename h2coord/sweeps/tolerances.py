@@ -70,6 +70,11 @@ class Limit:
     def __str__(self) -> str:
         return f"{self._answer()} {self.note}" if self.note else self._answer()
 
+    def _repr_html_(self) -> str:
+        from h2coord.report.design_figures import limit_html
+
+        return limit_html(self)
+
     def _answer(self) -> str:
         benefit = f"{100 * self.keep:g}% of the benefit of cooperation"
         if self.quantity == "count":

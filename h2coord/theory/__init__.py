@@ -23,6 +23,7 @@ The design
     mixed_costs   what that law costs each agent
     fleet         the whole fleet's figures
     design        those figures as users get them
+    local_loop    one agent under its own gain, as a linear system
 
 Poor networks, and transients
     steady        the long-run cost under loss and latency

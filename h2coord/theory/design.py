@@ -5,6 +5,9 @@ from typing import Any
 
 from h2coord.theory.plant import Matrix
 
+# The attribute under which a design keeps its scenario, for its tables and its local loop. It is not a field.
+SCENARIO = "_scenario"
+
 
 @dataclass(frozen=True)
 class AgentCosts:
@@ -147,6 +150,51 @@ class Design:
         is_same_agent = agent % count == disturbance % count  # An index may be negative.
         direct_cost = gamma_alpha_sq if is_same_agent else 0.0
         return float(direct_cost + (mu_i * mu_j) ** 2 * (gamma0_sq - gamma_alpha_sq))
+
+    def local_loop(
+        self, kind: str | int | None = None, agent: int | None = None, *, opened: bool = False, at_tick: bool = False
+    ) -> Any:
+        """Give one agent's plant under its own gain to python-control, which must be installed.
+
+        The loop has no delay, no period and no constraint, so its margins are not those of the coordinated fleet. It
+        has the design's plant with any `F_bar`, and with a sensor the Kalman filter. Its squared H² norm is the agent's
+        cost with no constraint, for unit noise.
+
+        Args:
+            kind: Its name or its number, if there are several kinds.
+            agent: Its number in the fleet. This is needed where plants come from parameters.
+            opened: Whether to cut the loop at the plant's input, for `control.margin`. The system then takes that
+                input to minus the commanded one. Otherwise it takes the disturbance w, and a sensor's noise v, to z.
+            at_tick: Whether to give the discrete loop with `gain`, in place of the continuous one with `F_alpha`.
+                Its step is the tick, or the period under a zero-order hold. Its w are then standard normal numbers,
+                and the mean of its z'z is the cost per second.
+
+        Returns:
+            A `control.StateSpace` with named inputs, outputs and states.
+
+        Raises:
+            ScenarioError: The kind or the agent is missing or wrong, the continuous problem has no solution, or the
+                design is a result's, which holds only figures.
+            ImportError: python-control is not installed.
+
+        Example:
+            >>> import control
+            >>> design = h2coord.design("demo")
+            >>> round(float(control.norm(design.local_loop())) ** 2, 6) == round(design.gamma_opt_sq, 6)
+            True
+        """
+        from h2coord.api.local_loops import local_loop
+
+        return local_loop(vars(self).get(SCENARIO), kind, agent, opened=opened, at_tick=at_tick)
+
+    def _repr_html_(self) -> str:
+        from h2coord.cli.transcript import design_html
+
+        return design_html(self, vars(self).get(SCENARIO))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the scenario, which may hold the user's objects. The hub gets a pickled design."""
+        return {name: value for name, value in vars(self).items() if name != SCENARIO}
 
     def to_dict(self) -> dict[str, Any]:
         """What `h2coord design --json` prints, with arrays in place of lists."""
