@@ -62,8 +62,8 @@ def on_tracking(sweep: SweepTable, points: list[Point]) -> str:
     if least == most:
         return f"The total's RMS error is {least} at every point that was measured."
     return (
-        f"The total's RMS error is least, {least}, with {in_words(sweep.axes, best.settings)}. "
-        f"It is greatest, {most}, with {in_words(sweep.axes, worst.settings)}."
+        f"The total's RMS error is least, {least}, with {in_words(sweep.axes, best.settings, sweep.scenario)}. "
+        f"It is greatest, {most}, with {in_words(sweep.axes, worst.settings, sweep.scenario)}."
     )
 
 
@@ -201,7 +201,7 @@ def _on_best_period(sweep: SweepTable, points: list[Point], steady: list[Point])
         words = format_time(best)
         if best in (min(known), max(known)):
             words += f" (the {'shortest' if best == min(known) else 'longest'} with a cost)"
-        answers.append(f"{words} with {in_words(other_keys, other_settings)}" if other_keys else words)
+        answers.append(f"{words} with {in_words(other_keys, other_settings, sweep.scenario)}" if other_keys else words)
     if not answers:
         return ""
     unlisted = len(answers) - MAX_LISTED_PERIODS
@@ -212,7 +212,7 @@ def _on_best_period(sweep: SweepTable, points: list[Point], steady: list[Point])
 
 def _describe_point(sweep: SweepTable, point: Point) -> str:
     """Give a point's settings and any imbalance, since a cost that an imbalance has bought must not stand alone."""
-    words = in_words(sweep.axes, point.settings)
+    words = in_words(sweep.axes, point.settings, sweep.scenario)
     if point.kept is not False:
         return words
     if is_broken(sweep, point):
@@ -244,7 +244,7 @@ def _describe_winner(sweep: SweepTable, key: str, rivals: list[Point], cost: Cal
     if is_lead_shared:
         return None
 
-    name = in_sentence(key, best_value)
+    name = in_sentence(key, best_value, sweep.scenario)
     if wins == len(by_other_settings):
         return f"{name}, at every setting" if wins > 1 else name
     if len(contests) == 1:
@@ -299,7 +299,9 @@ def _where(sweep: SweepTable, selected: list[Point], all_points: list[Point]) ->
     def is_in_box(point: Point) -> bool:
         return all(value in side for value, side in zip(point.settings, box, strict=True))
 
-    phrases = [_describe_values(key, side, swept) for (key, swept), side in zip(sweep.axes.items(), box, strict=True)]
+    phrases = [
+        _describe_values(sweep, key, side, swept) for (key, swept), side in zip(sweep.axes.items(), box, strict=True)
+    ]
     conditions = [phrase for phrase in phrases if phrase]
     fills_box = sum(map(is_in_box, all_points)) == len(selected)
     is_every_side_described = None not in phrases
@@ -311,14 +313,14 @@ def _where(sweep: SweepTable, selected: list[Point], all_points: list[Point]) ->
     return words
 
 
-def _describe_values(key: str, values: set[Any], swept: list[Any]) -> str | None:
+def _describe_values(sweep: SweepTable, key: str, values: set[Any], swept: list[Any]) -> str | None:
     """Say which of the swept values these are. Returns "" for all, and None if there is no short way to say it."""
     if values == set(swept):
         return ""
     if len(values) > 1 and all(map(is_number, swept)):
         if values == {value for value in swept if value >= min(values)}:
-            return f"{in_sentence(key, min(values))} or more"
+            return f"{in_sentence(key, min(values), sweep.scenario)} or more"
         if values == {value for value in swept if value <= max(values)}:
-            return f"{in_sentence(key, max(values))} or less"
-    names = [in_sentence(key, value) for value in dict.fromkeys(swept) if value in values]
+            return f"{in_sentence(key, max(values), sweep.scenario)} or less"
+    names = [in_sentence(key, value, sweep.scenario) for value in dict.fromkeys(swept) if value in values]
     return joined(names, "or") if len(names) <= MAX_LISTED else None

@@ -74,7 +74,9 @@ def _with_aloha(exchange: ExchangeSettings, medium: MediumModel) -> ExchangeSett
     slot_ends = np.arange(1, slots + 1) * medium.slot * exchange.tick
     senders = (exchange.senders[0]._replace(loss=loss),)
     empty = chance_of_empty_round(count, slots, link_loss)
-    return _with_odds(replace(exchange, shared_uplink=False), senders, slot_ends, complete_by, empty)
+    both_arrive = (1 - link_loss) ** 2 * (1 - 1 / slots) * (1 - 2 / slots) ** max(count - 2, 0)
+    pair_loss = 2 * loss - 1 + both_arrive
+    return _with_odds(replace(exchange, shared_uplink=False), senders, slot_ends, complete_by, empty, pair_loss)
 
 
 def chance_of_empty_round(count: int, slots: int, link_loss: float) -> float:
@@ -106,11 +108,18 @@ def _with_report_retries(exchange: ExchangeSettings, retries: RetryModel) -> Exc
         independent_links = 1 if exchange.shared_uplink else group.number
         complete_by *= (1 - group.loss**attempts) ** independent_links
         empty *= group.loss ** ((retries.count + 1) * independent_links)
-    return _with_odds(exchange, senders, (attempts - 1) * retries.timeout * exchange.tick, complete_by, empty)
+    pair_loss = senders[0].loss ** (1 if exchange.shared_uplink else 2)
+    waits = (attempts - 1) * retries.timeout * exchange.tick
+    return _with_odds(exchange, senders, waits, complete_by, empty, pair_loss)
 
 
 def _with_odds(
-    exchange: ExchangeSettings, senders: tuple[Senders, ...], waits: Floats, complete_by: Floats, empty: float
+    exchange: ExchangeSettings,
+    senders: tuple[Senders, ...],
+    waits: Floats,
+    complete_by: Floats,
+    empty: float,
+    pair_loss: float,
 ) -> ExchangeSettings | str:
     """`complete_by` is the chance that a round is complete after each of the `waits`, plus the uplink's latency."""
     assert exchange.tick
@@ -131,7 +140,7 @@ def _with_odds(
     if complete > NEGLIGIBLE:
         by_tick = zip(times[is_last_of_tick].tolist(), (chances / complete).tolist(), strict=True)
         closings = [(time, share) for time, share in by_tick if share > NEGLIGIBLE]
-    return replace(latest, round_odds=RoundOdds(complete, empty, tuple(closings)))
+    return replace(latest, round_odds=RoundOdds(complete, empty, tuple(closings), pair_loss))
 
 
 def _with_broadcast_retries(exchange: ExchangeSettings, retries: RetryModel) -> ExchangeSettings | str:

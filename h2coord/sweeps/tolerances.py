@@ -34,6 +34,7 @@ SMALLEST_SHARE = 1e-6
 # In ticks. It stands for a period of zero where the formulas need a period.
 VANISHING_PERIOD = 1e-6
 _UPLINK_ALIASES = {"uplinkloss": "uplink.loss", "uplinklatency": "uplink.latency"}
+_BENEFIT_LEFT = "The share is of the benefit that agents.correlation leaves, which `h2coord design` gives."
 _LOST_BROADCASTS = "The scenario's lost broadcasts break the constraint."
 _UNACKNOWLEDGED = (
     "Lost reports break the constraint, and part of this benefit comes from that. "
@@ -176,6 +177,9 @@ def _notes(scenario: Scenario, exchange: ExchangeSettings, quantity: str, limit:
     elif exchange.loss and not exchange.shared_downlink:
         yield _LOST_BROADCASTS
     yield from _ignored_settings(scenario)
+    if scenario.agents.correlation:
+        is_exact = not (quantity == "uplink_loss" or _loses_reports(exchange) or scenario.fleet.has_sensor)
+        yield _BENEFIT_LEFT if is_exact else "That is for independent disturbances, unlike this scenario."
     if quantity == "uplink_loss" and any(rule.agents for rule in scenario.network["uplink"]):
         yield "That is with the same loss for every agent, in place of the overrides."
 

@@ -49,6 +49,8 @@ class RoundOdds(NamedTuple):
 
     None is after the exchange's `uplink_latency`, and they are so close that no complete round overtakes another.
     """
+    pair_loss: float
+    """The chance that two given agents both lose their reports, if all agents' losses are alike."""
 
 
 @dataclass(frozen=True)

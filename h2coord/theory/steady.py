@@ -62,6 +62,26 @@ def steady_cost(plant: Plant, exchange: ExchangeSettings, error: Matrix | None =
     return _cost_with_lost_rounds(plant, X, age, period, loss, error)
 
 
+def shared_noise_cost(plant: Plant, exchange: ExchangeSettings) -> float:
+    """Return what the fleet pays for each unit of Σ μᵢ μⱼ Cᵢⱼ over i ≠ j. All agents' losses must be alike."""
+    (senders,) = exchange.senders
+    odds = exchange.round_odds
+    has_stale_reports = odds or (senders.loss and not exchange.shared_uplink)
+    if exchange.misses_deadline or not has_stale_reports:
+        return cost_with_no_exchange(plant) - exchange_cost(plant, exchange)
+
+    cost = 0.0
+    pair_loss = odds.pair_loss if odds else senders.loss**2
+    for closing, share in odds.closings if odds else [(exchange.uplink_latency, 1.0)]:
+        reports = _StaleReports(plant, replace(exchange, uplink_latency=closing), None)
+        # What two agents share costs the saving of the earlier of their two reports with acknowledgement, and that
+        # of the later one without.
+        earlier = reports.saving_through_average(pair_loss)
+        later = 2 * reports.saving_through_average(senders.loss) - earlier
+        cost += share * (earlier if exchange.acknowledged else later)
+    return cost
+
+
 def _cost_with_lost_rounds(
     plant: Plant, X: Matrix, age: float, period: float, loss: float, error: Matrix | None
 ) -> float:
@@ -153,14 +173,17 @@ class _StaleReports:
         fleet_saving = 0.0
         scale = 0.0  # Σ (1 − μ²) σ², which turns the local problem's saving into the fleet's.
         for senders in exchange.senders:
-            # News is first unreported, and then reported but not yet received.
-            chain = np.array([[senders.loss, (1 - senders.loss) * exchange.loss], [0, self._no_broadcast]])
-            through_average = self._saving_under(chain)
+            through_average = self.saving_through_average(senders.loss)
             of_own_news = through_average if exchange.acknowledged else on_any_broadcast
             # An agent's news saves σ² times as much in its own input, and the average takes back μ² σ² times as much.
             fleet_saving += senders.intensity * of_own_news - senders.intensity_in_average * through_average
             scale += senders.intensity - senders.intensity_in_average
         return fleet_saving / scale if scale else 0.0
+
+    def saving_through_average(self, loss: float) -> float:
+        """Return what news saves per second, if each round fails to report it with this chance."""
+        # News is first unreported, and then reported but not yet received.
+        return self._saving_under(np.array([[loss, (1 - loss) * self._exchange.loss], [0, self._no_broadcast]]))
 
     def _saving_under(self, chain: Matrix) -> float:
         """Return what news saves per second.

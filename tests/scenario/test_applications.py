@@ -107,3 +107,12 @@ def test_the_grids_total_set_point_is_fixed_in_megawatts():
     result = h2coord.run("power-grid", IN_PROCESS)
     megawatts = result.traces.u[..., 0] / 100 * result.scenario["agents"]["weights"]
     assert np.abs(megawatts.sum(axis=1)).max() < 1e-12 < 1 < megawatts.std()
+
+
+@pytest.mark.slow
+def test_the_wind_farms_radio_has_a_best_period_and_its_runs_meet_the_theory():
+    periods = [0.2, 0.4, 2]
+    sweep = h2coord.sweep("wind-radio", {"exchange.period": periods})
+    assert (np.abs(sweep["measured"] - sweep["theory"]) < 4 * sweep["stderr"]).all()
+    assert periods[sweep["measured"].argmin()] == periods[sweep["theory"].argmin()] == 0.4
+    assert h2coord.limit("wind-radio", "period", 0.2).best == pytest.approx(0.4)

@@ -12,7 +12,7 @@ from support import REFERENCE, assert_within_four_errors, cli
 import h2coord
 from h2coord.agents.noise import disturbance_source
 from h2coord.launch.setup import make_setup
-from h2coord.sweeps.closed_form import long_run_imbalance
+from h2coord.sweeps.closed_form import long_run_cost, long_run_imbalance
 
 CASE = json.loads((REFERENCE / "correlated.json").read_text())
 BASE = CASE["scenario"]
@@ -91,6 +91,25 @@ def test_the_imbalance_meets_its_closed_form(keys):
     exact = long_run_imbalance(h2coord.load(BASE, keys)) ** 2
     squares = [h2coord.run(BASE, keys | {"run.seed": seed}).constraint.rms ** 2 for seed in range(12)]
     assert abs(np.mean(squares) - exact) < 4 * np.std(squares, ddof=1) / np.sqrt(12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("acknowledge", [False, True])
+@pytest.mark.parametrize("uplink", [{"loss": 0.6}, {"medium": {"access": "aloha", "slot": 0.1, "window": 0.3}}])
+def test_the_long_run_cost_with_lost_reports(uplink, acknowledge):
+    keys = {"agents.correlation": 0.9, "network.uplink": uplink, "exchange.acknowledge": acknowledge}
+    keys |= IN_PROCESS | {"network.downlink.loss": 0.2, "run.duration": 1500}
+
+    def excess(seed):
+        """Over no exchange with the same noise, which takes most of the scatter out."""
+        costs = [h2coord.run(BASE, keys | {"run.seed": seed} | law).cost.measured for law in ({}, idle)]
+        return costs[0] - costs[1]
+
+    idle = {"exchange.law": "none", "exchange.acknowledge": None, "network.uplink": None}
+    scenario = h2coord.load(BASE, keys)
+    excesses = [excess(seed) for seed in range(10)]
+    exact = long_run_cost(scenario) - scenario.design.no_exchange
+    assert abs(np.mean(excesses) - exact) < 4 * np.std(excesses, ddof=1) / np.sqrt(10)
 
 
 @pytest.mark.parametrize("correlation", [1, np.ones((4, 4))])

@@ -1,6 +1,7 @@
 """The exact costs of the paper's law: of a run's measured window, and in the long run. This loads SciPy."""
 
 import math
+from dataclasses import replace
 
 from h2coord.laws.base import ExactCosts
 from h2coord.laws.predictor.costs.window import Window
@@ -11,7 +12,7 @@ from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.imbalance import imbalance_under_loss
 from h2coord.theory.plant import AssumptionError
-from h2coord.theory.steady import exchange_cost
+from h2coord.theory.steady import exchange_cost, shared_noise_cost
 
 
 class PredictorCosts(ExactCosts):
@@ -43,10 +44,12 @@ class PredictorCosts(ExactCosts):
     def long_run(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
         if exchange is None or scenario.design.why_no_cost:
             return None
-        if scenario.fleet.correlation and any(senders.loss for senders in exchange.senders):
+        fleet = scenario.fleet
+        loses_reports = any(senders.loss for senders in exchange.senders)
+        if fleet.correlation and loses_reports and len(exchange.senders) > 1:
             return None
         design = scenario.design
-        if scenario.fleet.is_mixed or design.gamma0_sq is None:
+        if fleet.is_mixed or design.gamma0_sq is None:
             return design.total_cost_at_tick if exchange.is_on_time else None
         kalman_filter = scenario.discrete.filter
         error_covariance = kalman_filter.error if kalman_filter else None
@@ -54,7 +57,12 @@ class PredictorCosts(ExactCosts):
             local_cost = exchange_cost(scenario.plant, exchange, error_covariance)
         except AssumptionError:  # Double precision cannot verify the figure.
             return None
-        return float(scenario.fleet.agent_costs(design.gamma0_sq, local_cost).sum())
+        if not (fleet.correlation and loses_reports):
+            return float(fleet.agent_costs(design.gamma0_sq, local_cost).sum())
+        independent = replace(fleet, correlation=None)
+        shared_intensity = fleet.average_intensity - independent.average_intensity
+        of_own_noise = independent.agent_costs(design.gamma0_sq, local_cost).sum()
+        return float(of_own_noise + shared_intensity * shared_noise_cost(scenario.plant, exchange))
 
     def long_run_imbalance(self, scenario: Scenario, exchange: ExchangeSettings | None) -> float | None:
         if scenario.fleet.is_mixed:
