@@ -24,6 +24,8 @@ from h2coord.sweeps.table import SweepTable
 
 # Costs that agree to this relative tolerance are tied.
 TIED = 1e-9
+# Periods tie more loosely, as the exact cost of a run still holds a trace of the run's start.
+TIED_PERIODS = 1e-4
 # How many values of one key a sentence may list.
 MAX_LISTED = 3
 MAX_LISTED_PERIODS = 6
@@ -193,13 +195,16 @@ def _on_best_period(sweep: SweepTable, points: list[Point], steady: list[Point])
     cost = quantity.exact if is_exact else quantity.of
     answers = []
     for other_settings, rivals in by_other_settings.items():
-        ranked = sorted(rivals, key=cost)
-        if math.isclose(cost(ranked[0]), cost(ranked[-1]), rel_tol=TIED):
+        if len(rivals) < 2:
             continue
-        best = ranked[0].settings[index]
+        least = min(map(cost, rivals))
+        tied = [point.settings[index] for point in rivals if math.isclose(cost(point), least, rel_tol=TIED_PERIODS)]
+        best = max(tied)  # It needs the fewest reports.
         known = [point.settings[index] for point in rivals]
         words = format_time(best)
-        if best in (min(known), max(known)):
+        if len(tied) > 1:
+            words += f" (the longest of {len(tied)} that tie)"
+        elif best in (min(known), max(known)):
             words += f" (the {'shortest' if best == min(known) else 'longest'} with a cost)"
         answers.append(f"{words} with {in_words(other_keys, other_settings, sweep.scenario)}" if other_keys else words)
     if not answers:

@@ -13,6 +13,8 @@ from h2coord.results.summary import Cost, shows_transient
 IMBALANCE_TOLERANCE = 1e-9
 # Waiting for reports is worth a warning once it adds this share to the mean age of the broadcasts.
 COSTLY_WAIT = 0.01
+# Reports that are dropped behind an older one are worth a warning once they are this share of those sent.
+MANY_BLOCKED = 0.1
 # A network that keeps less than this share of the benefit has as good as failed.
 LITTLE_BENEFIT = 0.05
 # There is a benefit to lose only if a perfect network costs less than this share of the cost with no exchange.
@@ -24,6 +26,7 @@ def network_warnings(expected: Expectation, record: Record, cost: Cost) -> Itera
         return
     yield from _constraint_warnings(expected, record)
     yield from _late_warnings(expected, record)
+    yield from _blocked_warnings(record)
     cause_of_silence = _why_no_exchange(expected, record)
     if cause_of_silence:
         yield _silence_warning(expected, cause_of_silence)
@@ -78,10 +81,28 @@ def _late_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     fix = "Set exchange.deadline above the latency."
     if expected.network.has_slow_uplink:
         fix = "They queue, as network.uplink.rate is below one a period. Raise it, or lengthen exchange.period."
+    elif record.messages.channel:
+        fix = (
+            "A longer deadline admits more of them, but can delay the broadcasts. "
+            "`h2coord sweep` over exchange.deadline shows what costs least."
+        )
     deadline_s = expected.timing.deadline * expected.timing.tick_s
     yield (
         f"{record.messages.rounds.late_reports:,} of the {record.messages.uplink.delivered:,} reports that arrived "
         f"missed their round's deadline of {deadline_s:g} s. {fix}"
+    )
+
+
+def _blocked_warnings(record: Record) -> Iterator[str]:
+    """Warn if a trigger left old reports in the way of newer ones. On a medium, no other drop has the cause `queue`."""
+    uplink = record.messages.uplink
+    if not record.messages.channel or uplink.dropped.queue <= MANY_BLOCKED * uplink.sent:
+        return
+    yield (
+        f"{uplink.dropped.queue:,} of the {uplink.sent:,} reports were dropped because an older report of the same "
+        "agent still waited for the channel. With exchange.trigger the older report keeps its turn. Without a trigger "
+        "the newest is sent, which may cost less. To compare, run with --set exchange.trigger= "
+        "--set exchange.acknowledge=true."
     )
 
 

@@ -1,8 +1,15 @@
-"""The key `medium` of [network.uplink], and the warnings about a channel that does not suit the exchange."""
+"""The key `medium` of [network.uplink], and the warnings about a channel that does not suit the exchange.
+
+On a channel, whatever saves reports also delays them, so no remedy is sure to lower the cost. A warning therefore
+states its fact, and names the keys to sweep.
+"""
 
 import math
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any
+
+import numpy as np
 
 from h2coord.netsim.impairments import Latency, Retries, Settings
 from h2coord.netsim.links import Rule
@@ -19,6 +26,10 @@ SHORTEST_STEP = 1e-6
 # CSMA's defaults: a tenth of a slot to sense the channel, and the 32 back-offs of IEEE 802.11b.
 BACKOFFS_PER_SLOT = 10
 DEFAULT_BACKOFFS = 32
+
+_PERIOD = "exchange.period"
+_DEADLINE = "exchange.deadline"
+_WINDOW = "network.uplink.medium.window"
 
 
 def read_medium(
@@ -75,7 +86,7 @@ def _fixed_latency(link: Settings) -> float:
 def medium_warnings(
     model: MediumModel, uplink: list[Rule], count: int, timing: Timing, given_window_s: float | None
 ) -> Iterator[str]:
-    """Warn of a channel that is overloaded, or that cannot get a round's reports through in time."""
+    """Warn of a channel that is crowded, or that cannot get a round's reports through in time."""
     tick_s = timing.tick_s
     period_s = timing.period * tick_s
     slack = SLACK * model.slot
@@ -86,24 +97,14 @@ def medium_warnings(
             f"next round starts, so the window is cut to {period_s:g} s."
         )
     if not model.is_triggered:  # Under a trigger only a run tells how many agents send.
-        yield from _overload_warnings(model, count, timing)
+        yield from _crowding_warnings(model, count, timing, has_window=bool(given_window_s))
 
-    # The time by which every first attempt is over.
-    if model.access == "aloha":
-        needed = model.choices * model.slot
-    elif model.access == "tdma":
-        needed = count * model.slot if model.window <= timing.period + slack else model.window + model.slot
-    else:
-        senders = 1 if model.is_triggered else min(count, model.choices)
-        needed = senders * model.slot + (model.choices - senders) * model.backoff
-    if not model.is_triggered and model.access != "aloha":
-        needed = min(needed, timing.period + model.slot)  # A report that has not started by then is replaced.
-    needed += _fixed_latency(uplink[0].settings)
+    needed = _longest_first_attempt(model, count, timing.period) + _fixed_latency(uplink[0].settings)
     if needed > timing.deadline + slack:
-        enough_s = math.ceil(needed - slack) * tick_s
         yield (
-            f"On this medium a report can take {needed * tick_s:.4g} s, and then misses its round's deadline of "
-            f"{timing.deadline * tick_s:g} s. exchange.deadline = {enough_s:.12g} would allow for that."
+            f"On this medium a report may take up to {needed * tick_s:.4g} s, and its round's deadline is "
+            f"{timing.deadline * tick_s:g} s. A longer deadline admits more reports, but can delay the broadcasts. "
+            f"{_sweep_over(_DEADLINE)}"
         )
 
     timeouts = [rule.settings[Retries.key].timeout for rule in uplink if rule.settings.get(Retries.key)]
@@ -113,32 +114,68 @@ def medium_warnings(
         if slots_needed > whole_steps(timing.period, model.slot):
             yield (
                 f"A report and its first retry need up to {slots_needed * model.slot * tick_s:.4g} s, and no retry is "
-                f"sent once the period of {period_s:g} s is over. Give the medium a shorter window, or shorten the "
-                "time-out."
+                f"sent once the period of {period_s:g} s is over. A shorter window leaves more time for retries, "
+                f"but more first attempts collide. {_sweep_over(_WINDOW)}"
             )
 
 
-def _overload_warnings(model: MediumModel, count: int, timing: Timing) -> Iterator[str]:
-    period_s = timing.period * timing.tick_s
-    fix = "Lengthen exchange.period, or report on events with exchange.trigger."
+def _sweep_over(*keys: str) -> str:
+    return f"`h2coord sweep` over {' and '.join(keys)} shows what costs least."
+
+
+def _longest_first_attempt(model: MediumModel, count: int, period: int) -> float:
+    """Return the time from a round's start by which every first attempt is over, in ticks."""
+    if model.access == "aloha":
+        return model.choices * model.slot
+    if model.access == "csma":
+        senders = 1 if model.is_triggered else min(count, model.choices)
+        needed = senders * model.slot + (model.choices - senders) * model.backoff
+        # Without a trigger, a report that has not started within the period is replaced.
+        return needed if model.is_triggered else min(needed, period + model.slot)
+    if model.window <= period + SLACK * model.slot:
+        return count * model.slot
+    if model.is_triggered:
+        return model.window + model.slot
+
+    # Long frames drift against the rounds, in steps of the greatest common divisor of the frame and the period.
+    frame = Fraction(model.window).limit_denominator(round(1 / SHORTEST_STEP))
+    drift = math.gcd(frame.numerator, period * frame.denominator) / frame.denominator
+    slack = SLACK * model.slot
+    offsets = (np.arange(count) * model.slot + slack) % drift - slack
+    return period - drift + float(offsets.max()) + model.slot
+
+
+def _crowding_warnings(model: MediumModel, count: int, timing: Timing, *, has_window: bool) -> Iterator[str]:
+    tick_s = timing.tick_s
+    period_s = timing.period * tick_s
     if model.access == "aloha":
         if count > model.choices:
             share = (1 - 1 / model.choices) ** (count - 1)
-            if whole_steps(timing.period, model.slot) > model.choices:
-                fix = "Lengthen the medium's window, or report on events with exchange.trigger."
+            keys = [_PERIOD]
+            if has_window:
+                keys.append(_WINDOW)
+            elif whole_steps(timing.period, model.slot) > model.choices:  # The default window ends at the deadline.
+                keys.append(_DEADLINE)
             yield (
-                f"The channel is overloaded: {count:,} agents draw from {model.choices:,} slot(s), so when all send, "
-                f"{share:.1%} of their first attempts escape a collision. {fix}"
+                f"{count:,} agents draw from {model.choices:,} slot(s), so when all send, {share:.1%} of their first "
+                f"attempts escape a collision. More slots mean fewer collisions but older news. {_sweep_over(*keys)}"
             )
         return
     if model.access == "csma" and count > model.choices:
         yield (
             f"{count:,} agents draw from only {model.choices:,} back-off(s), so many of their reports collide. "
-            "Lengthen the medium's window."
+            f"More back-offs mean fewer collisions but longer waits. {_sweep_over(_WINDOW)}"
         )
     needed = model.window if model.access == "tdma" else count * model.slot
-    if needed > timing.period + SLACK * model.slot:
+    if needed <= timing.period + SLACK * model.slot:
+        return
+    if model.access == "tdma":
         yield (
-            f"The channel is overloaded: a turn for each of {count:,} agents takes {needed * timing.tick_s:.4g} s, "
-            f"and the period is {period_s:g} s. A report that waits for a period is replaced by a newer one. {fix}"
+            f"A TDMA frame takes {needed * tick_s:.4g} s, and the period is {period_s:g} s. So each agent sends only "
+            f"its newest report in each frame, and its other reports are replaced. {_sweep_over(_PERIOD)}"
+        )
+    else:
+        yield (
+            f"A turn for each of {count:,} agents takes {needed * tick_s:.4g} s, and the period is {period_s:g} s. "
+            f"A report that waits for a period is replaced by a newer one. {_sweep_over(_PERIOD)}"
         )

@@ -5,12 +5,14 @@ tried. Values are whole steps, such as agents or ticks. A value's cost is the cl
 it is the exact prediction for the fates that the scenario's seed draws, from a run in this process.
 
 A shorter period brings fresher news and more collisions, so on a medium the period has a best value and two limits.
+A value that the scenario refuses, or that has no exact cost, is left out of the search, and a note says so.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from h2coord.errors import ScenarioError
@@ -38,6 +40,9 @@ FINE_GROWTH = 1.04
 COARSE_GROWTH = 1.4
 # Periods that would keep less than this on a perfect network are not searched for the best.
 NEGLIGIBLE_SHARE = 1e-3
+# Shares that differ by less than this tie. A run's exact cost still holds a trace of the run's start.
+TIED_SHARES = 1e-9
+TIED_DRAWN_SHARES = 1e-4
 LOSS_STEP = 1e-3
 LATENCY_STEPS_PER_TICK = 10
 
@@ -63,12 +68,15 @@ class _Trial(NamedTuple):
     """What one value of the quantity gives."""
 
     share: float
-    is_drawn: bool
-    loses_reports: bool
+    """Minus infinity if the value has no cost."""
+    is_drawn: bool = False
+    loses_reports: bool = False
+    why_no_cost: str = ""
+    """The sentences that say why the value has no cost."""
 
 
-class _RunTooLarge(ScenarioError):
-    """A value has no closed form, and its run would take too long."""
+class _NoCost(Exception):
+    """A value has no cost to search by. The message says why, in sentences."""
 
 
 class ChannelSearch:
@@ -81,7 +89,11 @@ class ChannelSearch:
         self._keep = keep
         self._trials: dict[int, _Trial] = {}
         self._is_cut_short = False
-        """Whether the search ended before the share was lost."""
+        """Whether the search reached its highest value before the share was lost."""
+        self._why_ended = ""
+        """Why the value after the answer has no cost, if that ended the search."""
+        self._why_no_runs = ""
+        """Once set, no more periods are run. A scan of runs that each prove to have no cost would take long."""
         self.breaks_constraint = False
         """Whether some rounds lack some of their reports, at the value that the answer gives."""
 
@@ -108,11 +120,16 @@ class ChannelSearch:
         """The scenario less what a limit leaves out."""
         return parse_scenario(self._source)
 
+    @property
+    def _scans_periods(self) -> bool:
+        return self._quantity == "period" and bool(self._scenario.links.media)
+
     def run(self) -> ChannelAnswer:
-        if self._quantity == "period" and self._scenario.links.media:
+        if self._scans_periods:
             return self._search_periods()
         first = {"count": 2, "period": 1}.get(self._quantity, 0)
         best_share = self._share(first)
+        self._require_some_cost()
         last_kept = self._first_crossing(first) if best_share >= self._keep else None
         self.breaks_constraint = self._trials[last_kept or first].loses_reports
         return ChannelAnswer(None if last_kept is None else self._value(last_kept), best_share)
@@ -121,6 +138,10 @@ class ChannelSearch:
         """Yield the sentences that say how the answer was found."""
         if self._is_cut_short:
             yield f"The search ends there, so the limit may be higher. {_USE_SWEEP}"
+        if self._why_ended:
+            yield f"The search ends there, and not because the share is lost. {self._why_ended}"
+        if self._scans_periods:
+            yield from self._unsearched_periods()
         tick_s = self._scenario.timing.tick_s
         if self._quantity in ("period", "delay"):
             yield f"That is in whole ticks of {tick_s:g} s."
@@ -135,6 +156,21 @@ class ChannelSearch:
                 f"drawn with seed {self._scenario.options.seed}. Another seed may move the answer."
             )
 
+    def _unsearched_periods(self) -> Iterator[str]:
+        for has_no_cost, steps in groupby(sorted(self._trials), lambda step: bool(self._trials[step].why_no_cost)):
+            periods = list(steps)
+            if not has_no_cost:
+                continue
+            span = f"a period of {self._value(periods[0]):g} s"
+            if len(periods) > 1:
+                span = f"the periods from {self._value(periods[0]):g} s to {self._value(periods[-1]):g} s"
+            yield f"The answer leaves out {span}. {self._trials[periods[0]].why_no_cost}"
+
+    def _require_some_cost(self) -> None:
+        if all(trial.why_no_cost for trial in self._trials.values()):
+            first = self._trials[min(self._trials)]
+            raise ScenarioError(f"The search has no cost to start from. {first.why_no_cost}")
+
     # Searches, in whole steps
 
     def _first_crossing(self, kept: int) -> int:
@@ -146,16 +182,13 @@ class ChannelSearch:
                 return kept
             if not self._keeps(further):
                 kept = self._bisect(kept, further)
-                self._is_cut_short = kept + 1 not in self._trials  # Its run would have been too large.
+                self._why_ended = self._trials[kept + 1].why_no_cost
                 return kept
             kept = further
 
     def _keeps(self, step: int) -> bool:
         """Whether this step is known to keep the share."""
-        try:
-            return self._share(step) >= self._keep
-        except _RunTooLarge:
-            return False
+        return self._share(step) >= self._keep
 
     def _last_step(self, reached: int) -> int:
         """Return the highest step to try. A run takes far longer than the closed form, and so goes less far."""
@@ -189,7 +222,11 @@ class ChannelSearch:
             period = max(period + 1, round(period * growth))
             best_share = max(best_share, self._share(period))
 
-        best = self._climb()
+        if medium.access == "tdma":  # The shortest period that holds a frame is a peak, which the scan may step over.
+            self._share(max(math.ceil(medium.window - SLACK * medium.slot), 1))
+        self._require_some_cost()
+
+        best = self._longest_tie(self._climb())
         self.breaks_constraint = self._trials[best].loses_reports
         if self._share(best) < self._keep:
             return ChannelAnswer(None, self._share(best), self._value(best))
@@ -209,6 +246,17 @@ class ChannelSearch:
                 return best
             for middle in middles:
                 self._share(middle)
+
+    def _longest_tie(self, best: int) -> int:
+        """Return the longest period tried that is as good as this one, since it needs the fewest reports."""
+        peak = self._trials[best]
+
+        def ties(period: int) -> bool:
+            trial = self._trials[period]
+            tolerance = TIED_DRAWN_SHARES if trial.is_drawn or peak.is_drawn else TIED_SHARES
+            return peak.share - trial.share <= tolerance and self._keeps(period) == self._keeps(best)
+
+        return max(filter(ties, self._trials))
 
     def _edge(self, kept: int, outwards: list[int]) -> int:
         """Return the last period that keeps the share, on the way out through these periods that have been tried."""
@@ -239,7 +287,10 @@ class ChannelSearch:
 
     def _share(self, step: int) -> float:
         if step not in self._trials:
-            self._trials[step] = self._try(self._value(step))
+            try:
+                self._trials[step] = self._try(self._value(step))
+            except _NoCost as reason:
+                self._trials[step] = _Trial(-math.inf, why_no_cost=str(reason))
         return self._trials[step].share
 
     def _try(self, value: float) -> _Trial:
@@ -247,29 +298,32 @@ class ChannelSearch:
         try:
             scenario = parse_scenario(self._source.overridden({key: value}))
         except ScenarioError as error:
-            raise ScenarioError(f"The search needs to try {key} = {value:g}, which is refused. {error}") from None
+            raise _NoCost(f"The scenario refuses {key} = {value:.12g}. {error}") from None
 
         exchange = closed_form(scenario)
         cost = long_run_cost(scenario)
         if exchange is None or cost is None:
-            return self._draw(scenario, {key: value})
+            return self._draw(scenario, key, value)
         no_exchange = scenario.design.no_exchange
         assert no_exchange is not None
         loses_reports = any(0 < group.loss < 1 for group in exchange.senders) and not exchange.shared_uplink
         return _Trial((no_exchange - cost) / _full_benefit(scenario), is_drawn=False, loses_reports=loses_reports)
 
-    def _draw(self, scenario: Scenario, setting: dict[str, float]) -> _Trial:
+    def _draw(self, scenario: Scenario, key: str, value: float) -> _Trial:
         """Run the scenario, for the exact expected cost of the messages that its seed draws."""
+        if self._why_no_runs:
+            raise _NoCost(self._why_no_runs)
+        setting = f"{key} = {value:.12g}"
         timing = scenario.timing
         count = scenario.agents.count
         ticks = timing.warmup + DRAWN_ROUNDS * timing.period
         if count > MAX_DRAWN_AGENTS or count * ticks > MAX_DRAWN_AGENT_TICKS:
-            raise _RunTooLarge(
-                f"There is no closed form here, and a search by runs takes at most {MAX_DRAWN_AGENTS:,} agents, and "
+            raise _NoCost(
+                f"{setting} has no closed form, and a search by runs takes at most {MAX_DRAWN_AGENTS:,} agents, and "
                 f"{MAX_DRAWN_AGENT_TICKS:,} for agents × ticks in {DRAWN_ROUNDS:,} rounds. {_USE_SWEEP}"
             )
         times = {"run.warmup": timing.warmup * timing.tick_s, "run.duration": ticks * timing.tick_s}
-        drawn = parse_scenario(self._source.overridden(setting | times))
+        drawn = parse_scenario(self._source.overridden({key: value} | times))
         expected = Expectation.of(drawn)
         record = perform(plan(drawn, LaunchOptions()))
         if record.status != "completed":
@@ -277,7 +331,10 @@ class ChannelSearch:
         try:
             saving = expected.baseline(record) - expected.predict(record).total
         except UnknownCost as unknown:
-            raise ScenarioError(f"There is no exact cost to search by, because {unknown}. {_USE_SWEEP}") from None
+            reason = f"{setting} has no exact cost, because {unknown}. {_USE_SWEEP}"
+            if self._scans_periods:
+                self._why_no_runs = f"Only periods with a closed form were tried, once it was found that {reason}"
+            raise _NoCost(reason) from None
         loses_reports = bool(record.messages.rounds.incomplete)
         return _Trial(max(saving, 0) / _full_benefit(scenario), is_drawn=True, loses_reports=loses_reports)
 

@@ -311,7 +311,7 @@ def test_refusals(network, words):
         ({"medium": ALOHA | {"window": 0.03}}, "29.6% of their first", {"network.uplink.medium.window": 0.1}),
         ({"medium": {"access": "tdma", "slot": 0.06}}, "takes 0.24 s", {"exchange.period": 0.3}),
         ({"medium": {"access": "csma", "slot": 0.01, "window": 0.002}}, "only 2 back", {"agents.count": 2}),
-        ({"medium": ALOHA | {"window": 0.2}, "latency": 0.15}, "deadline = 0.4", {"exchange.deadline": 0.4}),
+        ({"medium": ALOHA | {"window": 0.2}, "latency": 0.15}, "up to 0.35 s", {"exchange.deadline": 0.4}),
         ({"medium": ALOHA, "retries": RETRIES}, "first retry", {"network.uplink.medium.window": 0.08}),
     ],
 )
@@ -319,3 +319,38 @@ def test_a_warning_goes_with_its_fix(link, words, fix):
     (warning,) = scenario({"network.uplink": link}).warnings
     assert words in warning
     assert not scenario({"network.uplink": link}, fix).warnings
+
+
+@pytest.mark.parametrize(
+    ("link", "key"),
+    [
+        ({"medium": {"access": "tdma", "slot": 0.1}}, "exchange.period"),
+        ({"medium": {"access": "csma", "slot": 0.06}}, "exchange.period"),
+        ({"medium": ALOHA | {"slot": 0.1}}, "exchange.period"),
+        ({"medium": ALOHA | {"window": 0.03}}, "exchange.period and network.uplink.medium.window"),
+        ({"medium": ALOHA, "retries": RETRIES}, "network.uplink.medium.window"),
+        ({"medium": ALOHA | {"window": 0.2}, "latency": 0.15}, "exchange.deadline"),
+    ],
+)
+def test_a_trade_off_is_referred_to_a_sweep(link, key):
+    warning = scenario({"network.uplink": link}).warnings[0]
+    assert warning.endswith(f"`h2coord sweep` over {key} shows what costs least.")
+    assert "Lengthen" not in warning
+
+
+@pytest.mark.parametrize(("slot", "count"), [(0.01, 200), (0.1, 4), (0.06, 4), (0.07, 5), (0.3, 2), (0.04, 7)])
+def test_a_long_frame_warns_of_the_deadline_only_if_reports_miss_it(slot, count):
+    result = run({"network.uplink.medium": {"access": "tdma", "slot": slot}, "agents.count": count})
+    is_warned = any("may take up to" in warning for warning in result.warnings)
+    assert is_warned == (result.messages.rounds.late_reports > 0)
+
+
+def test_a_run_tells_of_reports_dropped_behind_older_ones():
+    keys = {"network.uplink.medium": {"access": "tdma", "slot": 0.1}, "agents.count": 10, "exchange.trigger": 0.1}
+    crowded = run(keys)
+    uplink = crowded.messages.uplink
+    warnings = " ".join(crowded.warnings)
+    assert f"{uplink.dropped.queue:,} of the {uplink.sent:,} reports were dropped because an older" in warnings
+    assert "Set exchange.deadline" not in warnings
+    for mend in ({"exchange.trigger": None, "exchange.acknowledge": True}, {"agents.count": 2}):
+        assert "an older report" not in " ".join(run(keys, mend).warnings)

@@ -15,6 +15,15 @@ from h2coord.sweeps.contention import chance_of_empty_round
 from h2coord.sweeps.pooling import pool
 
 ALOHA = {"network.uplink.medium": {"access": "aloha", "slot": 0.02}, "exchange.acknowledge": True}
+CSMA = ALOHA | {"network.uplink.medium.access": "csma"}
+# Ten tanks, whose TDMA frame takes 0.1 s.
+TANKS = {
+    "plant": {"A": [[-0.5, 1], [0, -2]], "Bw": [1, 0], "Bu": [0, 2], "Q": [[10, 0], [0, 0]], "R": 0.5},
+    "agents": {"count": 10},
+    "exchange": {"period": 0.2, "delay": 0.1, "acknowledge": True},
+    "network": {"uplink": {"medium": {"access": "tdma", "slot": 0.01}}},
+    "run": {"tick": 0.02, "duration": 60, "transport": "inprocess"},
+}
 
 
 def share(*overrides):
@@ -110,15 +119,43 @@ def test_with_no_closed_form_the_limit_is_that_of_drawn_fates():
         assert (result.cost.baseline - result.cost.predicted > 0.4 * full_benefit) == is_kept
 
 
+@pytest.mark.slow
+def test_of_periods_that_tie_the_longest_is_best():
+    assert h2coord.limit(TANKS, "period", 0.4).best == 0.1
+    for periods in ([0.02, 0.04, 0.1], [0.1, 0.02]):
+        sweep = h2coord.sweep(TANKS, {"exchange.period": periods})
+        assert "this channel is 0.1 s (the longest of 2 that tie)." in answer(sweep, pool(sweep))
+
+
+@pytest.mark.slow
+def test_values_with_no_exact_cost_are_left_out_and_named():
+    correlated = {"agents.correlation": 0.5}
+    period = h2coord.limit(TANKS, "period", 0.5, correlated)
+    assert period.shortest == period.best == 0.1 < period.value
+    assert "leaves out the periods from 0.02 s to 0.08 s" in period.note
+    count = h2coord.limit(TANKS, "count", 0.5, correlated)
+    assert count.value == 20
+    assert "The search ends there" in count.note
+    assert "agents.count = 21 has no exact cost" in count.note
+    with pytest.raises(h2coord.ScenarioError, match="no cost to start from"):
+        h2coord.limit(TANKS, "period", 0.5, correlated | {"network.uplink.medium.access": "csma"})
+
+
+def test_a_value_that_the_scenario_refuses_ends_the_search():
+    found = h2coord.limit(TANKS, "count", 0.4, {"agents.correlation": -0.1, "network.uplink.medium.access": "aloha"})
+    assert found.value == 11
+    assert "The scenario refuses agents.count = 12." in found.note
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
         ({}, "only where they share a channel"),
         (ALOHA | {"exchange.trigger": 1}, "h2coord sweep"),
         (ALOHA | {"exchange.penalty": 1}, "h2coord sweep"),
-        (ALOHA | {"agents.correlation": 0.5}, "correlated.*h2coord sweep"),
+        (CSMA | {"agents.correlation": 0.5, "network.uplink.loss": 0.2}, "correlated.*h2coord sweep"),
         (ALOHA | {"network.uplink.outages": {"start": 1}}, "h2coord sweep"),
-        (ALOHA | {"agents.weights": [1, 2, 3, 4]}, "needs to try agents.count = 2"),
+        (ALOHA | {"agents.weights": [1, 2, 3, 4]}, "refuses agents.count = 2"),
     ],
 )
 def test_a_count_that_cannot_be_found_is_refused(keys, words):
