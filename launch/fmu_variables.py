@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.errors import ScenarioError
+from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.table import shown, suggestion
 from h2coord.user_code.fmu_archive import require_fmpy
@@ -124,9 +125,11 @@ class FmuVariables:
         self, key: str, design_names: list[str], usable: list[Described], declared: list[Described], warnings: list[str]
     ) -> list[Described]:
         """Return the variables with the design's names if there are such, and else the declared ones in order."""
-        by_name = {variable.name: variable for variable in usable}
-        if all(name in by_name for name in design_names):
-            return [by_name[name] for name in design_names]
+        names = [variable.name for variable in usable]
+        # As with a table's headings, the case and a unit such as "(m)" do not matter.
+        places = [places_of(name, names) or places_of(name.partition("(")[0], names) for name in design_names]
+        if all(len(matches) == 1 for matches in places) and len(set(map(tuple, places))) == len(places):
+            return [usable[place] for (place,) in places]
         declared = _without_aliases(declared)
         if len(declared) > 1:
             warnings.append(

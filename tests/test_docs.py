@@ -48,7 +48,7 @@ def test_scenario_fragments(fragment):
     tables = tomllib.loads(fragment)
     keys = {"kinds": tables.pop("kinds"), "plant": None, "agents": None} if "kinds" in tables else {}
     keys |= {f"{name}.{key}": value for name, table in tables.items() for key, value in table.items()}
-    assert h2coord.load("demo", keys).design.total_cost_at_tick > 0
+    assert h2coord.load("demo", keys).nominal_design.total_cost_at_tick > 0
 
 
 def test_links_lead_somewhere_and_every_key_is_described():

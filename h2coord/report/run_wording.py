@@ -109,7 +109,10 @@ def _against_prediction(result: StoredRun) -> str:
         return f", and the exact prediction is {exact}."
     standard_errors = abs(cost.measured - cost.predicted) / cost.stderr
     verdict = "agrees with" if standard_errors <= AGREES_WITHIN else "differs from"
-    return f", which {verdict} the exact {exact}: they are {standard_errors:.1f} standard errors apart."
+    sentence = f", which {verdict} the exact {exact}: they are {standard_errors:.1f} standard errors apart."
+    if standard_errors > AGREES_WITHIN and any(warning.startswith("The run is short") for warning in result.warnings):
+        sentence += " In so short a run, that may be chance."
+    return sentence
 
 
 def _is_kept(result: StoredRun) -> bool:

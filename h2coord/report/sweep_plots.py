@@ -65,6 +65,8 @@ def heat_map(sweep: SweepTable, points: list[Point], quantity: Quantity, figure:
     for axis, key, settings, letters in ((panel.xaxis, x_key, xs, 14), (panel.yaxis, y_key, ys, 30)):
         ticks = spaced_ticks(len(settings))
         axis.set_ticks(ticks, [wrapped(cell(key, settings[tick]), letters) for tick in ticks])
+    if not is_image and any(is_broken(sweep, point) for point in points):
+        panel.set_title("* constraint broken", loc="right", fontsize="small")
     panel.set_xlabel(wrapped(axis_label(x_key, sweep.scenario, xs), 60))
     panel.set_ylabel(wrapped(axis_label(y_key, sweep.scenario, ys), 28))
     panel.grid(visible=False)

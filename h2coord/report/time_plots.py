@@ -50,7 +50,7 @@ LOG_SCALE_BELOW = 1e-3
 DASHES = ["-", "--", ":"]
 
 
-class _Signals(NamedTuple):
+class _PlottedSignals(NamedTuple):
     """The states or the inputs of the traced agents."""
 
     names: list[str]
@@ -59,15 +59,15 @@ class _Signals(NamedTuple):
     drawstyle: str = "default"
 
 
-def _states(view: View, stretch: Traces) -> _Signals:
-    return _Signals(view.states, stretch.x, state_limits(view))
+def _states(view: View, stretch: Traces) -> _PlottedSignals:
+    return _PlottedSignals(view.states, stretch.x, state_limits(view))
 
 
-def _inputs(view: View, stretch: Traces) -> _Signals:
+def _inputs(view: View, stretch: Traces) -> _PlottedSignals:
     exchange = view.result.scenario["exchange"]
     is_held = exchange["hold"] == "zoh" and law_named(exchange["law"]).follows_hold
     limits = None if has_limits_with_feedback(view) else input_limits(view)  # `whole_inputs` then has them.
-    return _Signals(view.inputs, stretch.u, limits, "steps-post" if is_held else "default")
+    return _PlottedSignals(view.inputs, stretch.u, limits, "steps-post" if is_held else "default")
 
 
 def states(view: View, figure: Figure) -> None:
@@ -114,7 +114,7 @@ def whole_inputs(view: View, figure: Figure) -> None:
     gains = feedback_gains(view)
     assert gains is not None
     whole = stretch.u + np.einsum("aij,taj->tai", gains, stretch.x)
-    _draw_per_agent(view, figure, stretch.t, [_Signals(view.inputs, whole, input_limits(view))], MAX_PANELS)
+    _draw_per_agent(view, figure, stretch.t, [_PlottedSignals(view.inputs, whole, input_limits(view))], MAX_PANELS)
 
 
 def response(view: View, figure: Figure) -> None:
@@ -123,7 +123,7 @@ def response(view: View, figure: Figure) -> None:
     _draw_per_agent(view, figure, stretch.t, [_states(view, stretch), _inputs(view, stretch)], MAX_RESPONSE_PANELS)
 
 
-def _draw_per_agent(view: View, figure: Figure, t: Floats, groups: list[_Signals], most: int) -> None:
+def _draw_per_agent(view: View, figure: Figure, t: Floats, groups: list[_PlottedSignals], most: int) -> None:
     """Draw a panel for each of the first `most` components of each group, with a line for each agent."""
     components = [(signals, index) for signals in groups for index in range(min(len(signals.names), most))]
     axes = panels(figure, [signals.names[index] for signals, index in components])

@@ -139,7 +139,7 @@ class Expectation:
         if agents.external:
             foreign_plant = "an external agent runs its own plant and law"
         elif any(not isinstance(true.plant, Plant) for true in agents.plants):
-            foreign_plant = "a true plant differs from the design's"
+            foreign_plant = "a true plant is a class or an FMU, and may differ from the design's"
 
         design_warnings = scenario.nominal_design.warnings if scenario.control_law.has_plan else []
         idle = IdleFleet.of(scenario)

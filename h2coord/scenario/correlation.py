@@ -1,6 +1,7 @@
 """The key `agents.correlation`: one number for any two agents, or a matrix, which may come from a file."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from h2coord.scenario import limits
 from h2coord.scenario.files import FILE_KEYS
 from h2coord.scenario.matrices import array
 from h2coord.scenario.members import MemberReader
-from h2coord.scenario.table import BadValue
+from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.correlation import Correlation
 from h2coord.theory.plant import Matrix
 
@@ -23,11 +24,7 @@ def read_correlation(members: MemberReader, count: int) -> Correlation | None:
     if _KEY not in table:
         return None
     if isinstance(table.raw(_KEY), Mapping):
-        from h2coord.scenario.files.numbers import read_numbers
-
-        from_file = read_numbers(table.table(_KEY, FILE_KEYS), members.folder)
-        members.notes.append(f"Read {table.name(_KEY)} from {from_file.origin}.{from_file.remarks}")
-        given = from_file.values
+        given = _read_file(table.table(_KEY, FILE_KEYS), members, count)
     else:
         given = table.require(_KEY, array)
 
@@ -37,6 +34,32 @@ def read_correlation(members: MemberReader, count: int) -> Correlation | None:
         raise table.error(_KEY, str(problem)) from None
     table.resolved[_KEY] = given.item() if given.size == 1 else given
     return correlation
+
+
+def _read_file(options: Table, members: MemberReader, count: int) -> Matrix:
+    from h2coord.scenario.files.numbers import read_file, read_numbers
+
+    labelled = None if "column" in options else read_file(options, members.folder, _read_labelled, count)
+    if labelled is not None:
+        members.notes.append(f"Read {options.path} from {options.raw('file')}, with its rows in the agents' order.")
+        return labelled
+    from_file = read_numbers(options, members.folder)
+    members.notes.append(f"Read {options.path} from {from_file.origin}.{from_file.remarks}")
+    return from_file.values
+
+
+def _read_labelled(path: Path, decimal: str | None, sheet: str | None, count: int) -> Matrix | None:
+    """Returns the matrix of a table whose first column labels the rows. Labels that are numbers look like data."""
+    from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES
+    from h2coord.scenario.files.text_table import TextTable
+
+    if path.suffix.lower() in VARIABLE_SUFFIXES:
+        return None
+    table = TextTable(path, (), decimal, sheet)
+    rows = slice(0 if table.cells[0, 0] else 1, None)  # A heading has an empty corner.
+    if table.cells[rows].shape != (count, count + 1):
+        return None
+    return np.column_stack([table.column(place, rows) for place in range(1, count + 1)])
 
 
 def _from_number(rho: float, count: int) -> Correlation | None:

@@ -17,11 +17,12 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario.agents import TruePlant, read_agents
 from h2coord.scenario.members import MemberReader
 from h2coord.scenario.model_error import ModelError, model_error
+from h2coord.scenario.plugins import Plugin
 from h2coord.scenario.scenario import Scenario
 from h2coord.scenario.table import SECTIONS, Table, parse_argument, suggestion
 from h2coord.sweeps.closed_form import are_messages_on_time
 from h2coord.sweeps.tick_limits import SMALLEST_BENEFIT
-from h2coord.sweeps.tolerances import _parse_share
+from h2coord.sweeps.tolerances import parse_share
 from h2coord.theory.plant import Plant
 
 PREFIX = "agents.parameters."
@@ -101,7 +102,7 @@ class ParameterLimit:
         return f"from {start} to {stop}"
 
 
-class _Trial(NamedTuple):
+class _ParameterTrial(NamedTuple):
     is_stable: bool
     saving: float
     """The share of the cost with no exchange that the law saves. Minus infinity if there is no exact cost."""
@@ -110,7 +111,7 @@ class _Trial(NamedTuple):
 def find_parameter_limit(scenario: Scenario, key: str, keep: float | str) -> ParameterLimit:
     """Return the values round the parameter's present one that keep this share of the benefit, and that are stable."""
     key = key.strip()
-    share = parse_argument("keep", keep, _parse_share)
+    share = parse_argument("keep", keep, parse_share)
     present = _present_value(scenario, key)
     _require_exact_cost(scenario)
     nominal = _error_with(scenario, [])
@@ -118,7 +119,7 @@ def find_parameter_limit(scenario: Scenario, key: str, keep: float | str) -> Par
     has_benefit = nominal.no_exchange != math.inf and design_saving > SMALLEST_BENEFIT
 
     @cache
-    def trial(value: float) -> _Trial | None:
+    def trial(value: float) -> _ParameterTrial | None:
         """None if the true plants cannot be computed at this value, as when it divides by zero."""
         try:
             error = _error_with(scenario, _true_plants(scenario, key, value))
@@ -170,6 +171,8 @@ def _present_value(scenario: Scenario, key: str) -> float:
             f'write "({name} * error)" for {name} in agents.plants, and ask for {PREFIX}error.'
         )
     present = float(parameters[name])
+    if any(isinstance(true.plant, Plugin) for true in scenario.agents.plants):
+        raise ScenarioError(f"{key}: a true plant that is a class or an FMU has no exact cost. Use `h2coord sweep`.")
     if not _changes_true_plants(scenario, key, present):
         raise ScenarioError(
             f"{key}: no true plant depends on it. Use it in the matrices of [[agents.plants]], as in "
@@ -232,11 +235,11 @@ def _error_with(scenario: Scenario, plants: list[TruePlant]) -> ModelError:
     return model_error(varied)
 
 
-def _trial(scenario: Scenario, error: ModelError) -> _Trial:
+def _trial(scenario: Scenario, error: ModelError) -> _ParameterTrial:
     cost = error.total(scenario.penalty)
     if cost is None:
-        return _Trial(is_stable=bool(error.stable), saving=-math.inf)
-    return _Trial(is_stable=True, saving=1 - cost / error.no_exchange if error.no_exchange else 0.0)
+        return _ParameterTrial(is_stable=bool(error.stable), saving=-math.inf)
+    return _ParameterTrial(is_stable=True, saving=1 - cost / error.no_exchange if error.no_exchange else 0.0)
 
 
 def _range(holds: Callable[[float], bool | None], present: float) -> Ends | None:

@@ -27,7 +27,7 @@ class Point:
     """The ends of the 95% interval."""
     grows: bool
     exact: float
-    """The runs' own prediction, or the closed form in a sweep with no runs."""
+    """The runs' own prediction, or else the closed form, in a sweep with no runs or with steady runs."""
     theory: float
     no_exchange: float
     """Over the measured window, if that differs from the long run."""
@@ -174,6 +174,8 @@ def _pool_seeds(
     else:
         imbalance = _mean(rows, "constraint_theory" if status == "theory" else "constraint_rms")
 
+    # A run has a baseline only if its whole fleet is known and stayed, as the closed form assumes.
+    is_only_long_run_known = not has_transient and all(row.predicted is None and row.baseline for row in rows)
     return Point(
         settings=settings,
         status=status,
@@ -182,7 +184,7 @@ def _pool_seeds(
         low=measured - _margin(rows, "low"),
         high=measured + _margin(rows, "high"),
         grows=any(row.growth for row in rows),
-        exact=_mean(rows, "theory" if status == "theory" else "predicted"),
+        exact=_mean(rows, "theory" if status == "theory" or is_only_long_run_known else "predicted"),
         theory=_mean(rows, "theory"),
         no_exchange=_mean(rows, "baseline" if has_transient else "no_exchange"),
         no_constraint=math.nan if has_transient else _mean(rows, "no_constraint"),

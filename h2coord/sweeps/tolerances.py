@@ -107,11 +107,11 @@ def find_limit(scenario: Scenario, quantity: str, keep: float | str) -> Limit:
             "--set network.uplink.medium.access=aloha --set network.uplink.medium.slot=0.01."
         )
     if has_medium_or_retries(scenario.network):
-        return _limit_on_channel(scenario, quantity, parse_argument("keep", keep, _parse_share))
+        return _limit_on_channel(scenario, quantity, parse_argument("keep", keep, parse_share))
     if scenario.designed_law.has_plan:
         require_exact_cost(scenario, quantity)
     exchange = _require_closed_form(scenario)
-    share = parse_argument("keep", keep, _parse_share)
+    share = parse_argument("keep", keep, parse_share)
     if scenario.designed_law.has_plan:
         value, best_share = search_in_ticks(scenario, quantity, share)
         notes = [f"That is in whole ticks of {scenario.timing.tick_s:g} s.", *_ignored_settings(scenario)]
@@ -250,6 +250,11 @@ def _search(scenario: Scenario, at_tick: ExchangeSettings, quantity: str, share:
         raise ScenarioError("plant: the full benefit is undefined while an input is free of cost. Weight every input.")
     if not design.gamma0_sq - design.gamma_opt_sq > SMALLEST_BENEFIT * design.gamma0_sq:
         raise ScenarioError("plant: control saves nothing here, so there is no benefit to keep. Check Bu and the cost.")
+    fleet = scenario.fleet
+    if fleet.correlation and fleet.intensity.any() and math.isclose(fleet.average_intensity, fleet.intensity.sum()):
+        raise ScenarioError(
+            "agents.correlation: the disturbances move only the average, so there is no benefit to keep."
+        )
 
     # The answer is the paper's, with no tick. Only loss with no period needs a tick, to say how often loss strikes.
     is_lossy = at_tick.loss or _loses_reports(at_tick) or quantity.endswith("loss")
@@ -308,10 +313,13 @@ def _parse_quantity(value: Any) -> str:
     )
     names = ("delay", "period", "loss", "latency", "uplink.loss", "uplink.latency", "count")
     choose = values.choice(*names, agents="count", **_UPLINK_ALIASES)
-    return choose(words).replace(".", "_")
+    try:
+        return choose(words).replace(".", "_")
+    except BadValue as problem:
+        raise BadValue(f"{problem} For a parameter of the true plants, write agents.parameters.NAME.") from None
 
 
-def _parse_share(value: Any) -> float:
+def parse_share(value: Any) -> float:
     share = values.probability(value)
     if not SMALLEST_SHARE <= share <= 1 - SMALLEST_SHARE:
         raise BadValue('give a share between 0 and 1, such as 0.8 or "80%".')

@@ -28,7 +28,7 @@ def is_fmu(name: str) -> bool:
 
 def require_fmpy() -> None:
     if find_spec("fmpy") is None:
-        raise FmuError('An FMU needs FMPy. Install it with pip install "h2coord[fmi]".')
+        raise FmuError('An FMU needs FMPy. Run pip install ".[fmi]" in a clone of h2coord, or pip install fmpy.')
 
 
 def digest_of(archive: bytes) -> str:

@@ -255,6 +255,7 @@ def test_a_changed_fmu_makes_another_sweep():
     [
         ({}, {}, "x1 x2 u w", ""),
         ({"plant.state_names": ["v", "p"]}, {"disturbances": "f"}, "p v f", ""),
+        ({"plant.state_names": ["V (m/s)", "p (m)"]}, {}, "p v u w", ""),
         ({}, {}, "p v u w", "p, v stand for x1, x2"),
         ({}, {"inputs": "x2"}, "v x1 x2 w", "v, x1 stand for x1, x2"),
         ({}, {}, "x1 x2 u", "the disturbance is added to u"),
@@ -335,5 +336,5 @@ def test_an_archive_has_limits(limit, monkeypatch):
 
 def test_without_fmpy_a_run_names_the_extra_and_a_design_needs_none(monkeypatch):
     monkeypatch.setattr(fmu_archive, "find_spec", lambda name: None)
-    assert "h2coord[fmi]" in refusal(pump())
+    assert "pip install fmpy" in refusal(pump())
     assert h2coord.design(scenario(pump())).gain.shape == (1, 2)

@@ -115,4 +115,6 @@ def test_the_wind_farms_radio_has_a_best_period_and_its_runs_meet_the_theory():
     sweep = h2coord.sweep("wind-radio", {"exchange.period": periods})
     assert (np.abs(sweep["measured"] - sweep["theory"]) < 4 * sweep["stderr"]).all()
     assert periods[sweep["measured"].argmin()] == periods[sweep["theory"].argmin()] == 0.4
+    (exact,) = [line for line in sweep.figures()["cost"].axes[0].lines if line.get_label() == "exact"]
+    assert np.array_equal(exact.get_ydata(), sweep["theory"])
     assert h2coord.limit("wind-radio", "period", 0.2).best == pytest.approx(0.4)

@@ -116,7 +116,6 @@ def test_with_no_closed_form_the_limit_is_that_of_drawn_fates():
         ({}, "only where they share a channel"),
         (ALOHA | {"exchange.trigger": 1}, "h2coord sweep"),
         (ALOHA | {"exchange.penalty": 1}, "h2coord sweep"),
-        (ALOHA | {"agents.correlation": 0.5}, "correlated.*h2coord sweep"),
         (ALOHA | {"network.uplink.outages": {"start": 1}}, "h2coord sweep"),
         (ALOHA | {"agents.weights": [1, 2, 3, 4]}, "needs to try agents.count = 2"),
     ],

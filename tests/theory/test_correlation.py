@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import scipy.linalg as la
 from msgspec.structs import replace
@@ -150,8 +151,14 @@ def test_a_cost_that_is_not_derived_is_null_with_its_reason(keys, why):
     result.report("report.html")
 
 
-def test_a_matrix_from_a_file_is_stored_with_the_scenario():
-    Path("rho.csv").write_text("site,A,B,C,D\n" + "".join(f"S{at},{str(row)[1:-1]}\n" for at, row in enumerate(MATRIX)))
+def test_there_is_no_limit_where_the_correlation_leaves_no_benefit():
+    with pytest.raises(h2coord.ScenarioError, match="no benefit"):
+        h2coord.limit("demo", "delay", 0.5, {"agents.correlation": 1})
+
+
+@pytest.mark.parametrize("labels", [None, list("ABCD"), range(4), range(101, 105)])
+def test_a_matrix_from_a_file_is_stored_with_the_scenario(labels):
+    pandas.DataFrame(MATRIX, labels, labels).to_csv("rho.csv", header=bool(labels), index=bool(labels))
     Path("stored.toml").write_text(h2coord.load(BASE, {"agents.correlation": {"file": "rho.csv"}}).to_toml())
     Path("rho.csv").unlink()
     assert np.array_equal(h2coord.load("stored.toml").agents.correlation.value, MATRIX)
