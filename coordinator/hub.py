@@ -1,4 +1,6 @@
-"""The hub's dealings with its workers, from the handshake to the goodbye. docs/protocol.md describes the messages.
+"""The hub's dealings with its workers, from the handshake to the goodbye.
+
+docs/reference/protocol.md describes the messages.
 
 A run has three stages:
 

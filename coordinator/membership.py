@@ -167,7 +167,7 @@ def _check_features(hello: Hello, setup: Setup, *, external: bool) -> None:
         scenario_keys = " and ".join(setup.needs[feature] for feature in missing)
         raise RefusedError(
             f"This run has {scenario_keys}, so `features` in the hello must list {' and '.join(missing)}. "
-            "Upgrade h2coord or add that to the agent (see docs/protocol.md), or run without."
+            "Upgrade h2coord or add that to the agent (see docs/reference/protocol.md), or run without."
         )
 
 

@@ -18,7 +18,7 @@ import h2coord
 from h2coord.laws import LAWS
 from h2coord.scenario.table import KIND_KEYS, LINK_KEYS, SECTIONS
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -26,7 +26,7 @@ def blocks(page, language):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["README", "docs/tutorial", "docs/studies"])
+@pytest.mark.parametrize("name", ["README", "docs/start/tutorial", "docs/how-to/studies"])
 def test_shell_commands(name):
     script = re.sub(r"(?m)^(make|pip) .*", "", "\n".join(blocks(ROOT / f"{name}.md", "sh")))
     assert script.count("h2coord ") >= 3
@@ -67,7 +67,7 @@ API = runpy.run_path(ROOT / "docs/api.py")
 
 
 def test_the_api_page_is_in_step_with_the_docstrings():
-    assert (ROOT / "docs/api.md").read_text() == API["page"](), "run `make api`"
+    assert (ROOT / "docs/reference/api.md").read_text() == API["page"](), "run `make api`"
 
 
 def test_every_public_name_describes_its_parameters_and_its_examples_run():
@@ -82,7 +82,7 @@ def test_every_public_name_describes_its_parameters_and_its_examples_run():
 
 def test_the_law_in_the_architecture_page_runs(monkeypatch):
     module = types.ModuleType("h2coord.laws.mean")
-    exec(blocks(ROOT / "docs/architecture.md", "python")[0], vars(module))
+    exec(blocks(ROOT / "docs/explanation/architecture.md", "python")[0], vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.setitem(LAWS, "mean", "mean:MeanLaw")
     # With no delay and a report each tick, that is the paper's law.
@@ -91,7 +91,7 @@ def test_the_law_in_the_architecture_page_runs(monkeypatch):
 
 
 def test_every_function_that_the_docs_point_to_exists():
-    links = [link for page in PAGES for link in re.findall(r"\[`([\w.]+)`\]\(\.\./(\S+\.py)\)", page.read_text())]
+    links = [link for page in PAGES for link in re.findall(r"\[`([\w.]+)`\]\(\.\./\.\./(\S+\.py)\)", page.read_text())]
     assert len(links) > 15
     for name, file in links:
         assert re.search(rf"(def|class) {name.rpartition('.')[2]}\b", (ROOT / file).read_text()), name

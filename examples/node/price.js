@@ -1,4 +1,4 @@
-// The price law, u = gain c + slope × price, where c is the predicted state. docs/price.md derives it.
+// The price law, u = gain c + slope × price, where c is the predicted state. docs/explanation/price.md derives it.
 // The prices already meet the set-point, so this law has no use for a share of it.
 import { rows, stepped, times, zeros } from "./algebra.js";
 import { clamp } from "./limits.js";

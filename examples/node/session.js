@@ -1,4 +1,4 @@
-// The agent's side of docs/protocol.md: it joins the hub, follows the hub's clock, and says goodbye.
+// The agent's side of docs/reference/protocol.md: it joins the hub, follows the hub's clock, and says goodbye.
 import { setTimeout as sleep } from "node:timers/promises";
 import { toDoubles } from "./algebra.js";
 import { FEATURES, readDesign, whatIsLacking } from "./setup.js";

@@ -1,6 +1,6 @@
 """The public face in Python: the functions of `h2coord`, and the objects that they return.
 
-Read `functions` first. The public docstrings here are the text of docs/api.md.
+Read `functions` first. The public docstrings here are the text of docs/reference/api.md.
 
     functions   `run`, `start`, `sweep`, `compare`, `limit` and `load_result`
     handle      `Run`, which watches and steers a run that is under way

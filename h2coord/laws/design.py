@@ -15,7 +15,10 @@ from h2coord.laws.limits import Limits
 
 
 class CentreDesign(NamedTuple):
-    """All the kinds' averages as one plant, y ← A y + Bu v, under the input v = gain y. See docs/mixed.md."""
+    """All the kinds' averages as one plant, y ← A y + Bu v, under the input v = gain y.
+
+    See docs/explanation/mixed.md.
+    """
 
     A: Floats
     Bu: Floats

@@ -1,4 +1,6 @@
-"""From the logs of `h2coord device` and `h2coord aggregator` to the same result as a run gives. See docs/logs.md.
+"""From the logs of `h2coord device` and `h2coord aggregator` to the same result as a run gives.
+
+See docs/how-to/logs.md.
 
 The logs are read one program at a time, so memory grows with the ticks and not with ticks × devices. Ticks are counted
 from 1970, as the programs count them, until the summary turns them into seconds from the first.

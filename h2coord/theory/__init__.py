@@ -1,7 +1,8 @@
 """The plant, the assumptions, the Riccati solutions and the exact costs. Nothing here does I/O.
 
-Numbers in brackets are equations of Madjidian, Mirkin and Rantzer, and the symbols are those of docs/theory.md.
-Read `local` first, which has the paper's result, and then `fleet`, which puts a design together.
+Numbers in brackets are equations of Madjidian, Mirkin and Rantzer, and the symbols are those of
+docs/explanation/theory.md. Read `local` first, which has the paper's result, and then `fleet`, which
+puts a design together.
 
 The model
     plant         one agent's matrices, and square roots of weights and covariances

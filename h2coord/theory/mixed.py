@@ -1,10 +1,11 @@
-"""The optimal law for several kinds of agent, or for a penalty λ ū'ū in place of ū = 0. docs/mixed.md derives it.
+"""The optimal law for several kinds of agent, or for a penalty λ ū'ū in place of ū = 0.
 
 The kinds' averages form one plant, the centre, with one Riccati equation. An agent's deviation from its kind's average
 is the paper's local problem. While news is private, its one holder acts on it with gains from a finite recursion. With
 one kind and ū = 0, the centre's gain and those gains are zero, which leaves the paper's law.
 
-The symbols are those of docs/mixed.md: y and v are the centre's state and input, G and X_G its gain and cost to go, and
+docs/explanation/mixed.md derives the law, and has its symbols:
+y and v are the centre's state and input, G and X_G its gain and cost to go, and
 Kₖ and Yₖ the gain and the cost to go for private news that the others will know in k ticks.
 """
 

@@ -3,7 +3,7 @@
 News costs its holder while it is private. Then it joins the agent's deviation and the centre, and costs everyone.
 
 `noise_costs` follows the covariance of the noise through those two stages, and `noiseless_loops` follows x0 through
-them. The symbols are those of docs/mixed.md. Times are ticks.
+them. The symbols are those of docs/explanation/mixed.md. Times are ticks.
 """
 
 from collections.abc import Iterable, Iterator

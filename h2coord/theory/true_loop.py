@@ -1,4 +1,6 @@
-"""The loop of a law on linear true plants that differ from the design's. docs/theory.md derives it. Times are ticks.
+"""The loop of a law on linear true plants that differ from the design's. Times are ticks.
+
+docs/explanation/theory.md derives the loop.
 
 While every message is on time and no limit is reached, each built-in law has the form
 

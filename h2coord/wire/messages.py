@@ -1,4 +1,4 @@
-"""What workers and the hub say to each other. docs/protocol.md describes it for other languages.
+"""What workers and the hub say to each other. docs/reference/protocol.md describes it for other languages.
 
 A run goes like this:
 

@@ -1,4 +1,4 @@
-"""The limits that docs/devices.md states, each tried from both sides."""
+"""The limits that docs/how-to/devices.md states, each tried from both sides."""
 
 import json
 from pathlib import Path

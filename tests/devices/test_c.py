@@ -236,7 +236,7 @@ def test_what_is_not_written(monkeypatch):
 def test_the_command_and_the_example_in_the_docs():
     assert "Wrote law.c and law.h" in cli("export", "demo", "--out", "law.c").stdout
     assert json.loads(cli("export", "demo", "--out", "law.c", "--overwrite", "--json").stdout)["header"] == "law.h"
-    Path("firmware.c").write_text((ROOT / "docs/c.md").read_text().split("```c\n")[1].split("```")[0])
+    Path("firmware.c").write_text((ROOT / "docs/how-to/c.md").read_text().split("```c\n")[1].split("```")[0])
     build("-c", "-DH2COORD_SELF_TEST_FUNCTION", "firmware.c")
 
 

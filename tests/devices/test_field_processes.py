@@ -148,7 +148,7 @@ def test_through_a_lossy_relay_the_error_has_the_size_that_a_run_predicts(launch
 
 @pytest.mark.slow
 def test_with_tls_logins_and_the_documented_acl_a_device_can_write_only_its_own_topic(launch, tmp_path):
-    manual = (ROOT / "docs/field.md").read_text()
+    manual = (ROOT / "docs/how-to/field.md").read_text()
     Path("acl").write_text(re.search(r"```text\n(user aggregator.*?)```", manual, re.DOTALL)[1])
     broker = secured_mosquitto(tmp_path, f"acl_file {tmp_path}/acl")
     for user in ("aggregator", "operator", "0", "1"):

@@ -1,4 +1,4 @@
-"""The design of docs/theory.md and docs/mixed.md, by SciPy. It shares no code with h2coord."""
+"""The design of docs/explanation/theory.md and docs/explanation/mixed.md, by SciPy. It shares no code with h2coord."""
 
 from types import SimpleNamespace
 

@@ -1,4 +1,4 @@
-"""The traces and the summary of docs/results.md, from a `PlainRun`. It shares no code with h2coord."""
+"""The traces and the summary of docs/reference/results.md, from a `PlainRun`. It shares no code with h2coord."""
 
 import numpy as np
 from plain_price import range_of_total

@@ -1,7 +1,8 @@
 """The costs of a linear law on true plants, as the energy of impulse responses. It shares no code with h2coord.
 
-Every agent is stepped by itself, and the paper's law is in the form of docs/theory.md, with f and d. A signal is a
-matrix: its first column is the response to x0 and the set-point, and each other column that to one unit impulse.
+Every agent is stepped by itself, and the paper's law is in the form of docs/explanation/theory.md, with f and d.
+A signal is a matrix:
+its first column is the response to x0 and the set-point, and each other column that to one unit impulse.
 """
 
 import numpy as np

@@ -1,4 +1,6 @@
-"""What the law of `plain` gains in a fleet of several kinds, or with a penalty on ū. docs/mixed.md derives it.
+"""What the law of `plain` gains in a fleet of several kinds, or with a penalty on ū.
+
+docs/explanation/mixed.md derives it.
 
 The broadcast holds the average of each kind, y = Σ ρᵢxᵢ, where ρ is μ normalised within the kind. The agent follows its
 deviation from its own kind's average just as before. On the side, it adds two inputs:

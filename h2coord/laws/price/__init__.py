@@ -1,7 +1,8 @@
 """The price law: the aggregator finds the price at which unlike agents, each within its limits, meet the total.
 
 Each agent applies u = clip(F̂ c + w D λ), where c is its predicted state and λ is the price. The aggregator keeps a
-twin of every agent, and broadcasts a plan of prices at which the twins meet the set-point. docs/price.md derives it.
+twin of every agent, and broadcasts a plan of prices at which the twins meet the set-point.
+docs/explanation/price.md derives it.
 
 | file | holds |
 | --- | --- |

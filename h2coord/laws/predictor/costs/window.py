@@ -1,6 +1,6 @@
 """The exact expected cost of a run's measured window, from the broadcasts that its agents really received.
 
-docs/theory.md gives the formula, under "A run's prediction". An agent's cost is the sum of three parts:
+docs/explanation/theory.md gives the formula, under "A run's prediction". An agent's cost is the sum of three parts:
 
 - what the noise would cost in the long run, given the savings that the workers counted as the news came;
 - V at the window's start less V at its end, where V is the cost that past noise has still to cause (see `local_loop`);

@@ -1,4 +1,6 @@
-"""The price law's loop, while no limit is reached and every message is on time. docs/price.md has the formulas.
+"""The price law's loop, while no limit is reached and every message is on time.
+
+docs/explanation/price.md has the formulas.
 
 An agent's state is its predicted state c, which the whole fleet knows, plus the noise that no broadcast has told of
 yet. The two parts are uncorrelated, so their costs add. The unknown part is local, and moves with no control. The
