@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Tests start many processes, and each would compile the source again if bytecode were not kept.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow lint soak mutants bench figure api
+.PHONY: demo test test-slow lint soak mutants bench figure docs
 
 demo: $(VENV)/installed
 	$(BIN)/h2coord run demo
@@ -33,8 +33,10 @@ lint: $(VENV)/installed-dev
 	for platform in linux win32 darwin; do $(BIN)/mypy --platform $$platform --cache-dir .mypy_cache/$$platform || exit 1; done
 	$(BIN)/lint-imports
 
-api: $(VENV)/installed-dev
-	$(BIN)/python docs/api.py
+# Every page is read afresh, so that no warning is missed. The gallery's results are kept in build/gallery.
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build -M html docs build/docs --fresh-env --fail-on-warning --quiet
+	@echo "Open build/docs/html/index.html"
 
 # The README's figure.
 figure: $(VENV)/installed
@@ -62,6 +64,10 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/installed
+
+$(VENV)/installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	@touch $@ $(VENV)/installed
 
 $(VENV)/installed-mutants: $(VENV)/installed-dev

@@ -25,16 +25,23 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+# `make docs` runs the gallery's commands.
+SHELL_PAGES = [page for page in PAGES if blocks(page, "sh") and page.parent.name != "gallery"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["README", "docs/start/tutorial", "docs/how-to/studies"])
-def test_shell_commands(name):
-    script = re.sub(r"(?m)^(make|pip) .*", "", "\n".join(blocks(ROOT / f"{name}.md", "sh")))
-    assert script.count("h2coord ") >= 3
+@pytest.mark.parametrize("page", SHELL_PAGES, ids=page_id)
+def test_shell_commands(page):
+    script = re.sub(r"(?m)^(make|pip) .*", "", "\n".join(blocks(page, "sh")))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(["bash", "-euc", script], check=True, env={**os.environ, "PATH": path})
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=page_id)
 @pytest.mark.slow
 def test_python(page, swarm):
     names = {"__name__": "__main__"}
@@ -63,26 +70,49 @@ def test_links_lead_somewhere_and_every_key_is_described():
     assert [key for key in keys if not re.search(rf"[`.\n]{key}\b", manual)] == []
 
 
-API = runpy.run_path(ROOT / "docs/api.py")
+def extension(name):
+    return types.SimpleNamespace(**runpy.run_path(ROOT / f"docs/extensions/{name}.py"))
 
 
-def test_the_api_page_is_in_step_with_the_docstrings():
-    assert (ROOT / "docs/reference/api.md").read_text() == API["page"](), "run `make api`"
+def test_every_page_is_in_a_list():
+    docs = ROOT / "docs"
+    listed_page = extension("navigation").LISTED_PAGE
+    listed = [docs / "index.md"]
+    for index in docs.glob("**/index.md"):
+        listed += [index.parent / f"{name}.md" for name in listed_page.findall(index.read_text())]
+    assert sorted(listed) == sorted(docs.glob("**/*.md"))
+
+
+def test_every_example_has_a_gallery_page_that_runs_it():
+    for name in extension("gallery").example_names():
+        commands = "".join(blocks(ROOT / f"docs/gallery/{name}.md", "sh"))
+        assert re.search(rf"^h2coord (run|sweep|compare) {name} ", commands, re.MULTILINE), name
+
+
+def test_the_gallery_notices_an_answer_that_the_commands_do_not_give():
+    unsupported_claims = extension("gallery").unsupported_claims
+    page = "# Title\n\n## Answer\n\n> The cost\n> is 35.2.\n\nThat saves 27%.\n"
+    assert unsupported_claims(page, "The cost is\n35.2. It saves 27%.") == []
+    assert unsupported_claims(page, "The cost is 35.2. It saves 127%.") == ["27"]
+    assert unsupported_claims(page, "The cost is 35.21. It saves 27%.") == ["35.2", "The cost is 35.2."]
 
 
 def test_every_public_name_describes_its_parameters_and_its_examples_run():
     runner = doctest.DocTestRunner()
-    for name, thing in API["public"]():
+    for name, thing in extension("from_code").public():
         text = inspect.getdoc(thing) or ""
         assert len(text) > 30, name
-        assert [p.name for p in API["parameters"](thing) if not re.search(rf"^ +\**{p.name}: ", text, re.M)] == [], name
+        parameters = inspect.signature(thing).parameters if inspect.isfunction(thing) else ()
+        for parameter in set(parameters) - {"self", "cls"}:
+            assert re.search(rf"^ +\**{parameter}: ", text, re.MULTILINE), (name, parameter)
         runner.run(doctest.DocTestParser().get_doctest(text, {"h2coord": h2coord}, name, None, 0))
     assert runner.failures == 0 < runner.tries
 
 
-def test_the_law_in_the_architecture_page_runs(monkeypatch):
+def test_the_law_that_the_manual_adds_runs(monkeypatch):
+    (code,) = [block for page in PAGES for block in blocks(page, "python") if "class MeanLaw" in block]
     module = types.ModuleType("h2coord.laws.mean")
-    exec(blocks(ROOT / "docs/explanation/architecture.md", "python")[0], vars(module))
+    exec(code, vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.setitem(LAWS, "mean", "mean:MeanLaw")
     # With no delay and a report each tick, that is the paper's law.
