@@ -70,12 +70,12 @@ def assert_cost_matches(result: "h2coord.Result", expected: float | None = None,
     """Check that the measured cost of all agents is close to a figure.
 
     Args:
-        result: A run's.
+        result: The result of a run.
         expected: By default, the run's exact prediction.
         errors: How many standard errors to allow. A run with no noise must match to one part in a million.
 
     Raises:
-        AssertionError: It is not close, or the run failed, diverged or has a cost that grows.
+        AssertionError: The cost is not close, or the run failed, diverged or has a cost that grows.
     """
     __tracebackhide__ = True
     cost = result.cost
@@ -108,11 +108,11 @@ def assert_cost_below(result: "h2coord.Result", limit: float) -> None:
     """Check that the measured cost of all agents is below a limit.
 
     Args:
-        result: A run's.
+        result: The result of a run.
         limit: The cost to stay under.
 
     Raises:
-        AssertionError: It is not, or the run failed, diverged or has a cost that grows.
+        AssertionError: The cost is not below the limit, or the run failed, diverged or has a cost that grows.
     """
     __tracebackhide__ = True
     measured = _measured_cost(result)
@@ -140,12 +140,12 @@ def assert_constraint_holds(result: "h2coord.Result", tolerance: float = 1e-9, *
     """Check that ū, the sum of the inputs in normalised weights, stays at zero.
 
     Args:
-        result: A run's.
-        tolerance: The largest |ū| to allow.
+        result: The result of a run.
+        tolerance: The largest magnitude of ū to allow.
         after: The time in seconds from which to check, to the resolution of the traces.
 
     Raises:
-        AssertionError: It does not, or the run failed or diverged.
+        AssertionError: The constraint is broken, or the run failed or diverged.
     """
     __tracebackhide__ = True
     _require_not_failed(result, "constraint")
@@ -180,13 +180,15 @@ def assert_cheaper(
 
     Args:
         comparison: From `h2coord.compare`.
-        value: The one that should be cheaper.
-        than: The other.
+        value: The value that should be cheaper.
+        than: The value to compare it with.
         by: The least saving in total cost. The whole 95% interval must lie beyond it.
-        imbalance: The largest RMS of ū to allow. By default that of the other value, unless both pay one penalty.
+        imbalance: The largest RMS of ū to allow. By default it is the imbalance of `than`, unless both values pay the
+            same penalty.
 
     Raises:
-        AssertionError: It is not so cheap, or it has more imbalance, or a run failed, diverged or has a cost that
+        AssertionError: The saving is too small, the imbalance is too large, or a run failed, diverged or has a cost
+            that
             grows.
     """
     __tracebackhide__ = True

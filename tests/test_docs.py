@@ -63,8 +63,13 @@ def test_links_lead_somewhere_and_every_key_is_described():
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
         for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text()):
-            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], page.name
+            linked = page.parent / (target or page.name)
+            text = re.sub(r"(?ms)^```.*?^```", "", linked.read_text())
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            if linked.name == "api.md":  # On the site, each class has a heading.
+                headings += [name for name in h2coord.__all__ if name[0].isupper()]
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, f"{page_id(page)} links to {target}#{anchor}"
     manual = "".join(page.read_text() for page in PAGES)
     keys = " ".join([*SECTIONS.values(), LINK_KEYS, KIND_KEYS]).split()
     assert [key for key in keys if not re.search(rf"[`.\n]{key}\b", manual)] == []

@@ -52,28 +52,33 @@ def public():
 
 def class_directive(name):
     # Users get most objects from a function, so the constructor's signature is left out.
-    directive = f".. autoclass:: h2coord.{name}()\n"
+    directive = f".. autoclass:: h2coord.{name}()\n   :no-contents-entry:\n"
     for member_name, member in public_members(getattr(h2coord, name)):
         kind = "automethod" if inspect.isfunction(member) else "autoproperty"
         directive += f"\n   .. {kind}:: {member_name}\n"
     return directive
 
 
-def api_sections():
-    sections = {"Functions": [], "Classes": [], "Errors": []}
-    for name in h2coord.__all__:
-        thing = getattr(h2coord, name)
-        if not inspect.isclass(thing):
-            sections["Functions"].append(f".. autofunction:: h2coord.{name}\n")
-        elif issubclass(thing, Exception):
-            sections["Errors"].append(f".. autoexception:: h2coord.{name}()\n")
-        else:
-            sections["Classes"].append(class_directive(name))
-    sections["The pytest plugin"] = [f".. autofunction:: h2coord.testing.{name}\n" for name in plugin_names()]
+def rst_block(*directives):
+    return "```{eval-rst}\n" + "\n".join(directives) + "```"
 
-    for title, directives in sections.items():
-        yield f"## {title}"
-        yield "```{eval-rst}\n" + "\n".join(directives) + "```"
+
+def api_sections():
+    """Each class has a heading, so that a page can link to it as api.md#observations."""
+    classes = [name for name in h2coord.__all__ if inspect.isclass(getattr(h2coord, name))]
+    errors = [name for name in classes if issubclass(getattr(h2coord, name), Exception)]
+
+    yield "## Functions"
+    yield rst_block(*(f".. autofunction:: h2coord.{name}\n" for name in h2coord.__all__ if name not in classes))
+    yield "## Classes"
+    for name in classes:
+        if name not in errors:
+            yield f"### {name}"
+            yield rst_block(class_directive(name))
+    yield "## Errors"
+    yield rst_block(*(f".. autoexception:: h2coord.{name}()\n" for name in errors))
+    yield "## The pytest plugin"
+    yield rst_block(*(f".. autofunction:: h2coord.testing.{name}\n" for name in plugin_names()))
 
 
 def as_markdown(help_text):
@@ -87,9 +92,12 @@ def command_sections():
         context = command.context_class(command, info_name=name)
         yield f"## h2coord {name}"
         yield as_markdown(command.help)
-        yield f"```text\nh2coord {name} {' '.join(command.collect_usage_pieces(context))}\n```"
+        usage = re.sub("[{}]", "", " ".join(command.collect_usage_pieces(context)))
+        yield f"```text\nh2coord {name} {usage}\n```"
         for parameter in command.params:
             term, help_text = parameter.get_help_record(context)
+            if parameter.param_type_name == "argument":
+                term = parameter.metavar  # Typer would add the Python type.
             yield f"`{term}`\n: {as_markdown(help_text)}"
 
 

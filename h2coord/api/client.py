@@ -124,7 +124,8 @@ class ExternalAgent:
 
         Args:
             u: The input for this tick.
-            next_state: The state that follows, if your program is the plant too. By default the scenario finds it.
+            next_state: The state that follows, if your program is the plant too. By default the scenario's plant gives
+                the next state.
 
         Raises:
             RuntimeError: That observation has been answered already.
@@ -156,10 +157,10 @@ async def connect(
     keys: str | os.PathLike[str] | None = None,
     timeout: float = 60,
 ) -> AsyncIterator[ExternalAgent]:
-    """Join a run as one of its `agents.external`. Use it in an `async with` block.
+    """Join a run as one of its `agents.external`. Use this function in an `async with` block.
 
     Args:
-        address: The hub's, as in `Run.address`.
+        address: The hub's address, as in `Run.address`.
         agent: The number of the slot to fill.
         x0: The initial state, in place of the scenario's.
         keys: A client's `.key_secret` file or its folder, if the hub has keys.

@@ -31,7 +31,7 @@ def run(
     cluster: str | None = None,
     progress: Callable[[State], object] | None = None,
 ) -> Result:
-    """Run a scenario to its end, and set its measured cost beside the exact one.
+    """Run a scenario to its end, and compare its measured cost with the exact cost.
 
     Args:
         scenario: As for `load`.
@@ -101,7 +101,7 @@ def start(
     Args:
         scenario: As for `load`.
         overrides: As for `load`.
-        paused: Whether to wait at time 0 for `run_until`. The virtual clock waits for nobody otherwise.
+        paused: Whether to wait at time 0 for `run_until`. Otherwise the virtual clock runs on at full speed.
         out: As for `run`.
         overwrite: As for `run`.
         cluster: As for `run`.
@@ -110,7 +110,7 @@ def start(
         The run's handle.
 
     Raises:
-        ScenarioError: The input is wrong, or `paused` is asked of the real clock.
+        ScenarioError: The input is wrong, or `paused` is set for a run on the real clock.
 
     Example:
         >>> with h2coord.start("demo", paused=True) as run:
@@ -144,11 +144,11 @@ def sweep(
         overrides: As for `load`. They apply to every point.
         seeds: A list of seeds, or how many to count up from `run.seed`.
         theory_only: Whether to give only the exact costs, with no simulation.
-        out: A folder for the table and the report. The same call then resumes an interrupted sweep, and one
-            with more values, keys or seeds keeps the runs that are done.
+        out: A folder for the table and the report. The same call then resumes an interrupted sweep, and a call with
+            more values, keys or seeds keeps the runs that are done.
         overwrite: Whether to replace a sweep that is already there.
         cluster: The address of a Dask scheduler to run on.
-        jobs: How many runs go at once. By default one for each core that this process may use, or the cluster has.
+        jobs: How many runs go at once. By default there is one for each available core, here or on the cluster.
         progress: Called with how many runs are done, and how many there are.
 
     Returns:
@@ -156,7 +156,7 @@ def sweep(
 
     Raises:
         ScenarioError: A value is mistyped, or the folder is in use.
-        OSError: The runs are done, but the disk did not take them all. The error's `result` is the sweep.
+        OSError: The runs are done, but some could not be saved. The error's `result` is the sweep.
 
     Example:
         >>> h2coord.sweep("demo", {"exchange.delay": [0, 0.5, 1]}, theory_only=True)["theory"].round(1)
@@ -198,7 +198,7 @@ def compare(
         The `differences` with their 95% intervals, and the runs behind them.
 
     Raises:
-        ScenarioError: As for `sweep`, or there is not just one key.
+        ScenarioError: As for `sweep`, or `vary` does not have exactly one key.
         OSError: As for `sweep`.
 
     Example:
@@ -234,8 +234,8 @@ def limit(
     Args:
         scenario: As for `load`.
         quantity: "delay", "period", the broadcasts' independent "loss" or constant "latency", or the reports'
-            "uplink.loss" or "uplink.latency". Or a parameter that `agents.plants` uses, as "agents.parameters.mass".
-            On a medium, also the "count" of agents.
+            "uplink.loss" or "uplink.latency". It may also be a parameter that `agents.plants` uses, such as
+            "agents.parameters.mass", or on a shared medium the "count" of agents.
         keep: The share, as 0.8 or "80%".
         overrides: As for `load`.
 

@@ -95,7 +95,7 @@ class Run:
 
     @property
     def hub_pid(self) -> int | None:
-        """The id of the hub's process, or None when the run is in this one."""
+        """The id of the hub's process, or None when the hub runs in this process."""
         return self._launch.hub_pid
 
     @property
@@ -107,7 +107,7 @@ class Run:
         """Look at the run.
 
         Returns:
-            How it stands now, or how it last stood if it has ended.
+            The run's present state, or its last state if it has ended.
         """
         self._launch.ask()  # With no command, this only refreshes the state.
         return self._launch.state or self.wait_for(lambda state: True)
@@ -123,7 +123,7 @@ class Run:
             The first state that meets it.
 
         Raises:
-            TimeoutError: It did not hold in time.
+            TimeoutError: The condition did not hold in time.
         """
         first_match: State | None = None
 
@@ -143,11 +143,11 @@ class Run:
         return first_match
 
     def run_until(self, time: float | str) -> State:
-        """Let the run reach a time. The virtual clock pauses on the first tick from then, and the real one goes on.
+        """Let the run reach a time. The virtual clock then pauses on a tick, and the real clock goes on.
 
         Args:
-            time: Seconds of the plant's time, or text such as "2 min". It must be before the end. One that has
-                passed returns at once.
+            time: Seconds of the plant's time, or text such as "2 min". It must be before the end. If the time has
+                passed, the call returns at once.
 
         Returns:
             The state then.
@@ -183,7 +183,7 @@ class Run:
 
         Args:
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
-            agents: Whose links. By default everyone's.
+            agents: The agents whose links change. By default all agents.
             **settings: The keys of `[network.downlink]`, as in `loss=0.3, latency="80 ms"`.
         """
         parse = partial(self.scenario.links.settings, Table("impair", settings, LINK_KEYS))
@@ -194,16 +194,16 @@ class Run:
         """Drop every message on some links, until `heal`.
 
         Args:
-            agents: Whose links. By default everyone's.
+            agents: The agents whose links change. By default all agents.
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
         """
         self._change_links(direction, agents, lambda _: {Outage.key: "outage"}, "cut", "cut")
 
     def heal(self, agents: AgentNumbers = None, direction: AgentNumbers = "both") -> None:
-        """End the cuts, outages and partitions that some links have now. Later ones and `impair` stay in force.
+        """End the cuts, outages and partitions that some links have now. Later faults and `impair` stay in force.
 
         Args:
-            agents: Whose links. By default everyone's.
+            agents: The agents whose links change. By default all agents.
             direction: "uplink" (reports), "downlink" (broadcasts) or "both".
         """
         # An outage's value is its cause, and an empty cause switches it off.
@@ -251,7 +251,7 @@ class Run:
         """Kill an agent's worker. What follows depends on `agents.on_lost`.
 
         Args:
-            agent: Its number. Any other agents of that worker go too.
+            agent: The agent's number. Any other agents of that worker are lost too.
         """
         self.wait_for(lambda state: state.started)
         self._launch.ask(Kill(self._agent_number(agent)))
@@ -260,7 +260,7 @@ class Run:
         """Start a lost agent's worker again, from its initial state, and wait until it is back. Real clock only.
 
         Args:
-            agent: Its number.
+            agent: The agent's number.
         """
         self._ask(Revive(self._agent_number(agent)))
         self.wait_for(lambda state: agent not in state.absent, self.scenario.options.start_timeout_s)
@@ -296,7 +296,7 @@ class Run:
 
         Raises:
             RunFailedError: The run failed, or SIGTERM ended its hub.
-            TimeoutError: It is still going.
+            TimeoutError: The run is still going.
         """
         deadline_s = system.now() + timeout
         self._resume()

@@ -60,16 +60,17 @@ def relay(
         address: The target: "mqtt://host:port" or "mqtts://host:port", for ZeroMQ "tcp://host:port" or "ipc://path",
             or "udp://host:port".
         network: The keys of a scenario's `[network]`, as in `{"downlink": {"loss": 0.2}}`. Times are seconds from now.
-        seed: With it, a fate depends only on the client's number and on how many messages its link has had.
+        seed: The seed of the faults. A message's loss and latency depend only on this seed, the client's number, and
+            how many messages its link has carried.
         topic: Impair and count only these messages: an MQTT topic filter, or else a prefix.
         listen: "host:port" or a port. By default, a free port on loopback.
-        control: Also take orders over HTTP there. A port alone is on loopback, and 0 is any free one.
+        control: An address at which to accept commands over HTTP. A port alone is on loopback, and 0 picks a free port.
 
     Returns:
         The relay, which runs in a thread until it is closed.
 
     Raises:
-        ScenarioError: A setting is wrong, or it cannot listen there.
+        ScenarioError: A setting is wrong, or the relay cannot listen at that address.
     """
     return Relay(address, network or {}, Path.cwd(), seed=seed, topic=topic, listen=listen, control=control)
 
@@ -77,13 +78,13 @@ def relay(
 class Relay:
     """A relay that is running. `relay` makes one, and leaving its `with` block closes it.
 
-    Clients stand where a scenario has agents. Give them by their numbers, which count from 0 as they first connect,
-    or by their names, in which * and ? are wildcards. In `impair`, `cut` and `heal`, the direction and the clients may
-    come in either order.
+    A relay's clients take the place of a scenario's agents. Choose clients by number or by name. Numbers count from 0
+    in the order of first connection, and a name may have the wildcards `*` and `?`. In `impair`, `cut` and `heal`, the
+    direction and the clients may come in either order.
 
     Attributes:
         address: What to give the program under test. `host` and `port` are its parts.
-        control_address: The URL at which it takes orders, or None.
+        control_address: The URL at which the relay accepts commands, or None.
         notes: Sentences on how its latency traces were read.
     """
 
@@ -151,7 +152,7 @@ class Relay:
     def impair(
         self, direction: Clients = "both", agents: Clients = None, *, topic: str | None = None, **settings: Any
     ) -> list[str]:
-        """Change some links from now on. Messages that are already on their way keep their fates.
+        """Change some links from now on. Messages that are already on their way are not affected.
 
         Args:
             direction: "uplink", "downlink" or "both".
@@ -182,7 +183,7 @@ class Relay:
         return self._change_links("cut", direction, agents, {Outage.key: "outage"}, topic=topic, connection=connection)
 
     def heal(self, agents: Clients = None, direction: Clients = "both", *, topic: str | None = None) -> list[str]:
-        """End the cuts, outages and partitions that some links have now. Later ones and `impair` stay in force.
+        """End the cuts, outages and partitions that some links have now. Later faults and `impair` stay in force.
 
         Args:
             agents: The clients. By default all.

@@ -174,9 +174,9 @@ class Result(StoredRun, Viewable):
         agents: `measured`, `stderr` and `predicted`, as arrays with an entry for each agent.
         total: The `max` and `rms` of the weighted sum of inputs, which the constraint holds at zero.
         design: The `Design`.
-        logs: For a fleet's logs, what was measured of them, with each link's latency and loss. None for a run.
-        warnings: What to doubt about these figures.
-        summary: All of those and the other keys, as `h2coord run --json` prints them.
+        logs: What was measured from a fleet's logs, with each link's latency and loss. None for a run.
+        warnings: Reasons to doubt these figures.
+        summary: The whole summary, as `h2coord run --json` prints it.
         traces: Arrays over time: `t`, `x`, `u`, `total`, `age` and more.
         scenario_toml: The scenario with its defaults filled in and its files read in.
         header: The format, the versions used, and the names of the states and inputs.
@@ -192,8 +192,8 @@ class Result(StoredRun, Viewable):
             folder: Where to put uplink-latency.csv and downlink-latency.csv. It is made if need be.
 
         Returns:
-            The file for "uplink" and for "downlink". A run has neither, nor has a link whose losses are not known or
-            on which nothing arrived.
+            The file for "uplink" and for "downlink". A link has no file if its losses are not known or if nothing
+            arrived on it. The result of a run has no files.
 
         Raises:
             ScenarioError: The folder cannot be written.
@@ -249,8 +249,8 @@ class Comparison(Sweep):
         """Find by how much the total cost with one value is above that with another.
 
         Args:
-            value: One of those that were compared.
-            than: Another.
+            value: One of the values that were compared.
+            than: The value to compare it with.
 
         Returns:
             A dictionary, whose keys are attributes too: `value`, `than`, `difference`, its 95% `interval` and

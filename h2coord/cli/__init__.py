@@ -43,14 +43,14 @@ SetOption = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Override a key, as in exchange.delay=0.5. Repeats. KEY= removes it.",
+        help="Override a key, as in exchange.delay=0.5. KEY= removes the key. May be repeated.",
     ),
 ]
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")
 ]
 OutOption = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The result folder. By default a new one under results/.")
+    Path | None, typer.Option(metavar="DIR", help="The result folder. By default a new folder under results/.")
 ]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the result that is already in --out.")]
 ClusterOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="The Dask scheduler to run on.")]
@@ -121,7 +121,7 @@ def export(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it is there.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Write the designed law for a device: matrices, gain, weights and timing, or C with its header."""
+    """Write the law for a device, as matrices, gain, weights and timing, or as C source."""
     from h2coord.cli import commands
 
     _perform(lambda: commands.export(scenario, sets, out, overwrite=overwrite), as_json)
@@ -139,7 +139,7 @@ def run(
     verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Run a scenario, and set its measured cost beside the exact one."""
+    """Run a scenario, and compare its measured cost with the exact cost."""
     from h2coord.cli import commands
 
     _perform(
@@ -166,7 +166,7 @@ def sweep(
     cluster: ClusterOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Run a grid of settings on all cores. The same command resumes."""
+    """Run a grid of settings on all cores. Repeat the command to resume an interrupted sweep."""
     from h2coord.cli import commands
 
     launch: dict[str, Any] = {"seeds": seeds, "out": out, "overwrite": overwrite, "cluster": cluster, "jobs": jobs}
@@ -177,7 +177,8 @@ def sweep(
 def compare(
     scenario: ScenarioArgument,
     vary: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=A,B", help="One key. Each value is compared with the first.")
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B", help="One key and its values. Each is compared with the first."),
     ] = None,
     seeds: SeedsOption = 1,
     jobs: JobsOption = None,
@@ -223,7 +224,7 @@ def report(
         str | None, typer.Option(metavar="FORMAT", help="Also write each figure to DIR/figures: pdf, svg or png.")
     ] = None,
     size: Annotated[
-        str | None, typer.Option(metavar="WxH", help="Of each figure, as 3.5x2.5 (inches) or 9x6cm, or just a width.")
+        str | None, typer.Option(metavar="WxH", help="Each figure's size, as 3.5x2.5 (inches), 9x6cm, or just a width.")
     ] = None,
     y: Annotated[
         str | None,
@@ -234,7 +235,7 @@ def report(
     window: Annotated[
         str | None, typer.Option(metavar="START:END", help="The times that a run's plots show, as 100:110 or 18h:20h.")
     ] = None,
-    agents: Annotated[str | None, typer.Option(metavar="LIST", help="The agents that they show, as 0-3,7.")] = None,
+    agents: Annotated[str | None, typer.Option(metavar="LIST", help="The agents to plot, as 0-3,7.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Write DIR/report.html, one file that works offline. DIR holds a result, or the logs of devices."""
@@ -249,7 +250,7 @@ def table(
     name: Annotated[
         str | None,
         typer.Argument(
-            metavar="TABLE", help="Of a run: traces, close_up, fleet or agents. Of a comparison: runs or differences."
+            metavar="TABLE", help="A run has traces, close_up, fleet and agents. A comparison has runs and differences."
         ),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv or .mat file.")] = Path("table.csv"),
@@ -307,7 +308,8 @@ def worker(
     ] = None,
     keys: KeysOption = None,
     allow: Annotated[
-        list[str] | None, typer.Option(metavar="MODULE:CLASS", help="Allow this law, plant or .fmu file. Repeats.")
+        list[str] | None,
+        typer.Option(metavar="MODULE:CLASS", help="Allow this law, plant or .fmu file. May be repeated."),
     ] = None,
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the hub to appear.")
@@ -332,18 +334,21 @@ def relay(
     ],
     sets: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A key of [network], as in downlink.loss=20%. Repeats."),
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A key of [network], as in downlink.loss=20%. May be repeated."
+        ),
     ] = None,
     network: Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file with a [network] table.")] = None,
     topic: Annotated[
-        str | None, typer.Option(metavar="FILTER", help="Impair only this MQTT topic filter, or else this prefix.")
+        str | None,
+        typer.Option(metavar="FILTER", help="Impair only the messages that match this MQTT topic filter or prefix."),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the faults.")] = 1,
     listen: Annotated[
-        str, typer.Option(metavar="[HOST:]PORT", help="Where to listen. Port 0 is any free one.")
+        str, typer.Option(metavar="[HOST:]PORT", help="Where to listen. Port 0 picks a free port.")
     ] = "127.0.0.1:0",
     control: Annotated[
-        str | None, typer.Option(metavar="[HOST:]PORT", help="Take orders over HTTP there: cut, heal and impair.")
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Accept cut, heal and impair over HTTP at this address.")
     ] = None,
     verbose: VerboseOption = False,
     as_json: JsonOption = False,
@@ -363,10 +368,10 @@ LawArgument = Annotated[Path, typer.Argument(metavar="LAW", help="The .json file
 BrokerOption = Annotated[
     str, typer.Option(metavar="URL", help="Your MQTT broker: mqtt://HOST:PORT, or mqtts:// for TLS.")
 ]
-TopicOption = Annotated[str, typer.Option(metavar="BASE", help="What all of this fleet's topics begin with.")]
-LogOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep a log there, for `h2coord report`.")]
+TopicOption = Annotated[str, typer.Option(metavar="BASE", help="The prefix of this fleet's MQTT topics.")]
+LogOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep a log in this folder, for `h2coord report`.")]
 LogSizeOption = Annotated[float, typer.Option(metavar="MB", help="Past this size, the log's oldest part is deleted.")]
-DurationOption = Annotated[str | None, typer.Option(metavar="TIME", help="Stop after so long, as 30, 10min or 2h.")]
+DurationOption = Annotated[str | None, typer.Option(metavar="TIME", help="Stop after this time, as 30, 10min or 2h.")]
 
 
 @app.command()
@@ -380,12 +385,12 @@ def device(
     stdio: Annotated[
         bool, typer.Option("--stdio", help="Take readings from standard input, and print inputs as lines of JSON.")
     ] = False,
-    simulate: Annotated[bool, typer.Option("--simulate", help="Drive the design's plant.")] = False,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Drive a simulation of the design's plant.")] = False,
     safe_input: Annotated[
-        str | None, typer.Option(metavar="U", help="What to apply while no broadcast comes. By default 0.")
+        str | None, typer.Option(metavar="U", help="The input to apply while no broadcast comes. By default 0.")
     ] = None,
     silence: Annotated[
-        str | None, typer.Option(metavar="TIME", help="The age of its newest broadcast at which it does so.")
+        str | None, typer.Option(metavar="TIME", help="Apply the safe input once the newest broadcast is this old.")
     ] = None,
     topic: TopicOption = "h2coord",
     log: LogOption = None,
@@ -411,7 +416,7 @@ def aggregator(
     broker: BrokerOption,
     forget: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="A device that is silent for so long is gone. By default exchange.forget."),
+        typer.Option(metavar="TIME", help="Drop a device that is silent for this long. By default exchange.forget."),
     ] = None,
     topic: TopicOption = "h2coord",
     log: LogOption = None,
@@ -428,9 +433,10 @@ def aggregator(
 
 @app.command()
 def keys(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to keep them. Keys that exist are kept.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the keys. Existing keys are kept.")],
     client: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A client to make a key for. Repeats. By default: worker.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A client to make a key for. May be repeated. By default: worker."),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:

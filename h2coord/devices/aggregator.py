@@ -111,7 +111,7 @@ class Aggregator:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, tick: int = 0, forget: float | None = None) -> Self:
-        """Make one from an exported law. This needs only NumPy.
+        """Make an aggregator from an exported law. This needs only NumPy.
 
         Args:
             path: The .json file that `export` wrote.
@@ -119,7 +119,7 @@ class Aggregator:
             forget: The seconds after which a silent agent is gone.
 
         Raises:
-            ScenarioError: The file is no law.
+            ScenarioError: The file is not an exported law.
         """
         return cls(read_law(path), tick=tick, forget=forget)
 
@@ -129,13 +129,13 @@ class Aggregator:
         return RoundCounts.of(self._counts)
 
     def receive(self, report: MessageLike | None) -> None:
-        """Take a report, in any order. One that is repeated counts once.
+        """Take a report. Reports may come in any order, and a repeated report counts once.
 
         Args:
-            report: What `Controller.observe` gave, or that as JSON. None is ignored.
+            report: A report from `Controller.observe`, as a dictionary or as JSON. None is ignored.
 
         Raises:
-            MessageError: It is no report of this law. Nothing has changed.
+            MessageError: The message is not a report of this law. The aggregator is unchanged.
         """
         if report is None:
             return
@@ -166,12 +166,12 @@ class Aggregator:
                 del reports[agent]
 
     def drop(self, agent: int) -> None:
-        """Take an agent out of the sum until its next report, as when it says that it leaves.
+        """Take an agent out of the sum until its next report, for example when it announces that it is leaving.
 
         Under the optimal law for several kinds or a penalty no agent can be dropped, and this does nothing.
 
         Args:
-            agent: Its number, counted from 0.
+            agent: The agent's number, counted from 0.
         """
         agent = whole_argument("agent", agent, self._design.count)
         if self._can_drop:

@@ -41,7 +41,7 @@ class Controller:
     is zero by default. `state` is what `state()` gave before a restart.
 
     Attributes:
-        agent: Its number, counted from 0.
+        agent: The agent's number, counted from 0.
         tick_s: The length of a tick in seconds.
         F_bar: The scenario's local feedback, or zeros. The device applies F_bar x continuously, on top of u.
 
@@ -100,22 +100,23 @@ class Controller:
         x0: ArrayLike | None = None,
         state: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Make one from an exported law. This needs only NumPy.
+        """Make a controller from an exported law. This needs only NumPy.
 
         Args:
             path: The .json file that `export` wrote.
-            agent: Its number, counted from 0.
-            tick: The tick at which it starts. With `state`, it is by default the tick on which that was saved.
+            agent: The agent's number, counted from 0.
+            tick: The tick at which it starts. With `state`, the default is the tick on which the state was saved.
             x0: With a sensor, the first estimate of the state.
-            state: What `state()` gave, to go on from there. For any ticks since, the input is taken to have been zero.
+            state: A saved `state()` to resume from. The input is taken to have been zero on any ticks since it was
+                saved.
 
         Raises:
-            ScenarioError: The file is no law or has no such agent, or the state is not this agent's.
+            ScenarioError: The file is not an exported law or has no such agent, or the state is not this agent's.
         """
         return cls(read_law(path), agent, tick=tick, x0=x0, state=state)
 
     def state(self) -> dict[str, Any]:
-        """All that it remembers, as plain JSON. It is for `state=` after a restart, in the same release."""
+        """Return the controller's memory as plain JSON, to pass as `state=` after a restart in the same release."""
         return {"of": self._fingerprint(), "controller": saved(self._memory), "law": saved(self._law)}
 
     def _fingerprint(self) -> str:
@@ -161,7 +162,7 @@ class Controller:
 
     @property
     def limits(self) -> tuple[Floats, Floats]:
-        """The lowest and the highest u at that state. They allow for any F_bar x, and any limits on the state."""
+        """The lowest and the highest u at `estimate`. They allow for any F_bar x, and any limits on the state."""
         if self._design.limits is None:
             return np.full(self._design.inputs, -np.inf), np.full(self._design.inputs, np.inf)
         low, high = self._design.limits.bounds(self._memory.estimate[:, None])[:, :, 0].copy()
@@ -179,7 +180,7 @@ class Controller:
 
         Raises:
             ValueError: x has the wrong size, or is not finite. Call it again with None, so that the tick is not lost.
-            RuntimeError: It was already called on this tick.
+            RuntimeError: `observe` was already called on this tick.
         """
         memory = self._memory
         if memory.has_observed:
@@ -219,10 +220,10 @@ class Controller:
         """Take an average at any time. It is held until its delay has passed, and ignored if a newer one is in use.
 
         Args:
-            average: What `Aggregator.step` gave, or that as JSON.
+            average: An average from `Aggregator.step`, as a dictionary or as JSON.
 
         Raises:
-            MessageError: It is no average of this law. Nothing has changed.
+            MessageError: The message is not an average of this law. The controller is unchanged.
         """
         memory = self._memory
         stamp, values, acknowledged, total, is_gone = self._codec.read_broadcast(average, self.tick, self.agent)

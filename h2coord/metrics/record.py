@@ -28,7 +28,7 @@ class State:
         u_bar: The same for ū, which has normalised weights. `u_bar_max` is its largest so far.
         traced: The numbers of the traced agents.
         x: Their states, a row for each. `u` has their last inputs in the same way.
-        age: How old the broadcast is that each holds, or NaN before its first.
+        age: The age of the broadcast that each traced agent holds, or NaN before its first.
         absent: The agents that have departed or were lost.
         messages: What has become of the messages so far.
         pids: The process of each worker on this machine, by the worker's number.

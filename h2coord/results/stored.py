@@ -53,7 +53,7 @@ class StoredRun(SummaryFields):
 
     @property
     def name(self) -> str:
-        """The scenario's name: that of its file, or "scenario" for a dictionary."""
+        """The scenario's name: its file's name, or "scenario" for a dictionary."""
         return str(self.header["name"])
 
     @cached_property
@@ -65,7 +65,7 @@ class StoredRun(SummaryFields):
         """Pick one kind's part of the traces.
 
         Args:
-            kind: Its name in `[[kinds]]`, or its number.
+            kind: The kind's name in `[[kinds]]`, or its number.
 
         Returns:
             The traces, with only that kind's agents, states and average.
@@ -117,7 +117,7 @@ class StoredRun(SummaryFields):
         return self.store(folder, overwrite=overwrite)
 
     def store(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """As `save`, but take the next free name rather than refuse.
+        """Save the result as `save` does, but under the next free name if the folder is in use.
 
         Args:
             folder: The name to try first.

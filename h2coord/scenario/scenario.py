@@ -81,7 +81,7 @@ class Scenario:
         kinds: Each has a `name`, a `plant` and a slice of the `agents`. There is one if the scenario has `[plant]`.
         penalty: On ū'ū, or None for the hard constraint.
         agents: Their `count`, normalised `weights`, `x0`, `noise`, `limits`, `total` and `disturbance`.
-        law: Its name, or the user's own.
+        law: The law's name, or the user's own law.
         reporting: `acknowledge`, `trigger` and `aggregator`.
         planning: The price law's `plan` and `forget` in ticks, and `preview`.
         hold: "optimal" or "zoh".
@@ -107,7 +107,7 @@ class Scenario:
 
     @property
     def name(self) -> str:
-        """That of its file, or "scenario" for a dictionary."""
+        """The name of the scenario's file, or "scenario" for a dictionary."""
         return self.source.name
 
     @property
@@ -117,12 +117,12 @@ class Scenario:
 
     @property
     def plant_section(self) -> PlantSection:
-        """That plant as it was given, with its `F_bar`, `sensor` and names."""
+        """The plant as the scenario gave it, with its `F_bar`, `sensor` and names."""
         return self.kinds[0].section
 
     @property
     def notes(self) -> list[str]:
-        """Sentences on how it was read, such as which variable of a file became which matrix."""
+        """Sentences on how the scenario was read, such as which variable of a file became which matrix."""
         return [
             *self.links.notes,
             *remarks.lone_agents(self.source.document),
@@ -134,7 +134,7 @@ class Scenario:
 
     @property
     def warnings(self) -> list[str]:
-        """What its writer may not have meant, such as a fault that comes after the run's end."""
+        """Settings that may be mistakes, such as a fault that comes after the run's end."""
         signals = remarks.signal_warnings(self.agents, self.kinds, self.timing, self.resolved)
         rates = remarks.unshared_rate_remarks(self.network, self.agents.count, self.timing.ticks)
         plans = remarks.short_plan_warnings(self.planning, self.timing, has_faulty_uplink=bool(self.network["uplink"]))
@@ -143,7 +143,7 @@ class Scenario:
 
     @property
     def parameter_warnings(self) -> list[str]:
-        """Those of `warnings` that are about the tables of parameters."""
+        """The `warnings` that are about the tables of parameters."""
         return [warning for kind in self.kinds if kind.parameters for warning in kind.parameters.warnings()]
 
     @property
@@ -251,7 +251,7 @@ class Scenario:
         """Find how a trigger weighs news.
 
         Args:
-            kind: Its number.
+            kind: The kind's number.
 
         Returns:
             W, such that news e in a report is worth e'We. A round's news is worth 1 on average.
@@ -263,10 +263,10 @@ class Scenario:
         return worth / (mean_intensity or 1)
 
     def step_of(self, plant: Plant) -> PlantStep:
-        """Take a plant through one tick.
+        """Discretise a plant over one tick.
 
         Args:
-            plant: One of the kinds', or a true one.
+            plant: A kind's plant, or a true plant.
 
         Returns:
             Its matrices, for white noise or for the scenario's recorded disturbance.
@@ -277,7 +277,7 @@ class Scenario:
 
     @cached_property
     def true_plants(self) -> list[tuple[list[int], Plant, PlantStep]]:
-        """The agents that have other matrices than the design's: that plant with any F_bar, and its tick."""
+        """For agents whose plant differs from the design's: that plant with any F_bar, and its matrices for a tick."""
         plants = [
             (true.agents, self.plant_section.under_feedback(true.plant, true.agents))
             for true in self.agents.plants

@@ -51,7 +51,8 @@ class ParameterLimit:
             law saves nothing there, or if a cost is not known.
         present_share: The same saving on the true plants, as a share of `design_benefit`. It may be above 1.
         range: The lowest and the highest value that keep the share. None if the present value does not keep it.
-        stable_range: The same for a stable loop. None if the loop is not stable at the present value.
+        stable_range: The lowest and the highest value with a stable loop. None if the loop is not stable at the present
+            value.
         searched: The lowest and the highest value that were tried.
         note: How the scenario differs from what the answer assumes.
     """

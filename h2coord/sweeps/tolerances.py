@@ -44,7 +44,7 @@ _UNACKNOWLEDGED = (
 
 @dataclass(frozen=True)
 class Limit:
-    """How poor an exchange may be. `limit` returns one, and it prints as a sentence.
+    """The poorest exchange that keeps a share of the benefit. `limit` returns one, and it prints as a sentence.
 
     Attributes:
         quantity: "delay", "period", "loss" or "latency" of the broadcasts, "uplink loss" or "uplink latency".
@@ -53,7 +53,7 @@ class Limit:
         value: In seconds, a probability or a count. None if even the best value keeps less.
         best_share: What is kept as this quantity goes to zero, with the others as they are. For a count, it is what
             two agents keep, and for a period on a medium, what the best period keeps.
-        note: What that does to the constraint, and how the scenario differs from what the answer assumes.
+        note: What the limiting value does to the constraint, and how the scenario differs from what the answer assumes.
         imbalance: For a loss, the exact RMS of ū at that value. None where it is not known.
         best: For a period on a medium, the period that keeps the most.
         shortest: For a period on a medium, the shortest period that keeps the share.

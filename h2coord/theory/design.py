@@ -27,8 +27,8 @@ class AgentCosts:
 class Design:
     """A law's gains and its exact costs on a perfect network. `design` returns one.
 
-    They are those of the price law if the scenario has that law, or plants that need it. Otherwise they are the
-    optimal law's.
+    The design is for the price law if the scenario names that law, or has plants that need it. Otherwise the design is
+    for the optimal law.
 
     Costs are squared H² norms: the long-run mean of z'z. Each γ² is of the local problem, for unit noise. The paper's
     figures are None where they do not apply, as for several kinds or a penalty.
@@ -41,23 +41,25 @@ class Design:
         gamma_opt_sq: γopt², with no constraint. None where the continuous Riccati equation [12] has no solution.
         gamma_alpha_sq: γα², with this exchange, as in the paper.
         gamma_alpha_sq_at_tick: The same for an input that changes only on a tick. This is what a run costs.
-        F_alpha: The continuous gain, or None with `gamma_opt_sq`.
+        F_alpha: The continuous gain. None if `gamma_opt_sq` is None.
         gain: F̂, the gain that a run applies. Where plants come from parameters, its first axis is the agent.
         weights: μ, normalised so that μ'μ = 1.
         total_cost_at_tick: What the whole fleet costs in a run, at the scenario's own noise and with any penalty.
             None if there is no exact cost.
-        no_exchange: The same with u = 0. None if a plant is not stable.
-        no_constraint: The same with local control. None with other true plants, as `sensor_cost` is.
+        no_exchange: The fleet's cost with u = 0. None if a plant is not stable.
+        no_constraint: The fleet's cost if each agent ignores the constraint. This and `sensor_cost` are None if the
+            true plants differ from the design's.
         u_bar_mean_square: The expected ū'ū, which is zero with no penalty. None if it is not known.
-        sensor_cost: How much of `total_cost_at_tick` would go if the agents knew their states. None with no sensor.
+        sensor_cost: How much lower `total_cost_at_tick` would be if the agents knew their states. None with no sensor.
         kinds: For each of `[[kinds]]`: its `name`, `count`, `gamma0_sq`, `gain` and `cost_at_tick`.
         stable: Whether the loop is stable while no limit is reached. None if it is neither stable nor growing, as
             a fleet of stores is, or if that is not known of the true plants.
         why_no_cost: Why `total_cost_at_tick` is None.
-        spectral_radius: Over one tick, of the price law's loop or the true plants', for up to 1000 states in all.
-        warnings: What the design shows that a run may suffer from.
-        nominal: With `agents.plants`, the figures that those change, as they are for the design's plant. Each has
-            its own name as its key, and `agent_costs_at_tick` stands for `agents.cost_at_tick`. Otherwise None.
+        spectral_radius: The spectral radius over one tick of the price law's loop, or of the loop with the true plants.
+            It is found for up to 1000 states in all.
+        warnings: Problems that the design shows a run may have.
+        nominal: The figures for the design's plant, where `agents.plants` changes them. The keys are the names of the
+            attributes, with `agent_costs_at_tick` for `agents.cost_at_tick`. None without `agents.plants`.
     """
 
     gamma0_sq: float | None
@@ -96,7 +98,7 @@ class Design:
         return self.gamma0_sq, self.gamma_alpha_sq
 
     def total_for(self, local: float) -> float:
-        """Apply Theorem 3.1, [9], to another local cost.
+        """Apply the paper's Theorem 3.1, equation [9], to another local cost.
 
         Args:
             local: In place of γα², such as `gamma_alpha_sq_at_tick`.
@@ -108,7 +110,7 @@ class Design:
         return (len(self.weights) - 1) * local + gamma0_sq
 
     def agent_costs_for(self, local: float | Matrix) -> Matrix:
-        """Apply Corollary 3.4 to another local cost.
+        """Apply the paper's Corollary 3.4 to another local cost.
 
         Args:
             local: In place of γα². Each agent may have its own.
@@ -137,8 +139,8 @@ class Design:
         """Find what the disturbance on one agent costs another, or itself, by Proposition 3.3.
 
         Args:
-            agent: The one that pays.
-            disturbance: The one that is disturbed.
+            agent: The agent whose cost is wanted.
+            disturbance: The agent that the disturbance acts on.
 
         Returns:
             μᵢ² μⱼ² (γ₀² − γα²), and γα² more if they are the same.
@@ -161,8 +163,8 @@ class Design:
         cost with no constraint, for unit noise.
 
         Args:
-            kind: Its name or its number, if there are several kinds.
-            agent: Its number in the fleet. This is needed where plants come from parameters.
+            kind: The kind's name or number, if there are several kinds.
+            agent: The agent's number in the fleet. This is needed where plants come from parameters.
             opened: Whether to cut the loop at the plant's input, for `control.margin`. The system then takes that
                 input to minus the commanded one. Otherwise it takes the disturbance w, and a sensor's noise v, to z.
             at_tick: Whether to give the discrete loop with `gain`, in place of the continuous one with `F_alpha`.
@@ -174,7 +176,7 @@ class Design:
 
         Raises:
             ScenarioError: The kind or the agent is missing or wrong, the continuous problem has no solution, or the
-                design is a result's, which holds only figures.
+                design came from a result, which stores only figures.
             ImportError: python-control is not installed.
 
         Example:

@@ -15,18 +15,19 @@ class Observation:
     """All that one agent knows at a control instant. A law's `control` method gets one.
 
     Attributes:
-        agent: Its number, from 0.
+        agent: The agent's number, counted from 0.
         time: In seconds.
         weight: Its normalised weight μ.
         x: Its own state now. With a sensor, this is the filter's estimate.
         average: The newest x̄ that has arrived, or None before the first.
-        age: How old that is, in seconds.
+        age: The age of `average`, in seconds.
         gain: F̂.
         optimal: What the optimal law would apply now, given the inputs that were really applied.
         rng: This agent's own NumPy generator, which depends only on the seed and the agent.
         worth: In `should_report`, what a report would be worth now, in the units of `exchange.trigger`.
         y: The sensor's reading, or None with no sensor.
-        share: Its part of `agents.total`. `optimal` includes it, and so should the input that a law returns.
+        share: The agent's part of `agents.total`. `optimal` includes this share, and so should the input that a law
+            returns.
     """
 
     agent: int
