@@ -24,7 +24,7 @@ extensions = [
     "from_code",
 ]
 source_suffix = {".md": "markdown"}
-smartquotes = False  # They would turn the -- of an option into a dash.
+smartquotes_action = "D"  # Only dashes. A curled quote would spoil the transpose in z'z.
 highlight_language = "text"
 
 myst_heading_anchors = 6

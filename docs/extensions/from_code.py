@@ -16,7 +16,8 @@ def public_members(cls):
     members = {}
     for owner in cls.__mro__:
         if owner.__module__.startswith("h2coord"):
-            members = members | {name: value for name, value in vars(owner).items() if name not in members}
+            for name, member in vars(owner).items():
+                members.setdefault(name, member)
     for name, member in members.items():
         if isinstance(member, classmethod | staticmethod) and name == "load":
             member = member.__func__
@@ -52,7 +53,7 @@ def public():
 
 def class_directive(name):
     # Users get most objects from a function, so the constructor's signature is left out.
-    directive = f".. autoclass:: h2coord.{name}()\n   :no-contents-entry:\n"
+    directive = f".. autoclass:: h2coord.{name}()\n"
     for member_name, member in public_members(getattr(h2coord, name)):
         kind = "automethod" if inspect.isfunction(member) else "autoproperty"
         directive += f"\n   .. {kind}:: {member_name}\n"
@@ -107,5 +108,12 @@ def complete_page(app, docname, source):
         source[0] = "\n\n".join([source[0], *sections()]) + "\n"
 
 
+def list_classes_once(app, domain, kind, content):
+    """Keep a class out of the page's contents, which have its heading already."""
+    if kind == "class":
+        content.parent["no-contents-entry"] = True
+
+
 def setup(app):
+    app.connect("object-description-transform", list_classes_once)
     app.connect("source-read", complete_page)
