@@ -107,6 +107,8 @@ def test_every_public_name_describes_its_parameters_and_its_examples_run():
     for name, thing in extension("from_code").public():
         text = inspect.getdoc(thing) or ""
         assert len(text) > 30, name
+        if not callable(thing):  # Sphinx would show what comes before a colon as the property's type.
+            assert ":" not in text.splitlines()[0], name
         parameters = inspect.signature(thing).parameters if inspect.isfunction(thing) else ()
         for parameter in set(parameters) - {"self", "cls"}:
             assert re.search(rf"^ +\**{parameter}: ", text, re.MULTILINE), (name, parameter)

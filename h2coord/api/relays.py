@@ -146,7 +146,7 @@ class Relay:
 
     @property
     def clients(self) -> dict[str, int]:
-        """The number of each client so far, by its MQTT identifier or ZeroMQ routing id, or its first "host:port"."""
+        """The number of each client so far, by its MQTT identifier or ZeroMQ routing id, or its first host and port."""
         return self._server.call(lambda: {name: client.number for name, client in self._network.clients.items()})
 
     def impair(

@@ -253,7 +253,7 @@ class Comparison(Sweep):
             than: The value to compare it with.
 
         Returns:
-            A dictionary, whose keys are attributes too: `value`, `than`, `difference`, its 95% `interval` and
+            A dictionary, whose keys are attributes too. It has `value`, `than`, `difference`, its 95% `interval` and
             `stderr`, the `exact` difference, the number of `seeds`, and the `reason` for a missing figure.
 
         Raises:

@@ -186,7 +186,7 @@ class Aggregator:
             total: The set-point from now on, in place of `agents.total`. The broadcasts take it to the agents.
 
         Returns:
-            The averages to broadcast to every controller: one for each round that has closed.
+            The averages to broadcast to every controller, one for each round that has closed.
 
         Raises:
             ValueError: `total` has the wrong size, or the file is of an earlier release and has no set-point.

@@ -53,7 +53,7 @@ class StoredRun(SummaryFields):
 
     @property
     def name(self) -> str:
-        """The scenario's name: its file's name, or "scenario" for a dictionary."""
+        """The name of the scenario's file, or "scenario" for a dictionary."""
         return str(self.header["name"])
 
     @cached_property

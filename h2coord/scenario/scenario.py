@@ -277,7 +277,7 @@ class Scenario:
 
     @cached_property
     def true_plants(self) -> list[tuple[list[int], Plant, PlantStep]]:
-        """For agents whose plant differs from the design's: that plant with any F_bar, and its matrices for a tick."""
+        """For each linear true plant, its agents, the plant with any F_bar, and its matrices for one tick."""
         plants = [
             (true.agents, self.plant_section.under_feedback(true.plant, true.agents))
             for true in self.agents.plants

@@ -24,7 +24,7 @@ class SweepTable:
 
     @property
     def name(self) -> str:
-        """The scenario's name: its file's name, or "scenario" for a dictionary."""
+        """The name of the scenario's file, or "scenario" for a dictionary."""
         return str(self.header["name"])
 
     @property

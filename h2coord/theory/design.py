@@ -85,7 +85,7 @@ class Design:
 
     @property
     def total_cost(self) -> float | None:
-        """The paper's cost for all ν agents: (ν − 1) γα² + γ₀², by Theorem 3.1."""
+        """The paper's cost for all ν agents, which is (ν − 1) γα² + γ₀², by Theorem 3.1."""
         return None if self.gamma_alpha_sq is None else self.total_for(self.gamma_alpha_sq)
 
     def _paper_costs(self) -> tuple[float, float]:
