@@ -1,4 +1,4 @@
-"""The table of refused combinations in docs/reference/scenarios.md, and what each of its terms means."""
+"""The table of refused combinations in docs/reference/refusals.md, and what each of its terms means."""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from plain_fleet import has_unlike_plants, has_unstable_plant, is_beyond_paper, 
 
 import h2coord
 
-PAGE = Path(__file__).parents[2] / "docs/reference/scenarios.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/refusals.md"
 PLANT = {"A": [[-1, 1], [0, -2]], "Bu": [[0], [1]], "Bw": [[0], [1]], "Q": "I", "R": "I"}
 
 
