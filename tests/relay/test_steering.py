@@ -176,7 +176,7 @@ def test_a_web_page_cannot_steer_and_a_bad_order_changes_nothing(udp):
 
 @pytest.mark.slow
 def test_the_documented_script_cuts_and_heals_mosquitto_sub(broker):
-    script = re.search(r"```sh\n([^`]*curl[^`]*)```", (ROOT / "docs/how-to/relay.md").read_text())[1]
+    script = re.search(r"```console\n([^`]*curl[^`]*)```", (ROOT / "docs/how-to/relay.md").read_text())[1]
     for documented, port in (("1883", broker.port), ("1884", free_port()), ("8080", free_port())):
         script = re.sub(rf"\b{documented}\b", str(port), script)
     program("curl")
