@@ -98,8 +98,8 @@ def test_exported_controllers_have_every_feature(mixed, exchange):
 
 
 def test_the_update_in_the_docs_is_the_controllers():
-    page = (ROOT / "docs/how-to/devices.md").read_text()
-    update = compile(page.split("```text\n")[1].split("```")[0], "devices.md", "exec")
+    page = (ROOT / "docs/reference/exported-law.md").read_text()
+    update = compile(page.split("```text\n")[1].split("```")[0], "exported-law.md", "exec")
     found = scenario(FLEET, {"exchange.hold": "zoh"})
     traces, law = h2coord.run(found).traces, scipy.io.loadmat(h2coord.export(found, "law.mat"))
     times = {key: int(law[key].item()) for key in ("period", "delay", "control_step")}
