@@ -8,11 +8,12 @@ import queue
 import signal
 import threading
 import time
+import zlib
 from dataclasses import replace
 
 from h2coord.common.pipes import Pipes, parent_pipes
 from h2coord.common.system import prefer_throughput, raise_open_file_limit
-from h2coord.launch.job import Job
+from h2coord.launch.job import HubStart, Job
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.session import run_hub
 from h2coord.launch.steering import Command, EndRun
@@ -65,15 +66,19 @@ class PipedLauncher:
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher decides what Ctrl-C means.
     pipes = parent_pipes()
-    job: Job | None = pipes.receive()
-    if job is None:  # The launcher is already gone.
+    start: HubStart | None = pipes.receive()
+    if start is None:  # The launcher is already gone.
         return
     raise_open_file_limit()
-    if job.setup.schedule.clock == "virtual":
+    if start.is_virtual:
         prefer_throughput()
 
     processes = WorkerProcesses(quiet=True)
-    failed_start_record = _start_workers(job, processes)
+    failed_start_record = _start_workers(start, processes)
+    job: Job | None = pipes.receive()
+    if job is None:
+        processes.dismiss(grace_s=0)
+        return
     launcher = PipedLauncher(pipes)
     terminated = False
 
@@ -97,19 +102,18 @@ def main() -> None:
     # A launcher that has got the record kills this process. If its pipe closes instead, it has died.
     launcher.gone.wait()
     if job.rescue:
-        save_record = pickle.loads(job.rescue)
+        save_record = pickle.loads(zlib.decompress(job.rescue))
         save_record(record)
 
 
-def _start_workers(job: Job, processes: WorkerProcesses) -> Record | None:
+def _start_workers(start: HubStart, processes: WorkerProcesses) -> Record | None:
     """Start the workers, unless Dask does. Returns the run's final record if they cannot be started."""
-    workers = {} if job.on_cluster else dict(enumerate(job.workers))
-    law_named(job.setup.law)  # Import the law before the fork, so that the workers need not each do so.
+    law_named(start.law)  # Import the law before the fork, so that the workers need not each do so.
     try:
-        processes.start(workers, job.start_method)
+        processes.start(start.workers, start.start_method)
     except OSError as error:
         processes.dismiss(grace_s=0)
-        return Record("failed", f"Cannot start {len(job.workers)} workers: {error.strerror}. Lower run.workers.")
+        return Record("failed", f"Cannot start {len(start.workers)} workers: {error.strerror}. Lower run.workers.")
     return None
 
 

@@ -6,7 +6,7 @@ A job is pickled to reach the hub, so it holds no scenario and nothing else that
 import os
 import socket
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,6 +64,25 @@ class WorkerJob:
     keys: ClientKeys | None = None
     log_levels: dict[str, int] | None = None
     """The launcher's levels, if what the user's code logs is to be sent there."""
+    is_virtual_child: bool = False
+    """Whether the hub starts this worker itself, on the virtual clock, which needs no exact time-outs."""
+
+
+@dataclass(frozen=True)
+class HubStart:
+    """The hub's first message. The hub forks its workers before it gets the job, so none inherits the job's arrays."""
+
+    workers: dict[int, WorkerJob]
+    """By number. Empty if Dask or the user starts them."""
+    start_method: str
+    law: str
+    is_virtual: bool
+
+    @classmethod
+    def of(cls, job: "Job") -> "HubStart":
+        is_virtual = job.setup.schedule.clock == "virtual"
+        children = [] if job.on_cluster else [replace(worker, is_virtual_child=is_virtual) for worker in job.workers]
+        return cls(dict(enumerate(children)), job.start_method, job.setup.law, is_virtual)
 
 
 @dataclass
@@ -98,4 +117,4 @@ class Job:
     message_log: Path | None = None
     """The file to which the hub appends the messages' fates, if they are logged."""
     rescue: bytes | None = None
-    """A pickled function that saves a record, for the hub to call if the launcher dies."""
+    """A pickled and compressed function that saves a record, for the hub to call if the launcher dies."""

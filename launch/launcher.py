@@ -36,7 +36,7 @@ import numpy as np
 from h2coord.common import system
 from h2coord.common.arrays import Floats
 from h2coord.common.pipes import Child, describe_exit
-from h2coord.launch.job import Job
+from h2coord.launch.job import HubStart, Job
 from h2coord.launch.logs import emit
 from h2coord.launch.processes import WorkerProcesses
 from h2coord.launch.session import run_hub
@@ -91,7 +91,9 @@ class Launch:
         assert self._hub
         news = None
         try:
+            self._hub.send(HubStart.of(self._job))
             self._hub.send(self._job)
+            self._job.rescue = None  # Only the hub needs this, and it is large for a large fleet.
             self._job_sent.set()
             while news := self._hub.receive():
                 if isinstance(news, Record) and news.status != "running":
@@ -154,7 +156,7 @@ class Launch:
 
     def send(self, command: Command) -> None:
         if self._hub:
-            self._job_sent.wait(ENDING_S)  # The hub takes its first message for the job.
+            self._job_sent.wait(ENDING_S)  # The hub takes its first two messages for the job.
             self._hub.send(command)
         else:
             self.commands.put(command)

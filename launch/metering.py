@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from h2coord.common.arrays import ceil_div
-from h2coord.coordinator.virtual import MAX_TICKS
+from h2coord.coordinator.virtual import MAX_TICKS, longest_grant
 from h2coord.scenario.kinds import Kind
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.plant import Matrix
@@ -53,17 +53,22 @@ def make_metering(
 
     stride = _trace_stride(timing.ticks, timing.period, options.trace_points)
     needs_close_up = stride > 1 and options.trace_agents
+    longest = _longest_measurement(scenario, lists_receptions=lists_receptions)
+    longest_between_edges = int(np.diff(sorted({0, *edges, timing.ticks})).max())
+    grant_and_measurement = longest_grant(scenario.agents.count, states=1) + min(longest, longest_between_edges)
+    if options.clock == "real":  # Its workers may be further apart than a grant.
+        grant_and_measurement = 2 * MAX_TICKS
     return Metering(
         edges=sorted(edges),
-        longest=_longest_measurement(scenario, lists_receptions=lists_receptions),
+        longest=longest,
         trace_stride=stride,
         traced=options.trace_agents,
         saving=[],
         covariance=[],
         cost_limit=_cost_limit(scenario, largest_level),
-        # How far back a worker's history of receptions reaches. That is at least a grant and a measurement, of up to
-        # MAX_TICKS each, so that the ages can be cut where another worker diverged.
-        memory=min(max(scenario.discrete.memory, 2 * MAX_TICKS), timing.ticks),
+        # How far back a worker's history of receptions reaches. That is at least a grant and a measurement, so that
+        # the ages can be cut where another worker diverged.
+        memory=min(max(scenario.discrete.memory, grant_and_measurement), timing.ticks),
         warmup=timing.warmup,
         uptakes=lists_receptions,
         close_up=_close_up(scenario) if needs_close_up else (0, 0),  # An empty stretch asks for none.

@@ -24,6 +24,7 @@ from h2coord.errors import HubLostError
 from h2coord.launch.job import WorkerJob
 from h2coord.launch.logs import Forwarder
 from h2coord.wire.connect import connect_worker
+from h2coord.wire.direct import DirectWorker
 from h2coord.wire.transport import TransportError
 
 
@@ -118,7 +119,9 @@ def _work(job: WorkerJob, address_pipe: Connection, parent_pid: int, quiet: bool
         while not address_pipe.poll(POLL_S):
             if abandoned():
                 return
-        end = connect_worker(address_pipe.recv(), job.keys)
+        address = address_pipe.recv()
+        is_direct = job.is_virtual_child and address.startswith("ipc://") and not job.keys
+        end = DirectWorker(address, job.patience_s) if is_direct else connect_worker(address, job.keys)
         # `take_logs()` returns the records to send. Without forwarding that is `tuple()`, which is empty.
         take_logs = tuple if job.log_levels is None else Forwarder(job.hello.run or "", job.log_levels).take
         serve(end, job.hello, Worker(job.plugins), job.patience_s, abandoned, take_logs)

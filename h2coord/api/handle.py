@@ -9,6 +9,7 @@ import logging
 import math
 import pickle
 import threading
+import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -82,7 +83,7 @@ class Run:
         job.message_log = self._writer.message_log
         if job.transport != "inprocess":
             # A hub in a process of its own calls this to save the result, if the launcher dies.
-            job.rescue = pickle.dumps(self._writer.rescue)
+            job.rescue = zlib.compress(pickle.dumps(self._writer.rescue), level=1)
 
         self._launch = ClusterLaunch(job, launch_options.cluster) if launch_options.cluster else Launch(job)
         if out is not None:

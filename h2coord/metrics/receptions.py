@@ -263,6 +263,13 @@ class ReceptionLog:
         kept = slice(self.ticks.searchsorted(start), None)
         return ReceptionLog(start, self.stop, held, self.ticks[kept], self.stamps[kept], self.recipients[kept])
 
+    def of_agents(self, agents: range) -> "ReceptionLog":
+        """Return the log of these columns. They must begin at a multiple of 8, which is a byte of `recipients`."""
+        if len(self.held) == 1:
+            return self
+        in_bytes = slice(agents.start // 8, _bytes_for_bits(agents.stop))
+        return replace(self, held=self.held[agents.start : agents.stop], recipients=self.recipients[:, in_bytes])
+
     def widened(self, agents: int) -> "ReceptionLog":
         """Return the log with a column for each of so many agents."""
         if len(self.held) == agents:

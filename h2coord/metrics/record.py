@@ -80,7 +80,7 @@ class Record:
     agent_cost: Floats | None = None
     agent_stderr: Floats | None = None
     agent_saved: Floats | None = None
-    """What news has saved each agent, summed over the measured window."""
+    """What news has saved each agent, summed over the measured window. Only in the last record."""
     agent_ticks: Floats | None = None
     """For how many ticks of the measured window each agent was present."""
     agent_limited: Floats | None = None

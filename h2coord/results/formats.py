@@ -15,6 +15,8 @@ import numpy as np
 from h2coord.errors import ScenarioError
 
 FORMAT = 1
+# A longer array is encoded so many numbers at a time.
+JSON_PIECE = 2**16
 
 
 def to_json(value: Any, *, indent: int = 0) -> bytes:
@@ -28,6 +30,11 @@ def to_json(value: Any, *, indent: int = 0) -> bytes:
 
 def json_pieces(value: Any) -> Iterator[bytes]:
     """Yield compact JSON an entry at a time, since a large fleet's summary is too long to hold at once."""
+    if isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > JSON_PIECE:
+        for start in range(0, len(value), JSON_PIECE):
+            yield (b"," if start else b"[") + to_json(value[start : start + JSON_PIECE])[1:-1]
+        yield b"]"
+        return
     if not (isinstance(value, dict) and value):
         yield to_json(value)
         return

@@ -6,6 +6,7 @@
 | `codec` | Turns a message into a frame of bytes and back, and packs the arrays in a message |
 | `transport` | What the hub and a worker need of any transport. Read this second |
 | `zeromq`, `mqtt`, `inprocess` | The three transports |
+| `direct` | A quicker end of a Unix socket, for the workers that the hub starts |
 | `connect` | Chooses a worker's transport by its address |
 | `keys` | The keys that encrypt ZeroMQ, and the check of whether an address needs encryption |
 | `parts` | Splits a frame that is too large for an MQTT broker, and joins the parts again |

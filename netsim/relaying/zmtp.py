@@ -14,17 +14,12 @@ from collections.abc import Callable
 
 from h2coord.netsim.relaying.network import DOWN, OPPOSITE, UP, RelayedLinks
 from h2coord.netsim.relaying.session import MAX_MESSAGE_BYTES, CannotRelay, Session, check_size
+from h2coord.wire.direct import COMMAND, GREETING_BYTES, LONG, MORE
 
-# The greeting, and where its fields are.
-GREETING_BYTES = 64
+# Where the greeting's fields are.
 FIRST_BYTE = 0xFF
 MAJOR_VERSION_AT = 10
 MECHANISM = slice(12, 32)
-
-# A frame's flags.
-MORE = 1  # The message has another frame.
-LONG = 2  # The length takes eight bytes, and not one.
-COMMAND = 4
 
 # These sockets' messages begin with an envelope, which ends in an empty frame.
 WITH_ENVELOPE = ("REQ", "REP", "DEALER", "ROUTER")

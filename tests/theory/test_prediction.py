@@ -169,3 +169,13 @@ def test_an_outage_that_ends_just_before_the_run_does():
     result = run(outage, {"agents.count": 20_000})
     by_agent = result.agents.measured.std() * np.sqrt(20_000)
     assert abs(result.cost.measured - result.cost.predicted) < 4 * by_agent < 0.02 * result.cost.predicted
+
+
+@pytest.mark.parametrize("uplink", [{}, {"loss": 0.3}])
+def test_the_prediction_is_the_same_in_blocks_of_agents(uplink, monkeypatch):
+    keys = {"agents.count": 17, "agents.weights": np.arange(1, 18), "run.duration": 10, "run.warmup": 3}
+    keys["run.workers"] = 1
+    keys |= {"network": {"uplink": uplink, "downlink": {"loss": 0.3}}}
+    whole = run(keys).agents.predicted
+    monkeypatch.setattr("h2coord.laws.predictor.costs.window.BLOCK_AGENTS", 8)
+    assert np.allclose(run(keys).agents.predicted, whole, rtol=1e-12, atol=0)

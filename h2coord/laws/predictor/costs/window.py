@@ -30,6 +30,8 @@ from h2coord.theory.plant import Matrix
 from h2coord.theory.response import Change, merged
 from h2coord.wire.messages import History
 
+# V is worked out for so many agents at a time, which bounds the memory. It must be a multiple of 8.
+BLOCK_AGENTS = 2**16
 _MISSING = "a worker's last measurements are missing"
 
 
@@ -39,8 +41,8 @@ class _ReadHistory(NamedTuple):
     log: ReceptionLog
     first_uses: Ticks
     """The tick of each agent's first broadcast, or -1."""
-    cost_to_come: CostToCome
-    """The terms of V, if every round was complete."""
+    common_terms: CostToCome | None
+    """The terms of V if every round was complete, where all the agents had the same broadcasts."""
 
 
 @dataclass(frozen=True)
@@ -121,14 +123,21 @@ class Window:
             return _read_history(history, count, loop)
 
         def cost_to_come(history: History | None, agents: range, rounds: StaleRounds) -> Matrix:
-            log, _, terms = read(history, len(agents))
-            if rounds.errors:  # Some rounds were incomplete, so the cached terms do not hold.
-                terms = loop.cost_to_come(log, agents, rounds, acknowledged=self.acknowledged)
-            columns = slice(agents.start, agents.stop)
-            # This is the formula of `CostToCome`. It has a cross term because the average holds the agent's own noise.
-            from_own_noise = intensity[columns] * terms.own_noise + 2 * in_average[columns] * terms.cross
-            from_average = average_intensity * terms.average + terms.stale
-            return np.asarray(from_own_noise + mu_sq[columns] * from_average)
+            log, _, common_terms = read(history, len(agents))
+            costs = []
+            for first in range(0, len(agents), BLOCK_AGENTS):
+                block = agents[first : first + BLOCK_AGENTS]
+                terms = common_terms
+                if terms is None or rounds.errors:
+                    block_log = log.of_agents(range(first, first + len(block)))
+                    stale_rounds = rounds if rounds.errors else None
+                    terms = loop.cost_to_come(block_log, block, stale_rounds, acknowledged=self.acknowledged)
+                columns = slice(block.start, block.stop)
+                # This is the formula of `CostToCome`. The cross term arises as the average holds the agent's own noise.
+                from_own_noise = intensity[columns] * terms.own_noise + 2 * in_average[columns] * terms.cross
+                from_average = average_intensity * terms.average + terms.stale
+                costs.append(from_own_noise + mu_sq[columns] * from_average)
+            return np.concatenate(costs)
 
         end_effects = np.zeros(len(mu_sq))
         first_uses = np.zeros(len(mu_sq), np.int32)
@@ -203,4 +212,5 @@ def _read_history(history: History | None, count: int, loop: LocalLoop) -> _Read
         raise UnknownCost("the loop remembers more broadcasts than a worker keeps")
     # On the wire, a tick past the log's end says that the agent has had no broadcast yet.
     first_uses = np.where(first_uses < log.stop, first_uses, -1)
-    return _ReadHistory(log, first_uses, loop.cost_to_come(log, range(count)))
+    common_terms = loop.cost_to_come(log, range(count)) if len(log.held) == 1 else None
+    return _ReadHistory(log, first_uses, common_terms)
