@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import repeat
 from typing import Any
 
@@ -22,6 +22,13 @@ WaitingBroadcast = tuple[int, int, Floats, bytes | None, bytes | None]
 _ALL_NONE = repeat(None)
 # Takes a tuple of the fields. It is made once a round, and `Broadcast(...)` would take half as long again.
 _new_broadcast: Callable[[tuple[Any, ...]], Broadcast] = partial(tuple.__new__, Broadcast)
+_FEW_AGENTS = 12
+
+
+def _unpack_recipients(to: bytes) -> Indices:
+    recipients = np.frombuffer(to, INDEX).astype(np.intp)
+    recipients.flags.writeable = False
+    return recipients
 
 
 class Inbox:
@@ -32,6 +39,8 @@ class Inbox:
         self._told_width = law.told_format.width(design.all_states, design.inputs)
         self._own_rows = law.told_format.places_of(design.kind_states, design.all_states, design.inputs)
         """Where this kind's numbers are in an acknowledgement for all kinds."""
+        # A few agents form few sets, which come again and again.
+        self._unpack_recipients = cache(_unpack_recipients) if design.size <= _FEW_AGENTS else _unpack_recipients
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
         self.delivered: list[Broadcast] = []
@@ -62,7 +71,7 @@ class Inbox:
             self._reached_all = stamp
             broadcast = _new_broadcast((tick, stamp, values, None, None))
         else:
-            recipients = np.frombuffer(to, INDEX).astype(np.intp) if to else None
+            recipients = self._unpack_recipients(to) if to else None
             agents = self._deliver(stamp, recipients)
             if agents is not None and not len(agents):
                 return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Mask
+from h2coord.common.arrays import Floats, Mask, count_by_row, infinite_unless
 from h2coord.common.rounds import Round, RoundBatch
 from h2coord.laws.aggregating import AggregatorHalf
 
@@ -36,22 +36,24 @@ class RoundKeeper:
         is_heard = due <= stamp_column + self._deadline
         # A report that is heard has waited no longer than the deadline, so at that length there is no more to find.
         if self.longest_wait < self._deadline:
-            last_heard = np.where(is_heard, due, 0).max(axis=1, keepdims=True)
+            last_heard = (np.minimum(due, stamp_column + self._deadline) * is_heard).max(axis=1, keepdims=True)
             self.longest_wait = max(self.longest_wait, int((last_heard - stamp_column).max()))
 
         last_arrivals = (arrivals if present is None else np.where(present, arrivals, 0)).max(axis=1).tolist()
-        heard_counts = np.count_nonzero(is_heard, axis=1).tolist()
+        heard_counts = count_by_row(is_heard)
         awaited_counts = [self._count] * len(stamps) if present is None else present.sum(axis=1).tolist()
         rounds = list(map(self._round, stamps, last_arrivals, heard_counts, awaited_counts))
 
-        late_due = np.where(is_heard, np.inf, due)  # Finite only for a report that arrives after its deadline.
+        late_due = None  # Finite only for a report that arrives after its deadline.
+        if np.count_nonzero(due < np.inf) > sum(heard_counts):
+            late_due = due + infinite_unless(~is_heard)
         return RoundBatch(
             stamps=stamps,
             rounds=rounds,
             present=present,
             has_gaps=[heard < self._count for heard in heard_counts],
-            on_time_stamps=np.where(is_heard, stamp_column, np.int32(-1)),  # -1 is no report on time.
-            late=late_due if late_due.min() < np.inf else None,
+            on_time_stamps=is_heard * (stamp_column + 1) - 1,  # -1 is no report on time.
+            late=late_due,
         )
 
     def _round(self, stamp: int, last_arrival: float, heard: int, awaited: int) -> Round:

@@ -123,7 +123,8 @@ class Passage:
 
     def drop(self, cause: str, hit: Mask | bool) -> None:
         """Drop the messages that are hit. A message is counted under the first cause that it meets."""
-        np.copyto(self.fate.cause, DROP_CAUSES.index(cause) + 1, where=hit & (self.fate.cause == ARRIVES))
+        is_first_cause = hit & (self.fate.cause == ARRIVES)
+        self.fate.cause += is_first_cause * np.int8(DROP_CAUSES.index(cause) + 1)  # ARRIVES is zero.
 
     def lose(self, cause: str, chance: Floats | float) -> None:
         """Drop each message with this chance, which any retry of the message has too."""

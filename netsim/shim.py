@@ -41,7 +41,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Mask, Recipients
+from h2coord.common.arrays import Floats, Mask, Recipients, count_by_row, infinite_unless
 from h2coord.common.rounds import TICK_TOLERANCE, Round
 from h2coord.netsim.impairments import ARRIVES, Fate
 from h2coord.netsim.links import Links, Rule
@@ -166,15 +166,17 @@ class Shim:
     def _arrival_times(self, fate: Fate) -> list[Floats]:
         """Return the times at which the originals arrive and, if any message is duplicated, those of the copies."""
         end = self._schedule.ticks
-        # ARRIVES is zero, so a true cause is a drop or NOT_SENT. `end` is the tick after the run's last.
-        arrivals = [np.where(fate.cause, np.inf, np.minimum(fate.arrival, end))]
+        # `end` is the tick after the run's last. `fmin` passes over the NaN that a trace has for a lost message.
+        arrivals = [np.fmin(fate.arrival, end) + infinite_unless(fate.cause == ARRIVES)]
         if fate.copy_arrival is not None:
             arrivals.append(np.where(_has_copy(fate), np.minimum(fate.copy_arrival, end), np.inf))
         return arrivals
 
     @staticmethod
     def _due_ticks(arrival: Floats, earliest: Floats | int) -> Floats:
-        return np.asarray(np.maximum(np.ceil(arrival - TICK_TOLERANCE), earliest))
+        due = arrival - TICK_TOLERANCE
+        np.ceil(due, out=due)
+        return np.maximum(due, earliest, out=due)
 
     # Broadcasts
 
@@ -348,10 +350,15 @@ def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int
     """
     round_count, agent_count = due.shape
 
+    # With loss alone, a row has one group: all whose broadcast arrives.
+    arrives = due < np.inf
+    if np.array_equal(arrives, due == earliest):
+        return _one_group_a_row(arrives, earliest)
+
     # Sort each row by the wait beyond its earliest tick. That is a short integer, and those are sorted in linear time.
     waits = due - earliest
     # `never` stands in for infinity, as the integer above the longest finite wait.
-    never = int(waits.max(where=waits < np.inf, initial=0)) + 1
+    never = int(waits.max(where=arrives, initial=0)) + 1
     waits = np.minimum(waits, never).astype(np.min_scalar_type(never))
     order = waits.argsort(axis=1, kind="stable")
     # This puts each row in its `order`. `take` indexes the flat array, so each row's offset is added.
@@ -375,6 +382,15 @@ def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int
         strict=True,
     )
     return ((row, tick, agents[start:stop]) for row, tick, start, stop in groups)
+
+
+def _one_group_a_row(arrives: Mask, ticks: Floats) -> Iterator[tuple[int, int, Recipients]]:
+    counts = count_by_row(arrives)
+    row_starts = np.arange(0, arrives.size, arrives.shape[1])
+    agents = (np.flatnonzero(arrives) - row_starts.repeat(counts)).astype(INDEX)
+    stops = itertools.accumulate(counts)
+    rows = enumerate(zip(ticks[:, 0].astype(int).tolist(), counts, stops, strict=True))
+    return ((row, tick, agents[stop - count : stop]) for row, (tick, count, stop) in rows if count)
 
 
 def _group_by_alterations(fate: Fate, row: int, agents: Recipients) -> list[_AlteredAlike]:

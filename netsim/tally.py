@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.common.arrays import Floats, ceil_div
+from h2coord.common.arrays import Floats, ceil_div, count_by_row
 from h2coord.netsim.impairments import ARRIVES, DROP_CAUSES
 
 # Stands in `Fate.cause` for a link that carries no message.
@@ -59,12 +59,13 @@ class Tally:
         self.sent += int(np.count_nonzero(causes != NOT_SENT))
 
         # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in DROP_CAUSES.
-        is_dropped = causes > ARRIVES
-        if is_dropped.any():
-            self._drops_by_cause += np.bincount(causes[is_dropped] - 1, minlength=len(DROP_CAUSES))
+        highest_cause = int(causes.max(initial=ARRIVES))
+        if highest_cause > ARRIVES:
+            for place in range(highest_cause):
+                self._drops_by_cause[place] += np.count_nonzero(causes == place + 1)
             bins = np.array(self._noted_times, np.intp) // self.bin_width
             # Unlike `+=`, this adds once for each round where several rounds share a bin.
-            np.add.at(self._drops_by_bin, bins, is_dropped.sum(axis=1))
+            np.add.at(self._drops_by_bin, bins, count_by_row(causes > ARRIVES))
 
         self._noted_times = []
         self._noted_causes = []

@@ -49,3 +49,16 @@ def running_max(first: NDArray[Integer] | int, rows: NDArray[Integer]) -> NDArra
     for row in range(1, len(table)):
         np.maximum(table[row - 1], table[row], out=table[row])
     return table
+
+
+def count_by_row(mask: Mask) -> list[int]:
+    """Count the entries that are set. NumPy counts a whole array many times faster than it sums along an axis."""
+    if mask.shape[1] < LONG_ROW:
+        return list(mask.sum(axis=1).tolist())
+    return [int(np.count_nonzero(row)) for row in mask]
+
+
+def infinite_unless(mask: Mask) -> Floats:
+    """Return 0 where the mask is set, and infinity elsewhere. On a random mask, `np.where` is several times slower."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / mask.astype(np.float32) - 1)

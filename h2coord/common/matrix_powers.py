@@ -20,6 +20,8 @@ MAX_STACK_VALUES = 2**20
 MAX_STACKED_TICKS = 4096
 # Marking the values in an array beats a sort while their range is at most this many times their number.
 MAX_SPARSENESS = 8
+# `covering` takes a whole range if there are this many values for each number in it.
+MIN_REPEATS = 512
 # Up to this many states, a stack with a matrix for each column beats a product for each distinct number of ticks.
 FEW_STATES = 8
 
@@ -36,6 +38,15 @@ def distinct(values: Counts) -> tuple[Counts, Indices]:
     occurs[shifted] = True
     # A value's place among the distinct values is the count of those up to it, less one.
     return np.flatnonzero(occurs) + low, (np.cumsum(occurs) - 1).take(shifted)
+
+
+def covering(values: Counts) -> tuple[Counts, Counts]:
+    """As `distinct`, but the first array may also have numbers that do not occur. For many values that is quicker."""
+    low = int(values.min()) if values.size else 0
+    high = int(values.max()) if values.size else 0
+    if (high - low + 1) * MIN_REPEATS > values.size:
+        return distinct(values)
+    return np.arange(low, high + 1), values - low
 
 
 class _MatrixTable(ABC):

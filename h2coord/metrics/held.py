@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, running_max
 from h2coord.metrics.receptions import ALL_BITS, TICK, AgeStats, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
@@ -241,6 +241,10 @@ def _as_mask(recipients: Sequence[Indices | None], size: int) -> Mask | None:
     lists = list(lists_by_row.values())
     mask = np.ones((len(recipients), size), bool)
     mask[rows] = False
+    if size >= LONG_ROW:
+        for row, agents in lists_by_row.items():
+            mask[row][agents] = True
+        return mask
     # One assignment to the flat mask marks all the lists.
     lengths = list(map(len, lists))
     mask.ravel()[(rows * size).repeat(lengths) + np.concatenate(lists)] = True

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks
-from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, distinct
+from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, covering, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.receptions import CHUNK, TICK, ReceptionLog, Receptions
 from h2coord.wire.codec import unpack
@@ -76,10 +76,10 @@ class StaleRounds:
     def added_error(self, weight: Floats, powers: Powers, receptions: Receptions) -> Floats:
         """Return, for each agent, by how much its receptions raise tr(weight × the error of the broadcast it holds)."""
         held = np.concatenate([receptions.held_at_start[None], receptions.after])
-        stamps, rows = distinct(held)
+        stamps, rows = covering(held)
         # Where a broadcast is no news, any age will do, as the terms before and after it cancel.
         is_news = receptions.after > receptions.before
-        ages, columns = distinct(np.stack([receptions.ticks - held[:-1], receptions.ticks - held[1:]]) * is_news)
+        ages, columns = covering(np.stack([receptions.ticks - held[:-1], receptions.ticks - held[1:]]) * is_news)
 
         # tr(E Φ' weight Φ), with a row for each stamp's covariance E and a column for each age's flow Φ.
         table = np.empty((len(stamps), len(ages)))
@@ -209,10 +209,11 @@ class Ledger:
         # No noise precedes the start, so no report is like one stamped 0.
         lags = np.array(stamps, np.int32)[:, None] - np.maximum(report_stamps, 0)
         stale = np.flatnonzero(lags > 0)
-        rows, agents = np.divmod(stale, self._setup.count)
+        rows = stale // self._setup.count
+        agents = stale - rows * self._setup.count  # `divmod` is several times slower.
 
         # Agents with the same lag share one W, so their intensities are summed by round and lag.
-        distinct_lags, columns = distinct(lags.take(stale))
+        distinct_lags, columns = covering(lags.take(stale))
         width = len(distinct_lags)
         # `bincount` adds each stale report's intensity to its cell of the flat table of rounds by lags.
         intensities = np.bincount(columns + width * rows, self._intensities.take(agents), len(stamps) * width)
