@@ -38,7 +38,7 @@ docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build -M html docs build/docs --fresh-env --fail-on-warning --quiet
 	@echo "Open build/docs/html/index.html"
 
-# The README's figure.
+# The figure of "How h2coord works".
 figure: $(VENV)/installed
 	$(BIN)/h2coord sweep demo --set exchange.period= --vary exchange.delay=0:0.1:1.5 --vary exchange.law=optimal,naive \
 		--out results/figure --overwrite

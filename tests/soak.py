@@ -24,12 +24,13 @@ import h2coord
 
 TIMEOUT_S, HANG_S, AT_ONCE = 4, 60, 4
 SETTINGS = {"agents.count": 4, "run.tick": 0.1, "run.duration": 150, "network.downlink.loss": 0.2, "run.workers": 1}
+LAWS = {"optimal": {}, "price": {"exchange.law": "price", "agents.total": 1, "agents.limits.high": 0.6}}
 SIGNALS = {"kill": signal.SIGKILL, "terminate": signal.SIGTERM, "stop": signal.SIGSTOP, "pause": signal.SIGSTOP}
 
 
 @cache
-def undisturbed():
-    return h2coord.run("demo", SETTINGS | {"run.transport": "inprocess"})
+def undisturbed(law):
+    return h2coord.run("demo", SETTINGS | LAWS[law] | {"run.transport": "inprocess"})
 
 
 def strike(seed):
@@ -38,9 +39,11 @@ def strike(seed):
     transport, clock = rng.choice(["zmq", "mqtt"]), rng.choice(["virtual", "virtual", "real"])
     fault = rng.choice([*SIGNALS, "kill", "drop", "drop", "go_deaf"])
     role = rng.choice(["launcher", "hub", "worker", "remote worker"] + ["broker"] * (transport == "mqtt"))
+    law = list(LAWS)[seed % len(LAWS)]
     with ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-        settings = SETTINGS | {
+        settings = SETTINGS | LAWS[law]
+        settings |= {
             "agents.external": "[3]",
             "run.transport": transport,
             "run.clock": clock,
@@ -93,8 +96,8 @@ def strike(seed):
         said += remote.communicate(timeout=HANG_S)[1]
         until(lambda: not alive([roles["hub"], roles["worker"]]), timeout=10)
         assert "Traceback" not in said, said
-        status = check(folder, launcher.returncode, clock, said)
-        return (fault if fault in SIGNALS else "connection"), status
+        status = check(folder, launcher.returncode, clock, law, said)
+        return law, (fault if fault in SIGNALS else "connection"), status
 
 
 def send(process, number):
@@ -102,11 +105,11 @@ def send(process, number):
         process.send_signal(number)
 
 
-def check(folder, code, clock, said):
+def check(folder, code, clock, law, said):
     if not (folder / "out/result.json").exists():
         assert code != 0, said
         return "nothing stored"
-    result, whole = h2coord.load_result(folder / "out"), undisturbed()
+    result, whole = h2coord.load_result(folder / "out"), undisturbed(law)
     expected = {0: ["completed"], 1: ["failed"], 130: ["interrupted", "completed"]}
     assert code < 0 or result.status in expected[code], (code, result.status, said)
     assert result.partial == (result.status != "completed") == bool(result.reason)
@@ -124,14 +127,15 @@ def attempt(seed):
         return strike(seed)
     except Exception as error:
         print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
-        return "any", "WRONG"
+        return "any", "any", "WRONG"
 
 
 if __name__ == "__main__":
     runs, first = [*map(int, sys.argv[1:]), None, None][:2]
-    undisturbed()
+    for name in LAWS:
+        undisturbed(name)
     with ThreadPoolExecutor(AT_ONCE) as pool:
         outcomes = Counter(pool.map(attempt, range(first or 0, (first or 0) + (runs or 300))))
-    for (fault, status), count in sorted(outcomes.items()):
-        print(f"{fault:12}{status:28}{count}")
-    sys.exit(("any", "WRONG") in outcomes)
+    for (law, fault, status), count in sorted(outcomes.items()):
+        print(f"{law:9}{fault:12}{status:28}{count}")
+    sys.exit(("any", "any", "WRONG") in outcomes)

@@ -1,4 +1,4 @@
-"""An exported law as the keys of its file, and back. docs/how-to/devices.md lists the keys.
+"""An exported law as the keys of its file, and back. docs/reference/exported-law.md lists the keys.
 
 A file has the lowest version that holds all of its keys, so an older reader refuses only what it would get wrong.
 Version 1 is the paper's problem, version 2 adds the keys of `VERSION_2_KEYS`, and version 3 has those of

@@ -126,7 +126,10 @@ class Still:
     ("keys", "lacking"),
     [
         ({"exchange.law": Still}, r"the law \S*Still \(exchange.law\)"),
-        ({"agents.plants": [{"agents": [2], "model": Still}]}, r"FMUs and plants that are Python classes \(agents.plants\)"),
+        (
+            {"agents.plants": [{"agents": [2], "model": Still}]},
+            r"FMUs and plants that are Python classes \(agents.plants\)",
+        ),
     ],
 )
 def test_the_node_agent_runs_nothing_in_place_of_python_code(swarm, keys, lacking):

@@ -1,4 +1,4 @@
-"""The limits that docs/how-to/devices.md states, each tried from both sides."""
+"""The limits that the manual states for devices, each tried from both sides."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A program's log: files of JSON lines, of bounded size. docs/how-to/field.md describes the lines.
+"""A program's log: files of JSON lines, of bounded size. docs/reference/logs.md describes the lines.
 
 Each line goes to the operating system in one call, so a kill can cut only the last line short. A file is closed when
 it is full, and the oldest files of the same program are deleted to make room. A log that cannot be written never stops
