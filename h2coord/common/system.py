@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -132,6 +133,13 @@ def prefer_throughput() -> None:
         with suppress(OSError):
             if os.sched_getscheduler(0) == os.SCHED_OTHER:
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def unix_socket() -> socket.socket:
+    if sys.platform == "win32":
+        raise OSError("Windows has no Unix sockets")
+    else:
+        return socket.socket(socket.AF_UNIX)
 
 
 def after_fork(in_child: Any) -> None:

@@ -8,6 +8,7 @@ missed: this end is only for the hub's own children, which need no keys and neve
 import socket
 import struct
 
+from h2coord.common import system
 from h2coord.wire.transport import TransportError
 
 # A frame is a byte of flags, the length of its body, and the body.
@@ -30,7 +31,7 @@ class DirectWorker:
     def __init__(self, address: str, patience_s: float) -> None:
         """The hub must be listening already. `patience_s` bounds the handshake."""
         self.address = address
-        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket = system.unix_socket()
         self._unread = bytearray()
         self._timeout_s = 0.0
         self._is_closed = False

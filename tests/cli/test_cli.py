@@ -78,6 +78,7 @@ def test_an_example_can_be_copied_and_used():
 
 
 @pytest.mark.parametrize("name", shipped_examples())
+@pytest.mark.slow
 def test_every_example_runs_without_a_warning(name):
     result = h2coord.run(name, {"run.transport": "inprocess"})
     assert (result.status, result.warnings) == ("diverged" if name == "naive" else "completed", [])

@@ -35,8 +35,8 @@ from plain_prediction import expected_costs, long_run_cost, spectral_radius
 
 import h2coord
 
-SEEDS = range(120)
-SLOW_SEEDS = range(120, 500)
+SEEDS = range(60)
+SLOW_SEEDS = range(60, 500)
 TOLERANCE = 1e-8
 
 

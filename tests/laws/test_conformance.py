@@ -145,6 +145,7 @@ def test_no_news_is_used_before_it_arrives(name, network, first_affected):
 
 
 @laws([*REGISTERED, *EXAMPLES, "parts:SaturatedArray"])
+@pytest.mark.slow
 def test_memory_is_bounded_through_an_outage(name):
     """One agent is never heard, and another hears nothing."""
     outages = {"uplink": {"outages": [{"agents": 0, "start": 1}]}, "downlink": {"outages": [{"agents": 1, "start": 1}]}}

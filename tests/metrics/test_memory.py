@@ -32,7 +32,9 @@ def test_a_log_is_read_a_few_agents_at_a_time():
 
 
 def test_many_short_measurements_keep_little_more_than_their_bits():
-    held = HeldAverage(plan(scenario({"agents.count": AGENTS}), LaunchOptions()).setup, 0)
+    setup = plan(scenario({"agents.count": AGENTS}), LaunchOptions()).setup
+    setup.metering.memory = ROUNDS
+    held = HeldAverage(setup, 0)
 
     def measure():
         for tick in range(ROUNDS):
