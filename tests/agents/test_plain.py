@@ -1,6 +1,7 @@
 """The array path is held to the plain law of one agent."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import matrices, random_plant, scenario
@@ -57,6 +58,7 @@ def plain_inputs(found, states):
     uplink=links,
     downlink=links,
 )
+@pytest.mark.slow
 def test_the_array_path_applies_the_plain_laws_inputs(seed, shape, times, hold, workers, reporting, uplink, downlink):
     rng = np.random.default_rng(seed)
     found = scenario(

@@ -44,6 +44,7 @@ def test_each_agent_has_its_own_copy_and_sees_only_what_has_arrived():
     np.testing.assert_allclose(traces.u[..., 0], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_other_matrices_for_some_agents():
     A = np.array([[0, 1], [-2, -0.5]])
     true = {"agents": [1, 3], "A": A, "Bw": [0, 2]}
@@ -133,6 +134,7 @@ print(h2coord.run({BASE}, {{**{ZMQ}, "exchange.law": Mine}}).cost.measured)
     assert float(printed) == pytest.approx(h2coord.run(scenario({"exchange.law": parts.Saturated})).cost.measured)
 
 
+@pytest.mark.slow
 def test_a_module_that_cannot_go_along_is_imported_by_the_workers():
     Path("guarded.py").write_text("""
 import threading

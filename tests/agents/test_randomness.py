@@ -46,6 +46,7 @@ def test_drawing_leaves_the_disturbances_alone():
     assert h2coord.Observation(0, 0, 1, np.zeros(2), None, None, np.zeros((1, 2)), np.zeros(1)).rng.random() < 1
 
 
+@pytest.mark.slow
 def test_the_global_generators_are_seeded_in_workers_and_nowhere_else():
     Path("noisy.py").write_text(GLOBAL)
     law = {"exchange.law": "noisy:Law"}

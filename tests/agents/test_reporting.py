@@ -101,6 +101,7 @@ uplinks = st.fixed_dictionaries(
         [{}, {"shared": True, "loss": 0.4, "latency": JITTER, "outages": {"start": 5, "end": 11}}]
     ),
 )
+@pytest.mark.slow
 def test_acknowledgement_keeps_the_constraint_under_any_uplink_fault(seed, times, exchange, uplink, downlink):
     result = run(
         {
@@ -211,6 +212,7 @@ def test_costs_are_the_same_for_any_workers_and_transport(exchange):
 
 
 @pytest.mark.parametrize("exchange", [{"exchange.acknowledge": True}, {"exchange.trigger": 2}])
+@pytest.mark.slow
 def test_on_the_real_clock(exchange):
     keys = {"network.uplink.loss": 0.4, "run.clock": "real", "run.speed": 3, "run.duration": 6, "run.warmup": 0}
     result = run(keys, exchange, {"run.transport": "zmq"}, {"run.workers": 1})

@@ -127,6 +127,7 @@ def test_making_a_barred_key_again_says_how_to_admit_it():
     assert json.loads(cli("keys", "keys", "--json").stdout) == {"made": ["worker"]}
 
 
+@pytest.mark.slow
 def test_design_and_run_print_the_same_bound_with_a_sensor():
     sets = ["demo", "--set=plant.Cy=[[1,0]]", "--set=plant.V=0.01", "--set=run.tick=0.1", "--set=agents.noise=2"]
     design = json.loads(cli("design", *sets, "--json").stdout)

@@ -27,6 +27,7 @@ def dask_workers(cluster):
         return [psutil.Process(pid) for _, pid in sorted(client.run(os.getpid).items())]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result(cluster):
     settings = {"network.uplink.loss": 0.1, "exchange.law": parts.Saturated(0.5)}
     for transport in ("zmq", "mqtt"):

@@ -85,6 +85,7 @@ def test_a_death_ends_everything_and_saves_what_was_measured(victim, phase, mess
 
 
 @pytest.mark.parametrize("clock", ["virtual", "real"])
+@pytest.mark.slow
 def test_a_short_pause_is_waited_for(swarm, clock):
     running = swarm(scenario(ZMQ, {"run.clock": clock, "run.speed": 20, "run.timeout": 8}))
     worker = psutil.Process(running.run_until(5).pids[1])

@@ -32,6 +32,7 @@ class CodeDigest(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_a_browser_shows_the_report_with_the_users_text_as_text():
     settings = {"plant.state_names": [HOSTILE, "b"], "network.partitions": {"agents": 1, "start": 20, "end": 25}}
     Path("<img src=x>.toml").write_text(scenario(settings).to_toml())

@@ -88,6 +88,7 @@ def with_mounts(script):
 
 
 @pytest.mark.parametrize("parent", ["rw", "ro"])
+@pytest.mark.slow
 def test_results_stay_on_a_mounted_volume(parent):
     run().save("first")
     Path("twice.py").write_text("""

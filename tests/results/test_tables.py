@@ -9,6 +9,7 @@ from support import BASE, cli, run
 import h2coord
 
 
+@pytest.mark.slow
 def test_a_run_goes_to_pandas_csv_and_matlab():
     result = run({"plant.state_names": ["=t (m)", "t"], "agents.weights": [1, 2, 3, 4]})
     table, traces = result.to_pandas(), result.traces

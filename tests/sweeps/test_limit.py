@@ -39,6 +39,7 @@ def test_the_highest_loss_by_simulation():
     assert abs(result.cost.measured - expected) < 4 * result.cost.stderr < 0.01 * expected
 
 
+@pytest.mark.slow
 def test_an_oscillatory_plant_gives_the_first_crossing():
     # Fine steps where the hold loses its grip, at half the mode's cycle: 0.628 s.
     periods = np.r_[20:600:20, 600:650, 660:2000:20] / 1000

@@ -18,6 +18,7 @@ def sweep(vary, settings=FREE, **options):
     return done, counts[0]
 
 
+@pytest.mark.slow
 def test_more_values_seeds_and_keys_keep_the_runs_that_are_done():
     narrow, _ = sweep({"exchange.delay": [0, 1]})
     wide, kept = sweep({"exchange.delay": [0.0, 0.4, 1.0, 3.0]}, seeds=2)
