@@ -14,7 +14,7 @@ Ticks = NDArray[np.int32]
 Recipients = NDArray[np.uint32]  # The numbers of the agents that a broadcast goes to.
 Integer = TypeVar("Integer", bound=np.integer[Any])
 
-# From this many columns on, a loop over the rows is faster than `accumulate` down the columns.
+# From this many columns on, a loop over the rows is faster than one call of NumPy for the whole array.
 LONG_ROW = 128
 
 
@@ -62,3 +62,9 @@ def infinite_unless(mask: Mask) -> Floats:
     """Return 0 where the mask is set, and infinity elsewhere. On a random mask, `np.where` is several times slower."""
     with np.errstate(divide="ignore"):
         return np.asarray(1 / mask.astype(np.float32) - 1)
+
+
+def set_columns(array: Floats, columns: Indices, values: Floats) -> None:
+    """Do as `array[:, columns] = values`, a row at a time, which for many columns is several times faster."""
+    for row, row_values in zip(array, values, strict=True):
+        row[columns] = row_values

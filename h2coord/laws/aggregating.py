@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, running_max, set_columns
 from h2coord.common.matrix_powers import Powers
 from h2coord.common.rounds import TICK_TOLERANCE, RoundBatch
 from h2coord.laws.design import LawDesign
@@ -252,10 +252,16 @@ class StandIns:
         # Where a round brought nothing newer, the column is that of the round before, carried forward.
         # Row k of `newest` has each agent's newest stamp before round k, and row k + 1 has it after that round.
         newest = running_max(self._last_stamps, arrived_stamps)
-        is_carried = (newest[1:] == newest[:-1])[:, None].repeat(len(self._carry), axis=1)
+        is_carried = newest[1:] == newest[:-1]
+        is_long = is_carried.shape[1] >= LONG_ROW
+        if not is_long:
+            is_carried = is_carried[:, None].repeat(len(self._carry), axis=1)
         previous = self._last_used
         for has_gap, current, carried in zip(batch.has_gaps, used, is_carried):  # noqa: B905 (it runs once a round)
-            if has_gap:
+            if has_gap and is_long:  # Most reports arrive, so only the missing ones are worked on.
+                agents = np.flatnonzero(carried)
+                set_columns(current, agents, self._carry.dot(previous.take(agents, axis=1)))
+            elif has_gap:
                 np.putmask(current, carried, self._carry.dot(previous))
             previous = current
         return used, newest[1:]

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks
+from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, set_columns
 from h2coord.common.matrix_powers import Powers
 from h2coord.laws.base import Broadcast, Group
 
@@ -124,9 +124,8 @@ class Deviations:
             matrix.dot(sent, rows)
         elif len(agents) < LONG_ROW:
             rows[:, agents] = matrix.dot(sent.take(agents, axis=1))
-        else:  # For many agents, NumPy indexes one row at a time several times faster.
-            for row, news in zip(rows, matrix.dot(sent), strict=True):
-                row[agents] = news.take(agents)
+        else:
+            set_columns(rows, agents, matrix.dot(sent).take(agents, axis=1))
 
     def _matrices_for_age(self, age: int) -> tuple[Floats, Floats, Floats]:
         """The rows are linear in an agent's own report and in its weight, so one matrix serves all agents.
