@@ -16,6 +16,7 @@ from h2coord.common.stacks import of_agents
 from h2coord.devices.c_self_test import SelfTest, readings_of
 from h2coord.devices.c_text import INDENT, braced, filled, number, only_for, quoted_for_comment, reals, struct, wrapped
 from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.law_file import id_of_law
 from h2coord.errors import ScenarioError
 from h2coord.laws.c_form import CFields, CForm
 from h2coord.laws.design import LocalDesign, SetPointSteps
@@ -43,13 +44,15 @@ def c_files(exported: ExportedLaw, header_name: str) -> tuple[bytes, bytes]:
     groups = list(_groups(exported, form))
     constants = _within_limit(_constants(exported, groups))
     sizes = _sizes(exported, form)
+    law_id = f'#define H2COORD_LAW_ID "{id_of_law(exported)}"'
 
-    # A header from another export could give the arrays other sizes.
-    checksum = f"0x{zlib.crc32((sizes + constants).encode()):08x}"
+    # A header from another export could give the arrays other sizes, or the messages another id.
+    checksum = f"0x{zlib.crc32((law_id + sizes + constants).encode()):08x}"
     header = filled(
         TEMPLATES,
         "c/law.h",
         names=_names(exported),
+        id=law_id,
         sizes=f"{sizes}\n#define H2COORD_CHECKSUM {checksum}",
         law=filled(form.package, "device.h"),
     )

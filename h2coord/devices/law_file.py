@@ -5,6 +5,7 @@ Version 1 is the paper's problem, version 2 adds the keys of `VERSION_2_KEYS`, a
 `VERSION_3_KEYS`.
 """
 
+import hashlib
 import json
 import math
 import os
@@ -16,7 +17,7 @@ import numpy as np
 
 from h2coord.common.arrays import Floats, consecutive_slices
 from h2coord.devices.exported import DeviceKind, ExportedLaw
-from h2coord.devices.study import study_keys
+from h2coord.devices.study import STUDY_KEYS, study_keys
 from h2coord.errors import ScenarioError
 from h2coord.laws import DEFAULT_LAW, LAWS, law_named
 from h2coord.laws.design import CentreDesign, LawDesign, LocalDesign, SetPointSteps
@@ -42,6 +43,17 @@ def exported_law(given: "ScenarioLike | ExportedLaw") -> ExportedLaw:
     from h2coord.scenario.loading import load  # It brings SciPy.
 
     return ExportedLaw.of(load(given))
+
+
+def id_of_keys(keys: Keys) -> str:
+    """The id that is in every message of the field programs. It leaves out the keys that no law needs."""
+    of_law = {key: value for key, value in keys.items() if key not in ("name", *STUDY_KEYS)}
+    return hashlib.sha256(json.dumps(of_law, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def id_of_law(exported: ExportedLaw) -> str:
+    """The id that this law has once it is written as JSON."""
+    return id_of_keys(to_keys(replace(exported, scenario=None)))
 
 
 # Writing

@@ -1,6 +1,7 @@
 """The exported C gives what `Controller` gives, refuses bad input, and builds for a small chip."""
 
 import json
+import re
 import runpy
 import shutil
 import subprocess
@@ -16,6 +17,9 @@ from support import ROOT, cli, program, scenario
 
 import h2coord
 from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.programs.aggregator import AggregatorProgram
+from h2coord.devices.programs.base import LawFile, Topics
+from h2coord.devices.programs.broker import Incoming
 from h2coord.laws import law_named
 
 DRAWN = runpy.run_path(ROOT / "tests/features/drawn_scenarios.py")
@@ -31,6 +35,10 @@ NAN = float("nan")
 def self_test(*options):
     build("-DH2COORD_SELF_TEST", *options, "law.c")
     return subprocess.run(["./program"], capture_output=True, text=True)
+
+
+def blocks_of_the_manual(language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", (ROOT / "docs/how-to/c.md").read_text())
 
 
 def build_driver(found, *options):
@@ -236,8 +244,55 @@ def test_what_is_not_written(monkeypatch):
 def test_the_command_and_the_example_in_the_docs():
     assert "Wrote law.c and law.h" in cli("export", "demo", "--out", "law.c").stdout
     assert json.loads(cli("export", "demo", "--out", "law.c", "--overwrite", "--json").stdout)["header"] == "law.h"
-    Path("firmware.c").write_text((ROOT / "docs/how-to/c.md").read_text().split("```c\n")[1].split("```")[0])
+    Path("firmware.c").write_text(blocks_of_the_manual("c")[1])
     build("-c", "-DH2COORD_SELF_TEST_FUNCTION", "firmware.c")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SHORT_SEEDS)
+def test_the_header_has_the_id_that_the_programs_use(seed):
+    drawn = DRAWN["draw"](seed)
+    h2coord.export(drawn, "law.c")
+    law = LawFile.read(h2coord.export(drawn, "law.json"))
+    assert f'#define H2COORD_LAW_ID "{law.id}"\n' in Path("law.h").read_text()
+
+
+@pytest.mark.slow
+def test_the_aggregator_takes_the_report_of_the_manuals_program():
+    h2coord.export("batteries", "law.c")
+    law = LawFile.read(h2coord.export("batteries", "law.json"))
+    Path("main.c").write_text(blocks_of_the_manual("c")[0])
+    build("main.c", "law.c")
+    report, *lines = subprocess.check_output(["./program"], text=True).splitlines()
+    is_idle = [line.endswith("u = 0") for line in lines if line.startswith("tick")]
+    assert is_idle == [True] * law.delay + [False]
+
+    message = json.loads(report)
+    shown_report, goodbye = blocks_of_the_manual("text")[0].splitlines()
+    assert json.loads(shown_report).keys() == message.keys()
+    aggregator = AggregatorProgram(law, Topics("h2coord"), None)
+    aggregator.start_at(message["stamp"])
+    payloads = [report, json.dumps(json.loads(goodbye) | {"law": law.id})]
+    incoming = [Incoming("h2coord/report/2", payload.encode(), False, message["sent"]) for payload in payloads]
+    _, entry = aggregator.step(message["stamp"], incoming, message["sent"])
+    assert entry["heard"] == [[2, message["stamp"], 0]] and not aggregator.dropped
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [{}, PRICE])
+def test_a_broadcast_that_is_never_used_is_said_to_be_ignored(law):
+    found = scenario(law, {"exchange.period": 0.2, "exchange.delay": 0.2, "exchange.plan": 0.8})
+    build_driver(found)
+    values = {"prices": [1] * 8} if law else {"x": [1, 2], "f": [0, 1]}
+
+    def statuses(*stamps, ticks=0):
+        calls = [INIT, 0, 2, 100, *[OBSERVE, 0, ACT, 0] * ticks]
+        for stamp in stamps:
+            calls += receive(values | {"stamp": stamp}, 2)
+        return call(calls)[-len(stamps) :].tolist()
+
+    assert statuses(98, 100) == [c.IGNORED, c.OK]
+    assert statuses(102, 100, ticks=4) == [c.OK, c.IGNORED]
 
 
 @pytest.mark.slow

@@ -255,3 +255,11 @@ def test_memory_is_flat_over_a_hundred_thousand_ticks(scenario, overrides, caplo
             blocks.append(sys.getallocatedblocks())
     # One object for each round would be 8400.
     assert blocks[1] - blocks[0] < 800
+
+
+def test_the_manual_shows_an_entry_under_missed_as_it_is_sent():
+    aggregator = h2coord.Aggregator(BATTERIES, tick=4)
+    (broadcast, *_) = [broadcast for _ in range(10) for broadcast in aggregator.step()]
+    entry = broadcast["missed"]["3"]
+    assert json.dumps([entry["tick"], entry["standing"]]) == "[[9.0], [1.0]]"
+    assert '"tick": [10.0], "standing": [1.0]' in (ROOT / "docs/reference/device-messages.md").read_text()

@@ -213,7 +213,8 @@ h2coord_status h2coord_receive(h2coord_controller *controller, const h2coord_bro
     law_keep(controller->constants, &slot->law, broadcast);
     if (age >= H2COORD_DELAY)
         note_due(controller, slot);
-    return H2COORD_OK;
+    /* use_newest_broadcast never takes up these, although the orders of one from before the start do count. */
+    return stamp < controller->first_tick || stamp < controller->newest_due ? H2COORD_IGNORED : H2COORD_OK;
 }
 
 static void use_newest_broadcast(h2coord_controller *controller)

@@ -31,8 +31,15 @@ extern "C" {
 
 /* @insert names */
 
+/* The "law" of every MQTT message. It is the id of the same scenario exported as JSON. */
+/* @insert id */
+
 /* With several kinds, H2COORD_STATES and H2COORD_READINGS are the largest of any kind. An agent uses the first
- * entries of such an array. */
+ * entries of such an array.
+ *
+ * H2COORD_HAS_TOTAL is 1 if the scenario's set-point is compiled in, and only then does h2coord_act take a `total`.
+ * It is 0 under the price law, whose set-point only the aggregator knows. A fleet follows its aggregator's set-point
+ * with either value. */
 /* @insert sizes */
 
 #ifndef H2COORD_EARLY_ROUNDS
@@ -49,7 +56,7 @@ typedef double h2coord_real;
 typedef enum {
     H2COORD_OK = 0,
     H2COORD_SEND = 1,          /* A report is due, and has been filled in. */
-    H2COORD_IGNORED = 2,       /* The broadcast is too old, or is no newer than that in use. */
+    H2COORD_IGNORED = 2,       /* The broadcast is too old, is from before h2coord_init's tick, or is superseded. */
     H2COORD_BAD_ARGUMENT = -1, /* A null pointer, an unknown agent, a negative tick, or a total with no set-point. */
     H2COORD_NOT_FINITE = -2,   /* A number is NaN or infinite. */
     H2COORD_BAD_ORDER = -3,    /* The order is h2coord_init, and then h2coord_observe and h2coord_act in turn. */
@@ -120,7 +127,9 @@ h2coord_status h2coord_init_sized(h2coord_controller *controller, size_t size, i
  * prediction stands in for it. Do that after H2COORD_NOT_FINITE too. */
 h2coord_status h2coord_observe(h2coord_controller *controller, const h2coord_real *reading, h2coord_report *report);
 
-/* Take a broadcast at any time. It may be late, repeated or out of order, and is held until its delay has passed. */
+/* Take a broadcast at any time. It may be late, repeated or out of order, and is held until its delay has passed.
+ * The law needs this agent's own state at the stamp. So a broadcast that is stamped before the tick of h2coord_init
+ * gives H2COORD_IGNORED, and only its orders count. */
 h2coord_status h2coord_receive(h2coord_controller *controller, const h2coord_broadcast *broadcast);
 
 /* End the tick, and write H2COORD_INPUTS numbers to u. `total` replaces the set-point for this tick, or is null. */

@@ -1,6 +1,5 @@
 """What the device's program and the aggregator's share: the law's file, the topics, and the checks on a message."""
 
-import hashlib
 import json
 import logging
 import re
@@ -14,10 +13,9 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 from h2coord.devices.exported import ExportedLaw
-from h2coord.devices.law_file import law_of_keys, read_keys
+from h2coord.devices.law_file import id_of_keys, law_of_keys, read_keys
 from h2coord.devices.messages import Message, finite_vector
 from h2coord.devices.programs.broker import Incoming, Outgoing
-from h2coord.devices.study import STUDY_KEYS
 from h2coord.errors import MessageError, ScenarioError
 
 # A warning of one kind is given at most once in this time.
@@ -40,9 +38,7 @@ class LawFile:
     @classmethod
     def read(cls, path: Path) -> "LawFile":
         keys = read_keys(path)
-        of_law = {key: value for key, value in keys.items() if key not in ("name", *STUDY_KEYS)}
-        digest = hashlib.sha256(json.dumps(of_law, sort_keys=True).encode()).hexdigest()
-        return cls(law_of_keys(keys, path), keys, digest[:12])
+        return cls(law_of_keys(keys, path), keys, id_of_keys(keys))
 
     @property
     def tick_s(self) -> float:
