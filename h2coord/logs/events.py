@@ -4,15 +4,20 @@ import heapq
 from collections.abc import Iterator
 from itertools import chain
 
+import numpy as np
+
+from h2coord.common.arrays import Mask
 from h2coord.logs.files import AGGREGATOR, program_name
+from h2coord.logs.findings import Findings
 from h2coord.logs.history import ProgramHistory
 from h2coord.logs.programs import AggregatorLog
-from h2coord.logs.timeline import Timeline
 from h2coord.metrics.counts import Event
 from h2coord.report.numbers import format_time
 
 MAX_EVENTS = 1000
 MAX_NAMED = 8
+# A device that has no reading for this share of its measured time may have a plant that has hung.
+MUCH_UNREAD = 0.25
 
 # The tick, the kind, the devices, and a sentence that lacks its time.
 _Happening = tuple[int, str, list[int] | None, str]
@@ -26,10 +31,11 @@ def devices_named(agents: list[int]) -> str:
     return f"device {names[0]}" if len(names) == 1 else f"devices {', '.join(names[:-1])} and {names[-1]}"
 
 
-def list_events(
-    histories: dict[int, ProgramHistory], aggregator: AggregatorLog | None, timeline: Timeline
-) -> list[Event]:
-    """Return the first `MAX_EVENTS`, in order."""
+def list_events(findings: Findings) -> list[Event]:
+    """Return the first `MAX_EVENTS`, in order. The event for missing readings is among them however late it is."""
+    histories = findings.histories
+    aggregator = findings.aggregator
+    timeline = findings.timeline
     lost_lines = {(program, tick) for program, start, stop in timeline.blind for tick in (start, stop)}
     sources = [_starts_and_stops(history, lost_lines) for history in histories.values()]
     sources += map(_remarks, histories.values())
@@ -37,11 +43,56 @@ def list_events(
         sources.append(_member_changes(aggregator))
     steady = (happening for happening in chain(*sources) if timeline.is_steady(happening[0]))
 
-    events = []
-    for tick, kind, agents, sentence in heapq.nsmallest(MAX_EVENTS, steady, key=lambda happening: happening[0]):
+    is_fleet_safe = findings.sums.is_fleet_safe()
+    events = list(_missing_readings(findings))
+    earliest = heapq.nsmallest(MAX_EVENTS - len(events), steady, key=lambda happening: happening[0])
+    for tick, kind, agents, sentence in earliest:
         time = timeline.seconds(tick)
-        events.append(Event(time=time, kind=kind, agents=agents, text=f"At {format_time(time)}, {sentence}"))
-    return events
+        sentences = [f"At {format_time(time)}, {sentence}"]
+        if kind in ("died", "stopped") and agents is None:
+            sentences += _time_on_safe_input(findings, is_fleet_safe, tick)
+        events.append(Event(time=time, kind=kind, agents=agents, text=" ".join(sentences)))
+    return sorted(events, key=lambda event: event.time)
+
+
+def _time_on_safe_input(findings: Findings, is_fleet_safe: Mask, end: int) -> Iterator[str]:
+    """Say for how long the aggregator's end on this tick left the fleet on its safe input, if at all."""
+    timeline = findings.timeline
+    law = findings.law
+    back = limit = next(session.ticks.stop for session in timeline.sessions if end in session.ticks)
+    spans = findings.histories[AGGREGATOR].spans
+    next_span = spans[:, 0].searchsorted(end)
+    if next_span < len(spans):
+        limit = min(limit, spans[next_span, 1])
+        back = min(limit, spans[next_span, 0] + law.exported.design.period + law.round_trip)
+    first, settled, last = timeline.ticks.searchsorted([end, back, limit])
+    # A new aggregator may be slow to connect, so the time runs on while the fleet stays on its safe input.
+    stop = settled + np.append(is_fleet_safe[settled - 1 : last], False).argmin() - 1
+    stop = max(stop, settled)
+    ticks = int(is_fleet_safe[first:stop].sum())
+    if ticks:
+        # Only a measured tick after those shows that the time is over.
+        is_whole = stop < len(timeline.ticks) and timeline.is_measured[first : stop + 1].all()
+        time = format_time(ticks * timeline.tick_s)
+        yield f"The whole fleet was then on its safe input for {time if is_whole else f'at least {time}'}."
+
+
+def _missing_readings(findings: Findings) -> Iterator[Event]:
+    """One event for all the devices that lack readings for much of their time."""
+    sums = findings.sums
+    shares = sums.unread / np.maximum(sums.present, 1)
+    agents = np.flatnonzero(shares >= MUCH_UNREAD).tolist()
+    if not agents:
+        return
+    time = findings.timeline.seconds(min(sums.first_unread[agent] for agent in agents))
+    extremes = (shares[agents].min(), shares[agents].max())
+    how_much = " to ".join(dict.fromkeys(f"{100 * share:.3g}%" for share in extremes))
+    whose = "its" if len(agents) == 1 else "their"
+    text = (
+        f"{devices_named(agents).capitalize()} had no reading for {how_much} of {whose} measured time, first at "
+        f"{format_time(time)}. The total counts {whose} inputs as applied, which is wrong if a plant has hung."
+    )
+    yield Event(time=time, kind="unread", agents=agents, text=text)
 
 
 def _agents_of(history: ProgramHistory) -> list[int] | None:

@@ -65,8 +65,9 @@ def warnings(findings: Findings, summary: Summary) -> Iterator[str]:
         yield f"There is no cost, as {findings.law.why_no_cost}. Export the law again, and put that file in the folder."
     if findings.sums.skipped:
         yield f"Devices missed {findings.sums.skipped:,} tick(s), and kept their input. A machine may be too busy."
-    if findings.sums.unread:
-        yield f"On {findings.sums.unread:,} tick(s) a device had no good reading, so its x is its model's prediction."
+    unread = findings.sums.unread.sum()
+    if unread:
+        yield f"On {unread:,} tick(s) a device had no good reading, so its x is its model's prediction."
 
 
 def _programs_named(programs: list[int]) -> str:

@@ -121,7 +121,7 @@ def _summary(findings: Findings, signals: _Signals) -> Summary:
         "messages": _messages(findings),
         "timing": {"startup_s": None, "run_s": end},
         "logs": logs,
-        "events": list_events(findings.histories, findings.aggregator, timeline),
+        "events": list_events(findings),
     }
     return Summary.of(fields)
 

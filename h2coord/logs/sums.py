@@ -57,13 +57,17 @@ class FleetSums:
         self.squared_weights = np.zeros(ticks)
         """Σ μ²."""
         self.cost = np.zeros(ticks)
+        self._has_safe_device = np.zeros(ticks, bool)
+        self._has_device_on_law = np.zeros(ticks, bool)
 
         # For each agent, over the measured ticks.
         self.present = np.zeros(design.count)
         self.agent_cost = np.zeros(design.count)
         self.limited = np.zeros(design.count)
         self.safe = np.zeros(design.count)
-        self.unread = 0
+        self.unread = np.zeros(design.count, np.intp)
+        self.first_unread: dict[int, int] = {}
+        """The first tick with no good reading, of each agent that has such a tick."""
         self.skipped = 0
         self.ages = Spread()
         self.delays = Spread()
@@ -84,13 +88,18 @@ class FleetSums:
         costs = self._costs(log)
         self._add_to_totals(log, places[is_inside], is_inside)
         self.cost[places[is_inside]] += costs[is_inside]
+        self._has_safe_device[places[is_measured & log.safe]] = True
+        self._has_device_on_law[places[is_measured & ~log.safe]] = True
 
         agent = log.agent
         self.present[agent] = is_measured.sum()
         self.agent_cost[agent] = costs[is_measured].sum()
         self.limited[agent] = log.limited[is_measured].sum()
         self.safe[agent] = log.safe[is_measured].sum()
-        self.unread += int((~log.read[is_measured]).sum())
+        unread_ticks = log.ticks[is_measured & ~log.read]
+        self.unread[agent] = len(unread_ticks)
+        if len(unread_ticks):
+            self.first_unread[agent] = int(unread_ticks[0])
         self.skipped += int(log.skipped[is_measured].sum())
 
         ages = np.where(log.stamps >= 0, (log.ticks - log.stamps) * self._law.tick_s, np.nan)
@@ -137,6 +146,10 @@ class FleetSums:
         self.age[is_logged, column] = ages[rows]
         self._weighted_states[is_logged, kind.kind_states] += mu * log.x[rows]
         self._kind_squares[is_logged, kind.kind_states] += mu**2
+
+    def is_fleet_safe(self) -> Mask:
+        """Return whether each tick is measured, and has every device that logged it on the safe input."""
+        return self._has_safe_device & ~self._has_device_on_law
 
     def average(self) -> Floats:
         """Return x̄ at each point, with the weights normalised among each kind's present agents."""

@@ -21,7 +21,8 @@ def headline(result: StoredRun) -> str:
     """Say how well the total followed its set-point, and what the network did."""
     logs = result.logs
     assert logs
-    return " ".join([*_on_total(result, logs), *_on_deaths(result), *_on_links(logs)])
+    on_readings = [event.text for event in result.events if event.kind == "unread"]
+    return " ".join([*_on_total(result, logs), *on_readings, *_on_deaths(result), *_on_links(logs)])
 
 
 def _percent(share: float) -> str:
@@ -48,11 +49,15 @@ def _on_total(result: StoredRun, logs: Logs) -> Iterator[str]:
 
 
 def _on_deaths(result: StoredRun) -> Iterator[str]:
+    """The aggregator's end comes first, as it stops the whole fleet."""
     deaths = [event for event in result.events if event.kind in ("died", "stopped")]
-    if deaths:
-        yield deaths[0].text
-    if len(deaths) > 1:
-        yield f"The events list {len(deaths) - 1:,} more time(s) that a program ended."
+    of_aggregator = [event for event in deaths if event.agents is None]
+    of_devices = [event for event in deaths if event.agents is not None]
+    for events, who in ((of_aggregator, "the aggregator"), (of_devices, "a device")):
+        if events:
+            yield events[0].text
+        if len(events) > 1:
+            yield f"The events list {len(events) - 1:,} more time(s) that {who} ended."
 
 
 def _on_links(logs: Logs) -> Iterator[str]:

@@ -93,6 +93,8 @@ class Field:
         self.folder = folder
         self.law = LawFile.read(law_path)
         self.loses = loses
+        self.latency = None
+        """Of every message, in place of the usual ones."""
         self.log_bytes = log_bytes
         self.tick = 0
         self.now = (START - 0.9) * TICK
@@ -177,7 +179,7 @@ class Field:
                 continue
             link, agent = ("uplink", sender) if is_report else ("downlink", name)
             stamp = message["stamp"] - START
-            latency = (0.02 if is_report else 0.1) + 0.001 * ((stamp + agent) % 7)
+            latency = self.latency or (0.02 if is_report else 0.1) + 0.001 * ((stamp + agent) % 7)
             if self.loses(link, agent, stamp):
                 latency = math.nan
             else:
@@ -618,3 +620,50 @@ def test_no_damage_gives_a_traceback(eventful, tmp_path):
         assert json.loads(result.to_json()) and log_wording.headline(result) and list(log_wording.facts(result))
         if trial % 30 == 0:
             result.report()
+
+
+def test_the_headline_names_the_aggregators_end_first_with_the_time_on_the_safe_input(eventful):
+    field, result = eventful
+    idle_ticks = sum(not any(record[tick][1].any() for record in field.signals.values()) for tick in range(100, 160))
+    assert idle_ticks > 10
+    sentences = (
+        "At 50 s, the log of the aggregator broke off, so it is taken to have died. "
+        f"The whole fleet was then on its safe input for {idle_ticks * TICK:g} s. At 25 s, the log of device 1 "
+    )
+    assert sentences in log_wording.headline(result)
+
+
+def test_each_end_of_the_aggregator_has_its_own_time_on_the_safe_input(field):
+    field.start_all().ask(5).until(20).stop(HUB).until(22).start(HUB).until(60).kill(HUB).until(100).kill()
+    result = field.check((SETTLE, 100))
+    brief, _, lasting = result.events
+    assert "safe input" not in brief.text
+    assert lasting.text.endswith("safe input for at least 16 s.")  # From the tick 68, when the last plan ran out.
+    assert "1 more time(s) that the aggregator ended" in log_wording.headline(result)
+
+
+@pytest.mark.parametrize(("hangs_at", "share"), [(22, "50%"), (38, None)])
+def test_the_headline_names_a_device_that_lacks_many_readings(field, hangs_at, share):
+    field.start_all().ask(5).until(hangs_at).running[2].program._plant.read = lambda: None
+    result = field.until(40).stop().check((SETTLE, 40))
+    headline = log_wording.headline(result)
+    assert said(result.warnings, f"On {40 - hangs_at} tick(s) a device had no good reading")
+    if share:
+        assert f"Device 2 had no reading for {share} of its measured time, first at 11 s." in headline
+    else:
+        assert "no reading" not in headline
+
+
+@pytest.mark.parametrize(
+    ("latency", "deadline", "delay", "is_on_time"),
+    [(0.005, 0.5, 0.5, True), (0.005, 1, 0.5, False), (0.3, 1, 1.5, True), (0.3, 1, 1, False), (0.3, 0.5, 1.5, False)],
+)
+def test_the_manuals_rule_for_the_delay_and_the_deadline(tmp_path, latency, deadline, delay, is_on_time):
+    law = h2coord.export(BATTERIES, tmp_path / "law.json", {"exchange.deadline": deadline, "exchange.delay": delay})
+    field = Field(tmp_path / "logs", law, lambda link, agent, stamp: (link, agent, stamp) == ("uplink", 1, 20))
+    field.latency = latency
+    field.start_all().ask(5).until(40).stop()
+    result = h2coord.load_result(field.folder)
+    assert (result.delay.achieved_max == delay and not result.messages.rounds.late_reports) == is_on_time
+    if latency < TICK / 2:  # The price law allows for a round that waits.
+        assert result.total.max < 1e-9
