@@ -112,7 +112,8 @@ def aggregator(path: Path, flags: FieldFlags, forget: str | None) -> Outcome:
     program = AggregatorProgram(law, Topics(flags.topic), _seconds("--forget", forget))
     greeting = [
         f"The aggregator of {design.count:,} devices for the law {law.id}, at a tick of {law.tick_s:g} s.",
-        f"The set-point is {program.total.tolist()} until a number is published to {program.topics.total}.",
+        f"Unless the broker has kept a set-point, it is {program.total.tolist()} until a number is published to "
+        f"{program.topics.total}.",
     ]
     if not law.exported.can_drop_agents:
         greeting.append("Under the law for several kinds or a penalty, nobody makes up for a device that is gone.")
