@@ -19,6 +19,7 @@ from h2coord.scenario.table import parse_argument, shown
 from h2coord.sweeps.differences import Difference, difference
 from h2coord.sweeps.journal import HEADER
 from h2coord.sweeps.labels import plain_label
+from h2coord.sweeps.pooling import point_columns
 from h2coord.sweeps.table import SweepTable, read_sweep
 
 # Matplotlib and pandas are slow to load, so they are imported only when they are wanted.
@@ -115,7 +116,8 @@ class Viewable(ABC):
 
         Args:
             table: A run has "traces", the default, and "close_up", with a row for each time and traced agent;
-                "fleet", with one for each time; and "agents". A sweep has "runs", and a comparison "differences" too.
+                "fleet", with one for each time; and "agents". A sweep has "runs", the default, and "points", with the
+                means over the seeds. A comparison has "differences" too.
 
         Returns:
             The table, with NaN where there is no number.
@@ -228,8 +230,7 @@ class Sweep(SweepTable, Viewable):
         return sweep_report.compose(self, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        _table_name(table, "runs")  # Refuses any other name.
-        return self.columns()
+        return self.columns() if _table_name(table, "runs", "points") == "runs" else point_columns(self)
 
 
 class Comparison(Sweep):
@@ -292,8 +293,8 @@ class Comparison(Sweep):
         return comparison_report.compose(self, self.differences, choices)
 
     def _table(self, table: str | None) -> tables.Columns:
-        if _table_name(table, "runs", "differences") == "runs":
-            return self.columns()
+        if _table_name(table, "runs", "points", "differences") != "differences":
+            return super()._table(table)
 
         # A cell holds one number, so the interval becomes two columns.
         rows = self.differences

@@ -250,7 +250,9 @@ def table(
     name: Annotated[
         str | None,
         typer.Argument(
-            metavar="TABLE", help="A run has traces, close_up, fleet and agents. A comparison has runs and differences."
+            metavar="TABLE",
+            help="A run has traces, close_up, fleet and agents. A sweep has runs and points, "
+            "and a comparison also has differences.",
         ),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv or .mat file.")] = Path("table.csv"),

@@ -1,6 +1,7 @@
 """A run's warnings: the reasons not to take its measured cost or its interval at face value."""
 
 import math
+import re
 from collections.abc import Iterator
 
 from h2coord.laws import LAW_FOR_ANY_FLEET
@@ -25,6 +26,12 @@ ROUNDING_MARGIN = 1.05
 # A total is worth mending once its error is this many times the part that no law could avoid.
 AVOIDABLE = 1.01
 DEPENDS_ON_SEED = "There is no noise, but the network's faults are random, so another seed may give another cost."
+SHORT_RUN = "The run is short for the slowest mode"
+# The whole of that warning, as this release and earlier ones word it.
+_SHORT_RUN_WARNING = re.compile(
+    SHORT_RUN + r" (\(.*?\)), so the interval may be too narrow\.( Set run\.duration to \S+ s or more\.)?"
+    r"( Several seeds .*? --seeds 10\.)?"
+)
 
 
 def run_warnings(expected: Expectation, record: Record, cost: Cost, trend: Trend | None) -> list[str]:
@@ -94,20 +101,26 @@ def _short_run_warnings(expected: Expectation, record: Record) -> Iterator[str]:
     shortest_window_s = SHORTEST_WINDOW * slowest_s
 
     if window_s < shortest_window_s:
-        warning = (
-            f"The run is short for the slowest mode (time constant {slowest_s:.3g} s), so the interval may be too "
-            "narrow."
-        )
+        warning = f"{SHORT_RUN} (time constant {slowest_s:.3g} s), so the interval may be too narrow."
         needed_warmup_s = max(warmup_s, settling_s + (timing.delay + timing.period) * timing.tick_s)
         needed_duration_s = needed_warmup_s + shortest_window_s
         if timing.ticks * timing.tick_s < needed_duration_s:
             warning += f" Set run.duration to {_suggested_time(timing, needed_duration_s)} s or more."
-        yield warning
+        yield f"{warning} Several seeds also give a sound interval, as in a sweep or a comparison with --seeds 10."
     elif warmup_s < SHORTEST_WARMUP * slowest_s:
         yield (
             "The warm-up is short, so the measured cost includes the start and is not the long run's. "
             f"Set run.warmup to {_suggested_time(timing, settling_s)} s."
         )
+
+
+def over_several_seeds(warnings: str) -> str:
+    """Reword a run's warnings for a mean over seeds, whose interval allows for a short run."""
+    remark = (
+        r"The runs are short for the slowest mode \1, so the interval allows for the scatter between the seeds. "
+        "More seeds or a longer run.duration would narrow it."
+    )
+    return _SHORT_RUN_WARNING.sub(remark, warnings)
 
 
 def _suggested_time(timing: Timing, least_s: float) -> str:

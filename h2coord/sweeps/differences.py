@@ -1,7 +1,8 @@
 """By how much one setting costs more than another, from runs that saw the same disturbances.
 
 Runs are paired by seed. Most of the scatter is common to both runs of a pair, so the error is taken from the gaps
-between their costs: batch by batch if the runs measure the same ticks, and otherwise seed by seed.
+between their costs: batch by batch if the runs measure the same ticks, and otherwise seed by seed. Seeds also take
+over where the runs are too short for their batches.
 """
 
 import math
@@ -14,7 +15,7 @@ from h2coord.common.field_dict import FieldDict
 from h2coord.launch.plan import BATCHES
 from h2coord.metrics.inference import standard_error
 from h2coord.results.summary import shows_transient
-from h2coord.sweeps.pooling import depends_on_seed_alone, t_factor
+from h2coord.sweeps.pooling import depends_on_seed_alone, needs_seeds, stderr_over_seeds, t_factor
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
 
@@ -35,6 +36,11 @@ class _Scatter(NamedTuple):
 
     stderr: float
     degrees_of_freedom: float
+
+    @property
+    def margin(self) -> float:
+        """How far the 95% interval reaches to each side."""
+        return t_factor(self.degrees_of_freedom) * self.stderr
 
 
 class Difference(FieldDict):
@@ -77,7 +83,7 @@ def difference(table: SweepTable, value: Any, than: Any) -> Difference:
     scatter = _scatter(table, pairs)
     if isinstance(scatter, str):
         return Difference.of(result | {"reason": scatter})
-    margin = t_factor(scatter.degrees_of_freedom) * scatter.stderr
+    margin = scatter.margin
     return Difference.of(result | {"stderr": scatter.stderr, "interval": [mean - margin, mean + margin]})
 
 
@@ -119,9 +125,15 @@ def _scatter(table: SweepTable, pairs: list[Pair]) -> _Scatter | str:
     lengths = np.diff(edges).astype(float)
     gaps = np.array([np.subtract(row["batches"]["cost"], other["batches"]["cost"]) for row, other in pairs])
     carry_over = table.header["carry_over"]  # A factor on the error, since neighbouring batches are correlated.
-    if len(pairs) > 1:
-        return _scatter_across_seeds(gaps, lengths, carry_over)
-    return _scatter_within_run(pairs[0], gaps[0], lengths, carry_over)
+    if len(pairs) == 1:
+        return _scatter_within_run(pairs[0], gaps[0], lengths, carry_over)
+
+    by_batch = _scatter_across_seeds(gaps, lengths, carry_over)
+    totals = _gaps(pairs, "measured").tolist()
+    if not needs_seeds([row for pair in pairs for row in pair], totals, by_batch.stderr):
+        return by_batch
+    by_seed = _Scatter(stderr_over_seeds(totals), len(pairs) - 1)
+    return by_seed if by_seed.margin > by_batch.margin else by_batch  # A few seeds may agree by chance.
 
 
 def _scatter_without_batches(pairs: list[Pair], errors: Floats) -> _Scatter | str:

@@ -5,13 +5,20 @@ from dataclasses import dataclass
 from statistics import stdev
 from typing import Any
 
-from scipy.special import stdtrit
+from scipy.special import fdtri, stdtrit
 
+from h2coord.launch.plan import BATCHES
 from h2coord.results.network_warnings import IMBALANCE_TOLERANCE
-from h2coord.results.run_warnings import DEPENDS_ON_SEED
+from h2coord.results.run_warnings import DEPENDS_ON_SEED, SHORT_RUN, over_several_seeds
 from h2coord.results.summary import shows_transient
+from h2coord.results.tables import Columns
 from h2coord.sweeps.row import SweepRow
 from h2coord.sweeps.table import SweepTable
+
+# The chance that sound batches are said to be contradicted by the seeds. The interval is then only wider than need be.
+FALSE_CONTRADICTION = 0.01
+# The columns whose means a table of points has, after the cost and the imbalance.
+MEAN_COLUMNS = ("predicted", "theory", "no_exchange", "baseline", "total_rms", "age_mean", "report_rate")
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,8 @@ class Point:
             return math.nan, math.nan
         rows = self.rows
         if all(row.constraint_stderr is not None for row in rows):
-            below = _pooled_margin(rows, "constraint_rms", "constraint_low")
-            return below, _pooled_margin(rows, "constraint_rms", "constraint_high")
+            _, below, above = _errors(rows, "constraint_rms", "constraint_")
+            return below, above
         if len(rows) == 1:
             return math.nan, math.nan
         margin = _margin_over_seeds(_column(rows, "constraint_rms"))
@@ -86,6 +93,45 @@ def depends_on_seed_alone(row: SweepRow) -> bool:
 def t_factor(degrees_of_freedom: float) -> float:
     """Return how many standard errors a 95% interval reaches to each side."""
     return float(stdtrit(degrees_of_freedom, 0.975))
+
+
+def needs_seeds(rows: list[SweepRow], values: list[float], stderr: float) -> bool:
+    """Whether the batches cannot be trusted for the mean of these values, of which there is one for each seed.
+
+    `stderr` is the error that the batches of the runs in `rows` give that mean. Batches miss what changes more slowly
+    than a run lasts, and only the seeds show that.
+    """
+    seeds = len(values)
+    if seeds < 2 or not all(map(math.isfinite, values)):
+        return False
+    if any(SHORT_RUN in (row.reason or "") for row in rows):
+        return True
+    # An F test of the two variances.
+    batch_freedom = seeds * (BATCHES[0] - 1)
+    ratio_by_chance = float(fdtri(seeds - 1, batch_freedom, 1 - FALSE_CONTRADICTION))
+    return stderr > 0 and stderr_over_seeds(values) > math.sqrt(ratio_by_chance) * stderr
+
+
+def stderr_over_seeds(values: list[float]) -> float:
+    """Return the standard error of the values' mean, from their scatter alone."""
+    return stdev(values) / math.sqrt(len(values)) if all(map(math.isfinite, values)) else math.nan
+
+
+def point_columns(sweep: SweepTable) -> Columns:
+    """Return a table with a row for each point, and None where there is no value."""
+    points = pool(sweep)
+    columns: Columns = {key: [point.settings[index] for point in points] for index, key in enumerate(sweep.axes)}
+    columns["status"] = [point.status for point in points]
+    columns["seeds"] = [sum(row.seed is not None for row in point.rows) for point in points]
+    figures = {name: [getattr(point, name) for point in points] for name in ("measured", "stderr", "low", "high")}
+    figures["imbalance"] = [point.imbalance for point in points]
+    figures["imbalance_low"] = [point.imbalance - point.imbalance_bars[0] for point in points]
+    figures["imbalance_high"] = [point.imbalance + point.imbalance_bars[1] for point in points]
+    figures |= {name: [point.mean(name) for point in points] for name in MEAN_COLUMNS}
+    for name, values in figures.items():
+        columns[name] = [value if math.isfinite(value) else None for value in values]
+    columns["reason"] = [point.reason or None for point in points]
+    return columns
 
 
 def pool(sweep: SweepTable) -> list[Point]:
@@ -138,18 +184,30 @@ def _pooled_status(rows: list[SweepRow]) -> str:
     return min(statuses)  # By the alphabet, so "failed" comes before "interrupted".
 
 
-def _margin(rows: list[SweepRow], end: str) -> float:
-    """Return how far the 95% interval of the mean cost reaches towards its "low" or its "high" end."""
+def _errors(rows: list[SweepRow], column: str, prefix: str = "") -> tuple[float, float, float]:
+    """Return the standard error of a column's mean, and how far its 95% interval reaches below and above.
+
+    Each run's own figures are in the columns "stderr", "low" and "high", after the prefix.
+    """
+    values = _column(rows, column)
+    stderr = math.hypot(*_column(rows, f"{prefix}stderr")) / len(rows)
     if len(rows) > 1 and all(map(depends_on_seed_alone, rows)):
-        return _margin_over_seeds(_column(rows, "measured"))
-    return _pooled_margin(rows, "measured", end)
+        margin = _margin_over_seeds(values)
+        return stderr, margin, margin
+
+    below = _pooled_margin(rows, column, f"{prefix}low")
+    above = _pooled_margin(rows, column, f"{prefix}high")
+    if not needs_seeds(rows, values, stderr):
+        return stderr, below, above
+    # A few seeds may agree by chance, so the batches' figures are the least. With NaN second, `max` gives the first.
+    margin = _margin_over_seeds(values)
+    below = min(max(margin, below), _mean(rows, column))  # Neither a cost nor an RMS is negative.
+    return max(stderr_over_seeds(values), stderr), below, max(margin, above)
 
 
 def _margin_over_seeds(values: list[float]) -> float:
     """Return the reach of the 95% interval of the values' mean, from their scatter alone."""
-    if not all(map(math.isfinite, values)):
-        return math.nan
-    return t_factor(len(values) - 1) * stdev(values) / math.sqrt(len(values))
+    return t_factor(len(values) - 1) * stderr_over_seeds(values)
 
 
 def _pooled_margin(rows: list[SweepRow], column: str, end: str) -> float:
@@ -165,6 +223,8 @@ def _pool_seeds(
     status = _pooled_status(all_rows)
     rows = [row for row in all_rows if row.status == status]
     measured = _mean(rows, "measured")
+    stderr, below, above = _errors(rows, "measured")
+    reason = next((row.reason for row in all_rows if row.reason), "")
 
     kept = _is_always_kept(rows)
     if kept:
@@ -180,15 +240,15 @@ def _pool_seeds(
         settings=settings,
         status=status,
         measured=measured,
-        stderr=math.hypot(*_column(rows, "stderr")) / len(rows),
-        low=measured - _margin(rows, "low"),
-        high=measured + _margin(rows, "high"),
+        stderr=stderr,
+        low=measured - below,
+        high=measured + above,
         grows=any(row.growth for row in rows),
         exact=_mean(rows, "theory" if status == "theory" or is_only_long_run_known else "predicted"),
         theory=_mean(rows, "theory"),
         no_exchange=_mean(rows, "baseline" if has_transient else "no_exchange"),
         no_constraint=math.nan if has_transient else _mean(rows, "no_constraint"),
-        reason=next((row.reason for row in all_rows if row.reason), ""),
+        reason=over_several_seeds(reason) if len(rows) > 1 else reason,
         # A row of an earlier release does not count its agents.
         agents=rows[0].agents or agent_count or rows[0].get("agents.count", math.nan),
         kept=kept,
