@@ -74,8 +74,8 @@ def show_design(scenario: Scenario, console: Console) -> None:
     if design.sensor_cost is not None and design.total_cost_at_tick:
         share = design.sensor_cost / design.total_cost_at_tick
         console.print(
-            f"The sensor causes {format_number(design.sensor_cost)} of the cost at this tick ({share:.1%}): "
-            "so much would go if every state were known."
+            f"The sensor adds {format_number(design.sensor_cost)} to the cost at this tick. "
+            f"The cost would be {share:.1%} lower if every state were known."
         )
 
     _show_gains(scenario, console)

@@ -174,8 +174,27 @@ def _on_constraint(table: SweepTable, point: Point, reference: Point) -> str:
     cheaper, dearer = sorted((point, reference), key=_cost_per_agent)
     is_cheaper = _cost_per_agent(cheaper) < (1 - TIED) * dearer.measured / dearer.agents
     if is_cheaper and cheaper.imbalance > dearer.imbalance:
-        text += " The lower cost comes with the larger imbalance, so it does not count as a saving."
+        text += _on_bought_reduction(table, cheaper, dearer)
     return text
+
+
+def _on_bought_reduction(table: SweepTable, cheaper: Point, dearer: Point) -> str:
+    """Set a lower cost against the larger imbalance that came with it, so that the user can weigh the two."""
+    (key,) = table.axes
+    name = in_sentence(key, cheaper.settings[0], table.scenario)
+    reduction = format_number(100 * (1 - _cost_per_agent(cheaper) / _cost_per_agent(dearer)), 3)
+    cost = "cost" if cheaper.agents == dearer.agents else "cost per agent"
+    text = (
+        f" The {reduction}% lower {cost} with {name} comes with the larger imbalance, "
+        "so it does not count as a saving unless you can accept that imbalance."
+    )
+    errors = [point.mean("total_rms") for point in (cheaper, dearer)]
+    # F_bar x is part of the total, and is no error. A row of an earlier release has no total.
+    plants = [table.scenario.get("plant", {}), *table.scenario.get("kinds", [])]
+    if key.endswith("F_bar") or any("F_bar" in plant for plant in plants) or not np.isfinite(errors).all():
+        return text
+    larger, smaller = (f"{error:.3g}" if error > TIED * max(errors) else "0" for error in errors)
+    return f"{text} In your own weights, the RMS error of the total is then {larger}, against {smaller}."
 
 
 def _on_imbalance(table: SweepTable, point: Point) -> str:

@@ -15,15 +15,23 @@ SMALLEST_BENEFIT = 1e-12
 
 def require_exact_cost(scenario: Scenario, quantity: str) -> None:
     """Refuse a question that the formula cannot answer."""
+    law = scenario.designed_law.title
+    if quantity not in ("delay", "period"):
+        link, _, fault = quantity.rpartition("_")
+        values = "0,5%,20%" if fault == "loss" else f"0,{scenario.timing.tick_s:g}"
+        raise ScenarioError(
+            f"`limit` cannot find a {fault} under the {law}, which has an exact cost only while every message is on "
+            f"time. Instead, use `h2coord sweep` with --vary network.{link or 'downlink'}.{fault}={values}."
+        )
     design = scenario.nominal_design
     if design.why_no_cost or design.no_exchange is None:
         cause = design.why_no_cost or "a plant is not stable without control"
         raise ScenarioError(f"There is no exact long-run benefit to keep, because {cause}. Use `h2coord sweep`.")
     exchange = closed_form(scenario)
-    if quantity not in ("delay", "period") or exchange is None or not exchange.is_on_time:
+    if exchange is None or not exchange.is_on_time:
         raise ScenarioError(
-            f"The {scenario.designed_law.title} has an exact cost only while every message is on time. Ask for the "
-            "limit of the delay or the period with --set network=, or use `h2coord sweep`."
+            f"The {law} has an exact cost only while every message is on time. "
+            "Add --set network= for the limit on a perfect network, or use `h2coord sweep`."
         )
 
 

@@ -42,7 +42,7 @@ def test_a_precise_sensor_of_the_whole_state_costs_nothing():
     assert sensed.cost.measured == pytest.approx(known.cost.measured, rel=1e-5)
     noisy = scenario(SENSOR).design
     assert noisy.sensor_cost == pytest.approx(noisy.total_cost_at_tick - known.design.total_cost_at_tick)
-    assert "The sensor causes" in cli("design", "demo", "--set=plant.Cy=[[1,0]]", "--set=plant.V=0.01").stdout
+    assert "The sensor adds" in cli("design", "demo", "--set=plant.Cy=[[1,0]]", "--set=plant.V=0.01").stdout
 
 
 @pytest.mark.parametrize("hold", ["optimal", "zoh"])

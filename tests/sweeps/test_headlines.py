@@ -76,6 +76,9 @@ def test_a_cost_that_was_bought_with_an_imbalance_has_it_beside_it():
     assert comparison.differences[0].difference < 0
     assert f"is not kept: the imbalance is {imbalance}." in str(comparison)
     assert NO_SAVING in str(comparison)
+    exact_cost, rounded_cost = comparison["measured"]
+    assert f"The {100 * (1 - rounded_cost / exact_cost):.3g}% lower cost" in str(comparison)
+    assert f"the RMS error of the total is then {comparison['total_rms'][1]:.3g}, against 0." in str(comparison)
     assert f"breaks the constraint, with an imbalance of {imbalance}), and highest" in headline(comparison)
 
 

@@ -57,3 +57,13 @@ def test_a_share_out_of_reach_and_a_network_with_no_closed_form():
         h2coord.limit("wireless", "delay")
     with pytest.raises(h2coord.ScenarioError, match="80%"):
         h2coord.limit("demo", "delay", 80)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "key"),
+    [("loss", "downlink.loss"), ("uplink.loss", "uplink.loss"), ("uplink.latency", "uplink.latency")],
+)
+def test_the_price_law_sends_a_fault_of_the_network_to_a_sweep(quantity, key):
+    with pytest.raises(h2coord.ScenarioError, match=f"cannot find a .* price law.* --vary network.{key}=") as refusal:
+        h2coord.limit("demo", quantity, "80%", {"exchange.law": "price"})
+    assert "--set network=" not in str(refusal.value)
