@@ -32,12 +32,10 @@ from h2coord.sweeps.table import SweepTable
 
 # A loop that is about to diverge would squash everything else, so the axis stops at this multiple of no exchange.
 HEADROOM = 1.6
-# To dodge is to shift sideways. In typographic points: how far apart the series' error bars stand, and how
-# far all of them may spread.
-DODGE = 4.5
-MAX_DODGE = 22
-# Series stand this many times further apart on an axis of categories, which has the room.
-CATEGORY_DODGE_FACTOR = 4
+# To dodge is to shift sideways, which series do only on an axis of categories: among numbers a shift reads as another
+# value. In typographic points: how far apart the series stand, and how far all of them may spread.
+DODGE = 18
+MAX_DODGE = 88
 POINTS_PER_INCH = 72
 # The room above and below the values, as a share of their range, where several figures share one scale.
 COMMON_SCALE_MARGIN = 0.1
@@ -89,12 +87,7 @@ class Curves:
             lines = self.panels.setdefault(point.settings[2:], {})
             lines.setdefault(point.settings[1:2], []).append(point)
 
-        has_error_bars = any(map(quantity.has_interval, points))
-        self.is_dodged = len(self._series) > 1 and has_error_bars
-        """Whether the series are shifted sideways, so that their error bars do not hide each other."""
-        # This goes by the cost's bars too, so that the figures of one sweep have the same x axis.
-        has_cost_bars = any(np.isfinite(point.low) for point in points)
-        self._needs_room_to_dodge = len(self._series) > 1 and (has_cost_bars or has_error_bars)
+        self._is_dodged = len(self._series) > 1 and not self._axis.is_numeric
 
     def _is_smooth(self, points: list[Point]) -> bool:
         """Whether a line's exact values are known between its points too, or as good as known."""
@@ -172,7 +165,7 @@ class Curves:
         x = self._axis.place(self._axis.values)
         panel.update_datalim(np.column_stack([x, x]), updatey=False)  # The second column is ignored.
         margin = 0.04
-        if self._needs_room_to_dodge:
+        if self._is_dodged:
             margin += 0.025 * columns
         panel.margins(x=margin)
         self._axis.set_scale_and_ticks(panel, figure_width / columns)
@@ -214,18 +207,24 @@ class Curves:
                 label += " "
             handles = series_handles.get(series, {})
             linestyle: Any = handles["exact"].get_linestyle() if "exact" in handles else ""
-            entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
+            points = [point for point in self._points if point.settings[1:2] == series]
+            entries[label] = self._legend_marker(points, style, linestyle)
         return entries
+
+    def _is_hollow(self, point: Point) -> bool:
+        return not self._quantity.is_imbalance and is_broken(self._sweep, point)
+
+    def _legend_marker(self, points: list[Point], style: dict[str, Any], linestyle: Any = "") -> Line2D:
+        """Return a legend's handle for these points. It is hollow if all that are drawn are hollow."""
+        drawn = [point for point in points if self._quantity.of(point) <= self._ceiling and not point.grows]
+        face = "white" if drawn and all(map(self._is_hollow, drawn)) else style["color"]
+        return Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, markerfacecolor=face, **style)
 
     def _plotted_line(self, panel: Axes, points: list[Point], series_index: int) -> _PlottedLine:
         x = self._axis.place([point.settings[0] for point in points])
         points = [points[index] for index in x.argsort()]
 
-        spacing = min(DODGE, MAX_DODGE / len(self._series))
-        if not self._axis.is_numeric:
-            spacing *= CATEGORY_DODGE_FACTOR
-        elif not self.is_dodged:
-            spacing = 0
+        spacing = min(DODGE, MAX_DODGE / len(self._series)) if self._is_dodged else 0
         places_from_middle = series_index - (len(self._series) - 1) / 2
         shift_inches = places_from_middle * spacing / POINTS_PER_INCH
 
@@ -245,7 +244,9 @@ class Curves:
         in_range = (line.y <= self._ceiling) & ~line.grows
         self._draw_markers(panel, line, in_range, shared_handles)
         if in_range.any() and line.is_measured:
-            handles["measured"] = Line2D([], [], linestyle="", markersize=MARKER_SIZE, **line.style)
+            handles["measured"] = self._legend_marker(line.points, line.style)
+        elif in_range.any():  # With no runs, the markers are exact too.
+            handles["exact"] = self._legend_marker(line.points, line.style, "-" if "exact" in handles else "")
         self._mark_out_of_range(panel, line, shared_handles)
         return handles
 
@@ -276,7 +277,7 @@ class Curves:
         quantity = self._quantity
         # A row of reaches below the points, and a row above. NaN draws no bar.
         bars = np.array([quantity.error_bars(point) for point in line.points]).T
-        broken = np.array([not quantity.is_imbalance and is_broken(self._sweep, point) for point in line.points])
+        broken = np.array([self._is_hollow(point) for point in line.points])
         filled = in_range & ~broken
         hollow = in_range & broken
 

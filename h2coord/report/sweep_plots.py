@@ -131,11 +131,11 @@ def trade_off(sweep: SweepTable, points: list[Point], quantity: Quantity, figure
         marks: Any = {"linestyle": "", "capsize": 2, "markersize": MARKER_SIZE, **style}
         panel.errorbar(places[:, 0], places[:, 1], y_bars, x_bars, **marks)
 
-        # A series is named by its other settings. A lone series has none, and is named only if it was measured.
-        has_name = bool(other_keys) or line[0].status != "theory"
-        if has_name and len(series) <= MAX_LEGEND_ENTRIES:
-            label = literal(in_words(other_keys, other_settings, sweep.scenario), 60) or "measured"
-            linestyle: Any = "-" if other_keys and curve else ""
+        # A series is named by its other settings. A lone series has none, and is named by where its points come from.
+        if len(series) <= MAX_LEGEND_ENTRIES:
+            source = "exact" if line[0].status == "theory" else "measured"
+            label = literal(in_words(other_keys, other_settings, sweep.scenario), 60) or source
+            linestyle: Any = "-" if curve and label != "measured" else ""
             entries[label] = Line2D([], [], linestyle=linestyle, markersize=MARKER_SIZE, **style)
         if number == 0 and len(line) <= MAX_TICKS:
             _label_penalties(panel, [point.settings[penalty_index] for point in line], places)

@@ -109,7 +109,7 @@ def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, 
     sentences = []
     has_runs = sweep.header["seeds"] != [None]  # A theory-only sweep stores None as its one seed.
     if has_runs:
-        sentences.append(_on_measured_points(points, quantity, curves))
+        sentences.append(_on_measured_points(points, quantity))
         imbalanced = [point for point in points if point.kept is False and point.is_steady]
         if quantity.is_imbalance and not all(map(quantity.has_interval, imbalanced)):
             sentences.append("An imbalance with no bar needs several seeds for its interval.")
@@ -132,15 +132,13 @@ def _curves_caption(sweep: SweepTable, points: list[Point], quantity: Quantity, 
     return " ".join(sentences)
 
 
-def _on_measured_points(points: list[Point], quantity: Quantity, curves: Curves) -> str:
+def _on_measured_points(points: list[Point], quantity: Quantity) -> str:
     sentence = "Points are measured"
     # The cost and the age leave out the warm-up.
     if not quantity.is_cost and quantity.column != "age_mean":
         sentence += " over the whole run"
     if any(map(quantity.has_interval, points)):
         sentence += ", with 95% intervals"
-    if curves.is_dodged:
-        sentence += ", and shifted a little sideways"
     return f"{sentence}."
 
 

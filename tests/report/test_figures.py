@@ -29,13 +29,13 @@ def test_three_keys_get_panels_with_every_series_and_the_cost_per_agent():
     assert (len(exact), exact[-1][-1]) == (10, pytest.approx(last / 50))
 
 
-def test_error_bars_stand_apart_and_the_user_chooses_the_quantity_and_the_size():
+def test_series_share_their_x_values_and_the_user_chooses_the_quantity_and_the_size():
     vary = {"network.uplink.loss": [0, 0.5], "exchange.trigger": [1, 4]}
     sweep = h2coord.sweep(BASE, vary, out="out")
     panel = sweep.figures()["cost"].axes[0]
     marks = [bars.lines[0] for bars in panel.containers]
     places = [mark.get_transform().transform(mark.get_xydata())[0, 0] for mark in marks]
-    assert abs(places[1] - places[0]) > 4 and panel.get_xlabel() == "report loss (%)"
+    assert places[1] == pytest.approx(places[0]) and panel.get_xlabel() == "report loss (%)"
     figure = sweep.figures(y="report_rate", size="8.89x5.08 cm")["report_rate"]
     assert figure.get_size_inches() == pytest.approx([3.5, 2])
     assert figure.axes[0].containers[1].lines[0].get_xydata() == pytest.approx(
