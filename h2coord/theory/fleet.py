@@ -93,7 +93,7 @@ class Fleet:
         return noise_costs(local_law(self.kinds, self.weights, controls=controls), self.intensity)
 
     def imbalance_without_exchange(self, *, controls: bool) -> float | None:
-        """Return the long-run mean of ū'ū under those two laws, or None if the correlation leaves it unknown."""
+        """Return the long-run mean of ū'ū under local control or none. None if a correlation leaves it unknown."""
         if not controls:
             return 0.0
         if self.why_no_cost(covers_mixed=len(self.kinds) == 1):
