@@ -51,11 +51,11 @@ def _read_file(options: Table, members: MemberReader, count: int) -> Matrix:
 def _read_labelled(path: Path, decimal: str | None, sheet: str | None, count: int) -> Matrix | None:
     """Returns the matrix of a table whose first column labels the rows. Labels that are numbers look like data."""
     from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES
-    from h2coord.scenario.files.text_table import TextTable
+    from h2coord.scenario.files.text_table import read_table
 
     if path.suffix.lower() in VARIABLE_SUFFIXES:
         return None
-    table = TextTable(path, (), decimal, sheet)
+    table = read_table(path, (), decimal, sheet)
     rows = slice(0 if table.cells[0, 0] else 1, None)  # A heading has an empty corner.
     if table.cells[rows].shape != (count, count + 1):
         return None

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from h2coord.scenario import expressions, limits, values
+from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.matrices import array, ends_in_sum
 from h2coord.scenario.table import BadValue, Table, shown, suggestion
 from h2coord.theory.plant import Matrix
@@ -95,6 +96,9 @@ class Parameters:
         for name, column in self._columns.items():
             if not column.ndim and name not in self._used:
                 yield f"{self._key}.{name} has no effect, as no expression uses it. Check its name."
+            row = row_of_code(column) if column.ndim and self._file and self._file.has(name) else None
+            if row is not None:
+                yield describe_code(f"The column {name} {self.describe_row(row, [])}", column[row])
         used = [column for name, column in self._columns.items() if column.ndim and name in self._used]
         if used and ends_in_sum(np.column_stack(used)):
             place = self.describe_row(len(used[0]) - 1, [])

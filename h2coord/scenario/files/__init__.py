@@ -10,7 +10,8 @@ mean two things, the reader refuses it and names the key that would settle the m
 | `columns` | Finds a table's headings and data. For tables, read this first |
 | `decimals` | Reads a cell as a number, with either decimal mark |
 | `spreadsheets` | Turns a sheet into the lines of a text table |
-| `text_table` | A table's names and rows, and a column of it as numbers |
+| `text_table` | The one reader of tables: their names and rows, and a column as numbers |
+| `missing_codes` | Finds a value such as -999 that may stand for a missing one |
 | `stamps`, `times` | Dates and times of day, and the times of a table's rows |
 | `series_table` | A series from a table: its stretch, its order and its missing values |
 | `numbers`, `named_columns` | Columns of numbers from any file, by the user's choice or by a parameter's name |

@@ -1,4 +1,4 @@
-"""Find the headings, the data and the wanted column of a text table.
+"""Find the headings and the data of a text table.
 
 A table may begin with titles, then a heading and a row of units, and may end with summaries such as "Total". Any of
 these may be missing. They are told apart in this order:
@@ -38,7 +38,7 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|min|max)
 # "Latency", "rtt", "time" or "wait[ms]", but not "timed out".
 _NAMES_A_LATENCY = re.compile(r"laten|delay|rtt|^ping|^time(?!d? ?_?out)|[(\[_/][mμun]?s[)\]]?$", re.IGNORECASE)
 # "FAILED", "Request timed out", "no reply"
-_REPORTS_A_LOSS = re.compile(r"fail|error|timed? ?_?out|unreachable|dropped|no (reply|answer|response)", re.IGNORECASE)
+REPORTS_A_LOSS = re.compile(r"fail|error|timed? ?_?out|unreachable|dropped|no (reply|answer|response)", re.IGNORECASE)
 _NUMBER_OR_TIME_STAMP = re.compile(r"\d[\d\WTZ]*")  # "12.5", "2024-03-01T12:00:00Z"
 _ERROR_CODE_OR_NUMBER = re.compile(r"^#|\b\d")  # "#VALUE!", "about 12"
 _START_OF_UNIT = re.compile(r"[(\[]|[_ /][mμun]?s$")  # The "(" of "P (kW)", or the "_ms" of "rtt_ms".
@@ -47,16 +47,16 @@ _START_OF_UNIT = re.compile(r"[(\[]|[_ /][mμun]?s$")  # The "(" of "P (kW)", or
 class TableLayout(NamedTuple):
     headings: list[list[str]]
     """The row of headings and any row of units below it. Empty if the table has neither."""
-    column_index: int
-    """Of the wanted column, counted from 0."""
     line_numbers: Indices
     """For each row of data, counted from 1."""
     cells: Cells
     """A row for each row of data. Short rows are padded with empty cells."""
+    remark: str = ""
+    """On a heading that may be data. It starts with a space."""
 
 
-def read_rows(lines: list[str], column: int | str | None, decimal: str | None, lost: str | None) -> TableLayout:
-    """Find a table's headings, the wanted column and the rows of data. `lost` is the user's own mark of a loss."""
+def read_rows(lines: list[str], column: int | str, decimal: str | None, lost: str | None) -> TableLayout:
+    """Find a table's headings and rows of data. Each row must have `column`. `lost` is the user's mark of a loss."""
     delimiter, rows = split_rows(lines, decimal, column)
     headings, index, body = _find_layout(rows, column, lost)
     body = _without_footer(body, lines)
@@ -78,7 +78,7 @@ def read_rows(lines: list[str], column: int | str | None, decimal: str | None, l
     # Logs that were joined repeat their headings.
     body = [row for row in body if row.cells not in headings]
     padded = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
-    return TableLayout(headings, index, np.array([row.number for row in body]), np.array(padded, object))
+    return TableLayout(headings, np.array([row.number for row in body]), np.array(padded, object))
 
 
 def first_lines(cells: Cells, line_numbers: Indices) -> dict[str, int]:
@@ -112,7 +112,7 @@ def marks_a_loss(cell: str, lost: str | None) -> bool:
 
 
 def _find_layout(
-    rows: list[TableRow], column: int | str | None, lost: str | None
+    rows: list[TableRow], column: int | str, lost: str | None
 ) -> tuple[list[list[str]], int, list[TableRow]]:
     """Return the headings, the wanted column's index and the data. `at` is an index into `rows` and `top`."""
     top = [row.cells for row in rows[:SAMPLE_LINES]]
@@ -126,7 +126,7 @@ def _find_layout(
     above = [at for at in full_rows if at < first_clean]
     data = top[first_clean:]
     heading_rows = _heading_rows(top, above, data, numeric_columns, width)
-    index = _choose_column(column, [top[at] for at in heading_rows], top[:first_clean], data, width)
+    index = _choose_column(column, [top[at] for at in heading_rows], top[:first_clean])
     if isinstance(column, str):
         # Below the heading that the user named, only units can come before the data.
         named_row = max(at for at in heading_rows if places_of(column, top[at]))
@@ -163,7 +163,7 @@ def _heading_rows(
     """Return those of the rows `above` the clean data that are titles, headings or units, and so are no data."""
 
     def reports_a_loss(row: list[str]) -> bool:
-        return any(_REPORTS_A_LOSS.search(row[place]) for place in numeric_columns) and not _is_surely_heading(row)
+        return any(REPORTS_A_LOSS.search(row[place]) for place in numeric_columns) and not _is_surely_heading(row)
 
     # A row of data with one bad cell must not pass for a heading, or it would be dropped without a word.
     candidates = [at for at in above if not any(map(_NUMBER_OR_TIME_STAMP.fullmatch, top[at]))]
@@ -203,28 +203,13 @@ def _may_be_damaged_data(row: list[str], data: list[list[str]]) -> bool:
     """Whether a row above the clean data, in a table with no heading, may be data rather than a title."""
     if len(row) > 1:
         return True  # The row has as many cells as the data. Only in one column is that true of every title.
-    return row[0][:1].isdigit() or bool(_REPORTS_A_LOSS.search(row[0])) or row in data
+    return row[0][:1].isdigit() or bool(REPORTS_A_LOSS.search(row[0])) or row in data
 
 
-def _choose_column(
-    column: int | str | None, headings: list[list[str]], above: list[list[str]], data: list[list[str]], width: int
-) -> int:
+def _choose_column(column: int | str, headings: list[list[str]], above: list[list[str]]) -> int:
     """Return the index of the wanted column. `above` is all the rows above the data, of whatever width."""
     if isinstance(column, int):
-        if column > width:
-            raise BadValue(f"it has only {width} column(s). Correct `column`, which counts from 1.")
         return column - 1
-
-    # For a refusal to list: the heading with the most filled cells, and among equals the nearest to the data.
-    fullest_heading = max(reversed(headings), key=lambda row: sum(map(bool, row)), default=[])
-    listed = list_headings(fullest_heading) if fullest_heading else ""
-    if column is None:
-        filled = [place for place in range(width) if any(len(row) > place and row[place] for row in data)]
-        if len(filled) != 1:
-            problem = f"it has {width} columns. Choose one with `column`, by heading or counting from 1."
-            raise BadValue(f"{problem} {listed}" if listed else problem)
-        return filled[0]
-
     for heading in reversed(headings):
         places = places_of(column, heading)
         if len(places) == 1:
@@ -233,7 +218,8 @@ def _choose_column(
             break  # Several columns have this heading, which is refused below.
     if any(places_of(column, row) for row in above):
         raise BadValue(f"the heading {column!r} does not mark one column. Give `column` as a number, counting from 1.")
-    raise no_such_column(column, fullest_heading, listed or "Give its number.")
+    # List the heading with the most filled cells, and among equals the nearest to the data.
+    raise no_such_column(column, max(reversed(headings), key=lambda row: sum(map(bool, row)), default=[]))
 
 
 def places_of(name: str, row: list[str]) -> list[int]:
@@ -253,11 +239,11 @@ def places_of(name: str, row: list[str]) -> list[int]:
 
 
 def list_headings(headings: list[str]) -> str:
-    return f"Its headings are: {', '.join(headings[:_HEADINGS_SHOWN])}."
+    return f"Its headings are: {', '.join(headings[:_HEADINGS_SHOWN])}." if any(headings) else "Give its number."
 
 
-def no_such_column(name: str, headings: list[str], last_resort: str) -> BadValue:
-    """Return the refusal of a name that matches no heading. `last_resort` is the advice if no heading is close."""
+def no_such_column(name: str, headings: list[str]) -> BadValue:
+    """Return the refusal of a name that matches no heading."""
     is_negated_heading = plain_name(name).startswith("-") and places_of(name.strip()[1:], headings)
     if is_negated_heading:
         # To suggest the heading alone would lose the sign.
@@ -265,22 +251,21 @@ def no_such_column(name: str, headings: list[str], last_resort: str) -> BadValue
             "A minus sign does not negate a column. Add a column of the negated values to the file, and name that one."
         )
     else:
-        fix = suggestion(name, headings) or last_resort
+        fix = suggestion(name, headings) or list_headings(headings)
     return BadValue(f"it has no column {name!r}. {fix}")
 
 
-def column_name(value: object) -> int | str:
-    """Parse the user's choice of a column: a heading, or a number counted from 1."""
-    if isinstance(value, str) and not value.strip().isdigit():
-        return value
+def column_choice(value: object) -> ColumnChoice:
+    """Parse one column or several, each a heading or a number from 1. Digits in quotes may be either."""
+    columns = value if isinstance(value, list | tuple) else [value]
     try:
-        return whole(1, _MAX_COLUMN_NUMBER)(value)
+        return tuple(map(_heading_or_number, columns))
     except BadValue:
         raise BadValue("give the column's heading, or its number counted from 1.") from None
 
 
-def column_choice(value: object) -> ColumnChoice:
-    """Parse a choice of one column or several. Digits in quotes stay text, since a heading may be a number."""
-    columns = value if isinstance(value, list | tuple) else [value]
-    parsed = [column_name(column) for column in columns]
-    return tuple(str(name) if isinstance(given, str) else name for given, name in zip(columns, parsed, strict=True))
+def _heading_or_number(column: object) -> int | str:
+    if isinstance(column, str) and not column.strip().isdigit():
+        return column
+    number = whole(1, _MAX_COLUMN_NUMBER)(column)
+    return str(number) if isinstance(column, str) else number

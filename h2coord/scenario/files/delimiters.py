@@ -53,7 +53,7 @@ class TableRow(NamedTuple):
     cells: list[str]
 
 
-def split_rows(lines: list[str], decimal: str | None, column: int | str | None) -> tuple[str, list[TableRow]]:
+def split_rows(lines: list[str], decimal: str | None, column: int | str) -> tuple[str, list[TableRow]]:
     """Return the delimiter and the rows. Blank rows are left out, and so is any comment that is not the heading."""
     content, comments = _separate_comments(lines)
     if not content:
@@ -128,7 +128,7 @@ def _unquoted(cell: str) -> str:
     return cell[1:-1].strip() if is_quoted else cell
 
 
-def _guess_delimiter(lines: list[str], decimal: str | None, column: int | str | None) -> str:
+def _guess_delimiter(lines: list[str], decimal: str | None, column: int | str) -> str:
     """Return the delimiter of these first lines. The surest signs are tried first."""
     data = [line for line in lines if re.search(r"\d", line)] or lines
     for delimiter, sign in _SIGNS_OF_DELIMITERS.items():
@@ -183,7 +183,7 @@ def _numeric_share(lines: list[str], delimiter: str) -> float:
     return sum(bool(NUMERIC.fullmatch(cell)) for cell in cells) / len(cells)
 
 
-def _commas_separate(lines: list[str], data_line_count: int, column: int | str | None) -> bool:
+def _commas_separate(lines: list[str], data_line_count: int, column: int | str) -> bool:
     """Whether "12,5" is two columns rather than one number.
 
     A heading, a line with no comma or the column that was asked for can tell. If none does, the file is refused.
@@ -230,7 +230,7 @@ def _mend_heading(
     comments: list[TextLine],
     delimiter: str,
     first_lines: dict[int, str],
-    column: int | str | None,
+    column: int | str,
 ) -> list[TableRow]:
     """Bring a heading out from behind a comment sign, or widen a heading that is shorter than its rows.
 
@@ -288,7 +288,7 @@ def _widen_heading(
     width: int,
     delimiter: str,
     first_lines: dict[int, str],
-    column: int | str | None,
+    column: int | str,
 ) -> list[TableRow]:
     """Pad the row just above the data to the data's width, if that row is a short heading."""
     titles = rows[: first_data - 1]

@@ -12,7 +12,7 @@ import numpy as np
 from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES, read_file
-from h2coord.scenario.files.text_table import TextTable, check_size
+from h2coord.scenario.files.text_table import check_size, read_table
 from h2coord.scenario.files.variables import shape_of
 from h2coord.scenario.matrices import array
 from h2coord.scenario.table import BadValue, Table
@@ -48,7 +48,7 @@ class NamedColumns(ABC):
 
 class _Headings(NamedColumns):
     def __init__(self, path: Path, decimal: str | None, sheet: str | None) -> None:
-        self._table = TextTable(path, (), decimal, sheet)
+        self._table = read_table(path, (), decimal, sheet)
         self.origin = path.name
         self.names = self._table.names
         self.rows = len(self._table.cells)

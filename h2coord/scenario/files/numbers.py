@@ -16,9 +16,10 @@ from h2coord.errors import ScenarioError
 from h2coord.scenario import values
 from h2coord.scenario.files import SERIES_FILE_KEYS
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
+from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.models import read_variables
-from h2coord.scenario.files.series_table import SeriesChoice, read_series, remark_on_code
-from h2coord.scenario.files.text_table import TextTable, check_size
+from h2coord.scenario.files.series_table import SeriesChoice, read_series
+from h2coord.scenario.files.text_table import TextTable, check_size, read_table
 from h2coord.scenario.files.times import RowTimes
 from h2coord.scenario.files.variables import listing, look_up, shape_of
 from h2coord.scenario.matrices import array, ends_in_sum
@@ -96,7 +97,7 @@ def _read_numbers(
         numbered = tuple(int(column) if str(column).isdecimal() else column for column in chosen)
         numbers = _from_variable(path, numbered, variable)
     else:
-        numbers = _from_table(TextTable(path, chosen, decimal, sheet), path.name, chosen, series)
+        numbers = _from_table(read_table(path, chosen, decimal, sheet), path.name, chosen, series)
     numbers.values.flags.writeable = False  # Every caller gets the same array.
     return numbers
 
@@ -127,7 +128,7 @@ def _from_variable(path: Path, chosen: ColumnChoice, name: str | None) -> Number
         raise BadValue(f"{name} has {width} column(s) and no headings. Give `column` as a number, from 1.")
     if chosen:
         matrix = matrix[:, [int(column) - 1 for column in chosen]]
-    return Numbers(matrix, f"{name} in {path.name}")
+    return Numbers(matrix, f"{name} in {path.name}", remarks=_remark_on_codes(matrix, lambda row: f"row {row + 1}"))
 
 
 def _from_table(table: TextTable, name: str, chosen: ColumnChoice, series: SeriesChoice | None) -> Numbers:
@@ -142,14 +143,23 @@ def _from_table(table: TextTable, name: str, chosen: ColumnChoice, series: Serie
         matrix, places, times, remarks = read_series(table, chosen_places, series)
     elif places:
         matrix = np.column_stack([table.column(place) for place in places])
-        remarks = "".join(remark_on_code(column, table.line_numbers) for column in matrix.T)
+        remarks = _remark_on_codes(matrix, lambda row: f"line {table.line_numbers[row]}")
     else:
         raise BadValue("it has no column of numbers. Check the file.")
 
-    remarks += table.remark_on_left_out_lines()
+    remarks += table.heading_remark + table.remark_on_left_out_lines()
     if not times and len(matrix) == len(table.cells) and ends_in_sum(matrix):
         remarks += f" Line {table.line_numbers[-1]} is the sum of those above. Remove it if it is a total."
     return Numbers(matrix, f"{name}, {_describe_columns(table.names, places)}", times, remarks)
+
+
+def _remark_on_codes(matrix: Matrix, place_of_row: Callable[[int], str]) -> str:
+    """Name the first value that looks like a code for "missing"."""
+    for column in matrix.T:
+        row = row_of_code(column)
+        if row is not None:
+            return f" Its {describe_code(place_of_row(row), column[row])}"
+    return ""
 
 
 def _describe_columns(names: list[str], places: list[int]) -> str:

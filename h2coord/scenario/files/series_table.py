@@ -14,6 +14,7 @@ from h2coord.common.arrays import Indices
 from h2coord.scenario import values
 from h2coord.scenario.files import stamps
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
+from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.text_table import TextTable, check_size
 from h2coord.scenario.files.times import RowTimes, find_times
 from h2coord.scenario.table import BadValue, Table
@@ -21,8 +22,6 @@ from h2coord.theory.plant import Matrix
 
 MAX_MISSING_MARKS = 100
 _FILL = 'add fill = "linear" or fill = "previous"'
-# What loggers write for a value that they lack: nines, or the end of a 16-bit range.
-_CODE = re.compile(r"9{2,}(\.9+)?|3276[78]|65535")
 _LEAST_SURE_CODE = -999
 
 
@@ -93,7 +92,7 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
     for index, place in enumerate(places):
         samples[slots, index] = table.column(place, rows, choice.missing or (), advice)
         if choice.missing is None:
-            remarks += remark_on_code(samples[slots, index], line_numbers, may_refuse=True)
+            remarks += _remark_on_code(samples[slots, index], line_numbers)
     if not any(table.names) and rows[0] == 0 and _starts_far_off(samples):
         remarks += f" Line {line_numbers[0]} lies far from all the others. If it is a heading, put a # before it."
     return TableSeries(samples, places, times, remarks + _fill(samples, choice.fill))
@@ -176,25 +175,16 @@ def _slots_by_lines(table: TextTable, line_numbers: Indices, choice: SeriesChoic
     return slots + np.searchsorted(empty, line_numbers)
 
 
-def remark_on_code(column: Matrix, line_numbers: Indices, *, may_refuse: bool = False) -> str:
-    """Name a lowest or highest value that looks like a code for "missing", and lies far from all the others."""
-    known = column[~np.isnan(column)]
-    for code in (known.min(), known.max()) if known.size else ():
-        others = known[known != code]
-        if not (_CODE.fullmatch(f"{abs(code):.12g}") and others.size):
-            continue
-        distance = np.abs(others - code).min()
-        if distance <= max(np.ptp(others), 0.2 * abs(code)):
-            continue
-        line = line_numbers[int(np.argmax(column == code))]
-        fact = f"line {line} has {code:g}, which looks like a code for a missing value."
-        if not may_refuse:
-            return f" Its {fact}"
-        fix = f"If it is, add missing = {code:g} and a `fill`. If it is not, add missing = []."
-        if code <= _LEAST_SURE_CODE:
-            raise BadValue(f"{fact} {fix}")
-        return f" Its {fact} {fix}"
-    return ""
+def _remark_on_code(column: Matrix, line_numbers: Indices) -> str:
+    """Name a value that looks like a code for "missing". One that can hardly be a measurement is refused."""
+    row = row_of_code(column)
+    if row is None:
+        return ""
+    fact = describe_code(f"line {line_numbers[row]}", column[row])
+    fix = f"If it is, add missing = {column[row]:g} and a `fill`. If it is not, add missing = []."
+    if column[row] <= _LEAST_SURE_CODE:
+        raise BadValue(f"{fact} {fix}")
+    return f" Its {fact} {fix}"
 
 
 def _fill(samples: Matrix, method: str | None) -> str:

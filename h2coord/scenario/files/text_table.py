@@ -11,11 +11,11 @@ from h2coord.common.arrays import Indices
 from h2coord.scenario import limits, values
 from h2coord.scenario.files import spreadsheets
 from h2coord.scenario.files.columns import (
+    REPORTS_A_LOSS,
     Cells,
     ColumnChoice,
     TableLayout,
     first_lines,
-    list_headings,
     marks_a_loss,
     no_such_column,
     places_of,
@@ -72,15 +72,24 @@ def read_lines(path: Path, sheet: str | None, max_rows: int | None = limits.RECO
     return decode(data, path).split("\n")
 
 
+def read_table(path: Path, chosen: ColumnChoice, decimal: str | None, sheet: str | None) -> "TextTable":
+    if path.suffix.lower() == ".npy":
+        raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
+    # A cell such as 80% is a share, as it is to a spreadsheet.
+    lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in read_lines(path, sheet)]
+    return TextTable(lines, chosen, decimal)
+
+
 class TextTable:
-    def __init__(self, path: Path, chosen: ColumnChoice, decimal: str | None, sheet: str | None = None) -> None:
-        if path.suffix.lower() == ".npy":
-            raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
-        # A cell such as 80% is a share, as it is to a spreadsheet.
-        self.lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in read_lines(path, sheet)]
-        self.names, layout, skipped = _find_names(self.lines, chosen, decimal)
-        self.line_numbers = layout.line_numbers[skipped:]
-        self.cells = layout.cells[skipped:]
+    def __init__(self, lines: list[str], chosen: ColumnChoice, decimal: str | None, lost: str | None = None) -> None:
+        """`chosen` helps to find the heading. `lost` is a trace's mark of a lost message, and None for other tables."""
+        self.lines = lines
+        layout = _find_table(lines, chosen[0] if chosen else 1, decimal, lost)  # One name shows which row heads them.
+        self.headings = layout.headings or [[""] * layout.cells.shape[1]]
+        self.names = self.headings[0]
+        self.line_numbers = layout.line_numbers
+        self.cells = layout.cells
+        self.heading_remark = layout.remark
         top = self.cells[:SAMPLE_LINES]
         self.numeric_places = [at for at, column in enumerate(top.T) if 2 * sum(map(_is_number, column)) >= len(top)]
         """The columns that hold a number in at least half of the first rows."""
@@ -101,13 +110,13 @@ class TextTable:
             column = int(column)
         if isinstance(column, int):
             if not 1 <= column <= len(self.names):
-                raise BadValue(f"it has only {len(self.names)} column(s). Columns are counted from 1.")
+                raise BadValue(f"it has only {len(self.names)} column(s). Correct `column`, which counts from 1.")
             return column - 1
-        places = places_of(column, self.names)
+        places = next(filter(None, (places_of(column, row) for row in self.headings)), [])
         if len(places) > 1:
             raise BadValue(f"it has several columns {column!r}. Give `column` as a number, counting from 1.")
         if not places:
-            raise no_such_column(column, self.names, list_headings(self.names))
+            raise no_such_column(column, self.names)
         return places[0]
 
     def column(
@@ -166,42 +175,64 @@ class TextTable:
         return f" Left out as a comment or a summary: {left_out[0]}{more}." if left_out else ""
 
 
-def _find_names(lines: list[str], chosen: ColumnChoice, decimal: str | None) -> tuple[list[str], TableLayout, int]:
-    """Return each column's heading, which may be empty, the layout, and how many of its first rows are no data."""
-    # `read_rows` refuses a table of several columns unless one is chosen, so the first stands for all.
-    first = chosen[0] if chosen else 1
+def _find_table(lines: list[str], column: int | str, decimal: str | None, lost: str | None) -> TableLayout:
+    """Return the layout that `read_rows` finds, with the headings and the units that it took for data."""
     try:
-        layout = read_rows(lines, int(first) if str(first).isdecimal() else first, decimal, lost=None)
+        layout = read_rows(lines, int(column) if str(column).isdecimal() else column, decimal, lost)
     except BadValue:
         # Take the row that has this name for the heading, whatever is above it and whatever its other cells are.
-        if isinstance(first, int):
+        if isinstance(column, int):
             raise
         with suppress(BadValue, StopIteration):
             _, rows = split_rows([line.removeprefix("#") for line in lines[:SAMPLE_LINES]], decimal, 1)
-            number, names = next(row for row in rows if len(places_of(first, row.cells)) == 1)
-            layout = read_rows([""] * number + lines[number:], 1, decimal, lost=None)  # The lines keep their numbers.
-            if len(names) == layout.cells.shape[1] > 1 and (first in names or not NUMERIC.fullmatch(first)):
-                return names, layout, _rows_of_units(layout.cells)
+            number, names = next(row for row in rows if len(places_of(column, row.cells)) == 1)
+            layout = read_rows([""] * number + lines[number:], 1, decimal, lost)  # The lines keep their numbers.
+            if len(names) == layout.cells.shape[1] > 1 and (column in names or not NUMERIC.fullmatch(column)):
+                return _lift_headings(layout, [names, *layout.headings], _rows_of_units(layout.cells))
         raise
 
-    cells = layout.cells
-    if len(cells) > 1 and _is_heading_with_numbers(list(cells[0]), list(cells[1]), has_other=bool(layout.headings)):
-        return list(cells[0]), layout, 1 + _rows_of_units(cells[1:])
-    if layout.headings:
-        return layout.headings[0], layout, _rows_of_units(cells)
-    return [""] * cells.shape[1], layout, 0
+    top = layout.cells[:2].tolist()
+    # In a trace, "timeout 1" and "0 1 2" are samples with their sequence numbers.
+    label = top[0][0]
+    is_sample = lost is not None and (_is_number(label) or marks_a_loss(label, lost) or REPORTS_A_LOSS.search(label))
+    if (
+        len(top) > 1
+        and not is_sample
+        and _is_heading_with_numbers(top[0], top[1], column, has_other=bool(layout.headings))
+    ):
+        if all(map(_is_number, top[0][1:])):
+            remark = f" Line {layout.line_numbers[0]} is taken for the heading. If it is data, put a heading above it."
+            layout = layout._replace(remark=remark)
+        return _lift_headings(layout, [], 1 + _rows_of_units(layout.cells[1:]))
+    return _lift_headings(layout, layout.headings, _rows_of_units(layout.cells)) if layout.headings else layout
 
 
-def _is_heading_with_numbers(cells: list[str], below: list[str], *, has_other: bool) -> bool:
+def _lift_headings(layout: TableLayout, headings: list[list[str]], count: int) -> TableLayout:
+    """Move the first `count` rows out of the data, to stand below these headings."""
+    lifted = layout.cells[:count].tolist()
+    return TableLayout(headings + lifted, layout.line_numbers[count:], layout.cells[count:], layout.remark)
+
+
+def _is_heading_with_numbers(cells: list[str], below: list[str], chosen: int | str, *, has_other: bool) -> bool:
     """Whether a row that was taken for data is a heading: it has dates or years above numbers, or it names times."""
     above_numbers = [cell for cell, lower in zip(cells, below, strict=True) if _is_number(lower)]
     if above_numbers and all(DATE.match(cell) and not NUMERIC.fullmatch(cell) for cell in above_numbers):
         return True
     if sum(any(part.fullmatch(cell) for part in TIME_PARTS.values()) for cell in above_numbers) > 1:
         return True
-    is_by_year = len(cells) > 1 and all(map(_YEAR.fullmatch, cells[1:]))
+    if has_other or len(cells) < 2:
+        return False
     has_label = not cells[0] or _NAMES_HEADING.fullmatch(cells[0]) or TIME_HEADING.fullmatch(cells[0])
-    return not has_other and (bool(is_by_year and has_label) or _numbers_the_columns(cells))
+    if has_label and all(map(_YEAR.fullmatch, cells[1:])):
+        return True
+
+    # "time, 1, 2, 3", or what pandas writes for columns with no names.
+    numbers = cells if _is_number(cells[0]) else cells[1:]
+    if not any(numbers == [str(start + step) for step in range(len(numbers))] for start in (0, 1)):
+        return False
+    # One or two such numbers may well be data: "a, 1" above "b, 5" is an agent, and above "00:00, 5" a heading.
+    is_unlike_below = has_label or below[0][:1].isdigit() or chosen in numbers
+    return len(numbers) > 2 or bool(is_unlike_below and not cells[0][:1].isdigit())
 
 
 def _rows_of_units(body: Cells) -> int:
@@ -217,18 +248,6 @@ def _rows_of_units(body: Cells) -> int:
         return is_row_of_units or (has_time and has_no_number and has_words)
 
     return len(list(takewhile(is_no_data, body[:-1][:_MAX_ROWS_OF_UNITS])))
-
-
-def _numbers_the_columns(cells: list[str]) -> bool:
-    """Whether a row is a heading such as "time, 1, 2, 3", or what pandas writes for columns with no names."""
-    has_label = not _is_number(cells[0])
-    numbers = cells[1:] if has_label else cells
-    from_zero = [str(number) for number in range(len(numbers))]
-    from_one = [str(number + 1) for number in range(len(numbers))]
-    if numbers not in (from_zero, from_one):
-        return False
-    # One or two such numbers may well be data, unless they follow a label that is no time stamp.
-    return len(numbers) > 2 or (has_label and not cells[0][:1].isdigit() and len(cells) > 1)
 
 
 def _is_number(cell: str) -> bool:

@@ -12,18 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from h2coord.common.arrays import Indices
 from h2coord.scenario import values
-from h2coord.scenario.files.columns import (
-    UNIT_OF_HEADING,
-    Cells,
-    column_name,
-    first_lines,
-    marks_a_loss,
-    read_rows,
-)
+from h2coord.scenario.files.columns import UNIT_OF_HEADING, column_choice, first_lines, list_headings, marks_a_loss
 from h2coord.scenario.files.decimals import as_number, decimal_mark
+from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.ping import read_ping
-from h2coord.scenario.files.text_table import read_lines
+from h2coord.scenario.files.text_table import TextTable, read_lines
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
@@ -67,10 +62,7 @@ def read_trace(path: Path, options: Table) -> Trace:
     elif host:
         raise options.error("host", "the file is read as a table, and this key is for ping's output. Remove it.")
     else:
-        decimal = options.get("decimal", values.choice(".", ","))
-        column = options.get("column", column_name)
-        skip_empty = options.get("skip_empty", values.flag)
-        raw = _read_column(lines, column, decimal, lost, skip_empty=skip_empty)
+        raw = _read_column(lines, options, lost)
 
     unit = options.get("unit", values.choice(*values.TIME_UNITS)) or raw.unit
     if unit is None:
@@ -99,25 +91,31 @@ def read_trace(path: Path, options: Table) -> Trace:
     return Trace(samples * seconds_per_unit, [note.strip()])
 
 
-def _read_column(
-    lines: list[str], column: int | str | None, decimal: str | None, lost: str | None, *, skip_empty: bool | None
-) -> _RawTrace:
-    """Read one column of latencies from a table. `skip_empty` is None if the user has not said."""
-    headings, index, line_numbers, body = read_rows(lines, column, decimal, lost)
-    is_kept = (body[:, index] != "") | (not skip_empty)
-    cells = body[is_kept, index]
-    line_by_cell = first_lines(cells, line_numbers[is_kept])
+def _read_column(lines: list[str], options: Table, lost: str | None) -> _RawTrace:
+    """Read one column of latencies from a table."""
+    decimal = options.get("decimal", values.choice(".", ","))
+    chosen = options.get("column", column_choice) or ()
+    skip_empty = options.get("skip_empty", values.flag)  # None if the user has not said.
+    table = TextTable(lines, chosen, decimal, lost or "")
+    places = [table.place_of(column) for column in chosen] or np.flatnonzero((table.cells != "").any(axis=0)).tolist()
+    if len(places) != 1:
+        problem = f"it has {len(table.names)} columns. Choose one with `column`, by heading or counting from 1."
+        raise BadValue(f"{problem} {list_headings(table.names)}" if any(table.names) else problem)
+    place = places[0]
 
-    unit = _single_unit(line_by_cell, headings, index)
+    is_kept = (table.cells[:, place] != "") | (not skip_empty)
+    cells = table.cells[is_kept, place]
+    line_numbers = table.line_numbers[is_kept]
+    line_by_cell = first_lines(cells, line_numbers)
+    unit = _single_unit(line_by_cell, table.headings, place)
     bare = {cell: _UNIT_OF_CELL.sub("", cell) for cell in line_by_cell}
     mark = decimal or decimal_mark({bare[cell]: number for cell, number in line_by_cell.items()})
     latency_by_cell = {cell: _latency(number, bare[cell], mark, lost) for cell, number in line_by_cell.items()}
     samples = np.array([latency_by_cell[cell] for cell in cells])
 
-    origin = f"column {index + 1}"
-    if headings and headings[0][index]:
-        origin += f" ({headings[0][index][:40]})"
-    warning = _warning(samples, _skipped_sequence_numbers(headings, body))
+    heading = table.names[place][:40]
+    origin = f"column {place + 1} ({heading})" if heading else f"column {place + 1}"
+    warning = _warning(samples, line_numbers, _skipped_sequence_numbers(table)) + table.heading_remark
     # A packet capture has a row for every packet, and a latency in only some.
     if skip_empty is None and "" in line_by_cell:
         warning += " Empty cells count as lost. If those rows measured nothing, add skip_empty = true."
@@ -179,17 +177,16 @@ def _latency(line_number: int, cell: str, mark: str, lost: str | None) -> float:
     return value
 
 
-def _skipped_sequence_numbers(headings: list[list[str]], body: Cells) -> int:
+def _skipped_sequence_numbers(table: TextTable) -> int:
     """Return how many numbers are missing from a column of sequence numbers, if the table has such a column."""
-    names = headings[0] if headings else []
-    place = next((place for place, name in enumerate(names) if _SEQUENCE_HEADING.fullmatch(name)), None)
+    place = next((place for place, name in enumerate(table.names) if _SEQUENCE_HEADING.fullmatch(name)), None)
     if place is None:
         return 0
-    numbers = {int(cell) for cell in body[:, place] if _SEQUENCE_NUMBER.fullmatch(cell)}
+    numbers = {int(cell) for cell in table.cells[:, place] if _SEQUENCE_NUMBER.fullmatch(cell)}
     return max(numbers) - min(numbers) + 1 - len(numbers) if numbers else 0
 
 
-def _warning(samples: Matrix, skipped_count: int) -> str:
+def _warning(samples: Matrix, line_numbers: Indices, skipped_count: int) -> str:
     """Return the gravest sign that a column does not hold what the user thinks, if there is any."""
     steps = np.diff(samples[~np.isnan(samples)])
     if (steps >= 0).all() and np.count_nonzero(steps) >= _RISES_OF_TIME_STAMPS:
@@ -197,6 +194,10 @@ def _warning(samples: Matrix, skipped_count: int) -> str:
     zero_count = np.count_nonzero(samples == 0)
     if zero_count > 0 and np.nanmedian(samples) > 0:
         return f"It is exactly 0 in {zero_count:,} of them. If that marks a loss, add lost = 0."
+    row = row_of_code(samples)
+    if row is not None:
+        fact = describe_code(f"Line {line_numbers[row]}", samples[row])
+        return f"{fact} If that marks a loss, add lost = {samples[row]:g}."
     if skipped_count:
         return f"Its sequence numbers skip {skipped_count:,}. If those were lost, give each a row with nan."
     return ""

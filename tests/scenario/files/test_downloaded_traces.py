@@ -118,3 +118,19 @@ def test_the_note_names_the_host_and_the_torn_line():
 def test_empty_cells_are_pointed_out_until_the_user_decides(keys):
     _, note = read(TSHARK, column=2, unit="s", **keys)
     assert ("add skip_empty = true" in note) == (not keys)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("time,2031-05-01,2031-05-02\n00:00,9,12\n00:01,9,14\n", {"column": "2031-05-02", "unit": "ms"}),
+        ("time,1,2\n00:00,9,12\n00:01,9,14\n", {"column": "2", "unit": "ms"}),
+        ("at,size,delay\nUTC,bytes,ms\n00:00,64,12\n00:01,64,14\n", {"column": "delay"}),
+    ],
+)
+def test_a_trace_may_have_any_heading_that_a_series_may(text, keys):
+    assert read(text, **keys)[0] == pytest.approx([12, 14])
+
+
+def test_a_trace_that_begins_with_small_numbers_keeps_its_first_row():
+    assert read("0,1,2\n1,1,5\n2,1,4\n", column=3, unit="ms")[0] == pytest.approx([2, 5, 4])

@@ -78,3 +78,35 @@ def test_signals_that_cannot_do_what_they_say_are_warned_of(keys, words):
     result = run(keys)
     assert words in " ".join(result.warnings)
     assert "None" not in result.report("report.html").read_text().partition("<h2>")[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "weights", "has_heading"),
+    [
+        ("a,1\nb,5\nc,3\n", {}, [1, 5, 3], False),
+        ("a,1,2\nb,5,6\nc,3,4\n", {"column": 3}, [2, 6, 4], False),
+        ("unit,1\nb,5\nc,3\n", {}, [5, 3], True),
+        ("turbine,1,2\nb,5,6\nc,3,4\n", {"column": "2"}, [6, 4], True),
+        ("a,1,2,3\nb,5,6,7\nc,3,4,5\n", {"column": 2}, [5, 3], True),
+    ],
+)
+def test_a_first_row_of_small_numbers_is_never_dropped_in_silence(text, keys, weights, has_heading):
+    loaded = with_file("weights", text, **keys)
+    assert loaded.kinds[0].weights.tolist() == weights
+    assert ("Line 1 is taken for the heading" in loaded.notes[0]) == has_heading
+
+
+@pytest.mark.parametrize("third", [9999, 15])
+def test_every_reader_points_out_a_code_for_a_missing_value(third):
+    column = [12, 13, third, 11]
+    Path("f.csv").write_text("name,size\n" + "".join(f"unit {row},{value}\n" for row, value in enumerate(column)))
+    Path("f.json").write_text(f'{{"size": {column}}}')
+    readers = {
+        "ine 4": {"network.downlink.latency": {"file": "f.csv", "column": "size", "unit": "ms"}},
+        "(line 4 of f.csv)": {"agents.parameters": {"file": "f.csv"}, "agents.weights": "size"},
+        "row 3": {"agents.total": {"file": "f.json", "interval": 1}},
+    }
+    for place, keys in readers.items():
+        loaded = scenario(keys)
+        said = " ".join([*loaded.notes, *loaded.warnings])
+        assert (f"{place} has {third}, which looks like a code" in said) == (third == 9999)
