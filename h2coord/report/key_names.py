@@ -32,6 +32,9 @@ def _from_file(owner: str) -> dict[str, str]:
         "column": f"column of the {owner}",
         "variable": f"variable of the {owner}",
         "sheet": f"sheet of the {owner}",
+        "first_line": f"first line of the {owner}",
+        "last_line": f"last line of the {owner}",
+        "where": f"rows of the {owner}",
         "decimal": f"decimal mark of the {owner}",
     }
 
@@ -45,6 +48,7 @@ def _series(owner: str, unit: str) -> dict[str, str]:
         "offset": f"offset of the {owner}{unit}",
         "time": f"time column of the {owner}",
         "missing": f"mark of a gap in the {owner}",
+        "join_rows": f"joining of rows in the {owner}",
         "fill": f"filling of gaps in the {owner}",
         "start": f"start of the {owner}'s record (s)",
         "end": f"end of the {owner}'s record (s)",
@@ -168,6 +172,9 @@ _LATENCY = _from_file("{link} latency") | {
     "unit": "unit of the {link} latency's trace",
     "round_trip": "round trips in the {link} latency's trace",
     "lost": "mark of a lost {link} in the trace",
+    "first_line": "first line of the {link} latency's trace",
+    "last_line": "last line of the {link} latency's trace",
+    "where": "rows of the {link} latency's trace",
     "skip_empty": "skipping of gaps in the {link} latency's trace",
     "host": "host in the {link} latency's trace",
 }

@@ -1,7 +1,7 @@
 """The key `agents.correlation`: one number for any two agents, or a matrix, which may come from a file."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from h2coord.scenario.members import MemberReader
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.correlation import Correlation
 from h2coord.theory.plant import Matrix
+
+if TYPE_CHECKING:
+    from h2coord.scenario.files.table_file import TableFile
 
 _KEY = "correlation"
 # What a matrix that was computed may be off by.
@@ -48,14 +51,14 @@ def _read_file(options: Table, members: MemberReader, count: int) -> Matrix:
     return from_file.values
 
 
-def _read_labelled(path: Path, decimal: str | None, sheet: str | None, count: int) -> Matrix | None:
+def _read_labelled(file: "TableFile", count: int) -> Matrix | None:
     """Returns the matrix of a table whose first column labels the rows. Labels that are numbers look like data."""
     from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES
     from h2coord.scenario.files.text_table import read_table
 
-    if path.suffix.lower() in VARIABLE_SUFFIXES:
+    if file.path.suffix.lower() in VARIABLE_SUFFIXES:
         return None
-    table = read_table(path, (), decimal, sheet)
+    table = read_table(file, ())
     rows = slice(0 if table.cells[0, 0] else 1, None)  # A heading has an empty corner.
     if table.cells[rows].shape != (count, count + 1):
         return None

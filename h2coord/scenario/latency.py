@@ -9,6 +9,7 @@ import numpy as np
 
 from h2coord.netsim.latency import LatencyModel
 from h2coord.scenario import values
+from h2coord.scenario.files import PART_KEYS
 from h2coord.scenario.table import BadValue, Table, shown
 from h2coord.theory.plant import Matrix
 
@@ -23,7 +24,7 @@ _PARAMETERS = {
 }
 # The parameters that are pure numbers, each with the range in which no draw overflows. All others are times.
 _SHAPE_RANGES = {"sigma": (0, 20), "shape": (0.1, 1e6)}
-_TRACE_KEYS = "file sheet column unit round_trip decimal lost skip_empty host samples interval"
+_TRACE_KEYS = f"file {PART_KEYS} column unit round_trip decimal lost skip_empty host samples interval"
 _ALL_KEYS = " ".join(["distribution offset", *_PARAMETERS.values(), _TRACE_KEYS])
 
 

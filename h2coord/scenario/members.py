@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.scenario import limits, values
-from h2coord.scenario.files import FILE_KEYS
+from h2coord.scenario.files import FILE_KEYS, PART_KEYS
 from h2coord.scenario.matrices import array, vector
 from h2coord.scenario.parameters import Parameters, is_arithmetic, read_parameters
 from h2coord.scenario.table import BadValue, Table, shown
@@ -136,7 +136,7 @@ class MemberReader:
         """Returns any limits on the inputs, indexed by agent, low or high, and input. A missing bound is infinite."""
         if "limits" not in self.table:
             return None
-        table = self.table.table("limits", "low high file variable decimal sheet")
+        table = self.table.table("limits", f"low high file variable decimal {PART_KEYS}")
         bounds = self._read_bounds(table, count, inputs)
         if not bounds:
             raise self.table.error("limits", "give low, high or both, as in { low = -1, high = 1 }.")
@@ -178,7 +178,7 @@ class MemberReader:
     def _numbers_or_column(self, table: Table, key: str, count: int | None, inputs: int = 1) -> Matrix | None:
         """Returns the numbers under this key, or the column of a file that it names, or None if it is absent."""
         value = table.raw(key)
-        if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|xlsx?|ods|npz|mat|json)$", value, re.I):
+        if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|gz|xlsx?|ods|npz|mat|json)$", value, re.I):
             raise table.error(key, f'to read a file, write {{ file = {shown(value)}, column = "HEADING" }}.')
         evaluated = self._evaluated(table, key, inputs, "input")
         if evaluated is not None:

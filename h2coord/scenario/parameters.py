@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from h2coord.scenario import expressions, limits, values
+from h2coord.scenario.files import PART_KEYS
 from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.matrices import array, ends_in_sum
 from h2coord.scenario.table import BadValue, Table, shown, suggestion
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from h2coord.scenario.files.named_columns import NamedColumns
 
 _NAMES_SHOWN = 12
+_FILE_KEYS = f"file decimal {PART_KEYS}"
 
 
 class Evaluated(NamedTuple):
@@ -45,10 +47,10 @@ class Parameters:
         self.rows: int | None = None
         """None if every parameter is a single number."""
         if isinstance(content.get("file"), str | os.PathLike):
-            file_keys = {key: content.pop(key) for key in ("file", "decimal", "sheet") if key in content}
+            file_keys = {key: content.pop(key) for key in _FILE_KEYS.split() if key in content}
             from h2coord.scenario.files.named_columns import read_named_columns
 
-            self._file = read_named_columns(Table(self._key, file_keys, "file decimal sheet"), folder)
+            self._file = read_named_columns(Table(self._key, file_keys, _FILE_KEYS), folder)
             self.rows = self._file.rows
             notes.append(f"Read {self._key} from {self._file.origin}: {self.rows:,} rows.{self._file.remarks}")
 

@@ -84,7 +84,7 @@ def read_total(agents: Table, inputs: int, folder: Path, notes: list[str]) -> To
 def _read_total_series(table: Table, inputs: int, folder: Path, notes: list[str]) -> Total:
     samples, interval_s, note = _read_series(table, folder)
     if samples.shape[1] != inputs:
-        fix = "Choose with `column`. If each row is a day, first put all the values into one column."
+        fix = "Choose with `column`. If each row is a day of one series, add join_rows = true."
         raise table.error("file", f"that gives {samples.shape[1]} series for {inputs} input(s). {fix}")
     if note:
         notes.append(f"{note} The last value stays.")

@@ -10,6 +10,7 @@ mean two things, the reader refuses it and names the key that would settle the m
 | `columns` | Finds a table's headings and data. For tables, read this first |
 | `decimals` | Reads a cell as a number, with either decimal mark |
 | `spreadsheets` | Turns a sheet into the lines of a text table |
+| `table_file` | The keys that choose a part of a file, and the lines of that part |
 | `text_table` | The one reader of tables: their names and rows, and a column as numbers |
 | `missing_codes` | Finds a value such as -999 that may stand for a missing one |
 | `stamps`, `times` | Dates and times of day, and the times of a table's rows |
@@ -23,7 +24,8 @@ mean two things, the reader refuses it and names the key that would settle the m
 | `roles` | Decides which variable is which of the plant's matrices |
 """
 
-# The keys of a scenario's table that names a file of numbers, separated by spaces, and the further keys of a series.
+# The keys that choose a part of a table, that read a file of numbers, and that read a series, separated by spaces.
 # They stand here so that a scenario with no such file need not import the readers.
-FILE_KEYS = "file column variable decimal sheet"
-SERIES_FILE_KEYS = "time missing fill start end"
+PART_KEYS = "sheet first_line last_line where"
+FILE_KEYS = f"file column variable decimal {PART_KEYS}"
+SERIES_FILE_KEYS = "time missing fill start end join_rows"

@@ -70,7 +70,8 @@ def read_rows(lines: list[str], column: int | str, decimal: str | None, lost: st
     for number, cells in body:
         if len(cells) != width and (may_be_shifted or index >= len(cells)):
             raise BadValue(
-                f"line {number} has {len(cells)} column(s), where the first row has {width}. Mend or remove it."
+                f"line {number} has {len(cells)} column(s), where the first row has {width}. Mend or remove it. "
+                f"If another table begins there, add last_line = {number - 1} or first_line = {number}."
             )
         if _SUMMARY.fullmatch(cells[0]):
             raise BadValue(f"line {number} is a summary ({cells[0]}), not a measurement. Remove it.")
@@ -126,7 +127,7 @@ def _find_layout(
     above = [at for at in full_rows if at < first_clean]
     data = top[first_clean:]
     heading_rows = _heading_rows(top, above, data, numeric_columns, width)
-    index = _choose_column(column, [top[at] for at in heading_rows], top[:first_clean])
+    index = _choose_column(column, [top[at] for at in heading_rows], top[:first_clean], rows[first_clean:])
     if isinstance(column, str):
         # Below the heading that the user named, only units can come before the data.
         named_row = max(at for at in heading_rows if places_of(column, top[at]))
@@ -206,7 +207,7 @@ def _may_be_damaged_data(row: list[str], data: list[list[str]]) -> bool:
     return row[0][:1].isdigit() or bool(REPORTS_A_LOSS.search(row[0])) or row in data
 
 
-def _choose_column(column: int | str, headings: list[list[str]], above: list[list[str]]) -> int:
+def _choose_column(column: int | str, headings: list[list[str]], above: list[list[str]], data: list[TableRow]) -> int:
     """Return the index of the wanted column. `above` is all the rows above the data, of whatever width."""
     if isinstance(column, int):
         return column - 1
@@ -218,6 +219,10 @@ def _choose_column(column: int | str, headings: list[list[str]], above: list[lis
             break  # Several columns have this heading, which is refused below.
     if any(places_of(column, row) for row in above):
         raise BadValue(f"the heading {column!r} does not mark one column. Give `column` as a number, counting from 1.")
+    for number, cells in data:
+        if column in cells:
+            fix = f"If another table begins there, add first_line = {number}."
+            raise BadValue(f"its first table has no column {column!r}, but line {number} has that name. {fix}")
     # List the heading with the most filled cells, and among equals the nearest to the data.
     raise no_such_column(column, max(reversed(headings), key=lambda row: sum(map(bool, row)), default=[]))
 

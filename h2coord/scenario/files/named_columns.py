@@ -12,6 +12,7 @@ import numpy as np
 from h2coord.scenario.files.columns import places_of
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.numbers import VARIABLE_SUFFIXES, read_file
+from h2coord.scenario.files.table_file import TableFile
 from h2coord.scenario.files.text_table import check_size, read_table
 from h2coord.scenario.files.variables import shape_of
 from h2coord.scenario.matrices import array
@@ -47,12 +48,12 @@ class NamedColumns(ABC):
 
 
 class _Headings(NamedColumns):
-    def __init__(self, path: Path, decimal: str | None, sheet: str | None) -> None:
-        self._table = read_table(path, (), decimal, sheet)
-        self.origin = path.name
+    def __init__(self, file: TableFile) -> None:
+        self._table = read_table(file, ())
+        self.origin = file.path.name
         self.names = self._table.names
         self.rows = len(self._table.cells)
-        self.remarks = self._table.remark_on_left_out_lines()
+        self.remarks = self._table.remarks + self._table.remark_on_left_out_lines()
         if not any(self.names):
             raise BadValue("it has no headings. Name the columns in its first line.")
         check_size(self.rows * len(self.names))
@@ -88,5 +89,5 @@ def read_named_columns(options: Table, folder: Path) -> NamedColumns:
     return read_file(options, folder, _open)
 
 
-def _open(path: Path, decimal: str | None, sheet: str | None) -> NamedColumns:
-    return _Variables(path) if path.suffix.lower() in VARIABLE_SUFFIXES else _Headings(path, decimal, sheet)
+def _open(file: TableFile) -> NamedColumns:
+    return _Variables(file.path) if file.path.suffix.lower() in VARIABLE_SUFFIXES else _Headings(file)

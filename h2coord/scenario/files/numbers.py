@@ -14,11 +14,12 @@ import numpy as np
 
 from h2coord.errors import ScenarioError
 from h2coord.scenario import values
-from h2coord.scenario.files import SERIES_FILE_KEYS
+from h2coord.scenario.files import PART_KEYS, SERIES_FILE_KEYS
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
 from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.models import read_variables
 from h2coord.scenario.files.series_table import SeriesChoice, read_series
+from h2coord.scenario.files.table_file import TableFile
 from h2coord.scenario.files.text_table import TextTable, check_size, read_table
 from h2coord.scenario.files.times import RowTimes
 from h2coord.scenario.files.variables import listing, look_up, shape_of
@@ -55,17 +56,16 @@ def read_numbers(options: Table, folder: Path, key: str = "column", *, in_time: 
 
 
 def read_file(options: Table, folder: Path, reader: Callable[..., Contents], *choices: Hashable) -> Contents:
-    """Return `reader(path, decimal, sheet, *choices)`. The file is read again only if it has changed."""
+    """Return `reader(file, *choices)` for the table's `file`, which is read again only if it has changed."""
     path = folder / Path(options.require("file", values.text)).expanduser()
-    decimal = options.get("decimal", values.choice(".", ","))
-    sheet = options.get("sheet", str)
-    for table_key in (*SERIES_FILE_KEYS.split(), "sheet"):
+    file = TableFile.from_keys(path, options)
+    for table_key in f"{SERIES_FILE_KEYS} {PART_KEYS}".split():
         if table_key in options and path.suffix.lower() in VARIABLE_SUFFIXES:
             raise options.error(table_key, "this is for a table. Remove it, or save the numbers as CSV.")
     try:
         status = path.stat()
         version = (status.st_mtime_ns, status.st_size)
-        return cast(Contents, _read_cached(reader, version, path, decimal, sheet, *choices))
+        return cast(Contents, _read_cached(reader, version, file, *choices))
     except OSError as error:
         raise ScenarioError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except BadValue as problem:
@@ -85,19 +85,12 @@ def _read_cached(reader: Callable[..., object], version: Hashable, *arguments: H
             gc.enable()
 
 
-def _read_numbers(
-    path: Path,
-    decimal: str | None,
-    sheet: str | None,
-    chosen: ColumnChoice,
-    variable: str | None,
-    series: SeriesChoice | None,
-) -> Numbers:
-    if path.suffix.lower() in VARIABLE_SUFFIXES:
+def _read_numbers(file: TableFile, chosen: ColumnChoice, variable: str | None, series: SeriesChoice | None) -> Numbers:
+    if file.path.suffix.lower() in VARIABLE_SUFFIXES:
         numbered = tuple(int(column) if str(column).isdecimal() else column for column in chosen)
-        numbers = _from_variable(path, numbered, variable)
+        numbers = _from_variable(file.path, numbered, variable)
     else:
-        numbers = _from_table(read_table(path, chosen, decimal, sheet), path.name, chosen, series)
+        numbers = _from_table(read_table(file, chosen), file.path.name, chosen, series)
     numbers.values.flags.writeable = False  # Every caller gets the same array.
     return numbers
 
@@ -147,7 +140,7 @@ def _from_table(table: TextTable, name: str, chosen: ColumnChoice, series: Serie
     else:
         raise BadValue("it has no column of numbers. Check the file.")
 
-    remarks += table.heading_remark + table.remark_on_left_out_lines()
+    remarks += table.remarks + table.remark_on_left_out_lines()
     if not times and len(matrix) == len(table.cells) and ends_in_sum(matrix):
         remarks += f" Line {table.line_numbers[-1]} is the sum of those above. Remove it if it is a total."
     return Numbers(matrix, f"{name}, {_describe_columns(table.names, places)}", times, remarks)

@@ -5,7 +5,7 @@ therefore refused, unless the user says how to fill it.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,12 +33,16 @@ class SeriesChoice:
     fill: str | None
     start: str | None
     end: str | None
+    join_rows: bool
+    """Whether the columns are the samples of one series, which goes on in the next row."""
 
     @classmethod
     def read(cls, options: Table) -> "SeriesChoice":
         time = None if options.raw("time") is False else options.get("time", column_choice) or ()
         fill = options.get("fill", values.choice("linear", "previous"))
-        return cls(time, options.get("missing", _marks), fill, options.get("start", str), options.get("end", str))
+        missing = options.get("missing", _marks)
+        join_rows = bool(options.get("join_rows", values.flag))
+        return cls(time, missing, fill, options.get("start", str), options.get("end", str), join_rows)
 
 
 def _marks(value: Any) -> tuple[str, ...]:
@@ -94,7 +98,12 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
         if choice.missing is None:
             remarks += _remark_on_code(samples[slots, index], line_numbers)
     if not any(table.names) and rows[0] == 0 and _starts_far_off(samples):
-        remarks += f" Line {line_numbers[0]} lies far from all the others. If it is a heading, put a # before it."
+        first = line_numbers[0]
+        remarks += f" Line {first} lies far from all the others. If it is a heading, add first_line = {first + 1}."
+    if choice.join_rows:
+        samples = samples.reshape(-1, 1)
+        times = replace(times, times=times.times / len(places)) if times else None  # The samples share a row's time.
+        remarks += f" Its rows of {len(places):,} samples are joined into one series."
     return TableSeries(samples, places, times, remarks + _fill(samples, choice.fill))
 
 
@@ -154,7 +163,8 @@ def _check_one_series(table: TextTable, times: RowTimes, rows: Indices) -> None:
     for place in set(range(len(table.names))) - {*table.numeric_places, *times.places}:
         if len(set(table.cells[rows[: 2 * group], place])) == group > 1:
             fact = f"each time has {group} rows, one for each name in column {place + 1}"
-            raise BadValue(f"{fact}. Keep the rows of one name, or give each name a column of its own.")
+            condition = f'{place + 1} = "{table.cells[rows[0], place][:30]}"'
+            raise BadValue(f"{fact}. Choose one name, as in where = {{ {condition} }}.")
 
 
 def _slots_by_lines(table: TextTable, line_numbers: Indices, choice: SeriesChoice) -> Indices:

@@ -3,13 +3,11 @@
 import re
 from contextlib import suppress
 from itertools import takewhile
-from pathlib import Path
 
 import numpy as np
 
 from h2coord.common.arrays import Indices
 from h2coord.scenario import limits, values
-from h2coord.scenario.files import spreadsheets
 from h2coord.scenario.files.columns import (
     REPORTS_A_LOSS,
     Cells,
@@ -23,8 +21,8 @@ from h2coord.scenario.files.columns import (
 )
 from h2coord.scenario.files.decimals import as_number, decimal_mark
 from h2coord.scenario.files.delimiters import NUMERIC, SAMPLE_LINES, split_rows
-from h2coord.scenario.files.stamps import DATE
-from h2coord.scenario.files.text import decode, read_bytes
+from h2coord.scenario.files.stamps import DATE, TIME_OF_DAY
+from h2coord.scenario.files.table_file import TableFile
 from h2coord.scenario.table import BadValue
 from h2coord.theory.plant import Matrix
 
@@ -45,6 +43,7 @@ TIME_PARTS = {
 _NAMES_HEADING = re.compile(r"(?i)(unit|name|id|agent|device|site|station|plant|zone|area|region|country|state)s?")
 _YEAR = re.compile(r"(19|20|21)\d\d")
 _MAX_ROWS_OF_UNITS = 3
+_CHOICES_SHOWN = 12
 # A cell in a row of units: "[kg]", "kW", "°C", "p.u.", "-", or nothing.
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[kMm]?(W|Wh|VA|N|Pa|V|Hz)|[°º]?C|degC|K|m/s|p\.?u\.?|s|min|h|[-%]?|units?|UTC")
 _PER_CENT_SIGN = re.compile(r"(?<=\d) ?%(?=[\s,;\"|]|$)")  # The " %" of "80 %;".
@@ -59,41 +58,46 @@ def check_size(size: int) -> None:
         )
 
 
-def read_lines(path: Path, sheet: str | None, max_rows: int | None = limits.RECORDED_VALUES) -> list[str]:
-    """Return the lines of a text file, or of a sheet. A file with too many rows is refused before it is decoded."""
-    if path.suffix.lower() in spreadsheets.SUFFIXES:
-        return spreadsheets.read_sheet(path, sheet)
-    if sheet is not None:
-        raise BadValue("only a spreadsheet has sheets. Remove `sheet`.")
-    data = read_bytes(path, limits.TABLE_BYTES)
-    # Some programs write an empty line after each row.
-    if max_rows and data.count(b"\n") > 2 * (max_rows + SAMPLE_LINES):
-        raise BadValue(f"it has over the limit of {max_rows:,} rows. Keep only what you need.")
-    return decode(data, path).split("\n")
-
-
-def read_table(path: Path, chosen: ColumnChoice, decimal: str | None, sheet: str | None) -> "TextTable":
-    if path.suffix.lower() == ".npy":
+def read_table(file: TableFile, chosen: ColumnChoice) -> "TextTable":
+    if file.path.suffix.lower() == ".npy":
         raise BadValue("give a CSV, .npz or .mat file. Save it as one of those.")
     # A cell such as 80% is a share, as it is to a spreadsheet.
-    lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in read_lines(path, sheet)]
-    return TextTable(lines, chosen, decimal)
+    lines = [_PER_CENT_SIGN.sub("e-2", line) if "%" in line else line for line in file.lines()]
+    return TextTable(file, lines, chosen)
 
 
 class TextTable:
-    def __init__(self, lines: list[str], chosen: ColumnChoice, decimal: str | None, lost: str | None = None) -> None:
+    def __init__(self, file: TableFile, lines: list[str], chosen: ColumnChoice, lost: str | None = None) -> None:
         """`chosen` helps to find the heading. `lost` is a trace's mark of a lost message, and None for other tables."""
         self.lines = lines
-        layout = _find_table(lines, chosen[0] if chosen else 1, decimal, lost)  # One name shows which row heads them.
+        layout = _find_table(lines, chosen[0] if chosen else 1, file.decimal, lost)
         self.headings = layout.headings or [[""] * layout.cells.shape[1]]
         self.names = self.headings[0]
         self.line_numbers = layout.line_numbers
         self.cells = layout.cells
-        self.heading_remark = layout.remark
+        self.remarks = layout.remark
+        """On which rows were taken for data. Each remark starts with a space."""
+        self._data_lines = layout.line_numbers
+        for column, wanted in file.where:
+            self._keep_rows(column, wanted)
         top = self.cells[:SAMPLE_LINES]
         self.numeric_places = [at for at, column in enumerate(top.T) if 2 * sum(map(_is_number, column)) >= len(top)]
         """The columns that hold a number in at least half of the first rows."""
-        self._decimal = decimal
+        self._decimal = file.decimal
+
+    def _keep_rows(self, column: str, wanted: str) -> None:
+        cells = self.cells[:, self.place_of(column, "where")]
+        is_kept = cells == wanted
+        if not is_kept.any():
+            choices = ", ".join(cell[:30] for cell in list(dict.fromkeys(cells))[:_CHOICES_SHOWN])
+            raise BadValue(
+                f"no row has {wanted[:30]!r} in column {column}. Correct `where`. The column holds: {choices}."
+            )
+        self.cells = self.cells[is_kept]
+        self.line_numbers = self.line_numbers[is_kept]
+        self.remarks += (
+            f" Of {len(cells):,} rows, the {len(self.cells):,} with {wanted[:30]!r} in column {column} are read."
+        )
 
     def settle_decimal_mark(self, places: list[int]) -> None:
         """Let these columns show the decimal mark together, and use that mark for the whole table."""
@@ -104,17 +108,17 @@ class TextTable:
         has_semicolons = ";" in self.lines[self.line_numbers[0] - 1]
         return self._decimal or decimal_mark(line_by_cell, may_group_by_point=has_semicolons)
 
-    def place_of(self, column: int | str) -> int:
-        """Return the index, from 0, of a column that the user chose."""
+    def place_of(self, column: int | str, key: str = "column") -> int:
+        """Return the index, from 0, of a column that the user chose with this key."""
         if isinstance(column, str) and column.isdecimal() and column not in self.names:
             column = int(column)
         if isinstance(column, int):
             if not 1 <= column <= len(self.names):
-                raise BadValue(f"it has only {len(self.names)} column(s). Correct `column`, which counts from 1.")
+                raise BadValue(f"it has only {len(self.names)} column(s). Correct `{key}`, which counts from 1.")
             return column - 1
         places = next(filter(None, (places_of(column, row) for row in self.headings)), [])
         if len(places) > 1:
-            raise BadValue(f"it has several columns {column!r}. Give `column` as a number, counting from 1.")
+            raise BadValue(f"it has several columns {column!r}. In `{key}`, give its number, counting from 1.")
         if not places:
             raise no_such_column(column, self.names)
         return places[0]
@@ -146,7 +150,7 @@ class TextTable:
             if not is_missing and re.search(r"^[^#]*\d", cell):  # Such as "(2.5)", which must not be filled over.
                 advice = "Write it as a plain number, such as -2.5."
             elif not is_missing and self._is_words(number):
-                advice = "If that line heads another table, keep only one table. Else put a # before it."
+                advice = f"If that line heads another table, add last_line = {number - 1}. Else put a # before it."
             elif not is_missing and missing is not None:
                 advice = f'Mend it, or add missing = "{cell[:30]}" and a `fill`.'
             raise BadValue(
@@ -166,9 +170,9 @@ class TextTable:
         """
         sign_of_data = _NUMBER_AFTER_DELIMITER if len(self.names) > 1 else _NUMBER_AT_START
         left_out = []
-        for number in np.delete(np.arange(1, len(self.lines) + 1), self.line_numbers - 1):
+        for number in np.delete(np.arange(1, len(self.lines) + 1), self._data_lines - 1):
             line = self.lines[number - 1]
-            is_title = number < self.line_numbers[0] and not line.lstrip().startswith("#")
+            is_title = number < self._data_lines[0] and not line.lstrip().startswith("#")
             if not is_title and sign_of_data.search(line):
                 left_out.append(f"line {number} ({line.strip()[:30]!r})")
         more = f", and {len(left_out) - 1} more" if len(left_out) > 1 else ""
@@ -214,9 +218,10 @@ def _lift_headings(layout: TableLayout, headings: list[list[str]], count: int) -
 
 
 def _is_heading_with_numbers(cells: list[str], below: list[str], chosen: int | str, *, has_other: bool) -> bool:
-    """Whether a row that was taken for data is a heading: it has dates or years above numbers, or it names times."""
+    """Whether a row that was taken for data is a heading: it has stamps or years above numbers, or it names times."""
     above_numbers = [cell for cell, lower in zip(cells, below, strict=True) if _is_number(lower)]
-    if above_numbers and all(DATE.match(cell) and not NUMERIC.fullmatch(cell) for cell in above_numbers):
+    stamps = [cell for cell in above_numbers if DATE.match(cell) or TIME_OF_DAY.match(cell)]
+    if stamps and stamps == above_numbers and not any(map(NUMERIC.fullmatch, stamps)):
         return True
     if sum(any(part.fullmatch(cell) for part in TIME_PARTS.values()) for cell in above_numbers) > 1:
         return True

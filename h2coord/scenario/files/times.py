@@ -90,7 +90,7 @@ def _rounding(steps: Matrix, step: float) -> float:
 def find_times(table: TextTable, named: ColumnChoice, series: list[int]) -> RowTimes | None:
     """`named` is the user's choice of the columns of times, and `series` is that of the columns of values."""
     free = [place for place in range(len(table.names)) if place not in series]
-    places = [table.place_of(column) for column in named]
+    places = [table.place_of(column, "time") for column in named]
     found = _from_parts(table, places or free) or _from_stamps(table, places or _stamped(table, free))
     counting = places[0] if places else 0
     if not found and len(table.names) > 1 and counting in free and counting in table.numeric_places:

@@ -18,7 +18,8 @@ from h2coord.scenario.files.columns import UNIT_OF_HEADING, column_choice, first
 from h2coord.scenario.files.decimals import as_number, decimal_mark
 from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.ping import read_ping
-from h2coord.scenario.files.text_table import TextTable, read_lines
+from h2coord.scenario.files.table_file import TableFile
+from h2coord.scenario.files.text_table import TextTable
 from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
@@ -52,17 +53,20 @@ class _RawTrace:
 
 
 def read_trace(path: Path, options: Table) -> Trace:
-    lines = read_lines(path, options.get("sheet", str), max_rows=None)
+    file = TableFile.from_keys(path, options)
+    lines = file.lines(max_rows=None)
     lost = options.get("lost", str)  # The user's own mark of a lost message.
     host = options.get("host", values.text)
     ping = read_ping(lines, lost, host, has_column="column" in options)
+    if ping and file.where:
+        raise options.error("where", "this is for a table, and the file is ping's output. Choose with `host` instead.")
     if ping:
         origin = f"as ping's output for {host}" if host else "as ping's output"
         raw = _RawTrace(np.array(ping.milliseconds), "ms", origin, ping.warning.strip())
     elif host:
         raise options.error("host", "the file is read as a table, and this key is for ping's output. Remove it.")
     else:
-        raw = _read_column(lines, options, lost)
+        raw = _read_column(file, lines, options, lost)
 
     unit = options.get("unit", values.choice(*values.TIME_UNITS)) or raw.unit
     if unit is None:
@@ -91,12 +95,11 @@ def read_trace(path: Path, options: Table) -> Trace:
     return Trace(samples * seconds_per_unit, [note.strip()])
 
 
-def _read_column(lines: list[str], options: Table, lost: str | None) -> _RawTrace:
+def _read_column(file: TableFile, lines: list[str], options: Table, lost: str | None) -> _RawTrace:
     """Read one column of latencies from a table."""
-    decimal = options.get("decimal", values.choice(".", ","))
     chosen = options.get("column", column_choice) or ()
     skip_empty = options.get("skip_empty", values.flag)  # None if the user has not said.
-    table = TextTable(lines, chosen, decimal, lost or "")
+    table = TextTable(file, lines, chosen, lost or "")
     places = [table.place_of(column) for column in chosen] or np.flatnonzero((table.cells != "").any(axis=0)).tolist()
     if len(places) != 1:
         problem = f"it has {len(table.names)} columns. Choose one with `column`, by heading or counting from 1."
@@ -109,13 +112,13 @@ def _read_column(lines: list[str], options: Table, lost: str | None) -> _RawTrac
     line_by_cell = first_lines(cells, line_numbers)
     unit = _single_unit(line_by_cell, table.headings, place)
     bare = {cell: _UNIT_OF_CELL.sub("", cell) for cell in line_by_cell}
-    mark = decimal or decimal_mark({bare[cell]: number for cell, number in line_by_cell.items()})
+    mark = file.decimal or decimal_mark({bare[cell]: number for cell, number in line_by_cell.items()})
     latency_by_cell = {cell: _latency(number, bare[cell], mark, lost) for cell, number in line_by_cell.items()}
     samples = np.array([latency_by_cell[cell] for cell in cells])
 
     heading = table.names[place][:40]
     origin = f"column {place + 1} ({heading})" if heading else f"column {place + 1}"
-    warning = _warning(samples, line_numbers, _skipped_sequence_numbers(table)) + table.heading_remark
+    warning = _warning(samples, line_numbers, _skipped_sequence_numbers(table)) + table.remarks
     # A packet capture has a row for every packet, and a latency in only some.
     if skip_empty is None and "" in line_by_cell:
         warning += " Empty cells count as lost. If those rows measured nothing, add skip_empty = true."
