@@ -145,6 +145,7 @@ def _read_series(table: Table, folder: Path, widths: tuple[int, ...] = ()) -> _S
     if "interval" not in table:
         if not (times and times.is_in_seconds):
             fix = 'Say how long each sample lasts, as in interval = "10 min".'
+            fix += from_file.remarks if from_file else ""  # These may say why the times give no interval.
             raise table.error("interval", f"this key is missing, and no column of times with a unit gives it. {fix}")
         table.replace("interval", float(f"{times.step:.9g}"))
 

@@ -14,6 +14,7 @@ mean two things, the reader refuses it and names the key that would settle the m
 | `text_table` | The one reader of tables: their names and rows, and a column as numbers |
 | `missing_codes` | Finds a value such as -999 that may stand for a missing one |
 | `stamps`, `times` | Dates and times of day, and the times of a table's rows |
+| `joined_rows` | The columns and the step of a series with a row for each day |
 | `series_table` | A series from a table: its stretch, its order and its missing values |
 | `numbers`, `named_columns` | Columns of numbers from any file, by the user's choice or by a parameter's name |
 | `traces` | A latency trace, from a table or from ping's output |

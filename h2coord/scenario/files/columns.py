@@ -34,7 +34,7 @@ _MAX_COLUMN_NUMBER = 10**4
 _HEADINGS_SHOWN = 12
 _LOSS_MARKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "infinity", "lost", "timeout"}
 # "Total", "Grand total", "avg:"
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|min|max)s?:?", re.IGNORECASE)
+SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|min|max)s?:?", re.IGNORECASE)
 # "Latency", "rtt", "time" or "wait[ms]", but not "timed out".
 _NAMES_A_LATENCY = re.compile(r"laten|delay|rtt|^ping|^time(?!d? ?_?out)|[(\[_/][mμun]?s[)\]]?$", re.IGNORECASE)
 # "FAILED", "Request timed out", "no reply"
@@ -61,7 +61,7 @@ def read_rows(lines: list[str], column: int | str, decimal: str | None, lost: st
     headings, index, body = _find_layout(rows, column, lost)
     body = _without_footer(body, lines)
     # Drop the summaries at the foot, whose label may be in the first or the second column.
-    while len(body) > 1 and any(_SUMMARY.fullmatch(cell) for cell in body[-1].cells[:2]):
+    while len(body) > 1 and any(SUMMARY.fullmatch(cell) for cell in body[-1].cells[:2]):
         body.pop()
 
     # A space or a comma may also stand inside a cell, so a row of another width may have its columns shifted.
@@ -73,7 +73,7 @@ def read_rows(lines: list[str], column: int | str, decimal: str | None, lost: st
                 f"line {number} has {len(cells)} column(s), where the first row has {width}. Mend or remove it. "
                 f"If another table begins there, add last_line = {number - 1} or first_line = {number}."
             )
-        if _SUMMARY.fullmatch(cells[0]):
+        if SUMMARY.fullmatch(cells[0]):
             raise BadValue(f"line {number} is a summary ({cells[0]}), not a measurement. Remove it.")
 
     # Logs that were joined repeat their headings.

@@ -14,6 +14,7 @@ from h2coord.common.arrays import Indices
 from h2coord.scenario import values
 from h2coord.scenario.files import stamps
 from h2coord.scenario.files.columns import ColumnChoice, column_choice
+from h2coord.scenario.files.joined_rows import sample_columns, with_daily_step
 from h2coord.scenario.files.missing_codes import describe_code, row_of_code
 from h2coord.scenario.files.text_table import TextTable, check_size
 from h2coord.scenario.files.times import RowTimes, find_times
@@ -64,9 +65,13 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
     """`chosen` is the columns of values. If it is empty, they are all columns of numbers but the times."""
     times = None if choice.time is None else find_times(table, choice.time, chosen)
     places = chosen or [place for place in table.numeric_places if not times or place not in times.places]
+    if choice.join_rows and places and not chosen:
+        places = sample_columns(table.names, places)
     if not places:
         raise BadValue("it has no column of numbers besides its times. Check the file, or choose with `column`.")
     remarks = times.remark if times else ""
+    if choice.join_rows and times:
+        times = with_daily_step(times, [table.names[place] for place in places])
 
     rows = _stretch(len(table.cells), times, choice)
     if times and times.of_rows(rows).step < 0:
@@ -78,15 +83,14 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
         slots = times.slots(line_numbers)
         _check_no_gap(slots, line_numbers, times, choice.fill)
         if times.is_dated:
-            remarks = (
-                f" They are stamped {stamps.as_text(times.local[0])} to {stamps.as_text(times.local[-1])}.{remarks}"
-            )
+            span = f"{stamps.as_text(times.local[0])} to {stamps.as_text(times.local[-1])}"
+            remarks = f" {'Its rows' if choice.join_rows else 'They'} are stamped {span}.{remarks}"
     else:
         if times and len(rows) > 1:
-            _check_one_series(table, times, rows)
             remarks += (
                 " Its times repeat or cannot be read, so the rows are taken as they come, and a gap would not show."
             )
+            remarks += _remark_on_several_series(table, times, rows, places)
         times = None
         slots = _slots_by_lines(table, line_numbers, choice)
     check_size(len(places) * (int(slots[-1]) + 1))
@@ -102,7 +106,7 @@ def read_series(table: TextTable, chosen: list[int], choice: SeriesChoice) -> Ta
         remarks += f" Line {first} lies far from all the others. If it is a heading, add first_line = {first + 1}."
     if choice.join_rows:
         samples = samples.reshape(-1, 1)
-        times = replace(times, times=times.times / len(places)) if times else None  # The samples share a row's time.
+        times = replace(times, known_step=times.step / len(places)) if times else None
         remarks += f" Its rows of {len(places):,} samples are joined into one series."
     return TableSeries(samples, places, times, remarks + _fill(samples, choice.fill))
 
@@ -121,6 +125,8 @@ def _stretch(count: int, times: RowTimes | None, choice: SeriesChoice) -> Indice
         raise BadValue("`start` and `end` need a column of times, and none was found. Name one with `time`.")
     start = -np.inf if choice.start is None else _moment(choice.start, times)
     end = np.inf if choice.end is None else _moment(choice.end, times)
+    if times.known_step and any(np.isfinite(edge) and edge % times.known_step for edge in (start, end)):
+        raise BadValue("each row is a day, and only whole rows are read. Give `start` and `end` as dates with no time.")
     rows = np.flatnonzero((start <= times.local) & (times.local < end))
     if not rows.size:
         shown = stamps.as_text if times.is_dated else "{:g}".format
@@ -157,14 +163,16 @@ def _check_no_gap(slots: Indices, line_numbers: Indices, times: RowTimes, fill: 
     raise BadValue(f"{fact}. To bridge each gap, {_FILL}.{clocks}")
 
 
-def _check_one_series(table: TextTable, times: RowTimes, rows: Indices) -> None:
-    """Refuse a table that has a row for each of several names at each time."""
+def _remark_on_several_series(table: TextTable, times: RowTimes, rows: Indices, places: list[int]) -> str:
+    """Refuse a table with a row for each of several names at each time. Numbers may instead count the samples."""
     group = int(np.argmax(times.times != times.times[0]))
-    for place in set(range(len(table.names))) - {*table.numeric_places, *times.places}:
+    for place in sorted(set(range(len(table.names))) - {*places, *times.places}, key=table.numeric_places.count):
         if len(set(table.cells[rows[: 2 * group], place])) == group > 1:
             fact = f"each time has {group} rows, one for each name in column {place + 1}"
-            condition = f'{place + 1} = "{table.cells[rows[0], place][:30]}"'
-            raise BadValue(f"{fact}. Choose one name, as in where = {{ {condition} }}.")
+            if place not in table.numeric_places:
+                raise BadValue(f"{fact}. Choose one name, as in {table.example_of_where(place)}.")
+            return f" If {fact}, choose one, as in {table.example_of_where(place)}."
+    return ""
 
 
 def _slots_by_lines(table: TextTable, line_numbers: Indices, choice: SeriesChoice) -> Indices:

@@ -81,8 +81,10 @@ class TextTable:
         for column, wanted in file.where:
             self._keep_rows(column, wanted)
         top = self.cells[:SAMPLE_LINES]
-        self.numeric_places = [at for at, column in enumerate(top.T) if 2 * sum(map(_is_number, column)) >= len(top)]
-        """The columns that hold a number in at least half of the first rows."""
+        numeric = [at for at, column in enumerate(top.T) if 2 * sum(map(_is_number, column)) >= len(top)]
+        choosing = {self.place_of(column) for column, _ in file.where}
+        self.numeric_places = [place for place in numeric if place not in choosing]
+        """The columns that hold a number in at least half of the first rows, but for those that choose the rows."""
         self._decimal = file.decimal
 
     def _keep_rows(self, column: str, wanted: str) -> None:
@@ -98,6 +100,12 @@ class TextTable:
         self.remarks += (
             f" Of {len(cells):,} rows, the {len(self.cells):,} with {wanted[:30]!r} in column {column} are read."
         )
+
+    def example_of_where(self, place: int) -> str:
+        """Return the key that would choose the rows that are like the first in this column."""
+        name = self.names[place]
+        column = name if name.isascii() and name.isidentifier() and self.names.count(name) == 1 else place + 1
+        return f'where = {{ {column} = "{self.cells[0, place][:60]}" }}'
 
     def settle_decimal_mark(self, places: list[int]) -> None:
         """Let these columns show the decimal mark together, and use that mark for the whole table."""
@@ -149,7 +157,7 @@ class TextTable:
             fault = f"{cell[:30]!r} is {'missing' if value in codes else 'not a finite number'}"
             if not is_missing and re.search(r"^[^#]*\d", cell):  # Such as "(2.5)", which must not be filled over.
                 advice = "Write it as a plain number, such as -2.5."
-            elif not is_missing and self._is_words(number):
+            elif not is_missing and number > self.line_numbers[0] and self._is_words(number):
                 advice = f"If that line heads another table, add last_line = {number - 1}. Else put a # before it."
             elif not is_missing and missing is not None:
                 advice = f'Mend it, or add missing = "{cell[:30]}" and a `fill`.'
@@ -221,7 +229,8 @@ def _is_heading_with_numbers(cells: list[str], below: list[str], chosen: int | s
     """Whether a row that was taken for data is a heading: it has stamps or years above numbers, or it names times."""
     above_numbers = [cell for cell, lower in zip(cells, below, strict=True) if _is_number(lower)]
     stamps = [cell for cell in above_numbers if DATE.match(cell) or TIME_OF_DAY.match(cell)]
-    if stamps and stamps == above_numbers and not any(map(NUMERIC.fullmatch, stamps)):
+    has_most_stamps = len(stamps) >= max(len(above_numbers) / 2, min(len(above_numbers), 2), 1)
+    if has_most_stamps and not any(map(NUMERIC.fullmatch, above_numbers)):
         return True
     if sum(any(part.fullmatch(cell) for part in TIME_PARTS.values()) for cell in above_numbers) > 1:
         return True
@@ -231,8 +240,10 @@ def _is_heading_with_numbers(cells: list[str], below: list[str], chosen: int | s
     if has_label and all(map(_YEAR.fullmatch, cells[1:])):
         return True
 
-    # "time, 1, 2, 3", or what pandas writes for columns with no names.
+    # "time, 1, 2, 3", "meter, day, 1, 2, 3, Total", or what pandas writes for columns with no names.
     numbers = cells if _is_number(cells[0]) else cells[1:]
+    if has_label or any(map(TIME_HEADING.fullmatch, cells)):
+        numbers = list(filter(_is_number, cells)) if sum(map(_is_number, cells)) > 2 else numbers
     if not any(numbers == [str(start + step) for step in range(len(numbers))] for start in (0, 1)):
         return False
     # One or two such numbers may well be data: "a, 1" above "b, 5" is an agent, and above "00:00, 5" a heading.

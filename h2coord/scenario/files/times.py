@@ -1,5 +1,6 @@
 """Find the times of a table's rows. They give the order, the interval, and any gap or repeat."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ _JITTER = 0.1
 # Under a heading that names no time, up to this many even steps may be chance.
 _EVEN_STEPS_BY_CHANCE = 3
 _PERIOD = re.compile(r"(?i)((settlement|trading).?)?(period|interval)(.?(id|no|number))?|sp|slot")
-_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
+PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 _SINCE_1970_S = (1e9, 4.1e9)  # From 2001 to 2099.
 _WORD = re.compile(r"[a-zµμ]+")
 _MINUTES_AND_SECONDS = re.compile(r"(?i)(?<![:\w])(mm?:ss?|min:s(ec)?)\b")
@@ -37,6 +38,8 @@ class RowTimes:
     is_dated: bool = False
     remark: str = ""
     is_step_sure: bool = True
+    known_step: float | None = None
+    """The length of a step, if something other than the times gives it."""
 
     def of_rows(self, rows: Indices) -> "RowTimes":
         return replace(self, times=self.times[rows], local=self.local[rows])
@@ -44,7 +47,8 @@ class RowTimes:
     @property
     def step(self) -> float:
         """The usual step, which is negative if the newest row is first. It is 0 if the times are too coarse to tell."""
-        return _usual_step(self.times)
+        usual = _usual_step(self.times)
+        return math.copysign(self.known_step, usual) if self.known_step else usual
 
     def slots(self, line_numbers: Indices) -> Indices:
         """Return each row's place in an even series. The rows must be in order, and a gap leaves places out."""
@@ -195,7 +199,7 @@ def _from_periods(table: TextTable, days: RowTimes, free: list[int]) -> RowTimes
     periods = table.column(places[0])
     periods = periods - min(periods.min(), 1)
     # The day on which the clocks go back has one more hour.
-    counts = [count for count in _PERIODS_IN_A_DAY if periods.max() + 1 in (count, count * 25 / 24)]
+    counts = [count for count in PERIODS_IN_A_DAY if periods.max() + 1 in (count, count * 25 / 24)]
     if not counts:
         return None
     times = days.times + periods * DAY_S / counts[0]

@@ -26,6 +26,7 @@ from h2coord.theory.plant import Matrix
 _UNIT_OF_CELL = re.compile(r"(?<=\d) ?([mμun]?s)$")  # The " ms" of "12.5 ms".
 # "seq", "icmp_seq", "Sequence No"
 _SEQUENCE_HEADING = re.compile(r"(icmp.)?seq(uence)?.?(no|nr|num|number|id)?", re.IGNORECASE)
+_HOST_HEADING = re.compile(r"(host|target|dest(ination)?|dst|server|peer|node|link|ip).?(name|id)?", re.IGNORECASE)
 _SEQUENCE_NUMBER = re.compile(r"[0-9]{1,18}")
 # A column that never falls, and rises this often, is suspected of holding time stamps. Five latencies would rise
 # in a row by chance less than once in a hundred.
@@ -64,7 +65,7 @@ def read_trace(path: Path, options: Table) -> Trace:
         origin = f"as ping's output for {host}" if host else "as ping's output"
         raw = _RawTrace(np.array(ping.milliseconds), "ms", origin, ping.warning.strip())
     elif host:
-        raise options.error("host", "the file is read as a table, and this key is for ping's output. Remove it.")
+        raise options.error("host", "the file is read as a table, and this key is for ping's output. Use `where`.")
     else:
         raw = _read_column(file, lines, options, lost)
 
@@ -119,6 +120,9 @@ def _read_column(file: TableFile, lines: list[str], options: Table, lost: str | 
     heading = table.names[place][:40]
     origin = f"column {place + 1} ({heading})" if heading else f"column {place + 1}"
     warning = _warning(samples, line_numbers, _skipped_sequence_numbers(table)) + table.remarks
+    for other, name in enumerate(table.names):
+        if other != place and _HOST_HEADING.fullmatch(name) and len(set(table.cells[:, other])) > 1:
+            warning += f" Its rows are for several hosts. To read one, add {table.example_of_where(other)}."
     # A packet capture has a row for every packet, and a latency in only some.
     if skip_empty is None and "" in line_by_cell:
         warning += " Empty cells count as lost. If those rows measured nothing, add skip_empty = true."

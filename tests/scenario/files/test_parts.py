@@ -26,7 +26,7 @@ def total(text, **keys):
     [
         (TWO_TABLES, {"column": "wind"}, "last_line = 5 or first_line = 6", {"last_line": 5}, [5, 6, 7]),
         (TWO_TABLES, {"column": "gas"}, "first_line = 7", {"first_line": 7}, [40, 41, 43]),
-        (ZONES, {"column": "MW"}, 'where = { 2 = "north" }', {"where": {"2": "north"}}, [1, 2, 3, 4]),
+        (ZONES, {"column": "MW"}, 'where = { zone = "north" }', {"where": {"2": "north"}}, [1, 2, 3, 4]),
         (ZONES, {"where": {"zone": "east"}}, "holds: north, south", {"where": {"zone": "south"}}, [50, 51, 52, 53]),
         ("day,a,b\n2031-05-09,1,2\n2031-05-10,3,4\n", {}, "join_rows = true", {"join_rows": True}, [1, 2, 3, 4]),
     ],
@@ -94,3 +94,37 @@ def test_a_packed_table_is_read_within_the_limit(monkeypatch):
 def test_a_part_that_is_not_there_is_refused(keys, words):
     with pytest.raises(h2coord.ScenarioError, match=words):
         total(ZONES, **keys)
+
+
+@pytest.mark.parametrize("headings", ["{}:00", "HH{}", "{}"])
+@pytest.mark.parametrize("has_meter", [False, True])
+def test_a_total_and_a_meters_number_are_no_samples(headings, has_meter):
+    hours = np.arange(24)
+    lines = [["meter", "date", *map(headings.format, hours), "Total"]]
+    lines += [[4711, f"2031-05-0{day + 1}", *(24 * day + hours), 900] for day in (0, 2)]
+    text = "".join(",".join(map(str, line[not has_meter :])) + "\n" for line in lines)
+    assert total(text, join_rows=True, fill="linear")[:2] == (pytest.approx(range(72)), 3600)
+    assert total(text, join_rows=True, start="2031-05-03")[:2] == (list(range(48, 72)), 3600)
+    with pytest.raises(h2coord.ScenarioError, match=r"1 row\(s\) are missing"):
+        total(text, join_rows=True)
+    with pytest.raises(h2coord.ScenarioError, match="only whole rows"):
+        total(text, join_rows=True, start="2031-05-01 12:00")
+
+
+def test_mornings_and_evenings_are_both_samples():
+    text = "day,6:00 AM,2:00 PM,10:00 PM,Total\n2031-05-09,1,2,3,6\n2031-05-10,4,5,6,15\n"
+    assert total(text, join_rows=True)[0] == [1, 2, 3, 4, 5, 6]
+
+
+def test_zones_that_are_numbers_are_pointed_out_and_are_no_data():
+    text = ZONES.replace("north", "7").replace("south", "9")
+    with pytest.raises(h2coord.ScenarioError, match=r'where = \{ zone = "7" \}'):
+        total(text, column="MW")
+    assert total(text, where={"zone": 7})[0] == [1, 2, 3, 4]
+
+
+def test_a_trace_of_several_hosts_is_pointed_out():
+    Path("f.csv").write_text("host,rtt_ms\na,12\nb,90\na,11\nb,95\n")
+    trace = {"file": "f.csv", "column": "rtt_ms"}
+    assert 'where = { host = "a" }' in scenario({"network.uplink.latency": trace}).notes[0]
+    assert "several hosts" not in scenario({"network.uplink.latency": trace | {"where": {"host": "a"}}}).notes[0]
