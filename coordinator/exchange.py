@@ -244,8 +244,8 @@ class Exchange:
         arrivals = self.shim.route_reports(range(stamp, stamp + 1), fate, senders, not_before)
 
         values = arrivals.values(partial.values[None])[0]
-        due = arrivals.due[0]
-        agents = np.flatnonzero(due < np.inf)  # A report that is dropped or unsent is due at infinity.
+        due = np.broadcast_to(arrivals.when.due[0], self.count)
+        agents = np.flatnonzero(arrivals.when.arrives)
         self._keeper.aggregator.keep_late(np.full(len(agents), stamp), agents, values[:, agents], due[agents])
 
     # Planning and closing rounds
@@ -270,11 +270,11 @@ class Exchange:
                 self._fates_for_late_reports[stamps.start] = fate
 
         arrivals = self.shim.route_reports(stamps, fate, senders)
-        times = arrivals.times
+        when = arrivals.when
         if handed_in is not None:
             # A round that real reports completed late is not taken back to their simulated arrival.
-            times = np.maximum(times, self.tick - 1 + _JUST_AFTER)
-        batch = self._keeper.plan(stamps, times, arrivals.due, members)
+            when = when._replace(times=np.maximum(when.times, self.tick - 1 + _JUST_AFTER))
+        batch = self._keeper.plan(stamps, when, members)
         if self._routes_ahead:
             self._route(sorted(filter(self._is_routed_ahead, batch.rounds), key=_BY_TIME))
         return arrivals, batch

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from h2coord.common.arrays import Floats, Mask, count_by_row, infinite_unless
-from h2coord.common.rounds import Round, RoundBatch
+from h2coord.common.rounds import ArrivalTimes, Round, RoundBatch
 from h2coord.laws.aggregating import AggregatorHalf
 
 
@@ -24,29 +24,28 @@ class RoundKeeper:
         self.longest_wait = 0
         """For any report that met its deadline. A deadline of this length would have missed no further report."""
 
-    def plan(self, stamps: range, arrivals: Floats, due: Floats, present: Mask | None) -> RoundBatch:
-        """Settle the next rounds. The arrays are indexed by round and agent.
-
-        `arrivals` has when each report arrives, and `due` has that time rounded up to a tick. Infinity is never.
-        `present` marks the agents that take part, unless all do.
-        """
+    def plan(self, stamps: range, arrivals: ArrivalTimes, present: Mask | None) -> RoundBatch:
+        """Settle the next rounds. `present` marks, by round and agent, the agents that take part, unless all do."""
+        arrives, times, due = arrivals
         # A run's ticks fit in 32 bits, which is quicker. Those of devices count from 1970, and may not.
         stamp_type: type[np.signedinteger[Any]] = np.int32 if stamps.stop + self._deadline < 2**31 else np.int64
         stamp_column = np.arange(stamps.start, stamps.stop, stamps.step, dtype=stamp_type)[:, None]
-        is_heard = due <= stamp_column + self._deadline
+        is_in_time = due <= stamp_column + self._deadline
+        is_heard = arrives if is_in_time.all() else arrives & is_in_time
+        # Where one column has the times, a round's last report is any that is heard.
+        is_counted = is_heard.any(axis=1, keepdims=True) if times.shape[1] == 1 else is_heard
         # A report that is heard has waited no longer than the deadline, so at that length there is no more to find.
         if self.longest_wait < self._deadline:
-            last_heard = (np.minimum(due, stamp_column + self._deadline) * is_heard).max(axis=1, keepdims=True)
-            self.longest_wait = max(self.longest_wait, int((last_heard - stamp_column).max()))
+            self.longest_wait = max(self.longest_wait, int(((due - stamp_column) * is_counted).max()))
 
-        last_arrivals = (arrivals if present is None else np.where(present, arrivals, 0)).max(axis=1).tolist()
+        last_arrivals = (times * is_counted).max(axis=1).tolist()
         heard_counts = count_by_row(is_heard)
         awaited_counts = [self._count] * len(stamps) if present is None else present.sum(axis=1).tolist()
         rounds = list(map(self._round, stamps, last_arrivals, heard_counts, awaited_counts))
 
         late_due = None  # Finite only for a report that arrives after its deadline.
-        if np.count_nonzero(due < np.inf) > sum(heard_counts):
-            late_due = due + infinite_unless(~is_heard)
+        if np.count_nonzero(arrives) > sum(heard_counts):
+            late_due = due + infinite_unless(arrives & ~is_heard)
         return RoundBatch(
             stamps=stamps,
             rounds=rounds,

@@ -26,8 +26,9 @@ The rules on time are these:
   A message is due on the first tick that is not before its arrival.
 - No broadcast is due before its stamp + the delay. Latency is spent inside the delay, and only the excess makes a
   broadcast late.
-- A message that is dropped, or never sent, has the time infinity. A message that outlives the run arrives on the
-  tick after the last, and so stays in flight.
+- A mask says which messages arrive, and the time of any other message means nothing. A message that outlives the run
+  arrives on the tick after the last, and so stays in flight.
+- Where each round's messages all take the same time, as on links that only lose some, one column holds the times.
 """
 
 import itertools
@@ -41,8 +42,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Mask, Recipients, count_by_row, infinite_unless
-from h2coord.common.rounds import TICK_TOLERANCE, Round
+from h2coord.common.arrays import LONG_ROW, Floats, Mask, Recipients, count_by_row
+from h2coord.common.rounds import TICK_TOLERANCE, ArrivalTimes, Round
 from h2coord.netsim.impairments import ARRIVES, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
@@ -64,11 +65,9 @@ _AlteredAlike = tuple[Recipients, tuple[Alteration, ...]]
 
 
 class Arrivals(NamedTuple):
-    """How some rounds' reports reach the aggregator. A report that never does has the time infinity."""
+    """How some rounds' reports reach the aggregator."""
 
-    times: Floats
-    due: Floats
-    """The times, rounded up to their ticks."""
+    when: ArrivalTimes
     # Each pair marks the reports whose values change on the way, and gives the function that changes them.
     altered: list[tuple[Mask, Alteration]]
 
@@ -92,13 +91,14 @@ class _Routed(NamedTuple):
     """When each round's messages are sent."""
     fate: Fate
     """With the cause NOT_SENT for a link that carries no message."""
-    due: list[Floats]
-    """For reports, the due ticks of the originals and then of any copies. Empty for broadcasts."""
+    arrivals: list[ArrivalTimes]
+    """For reports, those of the originals and then of any copies. Empty for broadcasts."""
 
     def of_rounds(self, rows: list[int]) -> "_Routed":
         stamps = [self.stamps[row] for row in rows]
         times = [self.times[row] for row in rows]
-        return _Routed(self.tally, stamps, times, self.fate.of_rounds(rows), [due[rows] for due in self.due])
+        arrivals = [ArrivalTimes(*(array[rows] for array in when)) for when in self.arrivals]
+        return _Routed(self.tally, stamps, times, self.fate.of_rounds(rows), arrivals)
 
 
 class Shim:
@@ -154,22 +154,26 @@ class Shim:
         if self.message_log:
             self.message_log.reports_sent(stamps, fate, sent, not_before)
         fate = _mark_unsent(fate, sent)
-        arrivals = self._arrival_times(fate)
-        due = [self._due_ticks(times, not_before) for times in arrivals]
-        self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, due))
+        arrivals = self._arrival_times(fate, not_before)
+        self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, arrivals))
+        if len(arrivals) == 1:
+            return Arrivals(arrivals[0], fate.altered)
 
-        if fate.copy_arrival is None:
-            return Arrivals(arrivals[0], due[0], fate.altered)
         # Of a report and its copy, the aggregator uses whichever comes first.
-        return Arrivals(np.minimum(*arrivals), np.minimum(*due), fate.altered)
+        originals, copies = arrivals
+        times = np.minimum(originals.times, copies.times)
+        return Arrivals(ArrivalTimes(originals.arrives, times, np.minimum(originals.due, copies.due)), fate.altered)
 
-    def _arrival_times(self, fate: Fate) -> list[Floats]:
-        """Return the times at which the originals arrive and, if any message is duplicated, those of the copies."""
-        end = self._schedule.ticks
-        # `end` is the tick after the run's last. `fmin` passes over the NaN that a trace has for a lost message.
-        arrivals = [np.fmin(fate.arrival, end) + infinite_unless(fate.cause == ARRIVES)]
+    def _arrival_times(self, fate: Fate, earliest: Floats | int) -> list[ArrivalTimes]:
+        """Return when the originals arrive and, if any message is duplicated, when the copies do."""
+        messages = [(fate.cause == ARRIVES, fate.arrival)]
         if fate.copy_arrival is not None:
-            arrivals.append(np.where(_has_copy(fate), np.minimum(fate.copy_arrival, end), np.inf))
+            messages.append((_has_copy(fate), fate.copy_arrival))
+        arrivals = []
+        for arrives, unbounded in messages:
+            # `fmin` also replaces the NaN of a message that a trace lost, or that has no copy.
+            times = np.fmin(_as_column_if_alike(unbounded), self._schedule.ticks)
+            arrivals.append(ArrivalTimes(arrives, times, self._due_ticks(times, earliest)))
         return arrivals
 
     @staticmethod
@@ -221,9 +225,9 @@ class Shim:
         # Latency is spent inside the delay: nothing is due before its stamp + delay.
         earliest = self._due_ticks(np.array(times), np.array(stamps) + self._schedule.delay)[:, None]
         parcels = []
-        for arrival in self._arrival_times(fate):
+        for when in self._arrival_times(fate, earliest):
             # `due_together` is the agents for whom the round in this row falls due on the tick `due`.
-            for row, due, due_together in _group_by_due_tick(self._due_ticks(arrival, earliest), earliest):
+            for row, due, due_together in _group_by_due_tick(when, earliest):
                 groups = _group_by_alterations(fate, row, due_together) if fate.altered else ((due_together, ()),)
                 for agents, alterations in groups:
                     number = next(self._parcel_numbers)
@@ -274,14 +278,16 @@ class Shim:
                 is_sent = np.array(batch.stamps) < self.next_stamp
                 self._uncounted.append(batch.of_rounds(np.flatnonzero(~is_sent).tolist()))
                 batch = batch.of_rounds(np.flatnonzero(is_sent).tolist())
+                if not batch.stamps:
+                    continue
 
             fate = batch.fate
             batch.tally.add(batch.times, fate.cause)
             if fate.counts:
                 batch.tally.add_counts(fate.counts, fate.cause)
-            for due in batch.due:
+            for when in batch.arrivals:
                 # The tally counts these reports as delivered only once their due ticks have come.
-                self.reports.expect(batch.stamps, due, self.tick)
+                self.reports.expect(batch.stamps, when, self.tick)
             if fate.copy_arrival is not None:
                 batch.tally.duplicated += int(np.count_nonzero(_has_copy(fate)))
             # `hit` marks the messages that void the exact prediction if they arrive.
@@ -343,23 +349,29 @@ def _has_copy(fate: Fate) -> Mask:
     return np.asarray((fate.cause == ARRIVES) & ~np.isnan(fate.copy_arrival))
 
 
-def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:
-    """Give each row of `due`, each finite tick in that row, and the sorted agents that have that tick.
+def _as_column_if_alike(times: Floats) -> Floats:
+    first = times[:, :1]
+    # The last column is looked at first, which spares a pass over times that differ.
+    return first if times[0, 0] == times[0, -1] and (times == first).all() else times
+
+
+def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:
+    """Give each row, each tick on which a message of that row is due, and the sorted agents that have that tick.
 
     `earliest` is a column with a lower bound on each row.
     """
-    round_count, agent_count = due.shape
-
-    # With loss alone, a row has one group: all whose broadcast arrives.
-    arrives = due < np.inf
-    if np.array_equal(arrives, due == earliest):
-        return _one_group_a_row(arrives, earliest)
+    arrives = when.arrives
+    round_count, agent_count = arrives.shape
+    due = _as_column_if_alike(when.due)  # Latency that is spent inside the delay leaves the ticks alike too.
+    if due.shape[1] == 1:
+        return _one_group_a_row(arrives, due)
 
     # Sort each row by the wait beyond its earliest tick. That is a short integer, and those are sorted in linear time.
     waits = due - earliest
-    # `never` stands in for infinity, as the integer above the longest finite wait.
-    never = int(waits.max(where=arrives, initial=0)) + 1
-    waits = np.minimum(waits, never).astype(np.min_scalar_type(never))
+    # `never` is the wait of a message that does not arrive, and lies above all others.
+    never = int(waits.max()) + 1
+    short = np.min_scalar_type(never)
+    waits = np.maximum(waits.astype(short), ~arrives * short.type(never))
     order = waits.argsort(axis=1, kind="stable")
     # This puts each row in its `order`. `take` indexes the flat array, so each row's offset is added.
     waits = waits.take(order + agent_count * np.arange(round_count)[:, None])
@@ -373,7 +385,7 @@ def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int
     rows = starts // agent_count
     ticks = due[rows, agents[starts]]
 
-    arrives = ticks < np.inf
+    arrives = waits.take(starts) < never
     groups = zip(
         rows[arrives].tolist(),
         ticks[arrives].astype(int).tolist(),
@@ -385,11 +397,16 @@ def _group_by_due_tick(due: Floats, earliest: Floats) -> Iterator[tuple[int, int
 
 
 def _one_group_a_row(arrives: Mask, ticks: Floats) -> Iterator[tuple[int, int, Recipients]]:
+    due = ticks[:, 0].astype(int).tolist()
+    if arrives.shape[1] >= LONG_ROW:
+        recipients = (np.flatnonzero(row).astype(INDEX) for row in arrives)
+        return ((row, due[row], agents) for row, agents in enumerate(recipients) if len(agents))
+
     counts = count_by_row(arrives)
     row_starts = np.arange(0, arrives.size, arrives.shape[1])
     agents = (np.flatnonzero(arrives) - row_starts.repeat(counts)).astype(INDEX)
     stops = itertools.accumulate(counts)
-    rows = enumerate(zip(ticks[:, 0].astype(int).tolist(), counts, stops, strict=True))
+    rows = enumerate(zip(due, counts, stops, strict=True))
     return ((row, tick, agents[stop - count : stop]) for row, (tick, count, stop) in rows if count)
 
 

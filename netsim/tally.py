@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.common.arrays import Floats, ceil_div, count_by_row
+from h2coord.common.arrays import Floats, ceil_div, count_by_row, infinite_unless
+from h2coord.common.rounds import ArrivalTimes
 from h2coord.netsim.impairments import ARRIVES, DROP_CAUSES
 
 # Stands in `Fate.cause` for a link that carries no message.
@@ -100,8 +101,15 @@ class ReportTally(Tally):
         self._in_flight_due: Floats = np.empty(0)
         self._in_flight_is_late = np.empty(0, bool)
 
-    def expect(self, stamps: Sequence[int], due: Floats, now: int) -> None:
-        """Note the due ticks of these rounds' reports: a row for each round, with infinity where none will arrive."""
+    def expect(self, stamps: Sequence[int], arrivals: ArrivalTimes, now: int) -> None:
+        """Note when these rounds' reports are due."""
+        arrives, _, due = arrivals
+        # Usually, on links that only lose reports, all that arrive have done so by now and were in time.
+        if due.shape[1] == 1 and due.max() <= now and (due[:, 0] - stamps).max() <= self._deadline:
+            self.delivered += int(np.count_nonzero(arrives))
+            return
+
+        due = due + infinite_unless(arrives)
         # A count goes through all that is in flight, so it waits until at least as much is noted. The product
         # estimates how much that is, by taking each noted array to be of this one's size.
         if len(self._noted_due) * due.size > max(MAX_UNCOUNTED, len(self._in_flight_due)):

@@ -31,6 +31,16 @@ class Round:
     """For each agent, the stamp of the report that the round used, or -1 for none. None in a complete round."""
 
 
+class ArrivalTimes(NamedTuple):
+    """When some rounds' messages arrive, by round and agent. `times` and `due` may have one column for all agents."""
+
+    arrives: Mask
+    times: Floats
+    """Finite, even for a message that does not arrive."""
+    due: Floats
+    """The times, rounded up to their ticks."""
+
+
 class RoundBatch(NamedTuple):
     """Consecutive rounds, as far as the arrival times decide them. The arrays are indexed by round and agent."""
 

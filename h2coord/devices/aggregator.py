@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2coord.common.arrays import Floats, Indices, Mask, next_multiple
-from h2coord.common.rounds import TICK_TOLERANCE
+from h2coord.common.rounds import TICK_TOLERANCE, ArrivalTimes
 from h2coord.coordinator.rounds import RoundKeeper
 from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.law_file import exported_law, read_law
@@ -222,11 +222,12 @@ class Aggregator:
         """Returns the round's broadcast, unless it has none or has overtaken earlier rounds."""
         present = self._present(stamp)
         reports = self._reports.pop(stamp, {})
-        # A batch of one round. Only who was heard matters, so a report arrives at its stamp, or never (infinity).
-        # Those are whole ticks, so they serve as the due ticks too.
-        arrivals = np.full((1, self._design.count), np.inf)
-        arrivals[0, list(reports)] = stamp
-        batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, arrivals, None if present.all() else present[None])
+        # A batch of one round. Only who was heard matters, so every report is taken to arrive at its stamp.
+        is_heard = np.zeros((1, self._design.count), bool)
+        is_heard[0, list(reports)] = True
+        at_stamp = np.full((1, 1), float(stamp))
+        arrivals = ArrivalTimes(is_heard, at_stamp, at_stamp)
+        batch = self._keeper.plan(range(stamp, stamp + 1), arrivals, None if present.all() else present[None])
         (closed,) = batch.rounds
         closed.time = self.tick
         # Like an agent whose report was altered, one that was idle is not where the aggregator takes it to be.

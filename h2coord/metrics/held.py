@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, running_max
-from h2coord.metrics.receptions import ALL_BITS, TICK, AgeStats, ReceptionLog, joined, max_entries
+from h2coord.metrics.news import TICK, AgeStats
+from h2coord.metrics.receptions import ALL_BITS, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
 
 # The tick of first use of an agent that has had no broadcast.
@@ -175,13 +176,13 @@ class HeldAverage:
             self._saved = self._saved.repeat(self._size)
 
         agents_per_column = log.agents_per_column(present)
-        for receptions in log.by_agents():
+        for receptions in log.by_cases():
             agents = receptions.agents
             # News saves the table's value at the age of the broadcast held before, less that at the new one's age.
             # No noise precedes the start, so holding no broadcast is like holding one stamped 0.
             saved = self._saving_table.at(receptions.ticks - np.maximum(receptions.before, 0))
             saved -= self._saving_table.at(receptions.ticks - np.maximum(receptions.after, 0))
-            self._saved[agents] += saved.sum(axis=0)
+            self._saved[agents] += receptions.sum_by_agent(saved)
             self._first_uses[agents] = np.minimum(self._first_uses[agents], receptions.first_uses(NEVER))
             self._held[agents] = receptions.held_at_stop
             self._ages += receptions.ages(log.start, tick, agents_per_column[agents])

@@ -16,10 +16,12 @@ For three agents:
 Only the left half is stored, with one bit for each agent and entry. While all agents have had the same broadcasts, one
 column stands for them all, so a perfect downlink costs nothing per agent.
 
-The right half would be too large for a large fleet, so it is worked out in chunks, in either of two ways:
+The right half would be too large for a large fleet, so it is worked out in chunks, in one of three ways:
 
     steps       Some entries at a time, for all agents. For sums that need the order in time.
     by_agents   Some agents at a time, with a row for each stamp. Under jitter that is far fewer rows.
+    by_cases    As `by_agents`, but where the broadcasts come in order, the agents that held the same stamp share a
+                column. What a reception is worth is then worked out once for all of them.
 
 The arithmetic multiplies by masks, as in `mask * (stamps + 1) - 1`, which gives the stamp where the mask is set and -1
 elsewhere. A running maximum down each column then gives the stamps that are held.
@@ -27,18 +29,22 @@ elsewhere. A running maximum down each column then gives the stamps that are hel
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from h2coord.common.arrays import Floats, Indices, Ticks, running_max
+from h2coord.common.matrix_powers import distinct
+from h2coord.metrics.news import TICK, AgeStats, Receptions, max_of_later_rows
 from h2coord.wire.codec import ProtocolError
 from h2coord.wire.messages import History
 
-TICK = np.dtype("<i4")
 # The log is expanded to a stamp for each agent only this many values at a time.
 CHUNK = 2**18
+# `by_cases` pays once there are this many agents for each case. It takes so many agents at a time.
+MIN_AGENTS_PER_CASE = 8
+CASE_AGENTS = 2**14
 # The most that a worker keeps of its log: a fixed part, and a part for each of its agents.
 LOG_BYTES = 2**25
 LOG_BYTES_PER_AGENT = 256
@@ -59,103 +65,6 @@ def entry_bytes(agents: int) -> int:
 
 def _bytes_for_bits(bits: int) -> int:
     return (bits + 7) // 8
-
-
-@dataclass(frozen=True)
-class AgeStats:
-    """The count, the sum and the extremes of two kinds of age, over agents.
-
-    The `held` figures are of the broadcast that an agent holds, on every tick. The `use` figures are of a broadcast
-    when an agent first uses it.
-    """
-
-    held_count: float = 0
-    held_sum: float = 0
-    held_max: int = 0
-    use_count: int = 0
-    use_sum: int = 0
-    use_min: int = 0
-    use_max: int = 0
-
-    def __add__(self, other: "AgeStats") -> "AgeStats":
-        return AgeStats(
-            self.held_count + other.held_count,
-            self.held_sum + other.held_sum,
-            max(self.held_max, other.held_max),
-            self.use_count + other.use_count,
-            self.use_sum + other.use_sum,
-            min((stats.use_min for stats in (self, other) if stats.use_count), default=0),
-            max(self.use_max, other.use_max),
-        )
-
-
-class Receptions(NamedTuple):
-    """When some agents received each broadcast.
-
-    `ticks`, `before` and `after` have a row for each stamp, in order, and a column for each agent. Where a broadcast
-    did not reach an agent, or was no news to it, `before` and `after` are the same.
-    """
-
-    agents: slice
-    """Of the log's columns."""
-    held_at_start: Ticks
-    held_at_stop: Ticks
-    ticks: Ticks
-    """When the broadcast first reached the agent, or the log's `stop` if it never did."""
-    before: Ticks
-    """The stamp that the agent held until then."""
-    after: Ticks
-    """The stamp that the agent held from then on."""
-
-    def first_uses(self, otherwise: int) -> Ticks:
-        """Return the tick of each agent's first broadcast, or `otherwise` if that is not in this log."""
-        if self.held_at_start.min() >= 0:  # Every agent had its first broadcast before this log.
-            return np.full(len(self.held_at_start), otherwise, TICK)
-        is_first = (self.before < 0) & (self.after >= 0)
-        return np.asarray(self.ticks.min(axis=0, where=is_first, initial=otherwise))
-
-    def ages(self, start: int, stop: int, agents_per_column: Floats) -> AgeStats:
-        """Return the ages over the log's ticks, which are from `start` up to `stop`."""
-        ticks = self.ticks
-        is_news = (self.after > self.before) & (agents_per_column > 0)
-        ticks_left = stop - ticks
-
-        # An agent has an age only from its first broadcast on.
-        holds_from = np.where(self.held_at_start < 0, self.first_uses(stop), start)
-        ticks_held = (stop - holds_from).astype(float)
-        # The age is the tick less the stamp. With no news, an agent would hold its first stamp, or 0, to the end.
-        # Each piece of news then lowers the age on all the ticks left, by as much as it raises the stamp.
-        mean_tick = (holds_from + (stop - 1.0)) / 2
-        sum_without_news = ticks_held * (mean_tick - np.maximum(self.held_at_start, 0))
-        stamp_rises = (self.after - np.maximum(self.before, 0)) * is_news
-        sum_saved_by_news = np.einsum("ra,ra->a", ticks_left, stamp_rises, dtype=np.int64)
-
-        # An age peaks on the tick before news comes, or on the last tick.
-        max_before_news = ((ticks - 1 - self.before) * (is_news & (ticks > holds_from))).max(initial=0)
-        max_at_end = np.max(stop - 1 - self.held_at_stop, where=agents_per_column * ticks_held > 0, initial=0)
-
-        # A broadcast that a newer one replaces on the same tick never reaches the input.
-        # So news is used only if it has more ticks left than all news with a higher stamp.
-        is_used = is_news & (ticks_left > _max_of_later_rows(ticks_left * is_news))
-        use_ages = (ticks - self.after) * is_used
-        # No age is as high as `stop`, so that keeps the unused broadcasts out of the minimum.
-        use_min = int((use_ages + ~is_used * TICK.type(stop)).min()) if is_news.any() else 0
-
-        return AgeStats(
-            held_count=float(agents_per_column @ ticks_held),
-            held_sum=float(agents_per_column @ (sum_without_news - sum_saved_by_news)),
-            held_max=int(max(max_at_end, max_before_news)),
-            use_count=int(agents_per_column @ is_used.sum(axis=0, dtype=TICK)),
-            use_sum=int(agents_per_column @ use_ages.sum(axis=0, dtype=np.int64)),
-            use_min=use_min,
-            use_max=int(use_ages.max(initial=0)),
-        )
-
-
-def _max_of_later_rows(rows: NDArray[Any]) -> NDArray[Any]:
-    """Return, for each row, the maximum of the rows below it. The last row gets zeros."""
-    # Row k of the running maximum covers the last k rows. The slice drops the one that covers all, and turns it over.
-    return running_max(0, rows[::-1])[-2::-1]
 
 
 class _EntriesByStamp:
@@ -242,9 +151,41 @@ class ReceptionLog:
             held = self.held[agents]
             earliness = grouped.first_to_reach(self.recipients[:, first_byte : first_byte + chunk_bytes], len(held))
             # A broadcast can be news only if it came before every later stamp.
-            is_in_order = earliness > _max_of_later_rows(earliness)
+            is_in_order = earliness > max_of_later_rows(earliness)
             stamps = running_max(held, is_in_order * (grouped.stamps[:, None] + 1) - 1)
             yield Receptions(agents, held, stamps[-1], ticks_from_end.take(earliness), stamps[:-1], stamps[1:])
+
+    def by_cases(self) -> Iterator[Receptions]:
+        """Yield the receptions of some agents at a time, with a column for each case if that is quicker."""
+        if len(self.held) < MIN_AGENTS_PER_CASE * len(self.stamps) or not self._is_in_order():
+            yield from self.by_agents()
+            return
+        for first in range(0, len(self.held), CASE_AGENTS):
+            agents = range(first, min(first + CASE_AGENTS, len(self.held)))
+            yield self.of_agents(agents)._as_cases(slice(agents.start, agents.stop))
+
+    def _is_in_order(self) -> bool:
+        """Whether there are entries, each of which has a tick of its own and is news to all that it reaches."""
+        if not len(self.stamps) or self.stamps[0] <= self.held.max():
+            return False
+        return bool((np.diff(self.stamps) > 0).all() and (np.diff(self.ticks) > 0).all())
+
+    def _as_cases(self, agents: slice) -> Receptions:
+        """A case is a stamp that an agent may hold when an entry reaches it. Case 0 is not to be reached."""
+        first_stamps, places = distinct(self.held)
+        stamps_of_cases = np.concatenate([self.stamps[-1:], first_stamps, self.stamps], dtype=TICK)
+        entry_cases = np.arange(
+            1 + len(first_stamps), len(stamps_of_cases), dtype=np.min_scalar_type(len(stamps_of_cases))
+        )
+        reached = np.unpackbits(self.recipients, axis=1, count=len(self.held))
+        # Later stamps have higher cases. Case 0 has the newest stamp, so that no entry is news in that case.
+        held_cases = running_max(places + 1, reached * entry_cases[:, None])
+
+        after = np.maximum(stamps_of_cases, self.stamps[:, None])
+        before = np.broadcast_to(stamps_of_cases, after.shape)
+        ticks = np.broadcast_to(self.ticks[:, None], after.shape)
+        held_at_stop = stamps_of_cases.take(held_cases[-1])
+        return Receptions(agents, self.held, held_at_stop, ticks, before, after, held_cases[:-1] * reached)
 
     def held_at_stop(self) -> Ticks:
         held = np.empty_like(self.held)
@@ -285,7 +226,7 @@ class ReceptionLog:
         """Return the ages of the agents that `present` marks with a 1."""
         agents_per_column = self.agents_per_column(present)
         ages = AgeStats()
-        for receptions in self.by_agents():
+        for receptions in self.by_cases():
             ages += receptions.ages(self.start, self.stop, agents_per_column[receptions.agents])
         return ages
 

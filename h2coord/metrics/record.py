@@ -7,8 +7,8 @@ import numpy as np
 
 from h2coord.common.arrays import Floats
 from h2coord.metrics.counts import Event, MessageCounts
+from h2coord.metrics.news import AgeStats
 from h2coord.metrics.prices import PriceFigures
-from h2coord.metrics.receptions import AgeStats
 from h2coord.metrics.staleness import Staleness
 from h2coord.wire.messages import History
 

@@ -35,8 +35,9 @@ from h2coord.common.arrays import Floats, Indices, ceil_div
 from h2coord.metrics.close_up import CloseUp
 from h2coord.metrics.columns import SumColumns, TraceColumns
 from h2coord.metrics.meter import next_edge
+from h2coord.metrics.news import AgeStats
 from h2coord.metrics.prices import PriceLog
-from h2coord.metrics.receptions import AgeStats, from_wire
+from h2coord.metrics.receptions import from_wire
 from h2coord.metrics.staleness import Ledger
 from h2coord.metrics.statistics import BatchMeans, Extent
 from h2coord.metrics.unpacking import AgentTotals, MeasurementUnpacker, UnpackedMeasurement

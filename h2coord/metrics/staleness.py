@@ -18,7 +18,8 @@ import numpy as np
 from h2coord.common.arrays import Floats, Indices, Mask, Ticks
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, covering, distinct
 from h2coord.metrics.held import SavingTable
-from h2coord.metrics.receptions import CHUNK, TICK, ReceptionLog, Receptions
+from h2coord.metrics.news import TICK, Receptions
+from h2coord.metrics.receptions import CHUNK, ReceptionLog
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 from h2coord.wire.parcels import Parcel
@@ -75,11 +76,11 @@ class StaleRounds:
 
     def added_error(self, weight: Floats, powers: Powers, receptions: Receptions) -> Floats:
         """Return, for each agent, by how much its receptions raise tr(weight × the error of the broadcast it holds)."""
-        held = np.concatenate([receptions.held_at_start[None], receptions.after])
+        held = np.stack([receptions.before, receptions.after])
         stamps, rows = covering(held)
         # Where a broadcast is no news, any age will do, as the terms before and after it cancel.
         is_news = receptions.after > receptions.before
-        ages, columns = covering(np.stack([receptions.ticks - held[:-1], receptions.ticks - held[1:]]) * is_news)
+        ages, columns = covering((receptions.ticks - held) * is_news)
 
         # tr(E Φ' weight Φ), with a row for each stamp's covariance E and a column for each age's flow Φ.
         table = np.empty((len(stamps), len(ages)))
@@ -89,9 +90,8 @@ class StaleRounds:
             table[:, stack] = flat_covariances @ (flows.swapaxes(1, 2) @ weight @ flows).reshape(len(stack), -1).T
 
         rows *= len(ages)  # `take` indexes the flat table.
-        columns_before, columns_after = columns
-        rises = table.take(rows[1:] + columns_after) - table.take(rows[:-1] + columns_before)
-        return np.asarray(rises.sum(axis=0))
+        error_before, error_after = table.take(rows + columns)
+        return receptions.sum_by_agent(error_after - error_before)
 
 
 class PartlyKnownStart(NamedTuple):
@@ -225,7 +225,7 @@ class Ledger:
         if self._setup.acknowledge:
             # Agents that hold the same broadcasts still differ in their own reports.
             log = log.widened(len(slot_agents))
-        for receptions in log.by_agents():
+        for receptions in log.by_agents() if self._setup.acknowledge else log.by_cases():
             # A log with one column stands for all the slot's agents.
             agents = slot_agents[receptions.agents] if len(log.held) > 1 else slot_agents
             entries = slice(agents.start, agents.stop)

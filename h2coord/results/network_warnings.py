@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from h2coord.metrics.receptions import TICK
+from h2coord.metrics.news import TICK
 from h2coord.metrics.record import Record
 from h2coord.results.expectation import Expectation
 from h2coord.results.summary import Cost, shows_transient

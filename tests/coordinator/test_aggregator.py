@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import scenario
 
+from h2coord.common.rounds import ArrivalTimes
 from h2coord.coordinator.rounds import RoundKeeper
 from h2coord.laws.aggregating import WeightedSum
 
@@ -25,7 +26,8 @@ def closed(*rounds, at_once=True, half=WeightedSum):
     found = []
     for some in np.array_split(np.arange(len(rounds)), 1 if at_once else len(rounds)):
         stamps = range(2 * some[0], 2 * some[-1] + 2, 2)
-        batch = keeper.plan(stamps, times[some], np.ceil(times[some]), None)
+        finite = np.minimum(times[some], 999)
+        batch = keeper.plan(stamps, ArrivalTimes(times[some] < np.inf, finite, np.ceil(finite)), None)
         keeper.aggregator.close(batch, values[some, None].repeat(2, axis=1))
         found += batch.rounds
     return [(each.time, each.kind, round(each.broadcast[0], 12) if each.is_sent else None) for each in found]
