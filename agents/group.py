@@ -225,7 +225,7 @@ class AgentGroup:
     def _log_receptions(self) -> None:
         if not self.inbox.delivered:
             return
-        ticks, stamps, values, agents, _ = zip(*self.inbox.delivered, strict=True)
+        ticks, stamps, values, _, _, reached = zip(*self.inbox.delivered, strict=True)
         self.inbox.delivered = []
         if self._x_in_broadcast:
             # Joining them as bytes is four times as fast as stacking them.
@@ -235,4 +235,4 @@ class AgentGroup:
         else:
             # With no x in the broadcast, there is no average to trace.
             averages = np.full((len(ticks), self._design.states), np.nan)
-        self.meter.held.add(ticks, stamps, averages, agents)
+        self.meter.held.add(ticks, stamps, averages, reached)

@@ -25,10 +25,13 @@ _new_broadcast: Callable[[tuple[Any, ...]], Broadcast] = partial(tuple.__new__, 
 _FEW_AGENTS = 12
 
 
-def _unpack_recipients(to: bytes) -> Indices:
+def _unpack_recipients(size: int, to: bytes) -> tuple[Indices, Mask]:
+    """Returns the recipients' columns, and the same as a mask."""
     recipients = np.frombuffer(to, INDEX).astype(np.intp)
-    recipients.flags.writeable = False
-    return recipients
+    recipients.flags.writeable = False  # The array may be cached, and a user's law sees it.
+    reached = np.zeros(size, bool)
+    reached[recipients] = True
+    return recipients, reached
 
 
 class Inbox:
@@ -39,8 +42,9 @@ class Inbox:
         self._told_width = law.told_format.width(design.all_states, design.inputs)
         self._own_rows = law.told_format.places_of(design.kind_states, design.all_states, design.inputs)
         """Where this kind's numbers are in an acknowledgement for all kinds."""
+        unpack_recipients = partial(_unpack_recipients, design.size)
         # A few agents form few sets, which come again and again.
-        self._unpack_recipients = cache(_unpack_recipients) if design.size <= _FEW_AGENTS else _unpack_recipients
+        self._unpack_recipients = cache(unpack_recipients) if design.size <= _FEW_AGENTS else unpack_recipients
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
         self.delivered: list[Broadcast] = []
@@ -66,36 +70,27 @@ class Inbox:
     def pop(self, tick: int) -> Broadcast | None:
         """Take the first broadcast that is waiting. Returns None if it is news to no agent."""
         _, stamp, values, to, used = self.waiting.popleft()
-        if to is None and used is None and stamp > self._newest:  # On a good network, every broadcast is like this.
+        recipients, reached = self._unpack_recipients(to) if to else (None, None)
+        agents = recipients
+        if stamp > self._newest:  # On a network that keeps the order, every broadcast is like this.
             self._newest = stamp
-            self._reached_all = stamp
-            broadcast = _new_broadcast((tick, stamp, values, None, None))
+        elif stamp <= self._reached_all:
+            return None
         else:
-            recipients = self._unpack_recipients(to) if to else None
-            agents = self._deliver(stamp, recipients)
-            if agents is not None and not len(agents):
+            holds_older = self._reached_some < stamp
+            reached = holds_older if reached is None else holds_older & reached
+            (agents,) = reached.nonzero()
+            if not len(agents):
                 return None
-            acknowledged = self._acknowledged(used, recipients, agents) if used else None
-            broadcast = _new_broadcast((tick, stamp, values, agents, acknowledged))
+
+        if agents is None:
+            self._reached_all = stamp
+        else:
+            self._reached_some[agents] = stamp
+        acknowledged = self._acknowledged(used, recipients, agents) if used else None
+        broadcast = _new_broadcast((tick, stamp, values, agents, acknowledged, reached))
         self.delivered.append(broadcast)
         return broadcast
-
-    def _deliver(self, stamp: int, recipients: Indices | None) -> Indices | None:
-        """Returns the recipients that held an older broadcast, and now hold this one. None is all agents."""
-        if stamp > self._newest:
-            self._newest = stamp
-            if recipients is None:
-                self._reached_all = stamp
-                return None
-            agents = recipients
-        elif stamp <= self._reached_all:
-            agents = np.empty(0, np.intp)
-        elif recipients is None:
-            agents = np.flatnonzero(self._reached_some < stamp)
-        else:
-            agents = recipients[self._reached_some[recipients] < stamp]
-        self._reached_some[agents] = stamp
-        return agents
 
     def _acknowledged(self, used: bytes, recipients: Indices | None, agents: Indices | None) -> Floats:
         """`used` has a column for each recipient, and rows for all kinds. Keep these agents' own part."""

@@ -124,7 +124,7 @@ class Passage:
     def drop(self, cause: str, hit: Mask | bool) -> None:
         """Drop the messages that are hit. A message is counted under the first cause that it meets."""
         is_first_cause = hit & (self.fate.cause == ARRIVES)
-        self.fate.cause += is_first_cause * np.int8(DROP_CAUSES.index(cause) + 1)  # ARRIVES is zero.
+        self.fate.cause += is_first_cause.view(np.int8) * np.int8(DROP_CAUSES.index(cause) + 1)  # ARRIVES is zero.
 
     def lose(self, cause: str, chance: Floats | float) -> None:
         """Drop each message with this chance, which any retry of the message has too."""
@@ -168,6 +168,8 @@ class Impairment(ABC):
     """Why a run with this impairment has no exact prediction. None if it only delays, drops or repeats messages."""
     has_memory: ClassVar[bool] = False
     """Whether a message's fate depends on earlier messages. The impairment is then shown the rounds in time order."""
+    delays: ClassVar[bool] = True
+    """Whether it may change `fate.arrival`. If no impairment of a link does, that array is a view of one column."""
 
     def __init_subclass__(cls) -> None:
         # IMPAIRMENTS is made once, at the foot of this file, from the classes that are declared by then.
@@ -196,6 +198,7 @@ class Outage(Impairment):
     unit = None
     stage = 0
     causes = ("outage", "partition")
+    delays = False
     voids_prediction = None
 
     def apply(self, passage: Passage, cause: str) -> None:
@@ -250,6 +253,7 @@ class Loss(Impairment):
     unit = Unit.PROBABILITY
     stage = 2
     causes = ("loss",)
+    delays = False
     voids_prediction = None
 
     def apply(self, passage: Passage, probability: float) -> None:
@@ -267,6 +271,7 @@ class Burst(Impairment):
     unit = Unit.BURST
     stage = 3
     causes = ("burst",)
+    delays = False
     voids_prediction = None
     has_memory = True
 

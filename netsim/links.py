@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Indices, Mask, span_around
+from h2coord.common.arrays import LONG_ROW, Indices, Mask, span_around
 from h2coord.common.rounds import TICK_TOLERANCE
 from h2coord.netsim.impairments import IMPAIRMENTS, Fate, Impairment, Medium, Passage, Settings, switched_on
 from h2coord.netsim.streams import RandomStreams
@@ -97,7 +97,10 @@ class Links:
             passages = []
             for agents, settings, impairments, _ in self._groups:
                 link_count = self._count if isinstance(agents, slice) else len(agents)
-                arrival = sent_at.repeat(link_count, axis=1)
+                if link_count < LONG_ROW or any(impairment.delays for impairment in impairments):
+                    arrival = sent_at.repeat(link_count, axis=1)
+                else:
+                    arrival = np.broadcast_to(sent_at, (len(sent_at), link_count))
                 fate = Fate(np.zeros(arrival.shape, np.int8), arrival)  # A cause of zero is ARRIVES.
                 used = None if in_use is None else in_use[rows, agents]
                 # `sent_at` serves as both `times` and `departure`, until a queue holds a message up.

@@ -351,8 +351,9 @@ def _has_copy(fate: Fate) -> Mask:
 
 def _as_column_if_alike(times: Floats) -> Floats:
     first = times[:, :1]
+    is_view_of_column = times.strides[1] == 0
     # The last column is looked at first, which spares a pass over times that differ.
-    return first if times[0, 0] == times[0, -1] and (times == first).all() else times
+    return first if is_view_of_column or (times[0, 0] == times[0, -1] and (times == first).all()) else times
 
 
 def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:

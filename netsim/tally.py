@@ -60,13 +60,16 @@ class Tally:
         self.sent += int(np.count_nonzero(causes != NOT_SENT))
 
         # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in DROP_CAUSES.
-        highest_cause = int(causes.max(initial=ARRIVES))
-        if highest_cause > ARRIVES:
-            for place in range(highest_cause):
-                self._drops_by_cause[place] += np.count_nonzero(causes == place + 1)
-            bins = np.array(self._noted_times, np.intp) // self.bin_width
-            # Unlike `+=`, this adds once for each round where several rounds share a bin.
-            np.add.at(self._drops_by_bin, bins, count_by_row(causes > ARRIVES))
+        drops = count_by_row(causes > ARRIVES)
+        bins = np.array(self._noted_times, np.intp) // self.bin_width
+        np.add.at(self._drops_by_bin, bins, drops)  # Unlike `+=`, this adds for each of several rounds in one bin.
+        unexplained = sum(drops)
+        cause = int(causes.max())
+        while unexplained:  # Most runs have one cause, so this ends at once.
+            count = int(np.count_nonzero(causes == cause))
+            self._drops_by_cause[cause - 1] += count
+            unexplained -= count
+            cause -= 1
 
         self._noted_times = []
         self._noted_causes = []

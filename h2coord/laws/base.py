@@ -202,6 +202,8 @@ class Broadcast(NamedTuple):
     """The columns of the agents that it is news to. None is all."""
     acknowledged: Floats | None
     """For each of those agents, a column of what the aggregator took for its report. None if that is what it sent."""
+    reached: Mask | None = None
+    """`agents` as a mask. None is all."""
 
 
 class AgentsHalf(ABC):

@@ -108,7 +108,7 @@ class Deviations:
 
     def receive(self, broadcast: Broadcast, rows: Floats) -> None:
         """Overwrite `rows`, a view of the law's state, for the agents that the broadcast is news to."""
-        tick, stamp, values, agents, acknowledged = broadcast
+        tick, stamp, values, agents, acknowledged, reached = broadcast
         ring = self._sent.rounds
         sent = ring[stamp // self._period % len(ring)]  # The reports of that stamp, and last a row of weights.
         if acknowledged is not None:  # An agent goes by what the aggregator used for it, in place of its own report.
@@ -120,12 +120,17 @@ class Deviations:
         # The second argument of `dot` takes the result. So this writes the broadcast into the last column of `matrix`,
         # where each agent's weight multiplies it.
         from_broadcast.dot(values, weight_column)
-        if agents is None:
+        if agents is None or reached is None:
             matrix.dot(sent, rows)
-        elif len(agents) < LONG_ROW:
-            rows[:, agents] = matrix.dot(sent.take(agents, axis=1))
-        else:
-            set_columns(rows, agents, matrix.dot(sent).take(agents, axis=1))
+        elif len(reached) < LONG_ROW:
+            np.copyto(rows, matrix.dot(sent), where=reached)
+        elif 2 * len(agents) < len(reached):
+            set_columns(rows, agents, matrix.dot(sent.take(agents, axis=1)))
+        else:  # It is quicker to write all columns, and put back the few that were missed.
+            missed = np.flatnonzero(~reached)
+            kept = rows.take(missed, axis=1)
+            matrix.dot(sent, rows)
+            set_columns(rows, missed, kept)
 
     def _matrices_for_age(self, age: int) -> tuple[Floats, Floats, Floats]:
         """The rows are linear in an agent's own report and in its weight, so one matrix serves all agents.

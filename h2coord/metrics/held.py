@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
 from h2coord.metrics.news import TICK, AgeStats
 from h2coord.metrics.receptions import ALL_BITS, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
@@ -145,11 +145,11 @@ class HeldAverage:
         return watch
 
     def add(
-        self, ticks: Sequence[int], stamps: Sequence[int], averages: Floats, recipients: Sequence[Indices | None]
+        self, ticks: Sequence[int], stamps: Sequence[int], averages: Floats, recipients: Sequence[Mask | None]
     ) -> None:
         """Log that on each of these ticks, some agents received a newer broadcast than they held. None is all."""
         stamp_array = np.array(stamps, TICK)
-        reached = _as_mask(recipients, self._size)
+        reached = _stacked(recipients, self._size)
         if reached is None:
             # A set bit for each column of `_held`, in whole bytes.
             bits = np.full((len(ticks), (len(self._held) + 7) // 8), ALL_BITS, np.uint8)
@@ -233,20 +233,11 @@ class HeldAverage:
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
 
 
-def _as_mask(recipients: Sequence[Indices | None], size: int) -> Mask | None:
-    """Return a mask with a row for each list of recipients, or None if every broadcast reached all agents."""
-    lists_by_row = {row: agents for row, agents in enumerate(recipients) if agents is not None}
-    if not lists_by_row:
+def _stacked(recipients: Sequence[Mask | None], size: int) -> Mask | None:
+    """Return a row for each mask of recipients, or None if every broadcast reached all agents."""
+    if all(reached is None for reached in recipients):
         return None
-    rows = np.fromiter(lists_by_row, np.intp)
-    lists = list(lists_by_row.values())
-    mask = np.ones((len(recipients), size), bool)
-    mask[rows] = False
-    if size >= LONG_ROW:
-        for row, agents in lists_by_row.items():
-            mask[row][agents] = True
-        return mask
-    # One assignment to the flat mask marks all the lists.
-    lengths = list(map(len, lists))
-    mask.ravel()[(rows * size).repeat(lengths) + np.concatenate(lists)] = True
-    return mask
+    everyone = b"\1" * size
+    # Joining the masks as bytes is several times as fast as stacking them.
+    rows = b"".join([everyone if reached is None else reached for reached in recipients])  # type: ignore[misc]
+    return np.frombuffer(rows, bool).reshape(-1, size)

@@ -38,7 +38,7 @@ def test_many_short_measurements_keep_little_more_than_their_bits():
 
     def measure():
         for tick in range(ROUNDS):
-            held.add([tick], [tick], np.zeros((1, 2)), [np.arange(tick % 2, AGENTS, 2)])
+            held.add([tick], [tick], np.zeros((1, 2)), [np.arange(AGENTS) % 2 == tick % 2])
             held.settle(tick + 1, np.ones(AGENTS))
 
     assert traced(measure)[1] < A_STAMP_FOR_EACH / 10
