@@ -26,12 +26,11 @@ from h2coord.agents.design import local_design
 from h2coord.agents.mailboxes import Inbox, Outbox
 from h2coord.agents.parts import Actuator, FilteredSensor, LinearPlant, step_parts, tick_matrix
 from h2coord.agents.true_plants import TruePlants, model_names
-from h2coord.common.arrays import next_multiple
+from h2coord.common.arrays import next_multiple, stacked
 from h2coord.laws import law_named
 from h2coord.laws.base import Group, LinearHalf
 from h2coord.metrics.meter import Meter
 from h2coord.user_code.loader import OVERFLOWING, PluginError, PluginLoader, Plugins
-from h2coord.wire.codec import DOUBLE
 from h2coord.wire.messages import Measurement, Setup
 
 
@@ -228,10 +227,8 @@ class AgentGroup:
         ticks, stamps, values, _, _, reached = zip(*self.inbox.delivered, strict=True)
         self.inbox.delivered = []
         if self._x_in_broadcast:
-            # Joining them as bytes is four times as fast as stacking them.
-            rows = np.frombuffer(b"".join(values), DOUBLE).reshape(len(values), -1)
             # A broadcast has the average state of every kind. Keep this kind's.
-            averages = rows[:, self._x_in_broadcast][:, self._design.kind_states]
+            averages = stacked(values)[:, self._x_in_broadcast][:, self._design.kind_states]
         else:
             # With no x in the broadcast, there is no average to trace.
             averages = np.full((len(ticks), self._design.states), np.nan)

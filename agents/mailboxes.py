@@ -12,7 +12,7 @@ from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.laws.base import Broadcast, Law
 from h2coord.laws.design import LocalDesign
 from h2coord.user_code.loader import PluginError
-from h2coord.wire.codec import DOUBLE, INDEX, ProtocolError, pack
+from h2coord.wire.codec import DOUBLE, INDEX, ProtocolError
 from h2coord.wire.messages import Grant
 
 # The tick on which it is due, its stamp and its values, and then `to` and `used` as in a grant. `to` is the packed
@@ -125,7 +125,7 @@ class Outbox:
         self.next_stamp = first_stamp
         """Of the first round that has no report yet."""
         self._first_unsent = first_stamp
-        self._reports: list[bytes] = []
+        self._reports = bytearray()
         self._silent: list[Mask] = []
         """With a trigger, for each unsent round, the agents that held their report back."""
 
@@ -149,14 +149,14 @@ class Outbox:
             own = reports.reshape(rounds, len(self._own_rows), -1)
             reports = np.zeros((rounds, self._width, own.shape[2]))
             reports[:, self._own_rows] = own
-        self._reports.append(pack(reports))
+        self._reports += np.ascontiguousarray(reports, DOUBLE).data
 
-    def take(self) -> tuple[int, bytes, bytes]:
+    def take(self) -> tuple[int, bytearray, bytes]:
         """Empty it. Returns the first new stamp, the reports from that stamp on, and a bit for each silence."""
         first_stamp = self._first_unsent
-        reports = b"".join(self._reports)
+        reports = self._reports
         silent = np.packbits(self._silent).tobytes() if self._silent else b""
         self._first_unsent = self.next_stamp
-        self._reports = []
+        self._reports = bytearray()
         self._silent = []
         return first_stamp, reports, silent

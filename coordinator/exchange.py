@@ -45,14 +45,14 @@ from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
 from h2coord.wire.messages import Absence, Setup
 
-# Planning further ahead would cost more in garbage collection than it saves.
-MAX_ROUNDS_AHEAD = 160
+# Planning further ahead saves no more time.
+MAX_ROUNDS_AHEAD = 1024
 MAX_MESSAGES_AHEAD = 2**13
 # A time this far past one tick is rounded up to the next, in spite of `TICK_TOLERANCE`.
 _JUST_AFTER = 1e-6
 # No tick lies in this span, so `members` works out its mask afresh.
 _EMPTY_SPAN = (0.0, 0.0)
-_BY_TIME = attrgetter("time", "stamp")
+_BY_TIME = attrgetter("time")
 
 
 @dataclass(frozen=True)
@@ -276,7 +276,10 @@ class Exchange:
             when = when._replace(times=np.maximum(when.times, self.tick - 1 + _JUST_AFTER))
         batch = self._keeper.plan(stamps, when, members)
         if self._routes_ahead:
-            self._route(sorted(filter(self._is_routed_ahead, batch.rounds), key=_BY_TIME))
+            rounds = sorted(batch.rounds, key=_BY_TIME)  # The sort is stable, so the stamps break ties.
+            while rounds and not self._is_routed_ahead(rounds[-1]):
+                rounds.pop()
+            self._route(rounds)
         return arrivals, batch
 
     def _count_and_drop_silent(self, reporting: Mask | None, silent: Mask | None) -> Mask | None:

@@ -157,7 +157,7 @@ def _submit(hub: Hub, answers: Answers, rounds: int) -> None:
         exchange.submit_sums(sums[0] if len(sums) == 1 else np.add.reduce(sums))
         return
 
-    slot_values = {slot: unpack(answers[slot].values, rounds, width, len(slot.agents)) for slot in answers}
+    slot_values = {slot: unpack(answer.values, rounds, width, len(slot.agents)) for slot, answer in answers.items()}
     values = _side_by_side(hub, slot_values)
     silent = None
     if hub.setup.trigger:

@@ -141,7 +141,8 @@ class Shim:
 
         The draw covers all agents, so that it cannot depend on which agent reports first.
         """
-        round_numbers = [stamp // stamps.step for stamp in stamps]
+        first = stamps.start // stamps.step
+        round_numbers = list(range(first, first + len(stamps)))
         # `in_use` marks the links that carry a message, unless all do.
         return self.uplink.fate(round_numbers, list(stamps), in_use)
 

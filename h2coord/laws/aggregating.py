@@ -94,7 +94,8 @@ class AggregatorHalf(ABC):
     def close(self, batch: RoundBatch, reports: Floats, *, altered: Mask | None = None) -> None:
         """Give each round its broadcast. `reports` is indexed by round, row and agent, and has lost reports too.
 
-        `altered` marks, by round and agent, the reports whose values a link has changed.
+        Stand-ins may overwrite the lost reports. `altered` marks, by round and agent, the reports whose values a link
+        has changed.
         """
         report_stamps = batch.on_time_stamps  # By round and agent, with -1 where there is no report.
         if self._stand_ins:
@@ -243,7 +244,7 @@ class StandIns:
             heapq.heappush(self._late, (int(late.first_served.min()), self._entries_made, late))
 
     def _fill_gaps(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
-        used = reports.copy()
+        used = reports if reports.flags.writeable else reports.copy()
         arrived_stamps = batch.on_time_stamps
         if self._late and self._late[0][0] < batch.stamps.stop:  # Some late report can serve one of these rounds.
             arrived_stamps = arrived_stamps.copy()

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, running_max, stacked
 from h2coord.metrics.news import TICK, AgeStats
 from h2coord.metrics.receptions import ALL_BITS, ReceptionLog, joined, max_entries
 from h2coord.wire.messages import History, Setup
@@ -149,7 +149,7 @@ class HeldAverage:
     ) -> None:
         """Log that on each of these ticks, some agents received a newer broadcast than they held. None is all."""
         stamp_array = np.array(stamps, TICK)
-        reached = _stacked(recipients, self._size)
+        reached = _as_rows(recipients, self._size)
         if reached is None:
             # A set bit for each column of `_held`, in whole bytes.
             bits = np.full((len(ticks), (len(self._held) + 7) // 8), ALL_BITS, np.uint8)
@@ -233,11 +233,9 @@ class HeldAverage:
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
 
 
-def _stacked(recipients: Sequence[Mask | None], size: int) -> Mask | None:
+def _as_rows(recipients: Sequence[Mask | None], size: int) -> Mask | None:
     """Return a row for each mask of recipients, or None if every broadcast reached all agents."""
     if all(reached is None for reached in recipients):
         return None
-    everyone = b"\1" * size
-    # Joining the masks as bytes is several times as fast as stacking them.
-    rows = b"".join([everyone if reached is None else reached for reached in recipients])  # type: ignore[misc]
-    return np.frombuffer(rows, bool).reshape(-1, size)
+    everyone = np.ones(size, bool)
+    return stacked([everyone if reached is None else reached for reached in recipients])

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Indices, Mask, Ticks
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, stacked
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, covering, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.news import TICK, Receptions
@@ -50,7 +50,7 @@ class StaleRounds:
 
     def _errors_of(self, stamps: Counts, shape: tuple[int, ...]) -> Floats:
         no_error = np.zeros(shape)
-        return np.array([self.errors.get(stamp, no_error) for stamp in stamps.tolist()])
+        return stacked([self.errors.get(stamp, no_error) for stamp in stamps.tolist()])
 
     def weigh(self, weights: Floats, powers: Powers, ticks: Ticks, stamps: Ticks) -> Floats:
         """Return tr(weight × the error of the broadcast, carried on to the tick) for each of `stamps`.
@@ -197,7 +197,8 @@ class Ledger:
     def _compute_new_errors(self) -> None:
         """Give its error to each round that has none yet."""
         rounds = self._rounds
-        new_stamps = list(rounds.report_stamps.keys() - rounds.errors.keys())
+        # Both keep the order in which the rounds came, so the new ones are the last.
+        new_stamps = list(rounds.report_stamps)[len(rounds.errors) :]
         chunk_rounds = 1 + CHUNK // self._setup.count
         for first in range(0, len(new_stamps), chunk_rounds):
             stamps = new_stamps[first : first + chunk_rounds]
@@ -205,15 +206,17 @@ class Ledger:
 
     def _covariances_of_errors(self, stamps: list[int]) -> Floats:
         """Return Σ μⱼ² σⱼ² W(0, s − sⱼ) for each of these rounds."""
-        report_stamps = [self._rounds.report_stamps[stamp] for stamp in stamps]
-        # No noise precedes the start, so no report is like one stamped 0.
-        lags = np.array(stamps, np.int32)[:, None] - np.maximum(report_stamps, 0)
-        stale = np.flatnonzero(lags > 0)
+        report_stamps = stacked([self._rounds.report_stamps[stamp] for stamp in stamps])
+        round_stamps = np.array(stamps, np.int32)
+        stale = np.flatnonzero(report_stamps < round_stamps[:, None])
         rows = stale // self._setup.count
         agents = stale - rows * self._setup.count  # `divmod` is several times slower.
 
+        # No noise precedes the start, so no report is like one stamped 0.
+        lags = round_stamps.take(rows) - np.maximum(report_stamps.take(stale), 0)
+
         # Agents with the same lag share one W, so their intensities are summed by round and lag.
-        distinct_lags, columns = covering(lags.take(stale))
+        distinct_lags, columns = covering(lags)
         width = len(distinct_lags)
         # `bincount` adds each stale report's intensity to its cell of the flat table of rounds by lags.
         intensities = np.bincount(columns + width * rows, self._intensities.take(agents), len(stamps) * width)

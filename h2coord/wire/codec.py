@@ -64,8 +64,8 @@ def pack(values: ArrayLike) -> bytes:
     return np.asarray(values, DOUBLE).tobytes()
 
 
-def unpack(data: bytes, *shape: int) -> Floats:
-    """Return a read-only view of the doubles, which must fill exactly this shape."""
+def unpack(data: bytes | bytearray, *shape: int) -> Floats:
+    """Return a view of the doubles, which must fill exactly this shape."""
     if len(data) != 8 * math.prod(shape):
         raise ProtocolError("malformed", f"expected {math.prod(shape)} doubles, got {len(data)} bytes")
     return np.ndarray(shape, DOUBLE, data)
@@ -92,7 +92,7 @@ def unpack_bits(data: bytes, *shape: int) -> Mask:
     return np.unpackbits(np.frombuffer(data, np.uint8), count=count).view(bool).reshape(shape)
 
 
-def is_finite(data: bytes) -> bool:
+def is_finite(data: bytes | bytearray) -> bool:
     """Whether the doubles are free of NaN, infinity, and numbers so large that their squares would overflow."""
     unpack_few = _UNPACKERS_BY_SIZE.get(len(data))
     if unpack_few:

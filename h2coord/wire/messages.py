@@ -436,7 +436,7 @@ class ReportBatch(Message, tag="reports"):
     agent: Whole  # the first of the worker's agents
     tick: Whole
     stamp: Whole
-    values: bytes
+    values: bytearray  # writable, so that the hub can put stand-ins in place of lost reports without a copy
     measurements: tuple[Measurement, ...] = ()
     samples: tuple[Samples, ...] = ()
     silent: bytes = b""  # a bit for each round and agent, set where the trigger holds the report back
