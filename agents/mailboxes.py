@@ -77,11 +77,11 @@ class Inbox:
         elif stamp <= self._reached_all:
             return None
         else:
-            holds_older = self._reached_some < stamp
-            reached = holds_older if reached is None else holds_older & reached
-            (agents,) = reached.nonzero()
+            agents = self._holding_older(stamp, recipients)
             if not len(agents):
                 return None
+            if recipients is None or len(agents) < len(recipients):
+                agents, reached = self._unpack_recipients(agents.astype(INDEX).tobytes())
 
         if agents is None:
             self._reached_all = stamp
@@ -91,6 +91,11 @@ class Inbox:
         broadcast = _new_broadcast((tick, stamp, values, agents, acknowledged, reached))
         self.delivered.append(broadcast)
         return broadcast
+
+    def _holding_older(self, stamp: int, recipients: Indices | None) -> Indices:
+        if recipients is None:
+            return np.flatnonzero(self._reached_some < stamp)
+        return np.asarray(recipients[self._reached_some[recipients] < stamp])
 
     def _acknowledged(self, used: bytes, recipients: Indices | None, agents: Indices | None) -> Floats:
         """`used` has a column for each recipient, and rows for all kinds. Keep these agents' own part."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Mask, count_by_row, infinite_unless
+from h2coord.common.arrays import Mask, count_by_row, infinite_unless
 from h2coord.common.rounds import ArrivalTimes, Round, RoundBatch
 from h2coord.laws.aggregating import AggregatorHalf
 

@@ -405,8 +405,7 @@ def _one_group_a_row(arrives: Mask, ticks: Floats) -> Iterator[tuple[int, int, R
         return ((row, due[row], agents) for row, agents in enumerate(recipients) if len(agents))
 
     counts = count_by_row(arrives)
-    row_starts = np.arange(0, arrives.size, arrives.shape[1])
-    agents = (np.flatnonzero(arrives) - row_starts.repeat(counts)).astype(INDEX)
+    agents = arrives.nonzero()[1].astype(INDEX)
     stops = itertools.accumulate(counts)
     rows = enumerate(zip(due, counts, stops, strict=True))
     return ((row, tick, agents[stop - count : stop]) for row, (tick, count, stop) in rows if count)

@@ -1,8 +1,7 @@
 """Rounds, as they pass from the hub to a law's aggregator and on to the shim. Times are in ticks."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
-
-from msgspec import Struct
 
 from h2coord.common.arrays import Floats, Mask, Ticks
 
@@ -10,7 +9,8 @@ from h2coord.common.arrays import Floats, Mask, Ticks
 TICK_TOLERANCE = 1e-9
 
 
-class Round(Struct, eq=False, gc=False):
+@dataclass(slots=True, eq=False)
+class Round:
     """All the reports of one stamp.
 
     When and how a round closes does not depend on the reports' values. The last three fields are set once those

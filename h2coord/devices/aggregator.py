@@ -243,7 +243,7 @@ class Aggregator:
 
         message = self._broadcast(stamp, closed.broadcast, present)
         if closed.acknowledged is not None:  # A column for each agent, with what was used as its report.
-            is_told = np.isinf(arrivals[0])
+            is_told = ~is_heard[0]
             if self._half.also_acknowledged is not None:
                 is_told |= self._half.also_acknowledged
             message["missed"] = {}

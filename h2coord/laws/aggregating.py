@@ -223,9 +223,11 @@ class StandIns:
         """Returns the reports with stand-ins for the missing ones, and the stamp of the report behind each column."""
         if batch.late is not None:
             # By round and agent, `batch.late` has a late report's tick of arrival, and infinity for any other report.
-            rows, agents = np.divmod(np.flatnonzero(batch.late < np.inf), batch.late.shape[1])
+            places = np.flatnonzero(batch.late < np.inf)
+            rows = places // batch.late.shape[1]
+            agents = places - rows * batch.late.shape[1]  # `divmod` is several times slower.
             stamps = batch.stamps.start + batch.stamps.step * rows
-            self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late[rows, agents])
+            self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late.take(places))
         report_stamps = batch.on_time_stamps
         if any(batch.has_gaps):
             reports, report_stamps = self._fill_gaps(batch, reports)

@@ -15,6 +15,7 @@ In the hub:
     samples     Measures for an external agent, which sends only raw samples.
     statistics  Running means with their errors, and the size of a signal.
     close_up    A short stretch of the traces at every tick.
+    news        The news in a stretch of that log, and the ages that follow.
     staleness   What stale reports cost, for the prediction.
 
 For the launcher and the results:

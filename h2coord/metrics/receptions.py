@@ -282,5 +282,6 @@ def _times_are_possible(log: ReceptionLog) -> bool:
         return False
     if not len(log.ticks):
         return True
-    gaps = np.diff(log.ticks, prepend=log.start, append=log.stop - 1)
-    return bool((gaps >= 0).all() and ((log.stamps >= 0) & (log.stamps <= log.ticks)).all())
+    ticks = log.ticks
+    is_in_order = log.start <= ticks[0] and ticks[-1] < log.stop and (ticks[:-1] <= ticks[1:]).all()
+    return bool(is_in_order and log.stamps.min() >= 0 and (log.stamps <= ticks).all())

@@ -19,13 +19,15 @@ from h2coord.common.arrays import Floats, Indices, Mask, Ticks, stacked
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, covering, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.news import TICK, Receptions
-from h2coord.metrics.receptions import CHUNK, ReceptionLog
+from h2coord.metrics.receptions import CHUNK, ReceptionLog, joined
 from h2coord.wire.codec import unpack
 from h2coord.wire.messages import Setup
 from h2coord.wire.parcels import Parcel
 
 # If the incomplete rounds would take more memory than this, the run gets no prediction.
 MAX_BYTES = 2**29
+# Each accounting has a fixed cost, so a small fleet's logs wait until they have this many entries × agents.
+MAX_UNSETTLED = 2**15
 # Matrices are multiplied in stacks of about so many values.
 STACK_VALUES = 2**20
 
@@ -152,11 +154,20 @@ class Ledger:
         self._last_due: dict[int, int] = {}
         """For each of `_rounds`, the last tick on which its broadcast fell due for any agent."""
         self._in_use: deque[_StampsInUse] = deque()
-        self.staleness = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
+        self._staleness = Staleness(np.zeros(setup.count), np.zeros(setup.count), at_end=self._rounds)
+        self._unsettled: dict[range, list[ReceptionLog]] = {}
+        """By a slot's agents, the logs that wait to be accounted for together."""
+        self._unsettled_values = 0
+        self._recorded = 0
+
+    @property
+    def staleness(self) -> Staleness:
+        self._settle()
+        return self._staleness
 
     def add_broadcasts(self, parcels: Iterable[Parcel]) -> None:
         """Keep the incomplete rounds among these broadcasts, which are being sent to the workers."""
-        if self.staleness.why_unknown:
+        if self._staleness.why_unknown:
             return
         for parcel in parcels:
             report_stamps = parcel.round.report_stamps
@@ -171,9 +182,10 @@ class Ledger:
     def _give_up(self, reason: str) -> None:
         self._rounds = StaleRounds()
         self._last_due = {}
-        self.staleness.why_unknown = reason
-        self.staleness.at_warmup = self._rounds
-        self.staleness.at_end = self._rounds
+        self._unsettled = {}
+        self._staleness.why_unknown = reason
+        self._staleness.at_warmup = self._rounds
+        self._staleness.at_end = self._rounds
 
     def add(self, agents: range, log: ReceptionLog | None, recorded: int) -> None:
         """Take the receptions in one measurement. `recorded` is the tick up to which all workers' have been taken."""
@@ -183,16 +195,30 @@ class Ledger:
             self._give_up("a worker did not list the broadcasts that it took up")
             return
 
-        self._compute_new_errors()
-        if log.start >= self._setup.metering.warmup:
-            self._add_losses(log, agents)
-        if self._x0 is not None:
-            for ticks, before, after in log.widened(len(agents)).steps():
-                self._note_starts(ticks[:, 0], before, after, agents, self._x0)
+        self._unsettled.setdefault(agents, []).append(log)
+        self._unsettled_values += len(log.ticks) * len(agents)
+        self._recorded = recorded
+        # Logs are not joined across the end of the warm-up, nor on the real clock, where a worker may start afresh.
+        must_settle = self._setup.metering.warmup in (log.stop, recorded) or self._setup.schedule.clock == "real"
+        if must_settle or self._unsettled_values > MAX_UNSETTLED:
+            self._settle()
 
-        stamps_at_start, _ = distinct(log.held)
-        self._in_use.append(_StampsInUse(log.stop, {*stamps_at_start.tolist(), *log.stamps.tolist()}))
-        self._forget(recorded)
+    def _settle(self) -> None:
+        if not self._unsettled:
+            return
+        self._compute_new_errors()
+        for agents, logs in self._unsettled.items():
+            log = joined(logs)
+            if log.start >= self._setup.metering.warmup:
+                self._add_losses(log, agents)
+            if self._x0 is not None:
+                for ticks, before, after in log.widened(len(agents)).steps():
+                    self._note_starts(ticks[:, 0], before, after, agents, self._x0)
+            stamps_at_start, _ = distinct(log.held)
+            self._in_use.append(_StampsInUse(log.stop, {*stamps_at_start.tolist(), *log.stamps.tolist()}))
+        self._unsettled = {}
+        self._unsettled_values = 0
+        self._forget(self._recorded)
 
     def _compute_new_errors(self) -> None:
         """Give its error to each round that has none yet."""
@@ -232,13 +258,13 @@ class Ledger:
             # A log with one column stands for all the slot's agents.
             agents = slot_agents[receptions.agents] if len(log.held) > 1 else slot_agents
             entries = slice(agents.start, agents.stop)
-            self.staleness.fleet_loss[entries] += self._rounds.added_error(
+            self._staleness.fleet_loss[entries] += self._rounds.added_error(
                 self._saving_weight, self._powers, receptions
             )
             if self._setup.acknowledge:
                 loss_before = self._own_loss(receptions.ticks, receptions.before, agents)
                 loss_after = self._own_loss(receptions.ticks, receptions.after, agents)
-                self.staleness.own_loss[entries] += (loss_after - loss_before).sum(axis=0)
+                self._staleness.own_loss[entries] += (loss_after - loss_before).sum(axis=0)
 
     def _own_loss(self, ticks: Ticks, stamps: Ticks, agents: range) -> Floats:
         """Return the saving that each agent forgoes because its own report is older than the broadcast."""
@@ -270,13 +296,13 @@ class Ledger:
             has_reported = np.ones(count, bool) if report_stamps is None else report_stamps >= 0
             average = (self._weights * has_reported) @ x0
             knows_own = has_reported[agents] if self._setup.acknowledge else np.ones(len(agents), bool)
-            self.staleness.starts.append(PartlyKnownStart(int(ticks[row]), agents, average, knows_own))
+            self._staleness.starts.append(PartlyKnownStart(int(ticks[row]), agents, average, knows_own))
 
     def _forget(self, recorded: int) -> None:
         """Drop the rounds that no agent can still receive, and that none has held within the loop's memory."""
         rounds = self._rounds
         if recorded == self._setup.metering.warmup:
-            self.staleness.at_warmup = StaleRounds(dict(rounds.report_stamps), dict(rounds.errors))
+            self._staleness.at_warmup = StaleRounds(dict(rounds.report_stamps), dict(rounds.errors))
 
         while self._in_use and self._in_use[0].stop < recorded - self._memory:
             self._in_use.popleft()

@@ -26,5 +26,6 @@ def test_a_broadcast_is_news_to_just_those_that_hold_an_older_one():
         assert (broadcast is None) == (not expected)
         if broadcast:
             assert list(range(5) if broadcast.agents is None else broadcast.agents) == expected
+            assert list(range(5) if broadcast.reached is None else np.flatnonzero(broadcast.reached)) == expected
             assert broadcast.acknowledged.tolist() == [expected] * 4
         assert inbox.oldest_needed() == held.min() + 1

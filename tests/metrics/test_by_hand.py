@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from h2coord.metrics import inference, receptions
 from h2coord.metrics.lateness import Lateness
+from h2coord.metrics.news import AgeStats
 from h2coord.metrics.statistics import BatchMeans
 from h2coord.wire.codec import ProtocolError
 
@@ -38,7 +39,7 @@ def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
     present = np.arange(agents) != 1
     ages = (ticks - after)[(after >= 0) & present]
     uses = (ticks - after)[(after > before) & present]
-    expected = receptions.AgeStats(len(ages), ages.sum(), ages.max(), len(uses), uses.sum(), uses.min(), uses.max())
+    expected = AgeStats(len(ages), ages.sum(), ages.max(), len(uses), uses.sum(), uses.min(), uses.max())
     assert log.ages(present.astype(float)) == expected
 
     firsts = np.where((before < 0) & (after >= 0), ticks, 999).min(axis=0)
@@ -47,6 +48,27 @@ def test_a_log_of_uptakes_tick_by_tick(seed, agents, chunk, monkeypatch):
     np.testing.assert_array_equal(log.since(25).held, before[25 - START])
     np.testing.assert_array_equal(np.vstack([step[1] for step in log.steps()]), before[log.ticks - START])
     np.testing.assert_array_equal(np.vstack([step[2] for step in log.steps()]), after[log.ticks - START])
+
+
+@pytest.mark.parametrize("share", [0.03, 0.5, 0.9])
+def test_a_log_in_order_gives_the_same_by_cases_as_by_agents(share, monkeypatch):
+    monkeypatch.setattr(receptions, "CASE_AGENTS", 128)
+    rng = np.random.default_rng(1)
+    ticks = np.sort(rng.choice(np.arange(START + 1, STOP), 12, replace=False)).astype(np.int32)
+    ticks[0] = START
+    held = rng.choice([-1, 0, 2], 300).astype(np.int32)
+    reached = np.packbits(rng.random((12, 300)) < share, axis=1)
+    log = receptions.ReceptionLog(START, STOP, held, ticks, ticks - 3, reached)
+    present = (rng.random(300) < 0.8).astype(float)
+
+    def accounts(parts):
+        ages = sum((part.ages(START, STOP, present[part.agents]) for part in parts), AgeStats())
+        worth = [part.sum_by_agent((part.after**2 - part.before**2) * part.ticks) for part in parts]
+        by_agent = [worth, [part.first_uses(999) for part in parts], [part.held_at_stop for part in parts]]
+        return ages, [np.concatenate(pieces).tolist() for pieces in by_agent]
+
+    assert [part.cases is not None for part in log.by_cases()] == [True] * 3
+    assert accounts(list(log.by_cases())) == accounts(list(log.by_agents()))
 
 
 @pytest.mark.parametrize("agents", [1, 8, 9, 100])
