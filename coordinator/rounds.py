@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from h2coord.common.arrays import Mask, count_by_row, infinite_unless
+from h2coord.common.arrays import Mask, count_by_row, infinite_unless, running_max
 from h2coord.common.rounds import ArrivalTimes, Round, RoundBatch
 from h2coord.laws.aggregating import AggregatorHalf
 
@@ -21,6 +21,7 @@ class RoundKeeper:
         self._count = design.count
         self._deadline = design.deadline
         self._last_closing = 0.0
+        self._newest_on_time = np.full(design.count, -1, np.int32)
         self.longest_wait = 0
         """For any report that met its deadline. A deadline of this length would have missed no further report."""
 
@@ -46,12 +47,17 @@ class RoundKeeper:
         late_due = None  # Finite only for a report that arrives after its deadline.
         if np.count_nonzero(arrives) > sum(heard_counts):
             late_due = due + infinite_unless(arrives & ~is_heard)
+        on_time_stamps = is_heard * (stamp_column + 1) - 1  # -1 is no report on time.
+        newest_on_time = running_max(self._newest_on_time, on_time_stamps)[1:]
+        self._newest_on_time = newest_on_time[-1]
         return RoundBatch(
             stamps=stamps,
             rounds=rounds,
             present=present,
             has_gaps=[heard < self._count for heard in heard_counts],
-            on_time_stamps=is_heard * (stamp_column + 1) - 1,  # -1 is no report on time.
+            on_time_stamps=on_time_stamps,
+            newest_on_time=newest_on_time,
+            is_missing=~is_heard,
             late=late_due,
         )
 

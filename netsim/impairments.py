@@ -75,7 +75,7 @@ class Fate:
     counts: dict[str, NDArray[Any]] = field(default_factory=dict)
     """What else the tally adds up for each message, by name, such as its "retries"."""
 
-    def of_rounds(self, rows: slice | list[int]) -> "Fate":
+    def of_rounds(self, rows: slice | Indices) -> "Fate":
         return Fate(
             self.cause[rows],
             self.arrival[rows],

@@ -31,18 +31,17 @@ The rules on time are these:
 - Where each round's messages all take the same time, as on links that only lose some, one column holds the times.
 """
 
-import itertools
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from heapq import heappop, heappush
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import LONG_ROW, Floats, Mask, Recipients, count_by_row
+from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Recipients
 from h2coord.common.rounds import TICK_TOLERANCE, ArrivalTimes, Round
 from h2coord.netsim.impairments import ARRIVES, Fate
 from h2coord.netsim.links import Links, Rule
@@ -60,8 +59,9 @@ DOWNLINK_STREAM = 2
 _DUE = attrgetter("due")
 _STAMP = attrgetter("stamp")
 
-# Some agents, and what is done to the values that reach them.
-_AlteredAlike = tuple[Recipients, tuple[Alteration, ...]]
+# The row of a round, a tick, the sorted agents for whom that round falls due on that tick, and what is done to the
+# values that reach those agents.
+_Delivery = tuple[int, int, Recipients, tuple[Alteration, ...]]
 
 
 class Arrivals(NamedTuple):
@@ -86,19 +86,17 @@ class _Routed(NamedTuple):
     """Some rounds' messages in one direction, until they are counted."""
 
     tally: Tally
-    stamps: Sequence[int]
-    times: Sequence[float]
+    stamps: Indices
+    times: Floats
     """When each round's messages are sent."""
     fate: Fate
     """With the cause NOT_SENT for a link that carries no message."""
     arrivals: list[ArrivalTimes]
     """For reports, those of the originals and then of any copies. Empty for broadcasts."""
 
-    def of_rounds(self, rows: list[int]) -> "_Routed":
-        stamps = [self.stamps[row] for row in rows]
-        times = [self.times[row] for row in rows]
+    def of_rounds(self, rows: Indices) -> "_Routed":
         arrivals = [ArrivalTimes(*(array[rows] for array in when)) for when in self.arrivals]
-        return _Routed(self.tally, stamps, times, self.fate.of_rounds(rows), arrivals)
+        return _Routed(self.tally, self.stamps[rows], self.times[rows], self.fate.of_rounds(rows), arrivals)
 
 
 class Shim:
@@ -121,8 +119,6 @@ class Shim:
 
         self._going_down: list[Parcel] = []
         """The parcels that are held, in the order in which they fall due."""
-        self._parcel_numbers = itertools.count()
-        """These break ties in that order."""
         self._pending_batches: list[tuple[int, int]] = []
         """A heap. For broadcasts that were routed together: their oldest stamp, and their last due tick in the run."""
 
@@ -156,7 +152,8 @@ class Shim:
             self.message_log.reports_sent(stamps, fate, sent, not_before)
         fate = _mark_unsent(fate, sent)
         arrivals = self._arrival_times(fate, not_before)
-        self._uncounted.append(_Routed(self.reports, stamps, stamps, fate, arrivals))
+        stamp_array = np.arange(stamps.start, stamps.stop, stamps.step)
+        self._uncounted.append(_Routed(self.reports, stamp_array, stamp_array.astype(float), fate, arrivals))
         if len(arrivals) == 1:
             return Arrivals(arrivals[0], fate.altered)
 
@@ -216,25 +213,26 @@ class Shim:
         """Draw the broadcasts' fates, and make a parcel for each set of agents that get the same on the same tick."""
         stamps = [round_.stamp for round_ in rounds]
         times = [round_.time for round_ in rounds]
-        round_numbers = [stamp // self._schedule.period for stamp in stamps]
-        fate = self.downlink.fate(round_numbers, times, recipients)
+        stamp_array = np.array(stamps)
+        time_array = np.array(times, float)
+        fate = self.downlink.fate((stamp_array // self._schedule.period).tolist(), times, recipients)
         if self.message_log:
             self.message_log.broadcasts_sent(rounds, fate, recipients)
         fate = _mark_unsent(fate, recipients)
-        self._uncounted.append(_Routed(self.broadcasts, stamps, times, fate, []))
+        self._uncounted.append(_Routed(self.broadcasts, stamp_array, time_array, fate, []))
 
         # Latency is spent inside the delay: nothing is due before its stamp + delay.
-        earliest = self._due_ticks(np.array(times), np.array(stamps) + self._schedule.delay)[:, None]
-        parcels = []
+        earliest = self._due_ticks(time_array, stamp_array + self._schedule.delay)[:, None]
+        deliveries: list[_Delivery] = []
         for when in self._arrival_times(fate, earliest):
-            # `due_together` is the agents for whom the round in this row falls due on the tick `due`.
-            for row, due, due_together in _group_by_due_tick(when, earliest):
-                groups = _group_by_alterations(fate, row, due_together) if fate.altered else ((due_together, ()),)
-                for agents, alterations in groups:
-                    number = next(self._parcel_numbers)
-                    to = None if len(agents) == self._count else agents  # None is all agents.
-                    parcels.append(Parcel(due, times[row], stamps[row], number, rounds[row], to, alterations))
-        return parcels
+            deliveries += _group_by_due_tick(when, earliest)
+        for hit, alter in fate.altered:
+            deliveries = _split_by_alteration(deliveries, hit, alter)
+        count = self._count
+        return [
+            Parcel(due, times[row], stamps[row], order, rounds[row], agents if len(agents) < count else None, changes)
+            for order, (row, due, agents, changes) in enumerate(deliveries)
+        ]
 
     def release(self, tick: int) -> list[Parcel]:
         """Hand over the broadcasts that may be used by this tick, in the order in which they fall due."""
@@ -275,11 +273,11 @@ class Shim:
         self._uncounted = []
         for batch in batches:
             # A batch that reaches past `next_stamp` is split, and the rounds still ahead go back to wait.
-            if max(batch.stamps) >= self.next_stamp:
-                is_sent = np.array(batch.stamps) < self.next_stamp
-                self._uncounted.append(batch.of_rounds(np.flatnonzero(~is_sent).tolist()))
-                batch = batch.of_rounds(np.flatnonzero(is_sent).tolist())
-                if not batch.stamps:
+            is_ahead = batch.stamps >= self.next_stamp
+            if np.count_nonzero(is_ahead):
+                self._uncounted.append(batch.of_rounds(np.flatnonzero(is_ahead)))
+                batch = batch.of_rounds(np.flatnonzero(~is_ahead))
+                if not len(batch.stamps):
                     continue
 
             fate = batch.fate
@@ -357,8 +355,8 @@ def _as_column_if_alike(times: Floats) -> Floats:
     return first if is_view_of_column or (times[0, 0] == times[0, -1] and (times == first).all()) else times
 
 
-def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> Iterator[tuple[int, int, Recipients]]:
-    """Give each row, each tick on which a message of that row is due, and the sorted agents that have that tick.
+def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> list[_Delivery]:
+    """Return a delivery for each row, and each tick on which a message of that row is due.
 
     `earliest` is a column with a lower bound on each row.
     """
@@ -395,34 +393,24 @@ def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> Iterator[tuple[i
         stops[arrives].tolist(),
         strict=True,
     )
-    return ((row, tick, agents[start:stop]) for row, tick, start, stop in groups)
+    return [(row, tick, agents[start:stop], ()) for row, tick, start, stop in groups]
 
 
-def _one_group_a_row(arrives: Mask, ticks: Floats) -> Iterator[tuple[int, int, Recipients]]:
-    due = ticks[:, 0].astype(int).tolist()
+def _one_group_a_row(arrives: Mask, ticks: Floats) -> list[_Delivery]:
     if arrives.shape[1] >= LONG_ROW:
-        recipients = (np.flatnonzero(row).astype(INDEX) for row in arrives)
-        return ((row, due[row], agents) for row, agents in enumerate(recipients) if len(agents))
+        recipients = [np.flatnonzero(row).astype(INDEX) for row in arrives]
+    else:
+        agents = arrives.nonzero()[1].astype(INDEX)
+        stops = arrives.sum(axis=1).cumsum().tolist()
+        recipients = [agents[start:stop] for start, stop in pairwise([0, *stops])]
+    due = ticks[:, 0].astype(int).tolist()
+    return [(row, due[row], agents, ()) for row, agents in enumerate(recipients) if len(agents)]
 
-    counts = count_by_row(arrives)
-    agents = arrives.nonzero()[1].astype(INDEX)
-    stops = itertools.accumulate(counts)
-    rows = enumerate(zip(due, counts, stops, strict=True))
-    return ((row, tick, agents[stop - count : stop]) for row, (tick, count, stop) in rows if count)
 
-
-def _group_by_alterations(fate: Fate, row: int, agents: Recipients) -> list[_AlteredAlike]:
-    """Split these agents by what is done to the values that reach them in this round."""
-    groups: list[_AlteredAlike] = [(agents, ())]
-    for hit, alter in fate.altered:
-        split: list[_AlteredAlike] = []
-        for members, alterations in groups:
-            is_hit = hit[row, members]
-            altered = members[is_hit]
-            spared = members[~is_hit]
-            if altered.size:
-                split.append((altered, (*alterations, alter)))
-            if spared.size:
-                split.append((spared, alterations))
-        groups = split
-    return groups
+def _split_by_alteration(deliveries: list[_Delivery], hit: Mask, alter: Alteration) -> list[_Delivery]:
+    """Split each delivery into the agents whose values this alteration hits, and the others."""
+    split: list[_Delivery] = []
+    for row, due, agents, alterations in deliveries:
+        is_hit = hit[row, agents]
+        split += [(row, due, agents[is_hit], (*alterations, alter)), (row, due, agents[~is_hit], alterations)]
+    return [delivery for delivery in split if len(delivery[2])]

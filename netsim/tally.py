@@ -4,13 +4,13 @@ Counting a few fates costs almost as much as counting many, so fates are noted a
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from h2coord.common.arrays import Floats, ceil_div, count_by_row, infinite_unless
+from h2coord.common.arrays import Floats, Indices, ceil_div, count_by_row, infinite_unless
 from h2coord.common.rounds import ArrivalTimes
 from h2coord.netsim.impairments import ARRIVES, DROP_CAUSES
 
@@ -34,18 +34,20 @@ class Tally:
         self.bin_width = ceil_div(ticks, DROP_BINS)
         self._drops_by_cause = np.zeros(len(DROP_CAUSES), np.int64)
         self._drops_by_bin = np.zeros(ceil_div(ticks, self.bin_width), np.int64)
-        self._noted_times: list[float] = []
+        self._noted_times: list[Floats] = []
+        self._noted_messages = 0
         self._noted_causes: list[NDArray[np.int8]] = []
 
-    def add(self, times: Iterable[float], causes: NDArray[np.int8]) -> None:
+    def add(self, times: Floats, causes: NDArray[np.int8]) -> None:
         """Note the rounds that were sent at these times.
 
         `causes` has a row for each round and a column for each link. An entry is NOT_SENT, ARRIVES, or 1 + the place
         of a cause in DROP_CAUSES.
         """
-        self._noted_times += times
+        self._noted_times.append(times)
+        self._noted_messages += causes.size
         self._noted_causes.append(causes)
-        if len(self._noted_times) * causes.shape[1] > MAX_UNCOUNTED:
+        if self._noted_messages > MAX_UNCOUNTED:
             self._count_noted()
 
     def add_counts(self, counts: Mapping[str, NDArray[Any]], causes: NDArray[np.int8]) -> None:
@@ -61,7 +63,7 @@ class Tally:
 
         # NOT_SENT is below ARRIVES, and a drop is above it, at 1 + its place in DROP_CAUSES.
         drops = count_by_row(causes > ARRIVES)
-        bins = np.array(self._noted_times, np.intp) // self.bin_width
+        bins = np.concatenate(self._noted_times).astype(np.intp) // self.bin_width
         np.add.at(self._drops_by_bin, bins, drops)  # Unlike `+=`, this adds for each of several rounds in one bin.
         unexplained = sum(drops)
         cause = int(causes.max())
@@ -71,6 +73,7 @@ class Tally:
             unexplained -= count
             cause -= 1
 
+        self._noted_messages = 0
         self._noted_times = []
         self._noted_causes = []
 
@@ -98,13 +101,13 @@ class ReportTally(Tally):
         self.late = 0
         """How many of the delivered reports missed their round's deadline."""
         self._deadline = deadline
-        self._noted_stamps: list[int] = []
+        self._noted_stamps: list[Indices] = []
         self._noted_due: list[Floats] = []
         # An entry for each report that was in flight at the last count.
         self._in_flight_due: Floats = np.empty(0)
         self._in_flight_is_late = np.empty(0, bool)
 
-    def expect(self, stamps: Sequence[int], arrivals: ArrivalTimes, now: int) -> None:
+    def expect(self, stamps: Indices, arrivals: ArrivalTimes, now: int) -> None:
         """Note when these rounds' reports are due."""
         arrives, _, due = arrivals
         # Usually, on links that only lose reports, all that arrive have done so by now and were in time.
@@ -117,7 +120,7 @@ class ReportTally(Tally):
         # estimates how much that is, by taking each noted array to be of this one's size.
         if len(self._noted_due) * due.size > max(MAX_UNCOUNTED, len(self._in_flight_due)):
             self.count_arrivals(now)
-        self._noted_stamps += stamps
+        self._noted_stamps.append(stamps)
         self._noted_due.append(due)
 
     def count_arrivals(self, now: int) -> int:
@@ -125,7 +128,7 @@ class ReportTally(Tally):
         batches = [(self._in_flight_due, self._in_flight_is_late)]
         if self._noted_due:
             due = np.concatenate(self._noted_due)
-            deadlines = np.array(self._noted_stamps)[:, None] + self._deadline
+            deadlines = np.concatenate(self._noted_stamps)[:, None] + self._deadline
             batches.append((due, due > deadlines))
             self._noted_due = []
             self._noted_stamps = []

@@ -52,6 +52,10 @@ class RoundBatch(NamedTuple):
     """Whether a round lacks the report of some agent, whether that agent is present or not."""
     on_time_stamps: Ticks
     """The round's stamp where a report is on time, and -1 elsewhere."""
+    newest_on_time: Ticks
+    """The stamp of the agent's newest report so far that was on time, or -1 if it has had none."""
+    is_missing: Mask
+    """Whether the round lacks the agent's report."""
     late: Floats | None
     """The tick on which a report arrives if it is late, and infinity elsewhere. None if no report is late."""
 
@@ -60,5 +64,12 @@ class RoundBatch(NamedTuple):
         present = None if self.present is None else self.present[rounds]
         late = None if self.late is None else self.late[rounds]
         return RoundBatch(
-            self.stamps[rounds], self.rounds[rounds], present, self.has_gaps[rounds], self.on_time_stamps[rounds], late
+            self.stamps[rounds],
+            self.rounds[rounds],
+            present,
+            self.has_gaps[rounds],
+            self.on_time_stamps[rounds],
+            self.newest_on_time[rounds],
+            self.is_missing[rounds],
+            late,
         )

@@ -247,27 +247,30 @@ class StandIns:
 
     def _fill_gaps(self, batch: RoundBatch, reports: Floats) -> tuple[Floats, Ticks]:
         used = reports if reports.flags.writeable else reports.copy()
-        arrived_stamps = batch.on_time_stamps
-        if self._late and self._late[0][0] < batch.stamps.stop:  # Some late report can serve one of these rounds.
-            arrived_stamps = arrived_stamps.copy()
-            self._put_in_late(batch.stamps, used, arrived_stamps)
+        newest = batch.newest_on_time
+        is_carried = batch.is_missing  # Such a column is that of the round before, carried forward.
+        if self._entries_made:  # Some report has come late, and may be newer than any that was on time.
+            arrived_stamps = batch.on_time_stamps.copy()
+            if self._late and self._late[0][0] < batch.stamps.stop:  # Some late report can serve one of these rounds.
+                self._put_in_late(batch.stamps, used, arrived_stamps)
+            # Row k has each agent's newest stamp before round k, and row k + 1 has it after that round.
+            so_far = running_max(self._last_stamps, arrived_stamps)
+            newest = so_far[1:]
+            is_carried = newest == so_far[:-1]
 
-        # Where a round brought nothing newer, the column is that of the round before, carried forward.
-        # Row k of `newest` has each agent's newest stamp before round k, and row k + 1 has it after that round.
-        newest = running_max(self._last_stamps, arrived_stamps)
-        is_carried = newest[1:] == newest[:-1]
+        carry = self._carry.dot
         is_long = is_carried.shape[1] >= LONG_ROW
         if not is_long:
-            is_carried = is_carried[:, None].repeat(len(self._carry), axis=1)
+            is_carried = is_carried.repeat(len(self._carry), axis=0).reshape(used.shape)
         previous = self._last_used
         for has_gap, current, carried in zip(batch.has_gaps, used, is_carried):  # noqa: B905 (it runs once a round)
             if has_gap and is_long:  # Most reports arrive, so only the missing ones are worked on.
                 agents = np.flatnonzero(carried)
-                set_columns(current, agents, self._carry.dot(previous.take(agents, axis=1)))
+                set_columns(current, agents, carry(previous.take(agents, axis=1)))
             elif has_gap:
-                np.putmask(current, carried, self._carry.dot(previous))
+                np.putmask(current, carried, carry(previous))
             previous = current
-        return used, newest[1:]
+        return used, newest
 
     def _put_in_late(self, stamps: range, used: Floats, arrived_stamps: Ticks) -> None:
         """Write each late report into the first of these rounds that it can serve, unless that has a newer one."""
