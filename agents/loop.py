@@ -13,7 +13,7 @@ from h2coord.common import system
 from h2coord.errors import HubLostError
 from h2coord.user_code.loader import Plugins
 from h2coord.wire.codec import decode_to_worker, encode
-from h2coord.wire.inprocess import InProcessHub
+from h2coord.wire.inprocess import InProcessHub, frame_of
 from h2coord.wire.messages import FEATURES, LAW_FEATURES, Bye, Hello, Log, Ready, Setup, Stop
 from h2coord.wire.transport import WorkerEnd
 
@@ -104,7 +104,7 @@ def serve_inline(hub: InProcessHub, hello: Hello, plugins: Plugins, on_call: Cal
     def listen(frame: bytes) -> None:
         answer = worker.handle(decode_to_worker(frame))
         if answer:
-            send(encode(answer))
+            send(frame_of(answer))
 
     send = hub.attach(listen)
     send(encode(replace(hello, features=LAW_FEATURES)))

@@ -72,7 +72,7 @@ class PacedWorker:
         # All ticks are done. Until the hub says stop, empty batches let `_send` repeat any lost measurement.
         while not self._worker.stop:
             self._wait_until(self._connection.hub_time() + POLL_S)
-            self._send(ReportBatch(self._setup.run, self._setup.first, ticks, ticks, b""))
+            self._send(ReportBatch(self._setup.run, self._setup.first, ticks, ticks, bytearray()))
         self._connection.send(self._with_timing(self._worker.bye()))
         return None
 

@@ -35,7 +35,7 @@ def impaired():
         for name, network in NETWORKS.items():
             turns = {f"{name} both ways": network, "a perfect network": {}}
             contenders = {label: partial(microseconds_a_tick, count, ticks, each) for label, each in turns.items()}
-            compare(f"{count:,} agents in one process, a report each tick", "µs a tick", contenders, 7)
+            compare(f"{count:,} agents in one process, a report each tick", "µs a tick", contenders, 15)
 
 
 class ArrayLaw:

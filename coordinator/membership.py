@@ -10,6 +10,7 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from h2coord.wire.codec import DOUBLE, ProtocolError, decode_to_hub, is_finite, unpack_bits
+from h2coord.wire.inprocess import SplitFrame
 from h2coord.wire.messages import FEATURES, VERSION, Absence, Hello, ReportBatch, Setup, Stack, ToHub
 
 # A set-up is sent again after this long at the earliest, and the wait then doubles each time.
@@ -221,7 +222,10 @@ def share_of(setup: Setup, agents: range) -> Setup:
 def read_frame(frame: bytes, max_bytes: int) -> ToHub:
     if len(frame) > max_bytes:
         raise ProtocolError("oversized", f"{len(frame)} bytes")
-    return decode_to_hub(frame)
+    message = decode_to_hub(frame)
+    if isinstance(frame, SplitFrame) and isinstance(message, ReportBatch):
+        message.values = frame.values
+    return message
 
 
 def check_reports(reports: ReportBatch, slot: WorkerSlot, setup: Setup, numbers_per_report: int) -> None:

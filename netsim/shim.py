@@ -95,7 +95,7 @@ class _Routed(NamedTuple):
     """For reports, those of the originals and then of any copies. Empty for broadcasts."""
 
     def of_rounds(self, rows: Indices) -> "_Routed":
-        arrivals = [ArrivalTimes(*(array[rows] for array in when)) for when in self.arrivals]
+        arrivals = [ArrivalTimes(arrives[rows], times[rows], due[rows]) for arrives, times, due in self.arrivals]
         return _Routed(self.tally, self.stamps[rows], self.times[rows], self.fate.of_rounds(rows), arrivals)
 
 

@@ -117,6 +117,7 @@ class HeldAverage:
 
     def __init__(self, setup: Setup, tick: int) -> None:
         self._size = setup.size
+        self._everyone = np.ones(setup.size, bool)
         self._memory = setup.metering.memory
         """How many ticks the history should reach back."""
         self._n = len(setup.dynamics.A)
@@ -149,11 +150,12 @@ class HeldAverage:
     ) -> None:
         """Log that on each of these ticks, some agents received a newer broadcast than they held. None is all."""
         stamp_array = np.array(stamps, TICK)
-        reached = _as_rows(recipients, self._size)
-        if reached is None:
+        reached = None
+        if all(mask is None for mask in recipients):
             # A set bit for each column of `_held`, in whole bytes.
             bits = np.full((len(ticks), (len(self._held) + 7) // 8), ALL_BITS, np.uint8)
         else:
+            reached = stacked([self._everyone if mask is None else mask for mask in recipients])
             bits = np.packbits(reached, axis=1)
             if len(self._held) < self._size:  # The agents differ for the first time, so each needs its own column.
                 self._held = self._held.repeat(self._size)
@@ -231,11 +233,3 @@ class HeldAverage:
         # Start just after the tick of the latest entry that has no room.
         fits_from = int(log.ticks[-room - 1]) + 1 if len(log.ticks) > room else 0
         return log.since(max(log.stop - self._memory, fits_from)).to_wire(self._first_uses)
-
-
-def _as_rows(recipients: Sequence[Mask | None], size: int) -> Mask | None:
-    """Return a row for each mask of recipients, or None if every broadcast reached all agents."""
-    if all(reached is None for reached in recipients):
-        return None
-    everyone = np.ones(size, bool)
-    return stacked([everyone if reached is None else reached for reached in recipients])

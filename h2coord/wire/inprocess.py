@@ -4,7 +4,33 @@ import queue
 from collections.abc import Callable
 from typing import TypeVar
 
+from msgspec.structs import replace
+
+from h2coord.wire.codec import encode
+from h2coord.wire.messages import Message, ReportBatch
+
 Item = TypeVar("Item")
+# From this size on, MessagePack gives a field's length in 4 bytes, which is 3 more than for an empty field.
+_LONG_BYTES = 2**16
+_LONGER_LENGTH = 3
+
+
+class SplitFrame(bytes):
+    """A frame of reports whose values are handed over beside it, which spares a large fleet two copies of them."""
+
+    values: bytearray
+
+    def __len__(self) -> int:
+        """The size that the whole frame would have on a wire."""
+        return super().__len__() + _LONGER_LENGTH + len(self.values)
+
+
+def frame_of(message: Message) -> bytes:
+    if not isinstance(message, ReportBatch) or len(message.values) < _LONG_BYTES:
+        return encode(message)
+    frame = SplitFrame(encode(replace(message, values=bytearray())))
+    frame.values = message.values
+    return frame
 
 
 def get_or_none(source: "queue.SimpleQueue[Item]", timeout_s: float) -> Item | None:

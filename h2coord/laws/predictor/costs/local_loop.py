@@ -193,7 +193,9 @@ class LocalLoop:
         used, averaged = _keyed_receptions(log, agents, rounds, span)
 
         # Between two neighbouring keys of an agent lies a piece of noise that has the same two ticks throughout.
-        keys = np.union1d(used.keys, averaged.keys)
+        # Both lists are sorted, so a stable sort only merges them. `np.union1d` would take many times as long.
+        keys = np.sort(np.concatenate([used.keys, averaged.keys]), kind="stable")
+        keys = keys[np.append(True, keys[1:] != keys[:-1])]
         piece_agents = keys[1:] // span
         # In each list, the reception that brought a piece is the first whose key reaches the piece's end.
         used_index = used.keys.searchsorted(keys[1:])
