@@ -31,7 +31,7 @@ from h2coord.theory.response import Change, merged
 from h2coord.wire.messages import History
 
 # V is worked out for so many agents at a time, which bounds the memory. It must be a multiple of 8.
-BLOCK_AGENTS = 2**16
+BLOCK_AGENTS = 2**12
 _MISSING = "a worker's last measurements are missing"
 
 
