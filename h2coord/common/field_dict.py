@@ -50,6 +50,8 @@ def _annotations(record_type: type) -> dict[str, Any]:
 
 def _as_annotated(value: Any, annotation: Any) -> Any:
     """Convert plain data to the annotated type, if that is a record, a list or an array."""
+    if isinstance(value, int | float | str | None):  # Most values are, and looking into the annotation is slow.
+        return value
     options = get_args(annotation)
     if len(options) == 2 and type(None) in options:  # X | None
         annotation = options[0]

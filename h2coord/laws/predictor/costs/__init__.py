@@ -2,21 +2,27 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from h2coord.laws.base import ExactCosts
-from h2coord.laws.predictor.costs.window import Window
-from h2coord.metrics.record import Record
-from h2coord.results.expectation import Expectation
-from h2coord.results.window import Prediction, UnknownCost, predict_mixed
 from h2coord.scenario.scenario import Scenario
 from h2coord.theory.discrete import ExchangeSettings
 from h2coord.theory.imbalance import imbalance_under_loss
 from h2coord.theory.plant import AssumptionError
 from h2coord.theory.steady import exchange_cost, shared_noise_cost
 
+if TYPE_CHECKING:
+    from h2coord.metrics.record import Record
+    from h2coord.results.expectation import Expectation
+    from h2coord.results.window import Prediction
+
 
 class PredictorCosts(ExactCosts):
-    def of_run(self, expected: Expectation, record: Record) -> Prediction:
+    def of_run(self, expected: "Expectation", record: "Record") -> "Prediction":
+        # A design needs only the long run, and starts sooner without these modules.
+        from h2coord.laws.predictor.costs.window import Window
+        from h2coord.results.window import UnknownCost, predict_mixed
+
         fleet = expected.fleet
         has_stale_reports = bool(record.messages.rounds.incomplete)
         if expected.is_triggered:
