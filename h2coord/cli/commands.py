@@ -25,6 +25,8 @@ from h2coord.cli.live import progress_bar, watch
 from h2coord.cli.outcome import FAILED, INTERRUPTED, Outcome, show_lines
 from h2coord.cli.terminal import show_result, show_sweep
 from h2coord.devices import exporting
+from h2coord.devices.exported import ExportedLaw
+from h2coord.devices.law_file import id_of_law
 from h2coord.errors import ScenarioError
 from h2coord.launch.plan import LaunchOptions, worker_slots
 from h2coord.report import log_wording
@@ -61,7 +63,11 @@ def export(source: str, sets: list[str] | None, out: Path, *, overwrite: bool) -
     if any(kind.section.F_bar is not None for kind in scenario.kinds):
         notes.append("The law's A includes F_bar, so each device must apply F_bar x continuously, on top of its u.")
     header = {"header": str(files[1])} if len(files) > 1 else {}
-    return Outcome({"path": str(path), **header, "notes": notes}, show_lines(*lines, *notes))
+    # The id is a digest of the law as JSON, which a .mat file does not hold.
+    law_id = None if path.suffix.lower() == ".mat" else id_of_law(ExportedLaw.of(scenario))
+    if law_id:
+        lines.append(f"The law's id, which every message of a fleet must carry, is {law_id}.")
+    return Outcome({"path": str(path), **header, "law_id": law_id, "notes": notes}, show_lines(*lines, *notes))
 
 
 def run(

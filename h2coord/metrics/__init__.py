@@ -4,7 +4,8 @@ In each worker, and so with no import of SciPy:
 
     meter       Turns the agents' signals into measurements.
     held        Follows which broadcast each agent holds.
-    receptions  The log of who received which broadcast when, and the ages that follow from it.
+    receptions  The log of who received which broadcast when.
+    news        The news in a stretch of that log, and the ages that follow.
     columns     Names the columns of the packed arrays.
     lateness    How late things happened on the real clock.
 
@@ -15,7 +16,6 @@ In the hub:
     samples     Measures for an external agent, which sends only raw samples.
     statistics  Running means with their errors, and the size of a signal.
     close_up    A short stretch of the traces at every tick.
-    news        The news in a stretch of that log, and the ages that follow.
     staleness   What stale reports cost, for the prediction.
 
 For the launcher and the results:

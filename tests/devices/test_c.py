@@ -244,6 +244,8 @@ def test_what_is_not_written(monkeypatch):
 def test_the_command_and_the_example_in_the_docs():
     assert "Wrote law.c and law.h" in cli("export", "demo", "--out", "law.c").stdout
     assert json.loads(cli("export", "demo", "--out", "law.c", "--overwrite", "--json").stdout)["header"] == "law.h"
+    law_id = json.loads(cli("export", "demo", "--out", "law.json", "--json").stdout)["law_id"]
+    assert f'H2COORD_LAW_ID "{law_id}"' in Path("law.h").read_text()
     Path("firmware.c").write_text(blocks_of_the_manual("c")[1])
     build("-c", "-DH2COORD_SELF_TEST_FUNCTION", "firmware.c")
 

@@ -187,9 +187,12 @@ class PrivateNews:
         # Each older piece has a period less to go. The pieces past the last of these gains are public already.
         gains = self._gains[newest_to_go :: -self._period]
         pieces = self._pieces[: len(gains)]
-        # The product's axes are piece, input, state and agent.
-        inputs = np.sum(gains * pieces[:, None], axis=2)
-        pieces[:] = self._A @ pieces + self._Bu @ inputs
+        if gains.shape[-1] == 1:  # All agents have the same gains, so one matrix takes each piece on.
+            inputs = gains[..., 0] @ pieces
+            pieces[:] = (self._A + self._Bu @ gains[..., 0]) @ pieces
+        else:
+            inputs = np.sum(gains * pieces[:, None], axis=2)  # The product's axes are piece, input, state and agent.
+            pieces[:] = self._A @ pieces + self._Bu @ inputs
         if tick % self._period == 0:  # The first piece has been reported, so a new one begins.
             self._pieces[1:] = self._pieces[:-1]
             self._pieces[0] = 0
