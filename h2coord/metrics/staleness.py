@@ -177,6 +177,8 @@ class Ledger:
         # A round is kept as a stamp for each agent, and a covariance as large as the weight.
         round_bytes = TICK.itemsize * self._setup.count + self._saving_weight.nbytes
         if len(self._last_due) * round_bytes > MAX_BYTES:
+            self._settle()  # This forgets the rounds that only the waiting logs need.
+        if len(self._last_due) * round_bytes > MAX_BYTES:
             self._give_up("the loop remembers more incomplete rounds than the hub keeps")
 
     def _give_up(self, reason: str) -> None:

@@ -146,7 +146,7 @@ def test_no_news_is_used_before_it_arrives(name, network, first_affected):
 
 @laws([*REGISTERED, *EXAMPLES, "parts:SaturatedArray"])
 @pytest.mark.slow
-def test_memory_is_bounded_through_an_outage(name):
+def test_memory_is_bounded_through_an_outage(name, monkeypatch):
     """One agent is never heard, and another hears nothing."""
     outages = {"uplink": {"outages": [{"agents": 0, "start": 1}]}, "downlink": {"outages": [{"agents": 1, "start": 1}]}}
     # The limits keep any law from diverging. A large fleet gets to its steady size soon.
@@ -154,6 +154,8 @@ def test_memory_is_bounded_through_an_outage(name):
     in_laws = [tracemalloc.Filter(True, "*/h2coord/laws/*", all_frames=True), tracemalloc.Filter(True, "*_laws.py")]
     # The hub's ledger keeps the reports' stamps for a fixed time, which is longer than this test.
     in_laws.append(tracemalloc.Filter(False, "*/common/arrays.py"))
+    # The ledger also holds some hundreds of rounds until it accounts for them together, which is no doing of the law.
+    monkeypatch.setattr("h2coord.metrics.staleness.MAX_UNSETTLED", -1)
 
     def held_at(running, time):
         running.run_until(time)

@@ -111,7 +111,7 @@ def test_the_hub_forgets_no_round_that_still_matters(acknowledge, monkeypatch):
     monkeypatch.setattr(staleness, "MAX_BYTES", 250 * (4 * 4 + 32))
     forgetful = run(settings)
     monkeypatch.setattr(
-        staleness.Ledger, "_forget", lambda ledger, _: setattr(ledger.staleness, "at_warmup", ledger._rounds)
+        staleness.Ledger, "_forget", lambda ledger, _: setattr(ledger._staleness, "at_warmup", ledger._rounds)
     )
     assert "more incomplete rounds than the hub keeps" in run(settings).cost.why_not_predicted
     monkeypatch.setattr(staleness, "MAX_BYTES", 2**30)
