@@ -197,6 +197,8 @@ class Ledger:
             self._give_up("a worker did not list the broadcasts that it took up")
             return
 
+        stamps_at_start, _ = distinct(log.held)
+        self._in_use.append(_StampsInUse(log.stop, {*stamps_at_start.tolist(), *log.stamps.tolist()}))
         self._unsettled.setdefault(agents, []).append(log)
         self._unsettled_values += len(log.ticks) * len(agents)
         self._recorded = recorded
@@ -216,8 +218,6 @@ class Ledger:
             if self._x0 is not None:
                 for ticks, before, after in log.widened(len(agents)).steps():
                     self._note_starts(ticks[:, 0], before, after, agents, self._x0)
-            stamps_at_start, _ = distinct(log.held)
-            self._in_use.append(_StampsInUse(log.stop, {*stamps_at_start.tolist(), *log.stamps.tolist()}))
         self._unsettled = {}
         self._unsettled_values = 0
         self._forget(self._recorded)
