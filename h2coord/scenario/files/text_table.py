@@ -100,6 +100,9 @@ class TextTable:
         self.remarks += (
             f" Of {len(cells):,} rows, the {len(self.cells):,} with {wanted[:30]!r} in column {column} are read."
         )
+        near_misses = [cell for cell in set(cells) - {wanted} if cell.casefold().strip(" .") == wanted.casefold()]
+        if near_misses:
+            self.remarks += f" Rows with {min(near_misses)[:30]!r} are left out, as that is spelt otherwise."
 
     def example_of_where(self, place: int) -> str:
         """Return the key that would choose the rows that are like the first in this column."""

@@ -123,6 +123,12 @@ def test_zones_that_are_numbers_are_pointed_out_and_are_no_data():
     assert total(text, where={"zone": 7})[0] == [1, 2, 3, 4]
 
 
+def test_a_row_that_is_nearly_chosen_is_pointed_out():
+    values, _, note = total(ZONES.replace("north", "North", 1), where={"zone": "north"})
+    assert values == [2, 3, 4]
+    assert "Rows with 'North' are left out" in note
+
+
 def test_a_trace_of_several_hosts_is_pointed_out():
     Path("f.csv").write_text("host,rtt_ms\na,12\nb,90\na,11\nb,95\n")
     trace = {"file": "f.csv", "column": "rtt_ms"}
