@@ -4,6 +4,7 @@
 | --- | --- |
 | `group` | Takes a worker's agents through a tick. Read this first |
 | `parts` | The linear plant, the sensor and the actuator, and the one matrix that they and a law make together |
+| `products` | Multiplies that matrix into the signals of a small group or a large one |
 | `true_plants`, `models` | Plants that differ from the design's: other matrices, or a Python class |
 | `fmu_plants`, `fmu_process`, `fmu_host` | Plants that are FMUs, and the two sides of the process that runs an FMU |
 | `buffer`, `noise` | The signals of the next few ticks, and the random numbers in them |

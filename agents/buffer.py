@@ -16,8 +16,6 @@ from h2coord.wire.messages import Setup
 # A buffer holds as many ticks as both of these allow, and at least one.
 MAX_TICKS = 256
 MAX_VALUES = 2**17
-# A product over this many agents stays in the cache, and is too small for BLAS to spread over threads.
-TILE = 4096
 
 
 class SignalRows:
@@ -34,17 +32,18 @@ class SignalRows:
         disturbances = len(setup.dynamics.noise[0])
         readings = len(setup.sensor.Cy) if setup.sensor else 0
         estimates = states if setup.sensor else 0
-        rows = consecutive_slices([cost_rows, states, readings, estimates, law_rows, controls, disturbances, readings])
-        self.z, self.x, self.y, estimate, self.law, self.u, self.w, self.v = rows
-        self.count = self.v.stop
+        # The plant's signals lie side by side, which keeps the bands of `products` narrow.
+        rows = consecutive_slices([readings, disturbances, controls, states, readings, estimates, law_rows, cost_rows])
+        self.v, self.w, self.u, self.x, self.y, estimate, self.law, self.z = rows
+        self.count = self.z.stop
 
         self.estimate = estimate if setup.sensor else self.x
         self.state = slice(self.estimate.start, self.law.stop)
         """All that a law is shown: what the agent takes x to be, and the law's own rows."""
-        self.carried = slice(self.x.start, self.u.stop)
+        self.carried = slice(self.u.start, self.law.stop)
         """What a tick hands on to the next."""
-        self.inputs = slice(self.x.start, self.count)
-        self.outputs = slice(0, self.u.stop)
+        self.inputs = slice(0, self.law.stop)
+        self.outputs = slice(self.u.start, self.count)
 
 
 @dataclass(slots=True)
@@ -70,8 +69,6 @@ class SignalBuffer:
         self.views = [
             TickView(now, now[rows.inputs], now[rows.outputs], now[rows.state], now[rows.u]) for now in self.array
         ]
-        # Either is called as multiply(matrix, inputs, outputs), and writes the product into `outputs`.
-        self.multiply = np.ndarray.dot if setup.size <= TILE else _multiply_in_tiles
 
         self._noise_scales = unpack(setup.noise, setup.size) if setup.noise else None
         disturbance = disturbance_source(setup, (length, rows.w.stop - rows.w.start), tick)
@@ -115,8 +112,3 @@ class SignalBuffer:
             source.fill(self.array[:-1, rows], self.start)
             if self._noise_scales is not None:
                 self.array[:-1, rows] *= self._noise_scales
-
-
-def _multiply_in_tiles(matrix: Floats, inputs: Floats, outputs: Floats) -> None:
-    for first in range(0, inputs.shape[1], TILE):
-        np.matmul(matrix, inputs[:, first : first + TILE], outputs[:, first : first + TILE])

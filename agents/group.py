@@ -14,7 +14,8 @@ Every tick has the same order of calls, whatever the law:
 grant that tick's broadcasts, which is what lets the delay be zero.
 
 Step 5 is one matrix product, which `tick_matrix` builds from the linear parts. If the input is linear too, step 4 goes
-into the same matrix, and `_step_fused` does nothing else on a tick. `_step_in_stages` is the general case.
+into the same matrix, and `_step_fused` does nothing else on a tick. If a stretch of ticks also has a broadcast on time
+for each, `_step_on_time` does step 3 for the whole stretch at once. `_step_in_stages` is the general case.
 """
 
 from collections.abc import Callable
@@ -23,15 +24,19 @@ import numpy as np
 
 from h2coord.agents.buffer import SignalBuffer, SignalRows, TickView
 from h2coord.agents.design import local_design
-from h2coord.agents.mailboxes import Inbox, Outbox
+from h2coord.agents.mailboxes import Delivered, Inbox, Outbox
 from h2coord.agents.parts import Actuator, FilteredSensor, LinearPlant, step_parts, tick_matrix
+from h2coord.agents.products import Product, product_with
 from h2coord.agents.true_plants import TruePlants, model_names
-from h2coord.common.arrays import next_multiple, stacked
+from h2coord.common.arrays import next_multiple
 from h2coord.laws import law_named
 from h2coord.laws.base import Group, LinearHalf
 from h2coord.metrics.meter import Meter
 from h2coord.user_code.loader import OVERFLOWING, PluginError, PluginLoader, Plugins
 from h2coord.wire.messages import Measurement, Setup
+
+# In a shorter stretch, it is quicker to receive the broadcasts one by one.
+MIN_ON_TIME_TICKS = 12
 
 
 class AgentGroup:
@@ -60,15 +65,13 @@ class AgentGroup:
         self._sensor = FilteredSensor(setup.sensor, setup.stacks, plant) if setup.sensor else None
         self._true_plants = TruePlants(setup, self._rows, plant, self._sensor, loader) if setup.variants else None
 
-        # The two matrices of a tick. One applies the input in the rows of u, and so holds it between control instants.
+        # The two products of a tick. One applies the input in the rows of u, and so holds it between control instants.
         # The other applies the law's feedback, and is None unless the law's input and the actuator are both linear.
         # Agents whose plants differ have neither.
-        self._with_given_input = None
+        self._with_given_input = None if setup.stacks else self._tick_product(with_feedback=False)
         self._with_feedback = None
-        if not setup.stacks:
-            self._with_given_input = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=False)
         if self._linear_law and self._linear_law.has_linear_input and self._actuator.is_linear:
-            self._with_feedback = tick_matrix(self._rows, plant, self._sensor, self._law, with_feedback=True)
+            self._with_feedback = self._tick_product(with_feedback=True)
         # A linear law's reports can be read from the buffer afterwards. With a trigger they depend on the broadcasts.
         self._stops_on_stamps = self._linear_law is None or design.trigger is not None
 
@@ -77,6 +80,10 @@ class AgentGroup:
         self._report()
         if self._true_plants:
             self._true_plants.start(tick, self._buffer.array[0, self._rows.x])
+
+    def _tick_product(self, *, with_feedback: bool) -> Product:
+        matrix = tick_matrix(self._rows, self._plant, self._sensor, self._law, with_feedback=with_feedback)
+        return product_with(matrix, self._design.size)
 
     def close(self) -> None:
         """End any processes that the true plants have. No tick can be stepped after this."""
@@ -94,7 +101,7 @@ class AgentGroup:
                 stop = min(stop, self.outbox.next_stamp)
             if self._with_feedback is None or self._true_plants:
                 self._step_in_stages(stop)
-            else:
+            elif stop - self.tick < MIN_ON_TIME_TICKS or not self._step_on_time(stop):
                 self._step_fused(stop)
             self._report()
             if self.tick == meter.edge:
@@ -116,6 +123,25 @@ class AgentGroup:
         self._measurements = ()
         return measurements
 
+    def _step_on_time(self, stop: int) -> bool:
+        """Step to `stop` if the law and the broadcasts allow this way. Returns whether they did."""
+        law = self._linear_law
+        assert law and self._with_feedback is not None
+        rows = law.news_rows
+        broadcasts = self.inbox.pop_on_time(range(self.tick, stop)) if rows else None
+        if broadcasts is None:
+            return False
+
+        news_by_tick = law.news_of_rounds(self.tick - self._design.delay, broadcasts)
+        with_feedback = self._with_feedback
+        buffer = self._buffer
+        views = buffer.views[self.tick - buffer.start : stop - buffer.start + 1]
+        for now, following, news in zip(views[:-1], views[1:], news_by_tick, strict=True):
+            now.state[rows] = news
+            with_feedback(now.inputs, following.outputs)
+        self.tick = stop
+        return True
+
     def _step_fused(self, stop: int) -> None:
         """This is the hottest loop of a run, so it looks up nothing twice."""
         with_feedback = self._with_feedback
@@ -127,18 +153,17 @@ class AgentGroup:
         pop = self.inbox.pop
         receive = self._law.receive
         buffer = self._buffer
-        multiply = buffer.multiply
         tick = self.tick
         now = buffer.views[tick - buffer.start]
         for following in buffer.views[tick - buffer.start + 1 : stop - buffer.start + 1]:
             if (tick - delay) % control_step:  # Not a control instant, so the input is held.
-                multiply(with_given_input, now.inputs, following.outputs)
+                with_given_input(now.inputs, following.outputs)
             else:
                 while waiting and waiting[0][0] <= tick:  # The first broadcast's due tick has come.
                     broadcast = pop(tick)
                     if broadcast:
                         receive(broadcast, now.state)
-                multiply(with_feedback, now.inputs, following.outputs)
+                with_feedback(now.inputs, following.outputs)
             now = following
             tick += 1
         self.tick = stop
@@ -155,9 +180,9 @@ class AgentGroup:
             if self._with_feedback is None:
                 self._act(tick, now, following)
             else:
-                matrix = self._with_feedback if is_control_instant else self._with_given_input
-                assert matrix is not None
-                buffer.multiply(matrix, now.inputs, following.outputs)
+                product = self._with_feedback if is_control_instant else self._with_given_input
+                assert product is not None
+                product(now.inputs, following.outputs)
             if self._true_plants:
                 self._true_plants.step(tick, now.whole, following.whole)
             self.tick = tick + 1
@@ -191,7 +216,7 @@ class AgentGroup:
             # The matrix takes the input from the rows of u, in which the meter still expects the last tick's input.
             previous_input = now.u.copy()
             now.u[...] = u
-            self._buffer.multiply(self._with_given_input, now.inputs, following.outputs)
+            self._with_given_input(now.inputs, following.outputs)
             now.u[...] = previous_input
         self._law.applied(u)
 
@@ -222,14 +247,16 @@ class AgentGroup:
             self.meter.add(before[:, self._rows.x], after[:, self._rows.u], after[:, self._rows.z])
 
     def _log_receptions(self) -> None:
-        if not self.inbox.delivered:
+        delivered = self.inbox.delivered
+        count = len(delivered.ticks)
+        if not count:
             return
-        ticks, stamps, values, _, _, reached = zip(*self.inbox.delivered, strict=True)
-        self.inbox.delivered = []
+        self.inbox.delivered = Delivered()
         if self._x_in_broadcast:
             # A broadcast has the average state of every kind. Keep this kind's.
-            averages = stacked(values)[:, self._x_in_broadcast][:, self._design.kind_states]
+            values = np.concatenate(delivered.values).reshape(count, -1)
+            averages = values[:, self._x_in_broadcast][:, self._design.kind_states]
         else:
             # With no x in the broadcast, there is no average to trace.
-            averages = np.full((len(ticks), self._design.states), np.nan)
-        self.meter.held.add(ticks, stamps, averages, reached)
+            averages = np.full((count, self._design.states), np.nan)
+        self.meter.held.add(delivered.ticks, delivered.stamps, averages, delivered.reached)

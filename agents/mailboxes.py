@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache, partial
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,22 @@ def _unpack_recipients(size: int, to: bytes) -> tuple[Indices, Mask]:
     return recipients, reached
 
 
+@dataclass(slots=True)
+class Delivered:
+    """Broadcasts that were news to some agents. The lists have the fields of `Broadcast` with the same names."""
+
+    ticks: list[int] = field(default_factory=list)
+    stamps: list[int] = field(default_factory=list)
+    values: list[Floats] = field(default_factory=list)
+    """An entry may hold the values of several broadcasts, end to end."""
+    reached: list[Mask | None] = field(default_factory=list)
+
+
 class Inbox:
     """Hands each broadcast to those of its recipients that hold no newer one."""
 
     def __init__(self, law: Law, design: LocalDesign, first_stamp: int) -> None:
+        self._delay = design.delay
         self._width = law.broadcast_format.width(design.all_states, design.inputs, design.plan)
         self._told_width = law.told_format.width(design.all_states, design.inputs)
         self._own_rows = law.told_format.places_of(design.kind_states, design.all_states, design.inputs)
@@ -47,7 +60,7 @@ class Inbox:
         self._unpack_recipients = cache(unpack_recipients) if design.size <= _FEW_AGENTS else unpack_recipients
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
-        self.delivered: list[Broadcast] = []
+        self.delivered = Delivered()
         """Those that the meter has yet to see."""
         self.oldest_to_come = 0
         """The hub will send no more broadcasts with a stamp below this."""
@@ -88,9 +101,36 @@ class Inbox:
         else:
             self._reached_some[agents] = stamp
         acknowledged = self._acknowledged(used, recipients, agents) if used else None
-        broadcast = _new_broadcast((tick, stamp, values, agents, acknowledged, reached))
-        self.delivered.append(broadcast)
-        return broadcast
+        delivered = self.delivered
+        delivered.ticks.append(tick)
+        delivered.stamps.append(stamp)
+        delivered.values.append(values)
+        delivered.reached.append(reached)
+        return _new_broadcast((tick, stamp, values, agents, acknowledged, reached))
+
+    def pop_on_time(self, ticks: range) -> Floats | None:
+        """Take a row of values for each of these ticks, if each has just one broadcast, on time and for all agents.
+
+        Otherwise this takes nothing, and returns None.
+        """
+        waiting = self.waiting
+        count = len(ticks)
+        has_more = len(waiting) > count and waiting[count][0] < ticks.stop
+        if len(waiting) < count or has_more:
+            return None
+        due, stamps, rows, to, used = zip(*islice(waiting, count), strict=True)
+        is_on_time = due == tuple(ticks) and stamps == tuple(range(ticks.start - self._delay, ticks.stop - self._delay))
+        if not is_on_time or stamps[0] <= self._newest or any(to) or any(used):
+            return None
+
+        self.waiting = deque(islice(waiting, count, None))
+        self._newest = self._reached_all = stamps[-1]
+        values = np.concatenate(rows)
+        self.delivered.ticks += ticks
+        self.delivered.stamps += stamps
+        self.delivered.values.append(values)
+        self.delivered.reached += [None] * count
+        return values.reshape(count, -1)
 
     def _holding_older(self, stamp: int, recipients: Indices | None) -> Indices:
         if recipients is None:

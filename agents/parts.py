@@ -100,7 +100,7 @@ def tick_matrix(
     """
     # Each row picks one signal, so each equation below yields its own rows of the matrix.
     now = np.eye(rows.count)[:, rows.inputs]
-    following = np.zeros((rows.outputs.stop, now.shape[1]))
+    following = np.zeros_like(now)
 
     u = now[rows.u]
     if with_feedback:
@@ -109,4 +109,4 @@ def tick_matrix(
     step_parts(rows, plant, sensor, now, u, following)
     if isinstance(law, LinearHalf):
         following[rows.law] = law.propagation_matrix @ np.vstack([now[rows.state], u])
-    return following
+    return following[rows.outputs]

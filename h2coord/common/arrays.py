@@ -58,6 +58,13 @@ def count_by_row(mask: Mask) -> list[int]:
     return [int(np.count_nonzero(row)) for row in mask]
 
 
+def places_where(mask: Mask) -> tuple[Indices, Indices, Indices]:
+    """Return the flat indices of the entries that are set, and their rows and columns. `nonzero` is much slower."""
+    places = np.flatnonzero(mask)
+    rows = places // mask.shape[1]
+    return places, rows, places - rows * mask.shape[1]
+
+
 def infinite_unless(mask: Mask) -> Floats:
     """Return 0 where the mask is set, and infinity elsewhere. On a random mask, `np.where` is several times slower."""
     with np.errstate(divide="ignore"):
@@ -68,6 +75,12 @@ def stacked(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """Do as `np.stack`, for contiguous arrays of one shape and type. Joining their bytes is four times as fast."""
     first = arrays[0]
     return np.frombuffer(b"".join(arrays), first.dtype).reshape(len(arrays), *first.shape)  # type: ignore[arg-type]
+
+
+def multiply_into(matrix: Floats, columns: Floats, out: Floats) -> None:
+    """Do as `np.matmul`, which is several times slower where the matrix has one column, as for a plant of one state."""
+    product = np.multiply if matrix.shape[-1] == 1 else np.matmul
+    product(matrix, columns, out)
 
 
 def set_columns(array: Floats, columns: Indices, values: Floats) -> None:

@@ -250,6 +250,8 @@ class LinearHalf(AgentsHalf):
     """How many rows of `state` are the law's own. They start at zero."""
     has_linear_input = True
     """Whether, with no set-point, the input is just `feedback`, held from one control instant to the next."""
+    news_rows: slice | None = None
+    """The rows of `state` that `news_of_rounds` is for. With None, the worker calls `receive` for every broadcast."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -270,6 +272,13 @@ class LinearHalf(AgentsHalf):
 
         A worker that has run ahead asks for these afterwards, which saves it a stop on each stamp.
         """
+
+    def news_of_rounds(self, first_stamp: int, broadcasts: Floats) -> Floats:
+        """What `receive` would write into `news_rows`, for consecutive rounds that reach all agents on time.
+
+        The round is the first axis of both arrays. A worker that runs ahead may call this in place of `receive`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has news_rows, and so needs news_of_rounds().")
 
     def report(self, stamp: int, state: Floats) -> Floats:
         return np.asarray(self.report_rounds(state[None])[0])

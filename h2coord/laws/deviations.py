@@ -52,6 +52,11 @@ class SentReports:
         """The last round that was added, without the weights."""
         return np.asarray(self._reports[(self._stop - 1) % self.length])
 
+    def of_rounds(self, first_stamp: int, count: int) -> Floats:
+        """So many consecutive rounds, indexed by round, row and agent, without the weights."""
+        first = first_stamp // self._period
+        return self._reports[self._places(first, first + count)]
+
     def columns(self, stamps: Ticks, agents: Indices) -> Floats:
         """The report of each of these agents, each with its own stamp."""
         return self._reports[stamps // self._period % self.length, :, agents].T
@@ -89,6 +94,7 @@ class Deviations:
         self._drift = drift
         self._lead = lead
         self._period = group.design.period
+        self._design = group.design
         self._states = group.design.states
         self._sent = SentReports(group, self._states)
         self._triggers = None if group.design.trigger is None else Triggers(group)
@@ -131,6 +137,13 @@ class Deviations:
             kept = rows.take(missed, axis=1)
             matrix.dot(sent, rows)
             set_columns(rows, missed, kept)
+
+    def of_rounds(self, first_stamp: int, broadcasts: Floats) -> Floats:
+        """The rows that `receive` would write, for each of some consecutive rounds that reach all agents on time."""
+        matrix, _, from_broadcast = self._at_age(self._design.delay)
+        from_own_reports = matrix[:, :-1] @ self._sent.of_rounds(first_stamp, len(broadcasts))
+        for_unit_weight = broadcasts.dot(from_broadcast.T)
+        return np.asarray(from_own_reports + for_unit_weight[:, :, None] * self._design.weights_in_kind)
 
     def _matrices_for_age(self, age: int) -> tuple[Floats, Floats, Floats]:
         """The rows are linear in an agent's own report and in its weight, so one matrix serves all agents.

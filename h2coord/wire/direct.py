@@ -22,8 +22,8 @@ _GREETING = (b"\xff" + bytes(8) + b"\x7f" + b"\3\0" + b"NULL").ljust(GREETING_BY
 _READY = b"\x05READY" + b"\x0bSocket-Type" + b"\0\0\0\x06DEALER"
 _LONG_HEADER = struct.Struct(">BQ")
 _SHORT_HEADERS = [bytes([0, length]) for length in range(256)]
-# Python makes an object of this size for each read, which is quick only while it is small.
-_FIRST_READ_BYTES = 448
+# A frame up to this size takes one system call. For a larger one, a second call costs less than a copy.
+_ONE_CALL_BYTES = 4096
 _TIMEVAL = struct.Struct("ll")
 
 
@@ -75,6 +75,8 @@ class DirectWorker:
         try:
             if len(frame) < len(_SHORT_HEADERS):
                 self._socket.sendall(_SHORT_HEADERS[len(frame)] + frame)
+            elif len(frame) <= _ONE_CALL_BYTES:
+                self._socket.sendall(_LONG_HEADER.pack(LONG, len(frame)) + frame)
             else:
                 self._socket.sendall(_LONG_HEADER.pack(LONG, len(frame)))
                 self._socket.sendall(frame)
@@ -87,7 +89,7 @@ class DirectWorker:
             self._set_timeout(socket.SO_RCVTIMEO, timeout_s)
             self._timeout_s = timeout_s
         if not self._unread:
-            data = self._read(_FIRST_READ_BYTES)
+            data = self._read(_ONE_CALL_BYTES)
             if len(data) > 1 and not data[0] and len(data) == 2 + data[1]:  # Just one short frame, as most grants are.
                 return data[2:]
             self._unread += data

@@ -6,17 +6,19 @@ from rich.console import Console
 from support import run, scenario
 
 import h2coord
-from h2coord.agents import buffer
+from h2coord.agents import buffer, group, products
 from h2coord.cli.design_command import show_design
 from h2coord.cli.terminal import show_result
 from h2coord.common import matrix_powers
 from h2coord.coordinator import virtual
+from h2coord.laws.deviations import Deviations
 
 LONG_DELAY = {"exchange": {"delay": 2.5}, "run.duration": 150, "run.trace_points": 500}
 
 
 def assert_same(found, expected):
-    for key in ("measured", "stderr", "predicted"):
+    keys = ["measured", "stderr"] if expected.cost.predicted is None else ["measured", "stderr", "predicted"]
+    for key in keys:
         np.testing.assert_allclose(found.agents[key], expected.agents[key], rtol=1e-10)
     for name, values in expected.traces.items():
         np.testing.assert_allclose(found.traces[name], values, atol=1e-11, rtol=1e-11, err_msg=name)
@@ -43,6 +45,36 @@ def test_running_ahead_equals_lock_step(settings, monkeypatch):
     assert_same(ahead, lock_step)
 
 
+OUTAGE = {"network.partitions": [{"agents": [1], "start": 50, "end": 53}]}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"agents.weights": [1, -2, 3, 4], "agents.count": 4, "agents.x0": [1, 2], "run.workers": 2},
+        {"plant.Cy": [[1, 0]], "plant.V": 0.01},
+        {"exchange.law": "uncoordinated"},
+        OUTAGE,
+        OUTAGE | {"exchange.acknowledge": True},
+        {"network.downlink": {"loss": 0.003}},
+        {"network.uplink": {"loss": 0.003}, "exchange.acknowledge": True},
+        {"network.downlink": {"duplicate": 0.01, "shared": True}},
+        {"network.downlink": {"reorder": 0.01, "reorder_delay": 4, "shared": True}},
+        {"network.downlink": {"quantize": 0.1}},
+    ],
+)
+def test_broadcasts_received_together_equal_those_received_one_by_one(settings, monkeypatch):
+    stretches = []
+    of_rounds = Deviations.of_rounds
+    monkeypatch.setattr(Deviations, "of_rounds", lambda *given: stretches.append(1) or of_rounds(*given))
+    together = run(LONG_DELAY, settings)
+    assert len(stretches) > 5
+    stretches.clear()
+    monkeypatch.setattr(group, "MIN_ON_TIME_TICKS", np.inf)
+    assert_same(run(LONG_DELAY, settings), together)
+    assert not stretches
+
+
 def test_partial_sums_equal_single_reports():
     many = scenario({"agents.count": 300, "run.workers": 3, "run.trace_agents": [0]})
     summed = h2coord.run(many)
@@ -56,9 +88,24 @@ def test_partial_sums_equal_single_reports():
 def test_the_paths_for_large_groups_equal_those_for_small(loss, monkeypatch):
     settings = {"agents.count": 10, "network.downlink": {"loss": loss, "reorder": loss}}
     small = run(LONG_DELAY, settings)
-    for module, name, value in ((buffer, "TILE", 3), (buffer, "MAX_VALUES", 1), (matrix_powers, "MAX_STACK_VALUES", 1)):
+    for module, name, value in (
+        (products, "TILE", 3),
+        (buffer, "MAX_VALUES", 1),
+        (matrix_powers, "MAX_STACK_VALUES", 1),
+    ):
         monkeypatch.setattr(module, name, value)
     assert_same(run(LONG_DELAY, settings), small)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_product_in_bands_equals_the_whole_product(seed, monkeypatch):
+    monkeypatch.setattr(products, "TILE", 3)
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(9, 7)) * (rng.random((9, 7)) < rng.random())
+    inputs = rng.normal(size=(7, 10))
+    outputs = np.full((9, 10), np.nan)
+    products.product_with(matrix, 10)(inputs, outputs)
+    np.testing.assert_allclose(outputs, matrix @ inputs, atol=1e-14)
 
 
 def test_many_agents_fit_on_one_screen():

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from support import scenario
 
 from h2coord.agents.mailboxes import Inbox
@@ -29,3 +30,33 @@ def test_a_broadcast_is_news_to_just_those_that_hold_an_older_one():
             assert list(range(5) if broadcast.reached is None else np.flatnonzero(broadcast.reached)) == expected
             assert broadcast.acknowledged.tolist() == [expected] * 4
         assert inbox.oldest_needed() == held.min() + 1
+
+
+@pytest.mark.parametrize(
+    ("stamps", "lateness", "extras", "is_taken"),
+    [
+        ([5, 6, 7], [0, 0, 0], {}, True),
+        ([5, 6, 7, 8], [0, 0, 0, 0], {}, True),
+        ([5, 6], [0, 0], {}, False),
+        ([5, 6, 7, 7], [0, 0, 0, 0], {}, False),
+        ([5, 6, 7], [0, 0, 1], {}, False),
+        ([4, 5, 6], [1, 1, 1], {}, False),
+        ([5, 6, 7], [0, 0, 0], {"to": [None, None, bytes(4)]}, False),
+        ([5, 6, 7], [0, 0, 0], {"used": [None, bytes(160), None]}, False),
+    ],
+)
+def test_a_stretch_is_taken_whole_only_with_one_broadcast_on_time_for_each_tick(stamps, lateness, extras, is_taken):
+    fleet = scenario({"agents.count": 5})
+    delay = fleet.timing.delay
+    inbox = Inbox(fleet.control_law, fleet.law_design.kinds[0], 0)
+    due = [stamp + delay + late for stamp, late in zip(stamps, lateness, strict=True)]
+    inbox.add(Grant(99, 0, stamps, due, pack(np.repeat(stamps, 4)), **extras))
+    values = inbox.pop_on_time(range(5 + delay, 8 + delay))
+
+    assert (values is not None) == is_taken
+    assert len(inbox.waiting) == len(stamps) - 3 * is_taken
+    assert inbox.delivered.stamps == stamps[: 3 * is_taken]
+    if is_taken:
+        assert values.tolist() == [[5] * 4, [6] * 4, [7] * 4]
+        inbox.oldest_to_come = 99
+        assert inbox.oldest_needed() == (8 if inbox.waiting else 99)

@@ -12,7 +12,7 @@ from h2coord.wire.transport import TransportError
 from h2coord.wire.zeromq import ZmqHub
 
 # Around the longest short frame, the first read, and the socket's buffer.
-FRAMES = [bytes([size % 251]) * size for size in (1, 255, 256, 3, 446, 447, 449, 0, 3_000_000, 7)]
+FRAMES = [bytes([size % 251]) * size for size in (1, 255, 256, 3, 4086, 4087, 4088, 4096, 4097, 0, 3_000_000, 7)]
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 | file | holds |
 | --- | --- |
 | `plain`, `plain_mixed` | The law for one agent, equation by equation. Read `plain` first. Devices run this form |
-| `arrays` | The same law for many agents at once, which workers run |
+| `arrays`, `private_news` | The same law for many agents at once, which workers run |
 | `design` | What the law adds to the design that every law gets |
 | `device.c`, `device.h`, `c_form` | One agent's law in C, and the constants that it needs |
 | `costs/` | Its exact costs |

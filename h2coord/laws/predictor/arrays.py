@@ -24,6 +24,7 @@ from h2coord.common.arrays import Floats, Mask, consecutive_slices
 from h2coord.laws.base import Broadcast, Group, LinearHalf
 from h2coord.laws.design import LocalDesign
 from h2coord.laws.deviations import Deviations
+from h2coord.laws.predictor.private_news import PrivateNews
 
 
 class PredictorAgents(LinearHalf):
@@ -47,6 +48,7 @@ class PredictorAgents(LinearHalf):
         self._x_and_f = slice(self._f.stop)
         self._from_broadcasts = slice(self._d.start, self._centre_d.stop)
         self.rows = self._side.stop - n  # All but x.
+        self.news_rows = self._from_broadcasts
 
         # With a penalty, a report's x − f is r, which is already for the end of the delay.
         lead = design.delay if self._private else 0
@@ -55,7 +57,8 @@ class PredictorAgents(LinearHalf):
     def observe(self, tick: int, state: Floats, reading: Floats | None) -> None:
         if self._private:
             self._private.observe(tick, state[self._x] - state[self._f])
-            state[self._r] = self._private.when_public
+            if tick % self.design.period == 0:  # Only a report reads r.
+                state[self._r] = self._private.when_public
 
     def report_rounds(self, states: Floats) -> Floats:
         reports = states[:, self._x_and_f]
@@ -75,14 +78,17 @@ class PredictorAgents(LinearHalf):
     def receive(self, broadcast: Broadcast, state: Floats) -> None:
         self._deviations.receive(broadcast, state[self._from_broadcasts])
 
+    def news_of_rounds(self, first_stamp: int, broadcasts: Floats) -> Floats:
+        return self._deviations.of_rounds(first_stamp, broadcasts)
+
     def act(self, tick: int, state: Floats) -> Floats:
         u = self.held_feedback(tick, state)
         if not self._has_side:
             return u
-        side = self.group.share_at(tick)
+        side = state[self._side]
+        side[:] = self.group.share_at(tick)
         if self._private:
-            side = side + self._private.act(tick)
-        state[self._side] = side
+            side += self._private.act(tick)
         return u + side
 
     def feedback(self, state: Floats) -> Floats:
@@ -142,58 +148,3 @@ def _drift(design: LocalDesign) -> Floats:
         return design.A
     zeros = np.zeros((design.states, design.all_states))
     return np.block([[design.A, zeros], [zeros.T, design.centre.A]])
-
-
-class PrivateNews:
-    """With a penalty, an agent acts on its news before the others have it. The news of each stamp is one piece."""
-
-    def __init__(self, design: LocalDesign) -> None:
-        self._A = design.A
-        self._Bu = design.Bu
-        self._period = design.period
-        self._delay = design.delay
-        self._over_period = np.linalg.matrix_power(design.A, design.period)
-
-        gains = design.private_gains_by_agent()  # By agent, ticks to go, input and state.
-        assert gains is not None
-        # What each agent's gains make of a piece, from its stamp until it is public.
-        over_delay = np.eye(design.states)[None]
-        for ticks_to_go in range(design.delay, 0, -1):
-            over_delay = (design.A + design.Bu @ gains[:, ticks_to_go]) @ over_delay
-        # The agents become the last axis, which has one entry if they all have the same gains.
-        self._gains = np.ascontiguousarray(np.moveaxis(gains, 0, -1))
-        self._over_delay = np.ascontiguousarray(np.moveaxis(over_delay, 0, -1))
-
-        # A piece has at most delay + period − 1 ticks to go, and the pieces are a period apart.
-        pieces = (design.delay + design.period - 1) // design.period + 1
-        self._pieces = np.zeros((pieces, design.states, design.size))
-        """The first is for the next stamp, and each of the others for a period earlier."""
-        self._expected = np.zeros((design.states, design.size))
-        """What x − f would be on this tick with no news."""
-        self.when_public = np.zeros((design.states, design.size))
-        """r, as of the last stamp."""
-
-    def observe(self, tick: int, free_response: Floats) -> None:
-        self._pieces[0] += free_response - self._expected
-        self._expected = self._A @ free_response
-        if tick % self._period == 0:
-            # Each agent's matrix times its own column.
-            newest = np.sum(self._over_delay * self._pieces[0], axis=1)
-            self.when_public = self._over_period @ self.when_public + newest
-
-    def act(self, tick: int) -> Floats:
-        """The sum of the pieces' inputs on this tick. A piece with no ticks to go has no gain."""
-        newest_to_go = -tick % self._period + self._delay  # The ticks to the next stamp, and then the delay.
-        # Each older piece has a period less to go. The pieces past the last of these gains are public already.
-        gains = self._gains[newest_to_go :: -self._period]
-        pieces = self._pieces[: len(gains)]
-        if gains.shape[-1] == 1:  # All agents have the same gains, so one matrix takes each piece on.
-            inputs = gains[..., 0] @ pieces
-            pieces[:] = (self._A + self._Bu @ gains[..., 0]) @ pieces
-        else:
-            inputs = np.sum(gains * pieces[:, None], axis=2)  # The product's axes are piece, input, state and agent.
-            pieces[:] = self._A @ pieces + self._Bu @ inputs
-        if tick % self._period == 0:  # The first piece has been reported, so a new one begins.
-            self._pieces[1:] = self._pieces[:-1]
-            self._pieces[0] = 0
-        return np.asarray(inputs.sum(axis=0))
