@@ -3,6 +3,7 @@
 Read `shim` first, and then `impairments`.
 
     shim          says when each report arrives, and holds each broadcast until it is due
+    deliveries    which agents get a broadcast on the same tick, and so share a parcel
     links         one direction of all the links: which rules are in force, and so which impairments a message meets
     impairments   a class for each thing that can happen to a message, and the `Fate` that they decide together
     media         one channel that the reports share, by TDMA, slotted ALOHA or CSMA

@@ -35,20 +35,19 @@ import math
 from bisect import bisect_right
 from dataclasses import replace
 from heapq import heappop, heappush
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Recipients
+from h2coord.common.arrays import Floats, Indices, Mask
 from h2coord.common.rounds import TICK_TOLERANCE, ArrivalTimes, Round
+from h2coord.netsim.deliveries import Delivery, as_column_if_alike, group_by_due_tick, split_by_alteration
 from h2coord.netsim.impairments import ARRIVES, Fate
 from h2coord.netsim.links import Links, Rule
 from h2coord.netsim.message_log import MessageLog
 from h2coord.netsim.streams import RandomStreams
 from h2coord.netsim.tally import NOT_SENT, ReportTally, Tally
-from h2coord.wire.codec import INDEX
 from h2coord.wire.messages import Schedule
 from h2coord.wire.parcels import Alteration, Parcel
 
@@ -58,10 +57,6 @@ DOWNLINK_STREAM = 2
 
 _DUE = attrgetter("due")
 _STAMP = attrgetter("stamp")
-
-# The row of a round, a tick, the sorted agents for whom that round falls due on that tick, and what is done to the
-# values that reach those agents.
-_Delivery = tuple[int, int, Recipients, tuple[Alteration, ...]]
 
 
 class Arrivals(NamedTuple):
@@ -170,7 +165,7 @@ class Shim:
         arrivals = []
         for arrives, unbounded in messages:
             # `fmin` also replaces the NaN of a message that a trace lost, or that has no copy.
-            times = np.fmin(_as_column_if_alike(unbounded), self._schedule.ticks)
+            times = np.fmin(as_column_if_alike(unbounded), self._schedule.ticks)
             arrivals.append(ArrivalTimes(arrives, times, self._due_ticks(times, earliest)))
         return arrivals
 
@@ -223,11 +218,11 @@ class Shim:
 
         # Latency is spent inside the delay: nothing is due before its stamp + delay.
         earliest = self._due_ticks(time_array, stamp_array + self._schedule.delay)[:, None]
-        deliveries: list[_Delivery] = []
+        deliveries: list[Delivery] = []
         for when in self._arrival_times(fate, earliest):
-            deliveries += _group_by_due_tick(when, earliest)
+            deliveries += group_by_due_tick(when, earliest)
         for hit, alter in fate.altered:
-            deliveries = _split_by_alteration(deliveries, hit, alter)
+            deliveries = split_by_alteration(deliveries, hit, alter)
         count = self._count
         return [
             Parcel(due, times[row], stamps[row], order, rounds[row], agents if len(agents) < count else None, changes)
@@ -346,71 +341,3 @@ def _has_copy(fate: Fate) -> Mask:
     """Mark the messages that arrive twice. The copy of a dropped message is dropped too."""
     assert fate.copy_arrival is not None
     return np.asarray((fate.cause == ARRIVES) & ~np.isnan(fate.copy_arrival))
-
-
-def _as_column_if_alike(times: Floats) -> Floats:
-    first = times[:, :1]
-    is_view_of_column = times.strides[1] == 0
-    # The last column is looked at first, which spares a pass over times that differ.
-    return first if is_view_of_column or (times[0, 0] == times[0, -1] and (times == first).all()) else times
-
-
-def _group_by_due_tick(when: ArrivalTimes, earliest: Floats) -> list[_Delivery]:
-    """Return a delivery for each row, and each tick on which a message of that row is due.
-
-    `earliest` is a column with a lower bound on each row.
-    """
-    arrives = when.arrives
-    round_count, agent_count = arrives.shape
-    due = _as_column_if_alike(when.due)  # Latency that is spent inside the delay leaves the ticks alike too.
-    if due.shape[1] == 1:
-        return _one_group_a_row(arrives, due)
-
-    # Sort each row by the wait beyond its earliest tick. That is a short integer, and those are sorted in linear time.
-    waits = due - earliest
-    # `never` is the wait of a message that does not arrive, and lies above all others.
-    never = int(waits.max()) + 1
-    short = np.min_scalar_type(never)
-    waits = np.maximum(waits.astype(short), ~arrives * short.type(never))
-    order = waits.argsort(axis=1, kind="stable")
-    # This puts each row in its `order`. `take` indexes the flat array, so each row's offset is added.
-    waits = waits.take(order + agent_count * np.arange(round_count)[:, None])
-
-    # A group starts at the head of each row, and wherever the sorted wait changes. Its bounds index the flat array.
-    starts_group = np.ones(due.shape, bool)
-    np.not_equal(waits[:, 1:], waits[:, :-1], out=starts_group[:, 1:])
-    starts = np.flatnonzero(starts_group)
-    stops = np.append(starts[1:], due.size)
-    agents = order.astype(INDEX).ravel()
-    rows = starts // agent_count
-    ticks = due[rows, agents[starts]]
-
-    arrives = waits.take(starts) < never
-    groups = zip(
-        rows[arrives].tolist(),
-        ticks[arrives].astype(int).tolist(),
-        starts[arrives].tolist(),
-        stops[arrives].tolist(),
-        strict=True,
-    )
-    return [(row, tick, agents[start:stop], ()) for row, tick, start, stop in groups]
-
-
-def _one_group_a_row(arrives: Mask, ticks: Floats) -> list[_Delivery]:
-    if arrives.shape[1] >= LONG_ROW:
-        recipients = [np.flatnonzero(row).astype(INDEX) for row in arrives]
-    else:
-        agents = arrives.nonzero()[1].astype(INDEX)
-        stops = arrives.sum(axis=1).cumsum().tolist()
-        recipients = [agents[start:stop] for start, stop in pairwise([0, *stops])]
-    due = ticks[:, 0].astype(int).tolist()
-    return [(row, due[row], agents, ()) for row, agents in enumerate(recipients) if len(agents)]
-
-
-def _split_by_alteration(deliveries: list[_Delivery], hit: Mask, alter: Alteration) -> list[_Delivery]:
-    """Split each delivery into the agents whose values this alteration hits, and the others."""
-    split: list[_Delivery] = []
-    for row, due, agents, alterations in deliveries:
-        is_hit = hit[row, agents]
-        split += [(row, due, agents[is_hit], (*alterations, alter)), (row, due, agents[~is_hit], alterations)]
-    return [delivery for delivery in split if len(delivery[2])]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, running_max, set_columns
+from h2coord.common.arrays import LONG_ROW, Floats, Indices, Mask, Ticks, places_where, running_max, set_columns
 from h2coord.common.matrix_powers import Powers
 from h2coord.common.rounds import TICK_TOLERANCE, RoundBatch
 from h2coord.laws.design import LawDesign
@@ -223,9 +223,7 @@ class StandIns:
         """Returns the reports with stand-ins for the missing ones, and the stamp of the report behind each column."""
         if batch.late is not None:
             # By round and agent, `batch.late` has a late report's tick of arrival, and infinity for any other report.
-            places = np.flatnonzero(batch.late < np.inf)
-            rows = places // batch.late.shape[1]
-            agents = places - rows * batch.late.shape[1]  # `divmod` is several times slower.
+            places, rows, agents = places_where(batch.late < np.inf)
             stamps = batch.stamps.start + batch.stamps.step * rows
             self.keep_late(stamps, agents, reports[rows, :, agents].T, batch.late.take(places))
         report_stamps = batch.on_time_stamps

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2coord.common.arrays import Floats, Indices, Mask, Ticks, stacked
+from h2coord.common.arrays import Floats, Indices, Mask, Ticks, places_where, stacked
 from h2coord.common.matrix_powers import Counts, NoiseOver, Powers, covering, distinct
 from h2coord.metrics.held import SavingTable
 from h2coord.metrics.news import TICK, Receptions
@@ -236,9 +236,7 @@ class Ledger:
         """Return Σ μⱼ² σⱼ² W(0, s − sⱼ) for each of these rounds."""
         report_stamps = stacked([self._rounds.report_stamps[stamp] for stamp in stamps])
         round_stamps = np.array(stamps, np.int32)
-        stale = np.flatnonzero(report_stamps < round_stamps[:, None])
-        rows = stale // self._setup.count
-        agents = stale - rows * self._setup.count  # `divmod` is several times slower.
+        stale, rows, agents = places_where(report_stamps < round_stamps[:, None])
 
         # No noise precedes the start, so no report is like one stamped 0.
         lags = round_stamps.take(rows) - np.maximum(report_stamps.take(stale), 0)
