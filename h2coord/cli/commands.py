@@ -25,7 +25,6 @@ from h2coord.cli.live import progress_bar, watch
 from h2coord.cli.outcome import FAILED, INTERRUPTED, Outcome, show_lines
 from h2coord.cli.terminal import show_result, show_sweep
 from h2coord.devices import exporting
-from h2coord.devices.exported import ExportedLaw
 from h2coord.devices.law_file import id_of_law
 from h2coord.errors import ScenarioError
 from h2coord.launch.plan import LaunchOptions, worker_slots
@@ -50,9 +49,9 @@ def _new_folder(name: str) -> Path:
 
 def export(source: str, sets: list[str] | None, out: Path, *, overwrite: bool) -> Outcome:
     scenario = load(source, parse_overrides(sets))
-    path = exporting.export(scenario, out, overwrite=overwrite)
+    law = exporting.write_law(scenario, out, overwrite=overwrite)
 
-    files = exporting.files_written(path)
+    files = exporting.files_written(out)
     written = " and ".join(str(short_path(file)) for file in files)
     timing = scenario.timing
     lines = [
@@ -64,10 +63,10 @@ def export(source: str, sets: list[str] | None, out: Path, *, overwrite: bool) -
         notes.append("The law's A includes F_bar, so each device must apply F_bar x continuously, on top of its u.")
     header = {"header": str(files[1])} if len(files) > 1 else {}
     # The id is a digest of the law as JSON, which a .mat file does not hold.
-    law_id = None if path.suffix.lower() == ".mat" else id_of_law(ExportedLaw.of(scenario))
+    law_id = None if out.suffix.lower() == ".mat" else id_of_law(law)
     if law_id:
         lines.append(f"The law's id, which every message of a fleet must carry, is {law_id}.")
-    return Outcome({"path": str(path), **header, "law_id": law_id, "notes": notes}, show_lines(*lines, *notes))
+    return Outcome({"path": str(out), **header, "law_id": law_id, "notes": notes}, show_lines(*lines, *notes))
 
 
 def run(

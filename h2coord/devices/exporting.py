@@ -30,6 +30,12 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
         ScenarioError: As for `load`, the law is only for comparison or is unstable, or the file cannot be written.
     """
     path = Path(out)
+    write_law(scenario, path, overrides, overwrite=overwrite)
+    return path
+
+
+def write_law(scenario: ScenarioLike, path: Path, overrides: Overrides = None, *, overwrite: bool) -> ExportedLaw:
+    """Do as `export`, and return the law that was written."""
     suffix = path.suffix.lower()
     if suffix not in (".json", ".mat", ".c"):
         raise ScenarioError(f"{path}: a law is written as .json, .mat or .c. Give one of those, as in --out law.json.")
@@ -50,7 +56,7 @@ def export(scenario: ScenarioLike, out: PathLike, overrides: Overrides = None, *
     check_writable(path.parent, "Name another file with --out.")
     for file, data in zip(files, contents, strict=True):
         write_file(file, data)
-    return path
+    return law
 
 
 def files_written(path: Path) -> list[Path]:

@@ -28,6 +28,7 @@ from h2coord.scenario.table import BadValue, Table
 from h2coord.theory.plant import Matrix
 
 VARIABLE_SUFFIXES = (".mat", ".npz", ".json")
+_CODES_SHOWN = 5
 
 Contents = TypeVar("Contents")
 
@@ -147,12 +148,16 @@ def _from_table(table: TextTable, name: str, chosen: ColumnChoice, series: Serie
 
 
 def _remark_on_codes(matrix: Matrix, place_of_row: Callable[[int], str]) -> str:
-    """Name the first value that looks like a code for "missing"."""
+    """Name a value that looks like a code for "missing", in each of the first few columns that have one."""
+    remarks = []
     for column in matrix.T:
         row = row_of_code(column)
         if row is not None:
-            return f" Its {describe_code(place_of_row(row), column[row])}"
-    return ""
+            remarks.append(f" Its {describe_code(place_of_row(row), column[row])}")
+    more = len(remarks) - _CODES_SHOWN
+    return "".join(dict.fromkeys(remarks[:_CODES_SHOWN])) + (
+        f" Such a code is in {more} more column(s)." if more > 0 else ""
+    )
 
 
 def _describe_columns(names: list[str], places: list[int]) -> str:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import run, scenario
 
@@ -110,3 +111,12 @@ def test_every_reader_points_out_a_code_for_a_missing_value(third):
         loaded = scenario(keys)
         said = " ".join([*loaded.notes, *loaded.warnings])
         assert (f"{place} has {third}, which looks like a code" in said) == (third == 9999)
+
+
+def test_each_column_with_a_code_is_pointed_out():
+    rows = np.arange(20.0, 28)[:, None].repeat(7, axis=1)
+    np.fill_diagonal(rows, 9999)
+    np.savez("f.npz", w=rows)
+    said = " ".join(scenario({"agents.count": 7, "agents.disturbance": {"file": "f.npz", "interval": 1}}).notes)
+    assert all(f"row {row} has 9999" in said for row in range(1, 6))
+    assert "row 6" not in said and "in 2 more column(s)" in said
