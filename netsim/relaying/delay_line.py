@@ -5,8 +5,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-
-import numpy as np
+from operator import not_
 
 from h2coord.netsim.impairments import DROP_CAUSES, Latency, Ordered, Reorder
 from h2coord.netsim.relaying.network import Lane, Link, RelayedLinks
@@ -82,15 +81,21 @@ class DelayLine:
 
         self._remark_on_jitter(lane)
         fate = link.fate(lane, now_s, list(map(len, messages)))
-        causes = fate.cause[:, 0]
+        # Messages often come singly, and then lists are much quicker than arrays.
+        causes: list[int] = fate.cause[:, 0].tolist()
+        arrivals: list[float] = fate.arrival[:, 0].tolist()
+        due_s = arrivals[0]
+        can_travel_as_one = fate.copy_arrival is None and arrivals.count(due_s) == count
+        if self._blocked_until_s > now_s:
+            arrivals = fate.arrival[:, 0].clip(self._blocked_until_s).tolist()
         # Zero is a message that arrives, and a drop is 1 + its place in DROP_CAUSES.
-        self._tally.update(DROP_CAUSES[cause - 1] for cause in causes[causes > 0].tolist())
-        arrivals: list[float] = np.where(causes, np.inf, fate.arrival[:, 0].clip(self._blocked_until_s)).tolist()
+        for index in itertools.compress(range(count), causes):
+            self._tally[DROP_CAUSES[causes[index] - 1]] += 1
+            arrivals[index] = math.inf
 
         is_ordered = bool(lane.settings.get(Ordered.key))
-        if fate.copy_arrival is None and (fate.arrival == fate.arrival[0]).all():  # Then they can travel as one.
-            survivors = list(itertools.compress(messages, (causes == 0).tolist()))
-            due_s = fate.arrival.item(0)
+        if can_travel_as_one:
+            survivors = list(itertools.compress(messages, map(not_, causes)))
             if not survivors or (is_unblocked and due_s <= now_s):
                 self._deliver_at_once(survivors)
                 return arrivals
@@ -99,8 +104,9 @@ class DelayLine:
                 return arrivals
 
         copy_arrivals = [math.nan] * count if fate.copy_arrival is None else fate.copy_arrival[:, 0].tolist()
-        for index in np.flatnonzero(causes == 0).tolist():
-            message = messages[index]
+        for index, message in enumerate(messages):
+            if causes[index]:
+                continue
             if not self._hold(message, 1, arrivals[index], is_ordered):
                 self._note_overflow()
                 arrivals[index] = math.inf

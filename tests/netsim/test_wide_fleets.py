@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import run
 
-MODULES = ("common.arrays", "laws.aggregating", "laws.deviations", "netsim.links", "netsim.shim")
+MODULES = ("common.arrays", "laws.aggregating", "laws.deviations", "netsim.links", "netsim.deliveries")
 JITTER = {"latency": {"distribution": "exponential", "mean": 0.2}}
 
 
