@@ -14,8 +14,8 @@ Every tick has the same order of calls, whatever the law:
 grant that tick's broadcasts, which is what lets the delay be zero.
 
 Step 5 is one matrix product, which `tick_matrix` builds from the linear parts. If the input is linear too, step 4 goes
-into the same matrix, and `_step_fused` does nothing else on a tick. If a stretch of ticks also has a broadcast on time
-for each, `_step_on_time` does step 3 for the whole stretch at once. `_step_in_stages` is the general case.
+into the same matrix, and `_step_fused` does nothing else on a tick. If a grant also has a broadcast on time for each of
+its ticks, `_step_on_time` does step 3 for many ticks at once. `_step_in_stages` is the general case.
 """
 
 from collections.abc import Callable
@@ -33,9 +33,9 @@ from h2coord.laws import law_named
 from h2coord.laws.base import Group, LinearHalf
 from h2coord.metrics.meter import Meter
 from h2coord.user_code.loader import OVERFLOWING, PluginError, PluginLoader, Plugins
-from h2coord.wire.messages import Measurement, Setup
+from h2coord.wire.messages import Grant, Measurement, Setup
 
-# In a shorter stretch, it is quicker to receive the broadcasts one by one.
+# In a shorter grant, it is quicker to receive the broadcasts one by one.
 MIN_ON_TIME_TICKS = 12
 
 
@@ -74,6 +74,9 @@ class AgentGroup:
             self._with_feedback = self._tick_product(with_feedback=True)
         # A linear law's reports can be read from the buffer afterwards. With a trigger they depend on the broadcasts.
         self._stops_on_stamps = self._linear_law is None or design.trigger is not None
+        self._is_fused = self._with_feedback is not None and not self._true_plants
+        has_news_rows = bool(self._linear_law and self._linear_law.news_rows)
+        self._can_step_on_time = self._is_fused and has_news_rows and not self._stops_on_stamps
 
         self._buffer = SignalBuffer(setup, self._rows, tick)
         self._observe(self._buffer.views[0])
@@ -90,6 +93,12 @@ class AgentGroup:
         if self._true_plants:
             self._true_plants.close()
 
+    def take(self, grant: Grant) -> None:
+        """Take the broadcasts of a grant on the virtual clock. `advance` to the grant's end must follow."""
+        is_long = self._can_step_on_time and grant.until - self.tick >= MIN_ON_TIME_TICKS
+        if not (is_long and self.inbox.add_if_on_time(grant, self.tick)):
+            self.inbox.add(grant)
+
     def advance(self, until: int) -> None:
         """Step to the tick `until`, or until the loop diverges."""
         meter = self.meter
@@ -99,10 +108,12 @@ class AgentGroup:
             stop = min(until, buffer.end, meter.edge)
             if self._stops_on_stamps and self.outbox.next_stamp <= self._last_tick:
                 stop = min(stop, self.outbox.next_stamp)
-            if self._with_feedback is None or self._true_plants:
+            if not self._is_fused:
                 self._step_in_stages(stop)
-            elif stop - self.tick < MIN_ON_TIME_TICKS or not self._step_on_time(stop):
+            elif self.inbox.on_time is None:
                 self._step_fused(stop)
+            else:
+                self._step_on_time(stop)
             self._report()
             if self.tick == meter.edge:
                 self.flush()
@@ -123,24 +134,19 @@ class AgentGroup:
         self._measurements = ()
         return measurements
 
-    def _step_on_time(self, stop: int) -> bool:
-        """Step to `stop` if the law and the broadcasts allow this way. Returns whether they did."""
+    def _step_on_time(self, stop: int) -> None:
         law = self._linear_law
-        assert law and self._with_feedback is not None
-        rows = law.news_rows
-        broadcasts = self.inbox.pop_on_time(range(self.tick, stop)) if rows else None
-        if broadcasts is None:
-            return False
-
-        news_by_tick = law.news_of_rounds(self.tick - self._design.delay, broadcasts)
         with_feedback = self._with_feedback
+        assert law and with_feedback
+        rows = law.news_rows
+        broadcasts = self.inbox.pop_on_time(range(self.tick, stop))
+        news_by_tick = law.news_of_rounds(self.tick - self._design.delay, broadcasts)
         buffer = self._buffer
         views = buffer.views[self.tick - buffer.start : stop - buffer.start + 1]
         for now, following, news in zip(views[:-1], views[1:], news_by_tick, strict=True):
             now.state[rows] = news
             with_feedback(now.inputs, following.outputs)
         self.tick = stop
-        return True
 
     def _step_fused(self, stop: int) -> None:
         """This is the hottest loop of a run, so it looks up nothing twice."""

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
-from itertools import islice, repeat
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,8 @@ class Inbox:
         self._unpack_recipients = cache(unpack_recipients) if design.size <= _FEW_AGENTS else unpack_recipients
         self.waiting: deque[WaitingBroadcast] = deque()
         """In the hub's order. On the real clock, one that was sent late waits for those before it."""
+        self.on_time: Floats | None = None
+        """In place of `waiting`, a row of values for each of the next ticks. See `add_if_on_time`."""
         self.delivered = Delivered()
         """Those that the meter has yet to see."""
         self.oldest_to_come = 0
@@ -74,11 +76,23 @@ class Inbox:
         """The highest stamp that has reached any agent."""
 
     def add(self, grant: Grant) -> None:
+        values = self._values_in(grant)
+        self.waiting.extend(zip(grant.due, grant.stamps, values, grant.to or _ALL_NONE, grant.used or _ALL_NONE))
+
+    def add_if_on_time(self, grant: Grant, tick: int) -> bool:
+        """Keep a grant in `on_time` if each of its ticks, from this one on, has one broadcast, on time and for all."""
+        stamps = list(range(tick - self._delay, grant.until - self._delay))
+        is_on_time = grant.stamps == stamps and grant.due == list(range(tick, grant.until))
+        if not is_on_time or stamps[0] <= self._newest or grant.to or grant.used or self.waiting:
+            return False
+        self.on_time = self._values_in(grant)
+        return True
+
+    def _values_in(self, grant: Grant) -> Floats:
         count = len(grant.stamps)
         if len(grant.averages) != 8 * self._width * count or len(grant.due) != count:  # 8 bytes a double.
             raise ProtocolError("malformed", "a grant's sizes do not fit")
-        values = np.ndarray((count, self._width), DOUBLE, grant.averages)
-        self.waiting.extend(zip(grant.due, grant.stamps, values, grant.to or _ALL_NONE, grant.used or _ALL_NONE))
+        return np.ndarray((count, self._width), DOUBLE, grant.averages)
 
     def pop(self, tick: int) -> Broadcast | None:
         """Take the first broadcast that is waiting. Returns None if it is news to no agent."""
@@ -108,29 +122,21 @@ class Inbox:
         delivered.reached.append(reached)
         return _new_broadcast((tick, stamp, values, agents, acknowledged, reached))
 
-    def pop_on_time(self, ticks: range) -> Floats | None:
-        """Take a row of values for each of these ticks, if each has just one broadcast, on time and for all agents.
-
-        Otherwise this takes nothing, and returns None.
-        """
-        waiting = self.waiting
+    def pop_on_time(self, ticks: range) -> Floats:
+        """Take the first rows of `on_time`, which are for these ticks."""
+        assert self.on_time is not None
         count = len(ticks)
-        has_more = len(waiting) > count and waiting[count][0] < ticks.stop
-        if len(waiting) < count or has_more:
-            return None
-        due, stamps, rows, to, used = zip(*islice(waiting, count), strict=True)
-        is_on_time = due == tuple(ticks) and stamps == tuple(range(ticks.start - self._delay, ticks.stop - self._delay))
-        if not is_on_time or stamps[0] <= self._newest or any(to) or any(used):
-            return None
-
-        self.waiting = deque(islice(waiting, count, None))
+        values = self.on_time[:count]
+        self.on_time = self.on_time[count:] if count < len(self.on_time) else None
+        stamps = range(ticks.start - self._delay, ticks.stop - self._delay)
         self._newest = self._reached_all = stamps[-1]
-        values = np.concatenate(rows)
-        self.delivered.ticks += ticks
-        self.delivered.stamps += stamps
-        self.delivered.values.append(values)
-        self.delivered.reached += [None] * count
-        return values.reshape(count, -1)
+
+        delivered = self.delivered
+        delivered.ticks += ticks
+        delivered.stamps += stamps
+        delivered.values.append(values.ravel())
+        delivered.reached += [None] * count
+        return values
 
     def _holding_older(self, stamp: int, recipients: Indices | None) -> Indices:
         if recipients is None:

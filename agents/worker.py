@@ -34,7 +34,7 @@ class Worker:
             # A grant is new if it is the first, or if it reaches past the tick that was last answered.
             is_new = isinstance(answer, Ready) or (isinstance(answer, ReportBatch) and message.until > answer.tick)
             if is_new:
-                self.group.inbox.add(message)
+                self.group.take(message)
                 answer = self.step(message.until, message.flush)
                 self.group.inbox.oldest_to_come = message.floor  # The oldest pending stamp.
             return answer

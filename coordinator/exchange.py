@@ -45,8 +45,8 @@ from h2coord.netsim.links import Rule
 from h2coord.netsim.shim import Arrivals, Shim
 from h2coord.wire.messages import Absence, Setup
 
-# Planning further ahead saves no more time.
-MAX_ROUNDS_AHEAD = 1024
+# Planning further ahead costs more in garbage collection than it saves.
+MAX_ROUNDS_AHEAD = 320
 MAX_MESSAGES_AHEAD = 2**13
 # A time this far past one tick is rounded up to the next, in spite of `TICK_TOLERANCE`.
 _JUST_AFTER = 1e-6

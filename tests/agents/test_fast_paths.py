@@ -54,6 +54,7 @@ OUTAGE = {"network.partitions": [{"agents": [1], "start": 50, "end": 53}]}
         {"agents.weights": [1, -2, 3, 4], "agents.count": 4, "agents.x0": [1, 2], "run.workers": 2},
         {"plant.Cy": [[1, 0]], "plant.V": 0.01},
         {"exchange.law": "uncoordinated"},
+        {"agents.departures": [{"agents": [1], "at": 40, "back": 70}]},
         OUTAGE,
         OUTAGE | {"exchange.acknowledge": True},
         {"network.downlink": {"loss": 0.003}},

@@ -33,30 +33,27 @@ def test_a_broadcast_is_news_to_just_those_that_hold_an_older_one():
 
 
 @pytest.mark.parametrize(
-    ("stamps", "lateness", "extras", "is_taken"),
+    ("stamps", "lateness", "extras", "is_kept"),
     [
         ([5, 6, 7], [0, 0, 0], {}, True),
-        ([5, 6, 7, 8], [0, 0, 0, 0], {}, True),
         ([5, 6], [0, 0], {}, False),
         ([5, 6, 7, 7], [0, 0, 0, 0], {}, False),
-        ([5, 6, 7], [0, 0, 1], {}, False),
+        ([5, 6, 7], [0, 1, 0], {}, False),
         ([4, 5, 6], [1, 1, 1], {}, False),
         ([5, 6, 7], [0, 0, 0], {"to": [None, None, bytes(4)]}, False),
         ([5, 6, 7], [0, 0, 0], {"used": [None, bytes(160), None]}, False),
     ],
 )
-def test_a_stretch_is_taken_whole_only_with_one_broadcast_on_time_for_each_tick(stamps, lateness, extras, is_taken):
+def test_a_grant_is_kept_whole_only_with_one_broadcast_on_time_for_each_tick(stamps, lateness, extras, is_kept):
     fleet = scenario({"agents.count": 5})
     delay = fleet.timing.delay
     inbox = Inbox(fleet.control_law, fleet.law_design.kinds[0], 0)
     due = [stamp + delay + late for stamp, late in zip(stamps, lateness, strict=True)]
-    inbox.add(Grant(99, 0, stamps, due, pack(np.repeat(stamps, 4)), **extras))
-    values = inbox.pop_on_time(range(5 + delay, 8 + delay))
-
-    assert (values is not None) == is_taken
-    assert len(inbox.waiting) == len(stamps) - 3 * is_taken
-    assert inbox.delivered.stamps == stamps[: 3 * is_taken]
-    if is_taken:
-        assert values.tolist() == [[5] * 4, [6] * 4, [7] * 4]
-        inbox.oldest_to_come = 99
-        assert inbox.oldest_needed() == (8 if inbox.waiting else 99)
+    grant = Grant(8 + delay, 0, stamps, due, pack(np.repeat(stamps, 4)), **extras)
+    assert inbox.add_if_on_time(grant, 5 + delay) == is_kept
+    if is_kept:
+        assert inbox.pop_on_time(range(5 + delay, 6 + delay)).tolist() == [[5] * 4]
+        assert inbox.pop_on_time(range(6 + delay, 8 + delay)).tolist() == [[6] * 4, [7] * 4]
+        assert inbox.delivered.stamps == stamps and inbox.oldest_needed() == 8
+        assert not inbox.add_if_on_time(grant, 5 + delay)  # It is no news a second time.
+    assert inbox.on_time is None
