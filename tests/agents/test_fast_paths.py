@@ -32,6 +32,7 @@ def assert_same(found, expected):
         {},
         {"exchange": {"delay": 2.5, "period": 0.3, "hold": "zoh"}},
         {"network.downlink": {"loss": 0.02, "shared": True}},
+        {"exchange.trigger": 1e-8, "exchange.acknowledge": True, "network.uplink": {"loss": 0.003}},
         {"network.downlink": {"loss": 0.01}, "run.workers": 4},
         {"network.downlink": {"loss": 0.3, "reorder": 0.3, "reorder_delay": 4}},
         {"network.uplink.latency": {"distribution": "uniform", "low": 0, "high": 1.5}},

@@ -57,3 +57,14 @@ def test_a_grant_is_kept_whole_only_with_one_broadcast_on_time_for_each_tick(sta
         assert inbox.delivered.stamps == stamps and inbox.oldest_needed() == 8
         assert not inbox.add_if_on_time(grant, 5 + delay)  # It is no news a second time.
     assert inbox.on_time is None
+
+
+def test_no_grant_is_kept_whole_while_a_broadcast_waits():
+    fleet = scenario({"agents.count": 5})
+    delay = fleet.timing.delay
+    inbox = Inbox(fleet.control_law, fleet.law_design.kinds[0], 0)
+    inbox.add(Grant(delay + 1, 0, [0], [delay], pack(np.zeros(4))))
+    following = Grant(delay + 2, 0, [1], [delay + 1], pack(np.zeros(4)))
+    assert not inbox.add_if_on_time(following, delay + 1)
+    inbox.pop(delay)
+    assert inbox.add_if_on_time(following, delay + 1)
