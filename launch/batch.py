@@ -8,6 +8,7 @@ jobs it takes at once.
 """
 
 import faulthandler
+import gc
 import os
 import queue
 import sys
@@ -153,6 +154,7 @@ def _serve(parent: Pipes) -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
+    gc.freeze()  # Or the collections between short runs would go through all that was imported.
     while True:
         job = jobs.get()
         # Code that never lets go of the interpreter also stops our own time-out, but not faulthandler's.
