@@ -3,6 +3,7 @@
 import numpy as np
 
 from h2coord.common.arrays import Floats, multiply_into
+from h2coord.common.stacks import AgentMatrices
 from h2coord.laws.design import LocalDesign
 
 
@@ -24,7 +25,7 @@ class PrivateNews:
             over_delay = (design.A + design.Bu @ gains[:, ticks_to_go]) @ over_delay
         # The agents become the last axis, which has one entry if they all have the same gains.
         self._gains = np.ascontiguousarray(np.moveaxis(gains, 0, -1))
-        self._over_delay = np.ascontiguousarray(np.moveaxis(over_delay, 0, -1))
+        self._over_delay = AgentMatrices(over_delay)
 
         # A piece has at most delay + period − 1 ticks to go, and the pieces are a period apart.
         pieces = (design.delay + design.period - 1) // design.period + 1
@@ -42,8 +43,7 @@ class PrivateNews:
         self._pieces[0] += news
         multiply_into(self._A, free_response, self._expected)
         if tick % self._period == 0:
-            # Each agent's matrix times its own column.
-            newest = np.sum(self._over_delay * self._pieces[0], axis=1)
+            newest = self._over_delay @ self._pieces[0]
             self.when_public = self._over_period @ self.when_public + newest
 
     def act(self, tick: int) -> Floats:

@@ -154,10 +154,9 @@ def _remark_on_codes(matrix: Matrix, place_of_row: Callable[[int], str]) -> str:
         row = row_of_code(column)
         if row is not None:
             remarks.append(f" Its {describe_code(place_of_row(row), column[row])}")
+    shown = "".join(dict.fromkeys(remarks[:_CODES_SHOWN]))  # Two columns may have the same code on the same line.
     more = len(remarks) - _CODES_SHOWN
-    return "".join(dict.fromkeys(remarks[:_CODES_SHOWN])) + (
-        f" Such a code is in {more} more column(s)." if more > 0 else ""
-    )
+    return f"{shown} Such a code is in {more} more column(s)." if more > 0 else shown
 
 
 def _describe_columns(names: list[str], places: list[int]) -> str:

@@ -78,17 +78,19 @@ class TextTable:
         self.remarks = layout.remark
         """On which rows were taken for data. Each remark starts with a space."""
         self._data_lines = layout.line_numbers
+        choosing = set()
         for column, wanted in file.where:
-            self._keep_rows(column, wanted)
+            place = self.place_of(column, "where")
+            self._keep_rows(self.cells[:, place], column, wanted)
+            choosing.add(place)
         top = self.cells[:SAMPLE_LINES]
         numeric = [at for at, column in enumerate(top.T) if 2 * sum(map(_is_number, column)) >= len(top)]
-        choosing = {self.place_of(column) for column, _ in file.where}
         self.numeric_places = [place for place in numeric if place not in choosing]
         """The columns that hold a number in at least half of the first rows, but for those that choose the rows."""
         self._decimal = file.decimal
 
-    def _keep_rows(self, column: str, wanted: str) -> None:
-        cells = self.cells[:, self.place_of(column, "where")]
+    def _keep_rows(self, cells: Cells, column: str, wanted: str) -> None:
+        """Keep the rows that have `wanted` among these cells, which are those of the column."""
         is_kept = cells == wanted
         if not is_kept.any():
             choices = ", ".join(cell[:30] for cell in list(dict.fromkeys(cells))[:_CHOICES_SHOWN])
